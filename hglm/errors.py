@@ -1,0 +1,72 @@
+"""The library's errors and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+
+__all__ = [
+    "AliasingWarning",
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "HGLMError",
+    "HGLMWarning",
+    "MissingDataWarning",
+    "ModelError",
+    "SeparationWarning",
+]
+
+
+class HGLMError(ValueError):
+    """Base of every error that a formula, an option or the data can cause."""
+
+
+class FormulaError(HGLMError):
+    """The formula cannot be read, or names something that does not exist."""
+
+
+class DataError(HGLMError):
+    """The data hold values that the model cannot use."""
+
+
+class ModelError(HGLMError):
+    """The options describe a model that cannot be fitted."""
+
+
+class HGLMWarning(UserWarning):
+    """Base of the library's warnings."""
+
+
+class DataWarning(HGLMWarning):
+    """The data are usable, but probably not what was meant."""
+
+
+class MissingDataWarning(DataWarning):
+    """Rows with missing values were dropped."""
+
+
+class AliasingWarning(HGLMWarning):
+    """Some fixed columns are combinations of earlier ones, and have no coefficient."""
+
+
+class SeparationWarning(HGLMWarning):
+    """Some coefficients have no finite estimate."""
+
+
+class ConvergenceWarning(HGLMWarning):
+    """An iteration stopped before it reached its solution."""
+
+
+class ApproximationWarning(HGLMWarning):
+    """An approximation is known to be poor for these data."""
+
+
+def warn(message: str, category: type[HGLMWarning]) -> None:
+    """Issue a warning that points at the first caller outside the library."""
+    package = str(Path(__file__).parent / "_")[:-1]
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

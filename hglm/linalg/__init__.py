@@ -1,0 +1,1 @@
+"""Matrices, compiled kernels and factorisations."""

@@ -1,0 +1,86 @@
+"""A design matrix that keeps wide factors as integer codes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglm._typing import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Coded:
+    """Columns that together have at most one non-zero entry in each row.
+
+    Attributes
+    ----------
+    codes : (n,) int32 array
+        Each row's code, from 0 to ``len(columns) - 1``.
+    columns : int array
+        The matrix column of each code; -1 for a code with none, such as a reference level.
+    values : (n,) array or None
+        Each row's entry. None means one.
+    """
+
+    codes: Ints
+    columns: Ints
+    values: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """An n by p matrix, held as a few dense columns and blocks of coded ones.
+
+    Attributes
+    ----------
+    width : int
+        The number of columns, p.
+    dense : (d, n) C-contiguous array
+        The dense columns, one in each row of the array.
+    dense_columns : (d,) int array
+        Their places among the p columns, in increasing order.
+    coded : tuple of Coded
+        All other columns.
+    """
+
+    width: int
+    dense: Floats
+    dense_columns: Ints
+    coded: tuple[Coded, ...] = ()
+
+    @classmethod
+    def from_array(cls, matrix: Floats) -> "Columns":
+        """Hold an (n, p) array."""
+        width = matrix.shape[1]
+        return cls(width, np.ascontiguousarray(matrix.T, dtype=float), np.arange(width))
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, n."""
+        return int(self.dense.shape[1])
+
+    def dot(self, coefficients: Floats) -> Floats:
+        """Multiply by a vector of p coefficients."""
+        product = np.einsum("j,ji->i", coefficients[self.dense_columns], self.dense)
+        padded = np.append(coefficients, 0.0)
+        for block in self.coded:
+            part = padded[block.columns][block.codes]
+            product += part if block.values is None else part * block.values
+        return product
+
+    def take(self, rows: Ints | slice) -> "Columns":
+        """Select rows."""
+        coded = tuple(
+            Coded(b.codes[rows], b.columns, None if b.values is None else b.values[rows])
+            for b in self.coded
+        )
+        dense = np.ascontiguousarray(self.dense[:, rows])
+        return Columns(self.width, dense, self.dense_columns, coded)
+
+    def toarray(self) -> Floats:
+        """Expand to an (n, p) array."""
+        matrix = np.zeros((self.n_rows, self.width + 1))
+        matrix[:, self.dense_columns] = self.dense.T
+        for block in self.coded:
+            values = 1.0 if block.values is None else block.values
+            matrix[np.arange(self.n_rows), block.columns[block.codes]] += values
+        return matrix[:, :-1]
