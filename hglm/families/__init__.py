@@ -1,0 +1,96 @@
+"""Response distributions, links and distributions of effects, and their names."""
+
+import difflib
+from collections.abc import Collection
+from typing import Any
+
+from hglm.errors import ModelError
+from hglm.families.base import Family
+from hglm.families.binomial import Binomial
+from hglm.families.effects import Beta, Distribution, Multiplicative, Normal
+from hglm.families.links import LINKS
+from hglm.families.power import Gamma, Gaussian, Poisson, Tweedie
+
+__all__ = [
+    "Beta",
+    "Distribution",
+    "Family",
+    "Multiplicative",
+    "Normal",
+    "choose",
+    "make_effects",
+    "make_family",
+]
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Gaussian, Poisson, Binomial, Gamma, Tweedie)
+}
+_EFFECTS: dict[str, Distribution] = {
+    effects.name: effects
+    for effects in (Normal(), Multiplicative(1.0), Multiplicative(2.0), Beta())
+}
+
+
+def choose(what: str, name: Any, names: Collection[str]) -> str:
+    """Match a name to one of `names`, whatever its letter case, or explain the choices."""
+    known = {str(choice).lower(): choice for choice in names}
+    if isinstance(name, str) and name in names:
+        return name
+    if (key := str(name).lower().replace(" ", "_")) in known:
+        return known[key]
+    near = difflib.get_close_matches(key, known, n=1)
+    hint = f" Did you mean {known[near[0]]!r}?" if near else ""
+    choices = ", ".join(map(repr, names)) or "none"
+    raise ModelError(f"Unknown {what} {name!r}.{hint} The choices are {choices}.")
+
+
+def make_family(family: Any, link: Any = None, power: float | None = None) -> Family:
+    """Build a family from a name or a statsmodels family object."""
+    if not isinstance(family, str):
+        family, link, power = _from_statsmodels(family, link, power)
+    kind = FAMILIES[choose("family", family, FAMILIES)]
+    chosen = LINKS[choose("link", kind.default_link if link is None else _link_name(link), LINKS)]
+    if chosen.name in ("logit", "probit", "cloglog") and not issubclass(kind, Binomial | Gaussian):
+        raise ModelError(f"The {chosen.name} link is for proportions, not the {kind.name} family.")
+    if kind is not Tweedie:
+        if power is not None:
+            raise ModelError(f"power= belongs to the tweedie family, not to {kind.name}.")
+        return kind(chosen)
+    if power is None or not 1 < power < 2:
+        raise ModelError(
+            f"The tweedie family needs a power between 1 and 2, not {power!r}. For the two ends "
+            "use the poisson and gamma families."
+        )
+    return Tweedie(chosen, float(power))
+
+
+def make_effects(name: Any, family: Family) -> Distribution:
+    """Build the distribution of a scalar term from its name."""
+    name = choose("distribution of effects", name, ["conjugate", *_EFFECTS, "tweedie"])
+    if name == "conjugate":
+        return family.default_effects or Normal()
+    if name != "tweedie":
+        return _EFFECTS[name]
+    if not isinstance(family, Tweedie):
+        raise ModelError("Tweedie effects take their power from the family, which is not tweedie.")
+    return Multiplicative(family.power)
+
+
+def _link_name(link: Any) -> str:
+    if isinstance(link, str):
+        return link
+    name = type(link).__name__.lower()
+    if name == "power":
+        return {1: "identity", 0.5: "sqrt", -1: "inverse"}.get(link.power, f"power {link.power}")
+    return "inverse" if name in ("inversepower", "inverse_power") else name
+
+
+def _from_statsmodels(family: Any, link: Any, power: float | None) -> tuple[str, Any, float | None]:
+    if isinstance(family, type) and family.__module__.startswith("statsmodels"):
+        family = family()
+    if not type(family).__module__.startswith("statsmodels.genmod.families"):
+        raise ModelError(f"family= takes a name or a statsmodels family, not {family!r}.")
+    own = getattr(family, "var_power", None)
+    if power is not None and own is not None and power != own:
+        raise ModelError(f"power={power} contradicts the family's var_power={own}.")
+    return type(family).__name__, link or family.link, power if own is None else own

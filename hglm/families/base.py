@@ -1,0 +1,107 @@
+"""What the solver asks of a response distribution."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hglm._typing import Bools, Floats
+from hglm.families.effects import Distribution
+from hglm.families.links import Link
+
+Triple = tuple[Floats, Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A response distribution with its link.
+
+    A row of precision w/φ has log density (w/φ) (kernel − saturated) + normaliser, where the
+    bracket is minus half the unit deviance. A new family defines the abstract methods; `expand`
+    and `third` then work for every link, and may be overridden where a shorter formula exists.
+    """
+
+    link: Link
+
+    name: ClassVar[str]
+    default_link: ClassVar[str] = "log"
+    has_scale: ClassVar[bool] = True
+    #: The range of the response, in words.
+    support: ClassVar[str] = "zero or more"
+
+    @abstractmethod
+    def variance(self, mu: Floats) -> Floats:
+        """Give V(μ)."""
+
+    @abstractmethod
+    def variance_derivatives(self, mu: Floats) -> tuple[Floats, Floats]:
+        """Give V′ / V and V″ / V."""
+
+    @abstractmethod
+    def kernel(self, y: Floats, mu: Floats) -> Floats:
+        """Give ∫ (y − μ) / V(μ) dμ; NaN where μ is not a possible mean."""
+
+    @abstractmethod
+    def saturated(self, y: Floats) -> Floats:
+        """Give the kernel at μ = y."""
+
+    @abstractmethod
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        """Give the log density at μ = y, and its first two derivatives in log φ."""
+
+    @property
+    def conjugate(self) -> Distribution | None:
+        """The distribution of effects that is conjugate under this link, if there is one."""
+        return None
+
+    @property
+    def default_effects(self) -> Distribution | None:
+        """The distribution that ``random="conjugate"`` means; None for normal."""
+        return self.conjugate
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the log density is quadratic in η."""
+        return False
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The family's own parameters, by name."""
+        return {}
+
+    def allows(self, y: Floats) -> Bools:
+        """Tell which responses are in the family's range."""
+        return y >= 0
+
+    def continuous(self, y: Floats) -> Bools:
+        """Tell which responses have a density rather than a probability."""
+        return np.ones(len(y), dtype=bool)
+
+    def deviance(self, y: Floats, mu: Floats) -> Floats:
+        """Give the unit deviance."""
+        return np.maximum(2 * (self.saturated(y) - self.kernel(y, mu)), 0.0)
+
+    def expand(self, y: Floats, eta: Floats) -> Triple:
+        """Give the kernel, its derivative in η, and minus its second derivative."""
+        mu, slope, _, (g, g1, _) = self._canonical(eta)
+        return self.kernel(y, mu), (y - mu) * g, slope * g - (y - mu) * g1
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        """Give minus the third derivative of the kernel in η."""
+        mu, slope, bend, (g, g1, g2) = self._canonical(eta)
+        return bend * g + 2 * slope * g1 - (y - mu) * g2
+
+    def expected_curvature(self, eta: Floats) -> Floats:
+        """Give the expectation of minus the second derivative: the usual IWLS weight."""
+        eta = self.link.restrict(eta)
+        return self.link.derivatives(eta)[0] ** 2 / self.variance(self.link.inverse(eta))
+
+    def _canonical(self, eta: Floats) -> tuple[Floats, Floats, Floats, Triple]:
+        """Give μ, two derivatives of it, and three of the canonical parameter, all in η."""
+        eta = self.link.restrict(eta)
+        mu, (d1, d2, d3) = self.link.inverse(eta), self.link.derivatives(eta)
+        v, (v1, v2) = self.variance(mu), self.variance_derivatives(mu)
+        second = d2 - d1**2 * v1
+        third = d3 - 3 * d1 * d2 * v1 + d1**3 * (2 * v1**2 - v2)
+        return mu, d1, d2, (d1 / v, second / v, third / v)

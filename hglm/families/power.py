@@ -1,0 +1,158 @@
+"""Families with variance function μ^p: Gaussian, Poisson, Tweedie and gamma."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hglm._typing import Bools, Floats
+from hglm.families.base import Family, Triple
+from hglm.families.effects import Distribution, Multiplicative, Normal
+from hglm.families.special import LOG_2PI, factorial_excess, stirling_error, tweedie_series
+
+
+class Gaussian(Family):
+    """The normal distribution."""
+
+    name, default_link, support = "gaussian", "identity", "finite"
+
+    @property
+    def quadratic(self) -> bool:
+        return self.link.name == "identity"
+
+    @property
+    def conjugate(self) -> Distribution | None:
+        return Normal() if self.quadratic else None
+
+    def allows(self, y: Floats) -> Bools:
+        return np.isfinite(y)
+
+    def variance(self, mu: Floats) -> Floats:
+        return np.ones_like(mu)
+
+    def variance_derivatives(self, mu: Floats) -> tuple[Floats, Floats]:
+        return np.zeros_like(mu), np.zeros_like(mu)
+
+    def kernel(self, y: Floats, mu: Floats) -> Floats:
+        return -0.5 * (y - mu) ** 2
+
+    def saturated(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        return saddlepoint(precision)
+
+    def expand(self, y: Floats, eta: Floats) -> Triple:
+        if not self.quadratic:
+            return super().expand(y, eta)
+        residual = y - eta
+        return -0.5 * residual**2, residual, np.ones_like(eta)
+
+
+@dataclass(frozen=True)
+class PowerVariance(Family):
+    """A positive mean with variance function μ^power, for power ≥ 1."""
+
+    power: float
+
+    @property
+    def conjugate(self) -> Distribution | None:
+        return Multiplicative(self.power) if self.link.name == "log" and self.power <= 2 else None
+
+    def variance(self, mu: Floats) -> Floats:
+        return mu**self.power
+
+    def variance_derivatives(self, mu: Floats) -> tuple[Floats, Floats]:
+        return self.power / mu, self.power * (self.power - 1) / mu**2
+
+    def kernel(self, y: Floats, mu: Floats) -> Floats:
+        log_mu = np.log(mu)
+        return self._kernel(*self._parts(y, log_mu), log_mu)
+
+    def saturated(self, y: Floats) -> Floats:
+        out, positive = np.zeros_like(y), y > 0
+        out[positive] = self.kernel(y[positive], y[positive])
+        return out
+
+    def expand(self, y: Floats, eta: Floats) -> Triple:
+        if self.link.name != "log":
+            return super().expand(y, eta)
+        a, b = self._parts(y, eta)
+        p = self.power
+        return self._kernel(a, b, eta), a - b, b if p == 1 else (p - 1) * a + (2 - p) * b
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.name != "log":
+            return super().third(y, eta)
+        a, b = self._parts(y, eta)
+        return b if self.power == 1 else (2 - self.power) ** 2 * b - (self.power - 1) ** 2 * a
+
+    def _parts(self, y: Floats, log_mu: Floats) -> tuple[Floats, Floats]:
+        """Give y μ^(1−p) and μ^(2−p), whose difference is the score in log μ."""
+        if self.power == 1:
+            return y, np.exp(log_mu)
+        a = y * np.exp((1 - self.power) * log_mu)
+        return a, np.ones_like(a) if self.power == 2 else np.exp((2 - self.power) * log_mu)
+
+    def _kernel(self, a: Floats, b: Floats, log_mu: Floats) -> Floats:
+        if self.power == 1:
+            return a * log_mu - b
+        return a / (1 - self.power) - (log_mu if self.power == 2 else b / (2 - self.power))
+
+
+@dataclass(frozen=True)
+class Poisson(PowerVariance):
+    """A count divided by its weight."""
+
+    power: float = field(default=1.0, init=False)
+    name, has_scale = "poisson", False
+
+    def continuous(self, y: Floats) -> Bools:
+        return np.zeros(len(y), dtype=bool)
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        return -factorial_excess(y * precision), np.zeros_like(y), np.zeros_like(y)
+
+
+@dataclass(frozen=True)
+class Gamma(PowerVariance):
+    """The gamma distribution with shape w/φ."""
+
+    power: float = field(default=2.0, init=False)
+    name, support = "gamma", "positive"
+
+    def allows(self, y: Floats) -> Bools:
+        return y > 0
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        value, slope, _ = saddlepoint(precision)
+        # Weights are usually claim counts, with few distinct values.
+        shapes, rows = np.unique(precision, return_inverse=True)
+        error, first, second = (stirling_error(shapes, order)[rows] for order in range(3))
+        return value - np.log(y) - error, slope + first, -second
+
+
+class Tweedie(PowerVariance):
+    """A Poisson sum of gamma claims, for 1 < power < 2."""
+
+    name = "tweedie"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"power": self.power}
+
+    def continuous(self, y: Floats) -> Bools:
+        return y > 0
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        out, positive = np.zeros((3, len(y))), y > 0
+        log_y = np.log(y[positive])
+        claims = precision[positive] * np.exp((2 - self.power) * log_y) / (2 - self.power)
+        value, slope, bend = tweedie_series(claims, self.power)
+        out[:, positive] = value - log_y, -slope, bend
+        return out[0], out[1], out[2]
+
+
+def saddlepoint(precision: Floats) -> Triple:
+    """Give the normal density at its mean, with two derivatives in log φ."""
+    value = (np.log(precision) - LOG_2PI) / 2
+    return value, np.full_like(value, -0.5), np.zeros_like(value)

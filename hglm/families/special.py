@@ -1,0 +1,87 @@
+"""Special functions, written so that their large terms cancel before rounding."""
+
+import numpy as np
+from scipy import special
+
+from hglm._typing import Floats
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+_SERIES_FROM = 15.0
+_POWERS = np.array([1, 3, 5, 7, 9])
+_SERIES = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+
+
+def stirling_error(x: Floats | float, order: int = 0) -> Floats:
+    """Give δ(x) = log Γ(x) − (x − ½) log x + x − ½ log 2π, or a derivative of it in log x."""
+    x = np.asarray(x, dtype=float)
+    out = np.empty(x.shape)
+    small = x < _SERIES_FROM
+    s, r = x[small], 1 / x[~small]
+    out[~small] = r * np.polyval((_SERIES * (-_POWERS) ** order)[::-1], r * r)
+    if order == 0:
+        out[small] = special.gammaln(s) - (s - 0.5) * np.log(s) + s - LOG_2PI / 2
+    elif order == 1:
+        out[small] = s * (special.digamma(s) - np.log(s)) + 0.5
+    else:
+        out[small] = s * (special.digamma(s) - np.log(s) + s * special.zeta(2, s) - 1)
+    return out
+
+
+def factorial_excess(k: Floats) -> Floats:
+    """Give log k! − k log k + k, which is zero at k = 0."""
+    out = np.zeros(k.shape)
+    positive = k > 0
+    k = k[positive]
+    out[positive] = stirling_error(k) + (np.log(k) + LOG_2PI) / 2
+    return out
+
+
+def power_integral(exponent: float, v: Floats) -> Floats:
+    """Give (exp(exponent v) − 1) / exponent, which is v at exponent zero."""
+    return v if exponent == 0 else np.expm1(exponent * v) / exponent
+
+
+def tweedie_series(m: Floats, power: float) -> tuple[Floats, Floats, Floats]:
+    """Give log(y f(y)) for a Tweedie density at its own mean, with two derivatives in log m.
+
+    `m` is the expected number of claims there. With γ the shape of one claim, the term for j
+    claims is √γ / 2π exp(−(1 + γ)(j log(j / m) + m − j) − δ(j) − δ(j γ)). The sum runs outwards
+    from the peak. A wide peak is smooth, so every few terms of it give the sum to rounding.
+    """
+    shape = (2 - power) / (power - 1)
+
+    def log_term(j: Floats, m: Floats) -> Floats:
+        distance = j * np.log1p((j - m) / np.maximum(m, 0.5)) + m - j
+        tiny = m < 0.5
+        distance[tiny] = j[tiny] * (np.log(j[tiny]) - np.log(m[tiny]) - 1) + m[tiny]
+        if (most := j.max(initial=0)) < len(j):
+            whole, j = np.arange(1.0, most + 1), j.astype(int) - 1
+            return -(1 + shape) * distance - _two_errors(whole, shape)[j]
+        return -(1 + shape) * distance - _two_errors(j, shape)
+
+    peak = np.maximum(np.floor(m), 1.0)
+    peak += log_term(peak + 1, m) > log_term(peak, m)
+    spread = np.sqrt(m * (power - 1))
+    stride = np.where(spread > 8, np.floor(spread / 1.3), 1.0)
+    top = log_term(peak, m)
+    total, first, second = np.ones(len(m)), np.zeros(len(m)), np.zeros(len(m))
+    for direction in (1, -1):
+        live, step = np.flatnonzero(np.isfinite(top)), 0
+        while len(live):
+            step += direction
+            live = live[peak[live] + step * stride[live] >= 1]
+            offset = step * stride[live]
+            term = np.exp(log_term(peak[live] + offset, m[live]) - top[live])
+            total[live] += term
+            first[live] += term * offset
+            second[live] += term * offset**2
+            live = live[(term > 1e-16) & (abs(step) < 200)]
+    mean = first / total
+    value = top + np.log(total * stride) + np.log(shape) / 2 - LOG_2PI
+    variance = second / total - mean**2
+    return value, (1 + shape) * (peak - m + mean), (1 + shape) * ((1 + shape) * variance - m)
+
+
+def _two_errors(j: Floats, shape: float) -> Floats:
+    return stirling_error(j) + stirling_error(j * shape)

@@ -1,0 +1,105 @@
+"""An elimination order that keeps a Cholesky factor sparse, and that factor's pattern.
+
+Columns go in stages. No two columns of a stage are neighbours, so each one's pattern is just its
+row of the current graph, and the fill is one sparse product. What is left when a stage no longer
+pays becomes a dense tail for LAPACK.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hglm._typing import Bools, Ints
+from hglm.linalg import sparse_kernels
+
+# A tail this narrow costs less than the search for a better order.
+_NARROW = 64
+# A column with more than this share of the others as neighbours is cheaper in the tail.
+_DENSE_SHARE = 0.15
+# Flops that LAPACK gets through, in a whole fit, in the time that the search takes for one edge.
+_FLOPS_PER_EDGE = 25.0
+_EDGES_PER_STAGE = 5e4
+# Fill beyond this shows a graph with no good order.
+_MOST_FILL = 3e7
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """The columns in elimination order, and the pattern of the sparse ones in that order.
+
+    The first `n_independent` columns touch none of each other.
+    """
+
+    order: Ints
+    indptr: Ints
+    indices: Ints
+    n_independent: int
+
+
+def eliminate(
+    rows: Ints, columns: Ints, size: int, n_last: int, first: Sequence[Ints] = ()
+) -> Elimination:
+    """Order a symmetric matrix with entries at `rows` and `columns` (negative: no entry).
+
+    The last `n_last` columns stay last, and `first` lists the candidates for the first stages.
+    """
+    left = np.arange(size)
+    stages, pivots = [], []
+    graph = _graph(rows, columns, size, size - n_last) if size - n_last > _NARROW else None
+    most_edges = 0 if graph is None else _MOST_FILL + 2 * graph.nnz
+    while graph is not None:
+        m, degree = graph.shape[0], np.diff(graph.indptr)
+        if len(stages) < len(first):
+            candidates = np.flatnonzero(np.isin(left[:m], first[len(stages)]))
+        else:
+            candidates = _low_degree(degree)
+        chosen: Bools = np.zeros(len(left), dtype=bool)
+        sparse_kernels.choose_independent(
+            graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False),
+            candidates, chosen,
+        )  # fmt: skip
+        picked, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+        stage, rest = graph[picked], m - len(picked)
+        stages.append((degree[picked], left.astype(np.int32)[stage.indices]))
+        pivots.append(left[picked])
+        left = left[kept]
+        fill = float(np.square(degree[picked], dtype=float).sum())
+        cost = _FLOPS_PER_EDGE * (fill + graph.nnz + _EDGES_PER_STAGE)
+        saving = float(m) ** 3 - float(rest) ** 3
+        worthwhile = len(stages) < len(first) or min(saving, float(rest) ** 3) > cost
+        if rest <= _NARROW or not worthwhile or min(fill, float(rest) ** 2) > 4 * most_edges:
+            break
+        stage = stage[:, kept]
+        graph = graph[kept[:rest]][:, kept] + stage[:, :rest].T.tocsr() @ stage
+        if graph.nnz > most_edges:
+            break
+    order = np.concatenate([*pivots, left])
+    if not stages:
+        return Elimination(order, np.zeros(1, np.int64), np.zeros(0, np.uint32), 0)
+    rank = np.empty(size, dtype=np.int32)
+    rank[order] = np.arange(size)
+    indptr = np.concatenate([[0], *(counts for counts, _ in stages)]).cumsum(dtype=np.int64)
+    indices = np.concatenate([rank[neighbours] for _, neighbours in stages])
+    pattern = sparse.csr_array(
+        (np.ones(len(indices), dtype=bool), indices, indptr), shape=(len(indptr) - 1, size)
+    )
+    pattern.sort_indices()
+    return Elimination(order, indptr, pattern.indices.astype(np.uint32), len(pivots[0]))
+
+
+def _graph(rows: Ints, columns: Ints, size: int, m: int) -> sparse.csr_array:
+    """Give the first m rows of the adjacency matrix, diagonal included."""
+    real = (rows >= 0) & (columns >= 0) & (rows != columns)
+    down, up, own = real & (rows < m), real & (columns < m), np.arange(m, dtype=np.int32)
+    heads = np.concatenate([own, rows[down], columns[up]])
+    tails = np.concatenate([own, columns[down], rows[up]])
+    return sparse.csr_array((np.ones(len(heads), dtype=bool), (heads, tails)), shape=(m, size))
+
+
+def _low_degree(degree: Ints) -> Ints:
+    """List the nodes worth eliminating now, fewest neighbours first."""
+    order = np.argsort(degree, kind="stable")
+    limit = max(degree[order[len(order) // 2]], 2 * degree[order[0]])
+    return order[degree[order] <= min(limit, _DENSE_SHARE * len(degree))]

@@ -1,0 +1,173 @@
+"""The whole design T = [Z X], laid out for passes over its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglm._typing import Floats, Ints
+from hglm.linalg import row_kernels
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One entry in each row: `values` (None for one) in column ``start + codes``."""
+
+    codes: Ints
+    start: int
+    size: int
+    values: Floats | None = None
+
+
+@dataclass(frozen=True)
+class RowMatrix:
+    """A matrix of slots followed by dense columns, and the pattern of its cross-product.
+
+    A cross-product is a vector of entries. Each belongs to an unordered pair of columns, and
+    entries of the same pair add up. Those between slots come first; a table of every column
+    against the dense ones follows.
+
+    Attributes
+    ----------
+    width : int
+        The number of columns.
+    dense : (d, n) array
+        The last d columns.
+    codes, values : (c, n) uint32 array, (v, n) array
+        The distinct code and value vectors, which slots and pairs refer to by row.
+    slots : (m, 3) array
+        For each slot, its code row, its value row (-1 for ones) and its first column.
+    pairs : (m (m + 1) / 2, 6) array
+        For each pair of slots: code rows a and b, a stride, two value rows and a base. A row of
+        the matrix adds to the entry ``base + a * stride + b``.
+    n_coded : int
+        The number of entries between slots.
+    """
+
+    width: int
+    dense: Floats
+    codes: Ints
+    values: Floats
+    slots: Ints
+    pairs: Ints
+    n_coded: int
+
+    @property
+    def n_entries(self) -> int:
+        """The length of a cross-product."""
+        return self.n_coded + self.width * len(self.dense)
+
+    def add_product(self, lo: int, coef: Floats, out: Floats) -> None:
+        """Add T coef, for the rows from `lo` on, to `out`."""
+        row_kernels.add_product(self.dense, self.codes, self.values, self.slots, lo, coef, out)
+
+    def add_transposed(self, lo: int, r: Floats, out: Floats) -> None:
+        """Add T' r, for the rows from `lo` on, to `out`."""
+        row_kernels.add_transposed(self.dense, self.codes, self.values, self.slots, lo, r, out)
+
+    def add_cross(self, lo: int, w: Floats, out: Floats) -> None:
+        """Add the entries of T' diag(w) T, for the rows from `lo` on, to `out`."""
+        row_kernels.add_coded_cross(self.codes, self.values, self.pairs, lo, w, out)
+        table = out[self.n_coded :].reshape(self.width, len(self.dense))
+        row_kernels.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
+
+    def forms(self, lo: int, hi: int, weights: Floats) -> Floats:
+        """Weigh the entries of each row's own cross-product: the adjoint of `add_cross`.
+
+        With weights taken from a symmetric C, doubled off the diagonal, row t gives t' C t.
+        `weights` may stop after the entries between slots.
+        """
+        out = np.zeros(hi - lo)
+        row_kernels.add_coded_forms(self.codes, self.values, self.pairs, lo, weights, out)
+        if len(weights) > self.n_coded:
+            table = weights[self.n_coded :].reshape(self.width, len(self.dense))
+            row_kernels.add_dense_forms(
+                self.dense, self.codes, self.values, self.slots, lo, table, out
+            )
+        return out
+
+
+def assemble(slots: Sequence[Slot], dense: Floats, width: int) -> tuple[RowMatrix, Ints, Ints]:
+    """Lay out a matrix.
+
+    Returns
+    -------
+    matrix : RowMatrix
+    rows, columns : int32 arrays
+        The pair of columns of each entry of a cross-product; the row is -1 for an unused entry.
+    """
+    d, n = dense.shape
+    codes, values = _Stack(n, np.uint32), _Stack(n, np.float64)
+    table = [(codes.row(s.codes), values.row(s.values), s.start) for s in slots]
+    ones = np.ones(n) if values.vectors else None
+    each_row = None
+    pairs, rows, columns, base = [], [], [], 0
+    for i, second in enumerate(slots):
+        for first in slots[: i + 1]:
+            small, large = sorted((first, second), key=lambda slot: slot.size)
+            a, b, stride = small.codes, large.codes, 0
+            if (parents := _parents(large, small)) is not None:
+                left, right = parents, np.arange(large.size)
+            elif small.size * large.size <= max(n, 1024):
+                stride = large.size
+                left, right = np.divmod(np.arange(small.size * stride), stride)
+                left[np.bincount(a * stride + b, minlength=len(left)) == 0] = -1
+            else:  # Most pairs of levels never meet, so each row gets an entry of its own.
+                left, right = a, b
+                b = each_row = np.arange(n) if each_row is None else each_row
+            scaled = first.values is not None or second.values is not None
+            factors = [ones if s.values is None else s.values for s in (first, second)]
+            value_rows = [values.row(x) if scaled else -1 for x in factors]
+            pairs.append((codes.row(a), codes.row(b), stride, *value_rows, base))
+            rows.append(np.where(left < 0, -1, left + small.start).astype(np.int32))
+            columns.append((right + large.start).astype(np.int32))
+            base += len(left)
+    against_dense = np.repeat(np.arange(width, dtype=np.int32), d)
+    columns.append(np.tile(np.arange(width - d, width, dtype=np.int32), width))
+    against_dense[(against_dense >= width - d) & (against_dense < columns[-1])] = -1
+    matrix = RowMatrix(
+        width,
+        dense,
+        codes.array(),
+        values.array(),
+        np.array(table, dtype=np.int64).reshape(-1, 3),
+        np.array(pairs, dtype=np.int64).reshape(-1, 6),
+        base,
+    )
+    return matrix, np.concatenate([*rows, against_dense]), np.concatenate(columns)
+
+
+def _parents(child: Slot, parent: Slot) -> Ints | None:
+    """Give the parent's code for each of the child's, or None if the slots are not nested."""
+    if child.codes is parent.codes:
+        return np.arange(child.size)
+    parents = np.full(child.size, -1, dtype=np.int32)
+    # A few rows are usually enough to show that two factors are crossed.
+    for rows in (slice(2048), slice(None)):
+        parents[child.codes[rows]] = parent.codes[rows]
+        if not np.array_equal(parents[child.codes[rows]], parent.codes[rows]):
+            return None
+    return parents
+
+
+class _Stack:
+    """Collects vectors as the rows of an array, each object once."""
+
+    def __init__(self, n: int, dtype: type) -> None:
+        self.n, self.dtype = n, dtype
+        self.vectors: list[Floats] = []
+
+    def row(self, vector: Floats | None) -> int:
+        if vector is None:
+            return -1
+        for i, known in enumerate(self.vectors):
+            if known is vector:
+                return i
+        self.vectors.append(vector)
+        return len(self.vectors) - 1
+
+    def array(self) -> Floats:
+        out: Floats = np.empty((len(self.vectors), self.n), dtype=self.dtype)
+        for row, vector in zip(out, self.vectors, strict=True):
+            row[:] = vector
+        return out

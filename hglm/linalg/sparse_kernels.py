@@ -1,0 +1,138 @@
+"""Compiled loops over the sparse columns of a factorisation L D L'.
+
+Column j holds ``values[indptr[j]:indptr[j + 1]]`` in the sorted rows `indices`, its diagonal
+first. Columns past the last sparse one live in the upper triangle of the dense `tail`. The rows
+of any column are all present in the column of the first of them, so every search succeeds.
+"""
+
+import numpy as np
+
+from hglm._typing import Bools, Floats, Ints
+from hglm.linalg.compiled import kernel
+
+
+@kernel
+def choose_independent(indptr: Ints, indices: Ints, candidates: Ints, chosen: Bools) -> None:
+    """Mark, in turn, each candidate node that has no marked neighbour."""
+    for j in candidates:
+        free = True
+        for k in range(indptr[j], indptr[j + 1]):
+            if chosen[indices[k]]:
+                free = False
+                break
+        chosen[j] = free
+
+
+@kernel
+def locate(
+    indptr: Ints, indices: Ints, rank: Ints, rows: Ints, columns: Ints, spare: int, out: Ints
+) -> None:
+    """Find where entries are stored; those with a negative index go to `spare`."""
+    n_sparse = len(indptr) - 1
+    width = len(rank) - n_sparse
+    for e in range(len(rows)):
+        if rows[e] < 0 or columns[e] < 0:
+            out[e] = spare
+            continue
+        j, r = min(rank[rows[e]], rank[columns[e]]), max(rank[rows[e]], rank[columns[e]])
+        if j >= n_sparse:
+            out[e] = len(indices) + (j - n_sparse) * width + r - n_sparse
+            continue
+        lo, hi = indptr[j], indptr[j + 1] - 1
+        while lo < hi:
+            middle = (lo + hi) >> 1
+            if indices[middle] < r:
+                lo = middle + 1
+            else:
+                hi = middle
+        out[e] = lo
+
+
+@kernel
+def scatter(positions: Ints, values: Floats, out: Floats) -> None:
+    """Add values at their positions."""
+    for e in range(len(values)):
+        out[positions[e]] += values[e]
+
+
+@kernel
+def eliminate(indptr: Ints, indices: Ints, values: Floats, tail: Floats, lo: int, hi: int) -> bool:
+    """Factorise columns `lo` to `hi` in place; False if a pivot is not positive."""
+    n_sparse = np.uint64(len(indptr) - 1)
+    for j in range(lo, hi):
+        rows, column = indices[indptr[j] : indptr[j + 1]], values[indptr[j] : indptr[j + 1]]
+        if not column[0] > 0.0:
+            return False
+        reciprocal = 1.0 / column[0]
+        for a in range(1, len(rows)):
+            multiplier = column[a] * reciprocal
+            if rows[a] >= n_sparse:
+                r = rows[a] - n_sparse
+                for b in range(np.uint64(a), np.uint64(len(rows))):
+                    tail[r, rows[b] - n_sparse] -= multiplier * column[b]
+            else:
+                k = indptr[rows[a]]
+                for c in range(a, len(rows)):
+                    while indices[k] != rows[c]:
+                        k += 1
+                    values[k] -= multiplier * column[c]
+            column[a] = multiplier
+    return True
+
+
+@kernel
+def invert(
+    indptr: Ints, indices: Ints, factor: Floats, values: Floats, tail: Floats, lo: int, hi: int,
+    size: int,
+) -> None:  # fmt: skip
+    """Extend the inverse of the leading `size` rows back over columns `hi` to `lo`.
+
+    These are Takahashi's equations, which need no entry outside the pattern. `values` must be
+    zero in those columns.
+    """
+    n_sparse = np.uint64(len(indptr) - 1)
+    for j in range(hi - 1, lo - 1, -1):
+        start, stop = indptr[j], indptr[j + 1]
+        while indices[stop - 1] >= size:
+            stop -= 1
+        rows, column, out = indices[start:stop], factor[start:stop], values[start:stop]
+        diagonal = 1.0 / column[0]
+        for a in range(1, len(rows)):
+            multiplier = column[a]
+            if rows[a] >= n_sparse:
+                r = rows[a] - n_sparse
+                total = tail[r, r] * multiplier
+                for b in range(np.uint64(a + 1), np.uint64(len(rows))):
+                    entry = tail[r, rows[b] - n_sparse]
+                    total += entry * column[b]
+                    out[b] -= entry * multiplier
+            else:
+                k = indptr[rows[a]]
+                total = values[k] * multiplier
+                for c in range(a + 1, len(rows)):
+                    while indices[k] != rows[c]:
+                        k += 1
+                    total += values[k] * column[c]
+                    out[c] -= values[k] * multiplier
+            out[a] -= total
+            diagonal -= multiplier * out[a]
+        out[0] = diagonal
+
+
+@kernel
+def forward(indptr: Ints, indices: Ints, values: Floats, x: Floats) -> None:
+    """Apply the sparse columns' part of L⁻¹ to `x`."""
+    for j in range(len(indptr) - 1):
+        known = x[j]
+        for k in range(np.uint64(indptr[j] + 1), np.uint64(indptr[j + 1])):
+            x[indices[k]] -= values[k] * known
+
+
+@kernel
+def backward(indptr: Ints, indices: Ints, values: Floats, x: Floats) -> None:
+    """Apply the sparse columns' part of L⁻ᵀ to `x`."""
+    for j in range(len(indptr) - 2, -1, -1):
+        total = x[j]
+        for k in range(np.uint64(indptr[j] + 1), np.uint64(indptr[j + 1])):
+            total -= values[k] * x[indices[k]]
+        x[j] = total

@@ -1,0 +1,31 @@
+"""A function of the coefficients, to second order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglm._typing import Floats
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A value, its gradient, and the entries of minus its Hessian on a known pattern."""
+
+    value: float
+    gradient: Floats
+    curvature: Floats
+
+    def __add__(self, other: "Expansion") -> "Expansion":
+        return Expansion(
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.curvature + other.curvature,
+        )
+
+    def __mul__(self, factor: float) -> "Expansion":
+        return Expansion(self.value * factor, self.gradient * factor, self.curvature * factor)
+
+
+def dot(a: Floats, b: Floats) -> float:
+    """Give an inner product without waking BLAS's threads, which would compete with ours."""
+    return float(np.einsum("i,i->", a, b))

@@ -1,0 +1,67 @@
+"""What the solver is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from hglm._typing import Floats
+from hglm.families import Family
+from hglm.linalg.columns import Columns
+from hglm.linalg.rowmatrix import Slot
+from hglm.solver.priors import Prior
+
+Method = Literal["HL11", "HL01", "ML", "EQL"]
+
+
+@dataclass(frozen=True)
+class Term:
+    """Random effects: their columns of Z, numbered from zero, and their distribution."""
+
+    slots: tuple[Slot, ...]
+    prior: Prior
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and its data, as arrays over n rows.
+
+    Attributes
+    ----------
+    y : (n,) array
+        The response, as a rate or proportion where it has an exposure or trials.
+    weights, offset : (n,) array or None
+        Positive precision weights, and the offset of η.
+    scale : float or None
+        φ where it is known; None to estimate it.
+    """
+
+    y: Floats
+    fixed: Columns
+    terms: tuple[Term, ...]
+    family: Family
+    weights: Floats | None = None
+    offset: Floats | None = None
+    scale: float | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit.
+
+    Attributes
+    ----------
+    integration : {"auto", "laplace"}
+        Whether conjugate terms get the thin-level correction.
+    tol : float or None
+        The Newton decrement at which to stop: the squared distance from the optimum, in standard
+        errors. None chooses it from the number of rows.
+    report : callable or None
+        Called after each iteration with its number, the criterion and the decrement.
+    """
+
+    method: Method = "HL11"
+    integration: str = "auto"
+    maxiter: int = 200
+    tol: float | None = None
+    threads: int = 1
+    report: Callable[[int, float, float], None] | None = None

@@ -1,0 +1,185 @@
+"""The only code that touches rows during a fit: given coefficients, it returns sums."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any, Literal
+
+import numpy as np
+
+from hglm._typing import Floats, Ints
+from hglm.families import Family
+from hglm.families.power import saddlepoint
+from hglm.linalg.machine import in_parallel
+from hglm.linalg.rowmatrix import RowMatrix
+from hglm.solver.expansion import Expansion, dot
+
+Curvature = Literal["observed", "expected", "none"]
+
+# Rows taken at once, so that the family's temporary arrays stay in the cache.
+_CHUNK = 2**15
+# Fewer rows than this do not repay a thread.
+_ROWS_PER_THREAD = 20_000
+
+
+@dataclass(frozen=True)
+class Response:
+    """The response's distribution at given dispersion parameters."""
+
+    family: Family
+    log_scale: float
+
+
+class Rows:
+    """The rows of a problem.
+
+    Parameters
+    ----------
+    matrix : RowMatrix
+        The design, which may have columns with no coefficient: reference levels and aliases.
+    used : int array
+        The matrix column of each coefficient.
+    """
+
+    def __init__(
+        self,
+        matrix: RowMatrix,
+        used: Ints,
+        y: Floats,
+        weights: Floats | None,
+        offset: Floats | None,
+        threads: int,
+    ) -> None:
+        self.matrix, self.used = matrix, used
+        self.y, self.weights, self.offset = y, weights, offset
+        self.n_rows = len(y)
+        edges = np.linspace(0, len(y), max(1, min(threads, len(y) // _ROWS_PER_THREAD)) + 1)
+        self._shares = list(zip(edges[:-1].astype(int), edges[1:].astype(int), strict=True))
+        self._memory: dict[str, tuple[Any, Any]] = {}
+
+    def expand(
+        self, coef: Floats, response: Response, curvature: Curvature = "observed"
+    ) -> Expansion:
+        """Give minus half the scaled deviance, to second order in the coefficients."""
+        family, padded = response.family, self._pad(coef)
+        saturated = self._recall("saturated", family, lambda: family.saturated(self.y))
+        varies = curvature != "none" and not family.quadratic
+
+        def work(chunks: Iterator[slice]) -> Expansion:
+            value, gradient = 0.0, np.zeros(self.matrix.width)
+            cross = np.zeros(self.matrix.n_entries if varies else 0)
+            for rows in chunks:
+                eta = self._predictor(rows, padded)
+                kernel, score, weight = family.expand(self.y[rows], eta)
+                value += float(self._weigh(rows, kernel - saturated[rows]).sum())
+                self.matrix.add_transposed(rows.start, self._weigh(rows, score), gradient)
+                if varies:
+                    weight = weight if curvature == "observed" else family.expected_curvature(eta)
+                    self.matrix.add_cross(rows.start, self._weigh(rows, weight), cross)
+            return Expansion(value, gradient[self.used], cross)
+
+        total = self._sum(work)
+        if family.quadratic and curvature != "none":
+            cross = self._recall("cross", None, lambda: self.cross_product(self.weights))
+            total = replace(total, curvature=cross)
+        return total * float(np.exp(-response.log_scale)) if response.log_scale else total
+
+    def curvature_gradient(
+        self, coef: Floats, response: Response, weights: Sequence[Floats]
+    ) -> Floats:
+        """Differentiate weighted sums of the curvature's entries in the coefficients.
+
+        With weights from an inverse, each row's form is its leverage over its IWLS weight.
+        """
+        if response.family.quadratic:
+            return np.zeros((len(weights), len(self.used)))
+        padded = self._pad(coef)
+
+        def work(chunks: Iterator[slice]) -> Floats:
+            out = np.zeros((len(weights), self.matrix.width))
+            for rows in chunks:
+                third = response.family.third(self.y[rows], self._predictor(rows, padded))
+                third = self._weigh(rows, third)
+                for entries, gradient in zip(weights, out, strict=True):
+                    forms = self.matrix.forms(rows.start, rows.stop, entries)
+                    self.matrix.add_transposed(rows.start, third * forms, gradient)
+            return out
+
+        return self._sum(work)[:, self.used] * np.exp(-response.log_scale)
+
+    def normaliser(self, response: Response, quasi: bool = False) -> Floats:
+        """Sum the log density at μ = y, and its two derivatives in log φ.
+
+        With `quasi` the derivatives are those of the extended quasi-likelihood.
+        """
+
+        def work(chunks: Iterator[slice]) -> Floats:
+            total = np.zeros(3)
+            for rows in chunks:
+                y = self.y[rows]
+                precision = self._weigh(rows, np.full(len(y), np.exp(-response.log_scale)))
+                parts = (
+                    saddlepoint(precision) if quasi else response.family.normaliser(y, precision)
+                )
+                total += [part.sum() for part in parts]
+            return total
+
+        return self._recall("normaliser", (response, quasi), lambda: self._sum(work))
+
+    def cross_product(self, weights: Floats | None) -> Floats:
+        """Give the entries of T' diag(weights) T."""
+
+        def work(chunks: Iterator[slice]) -> Floats:
+            cross = np.zeros(self.matrix.n_entries)
+            for rows in chunks:
+                w = np.ones(rows.stop - rows.start) if weights is None else weights[rows]
+                self.matrix.add_cross(rows.start, w, cross)
+            return cross
+
+        return self._sum(work)
+
+    def flat_target(self, family: Family) -> Floats:
+        """Give T' t for a predictor t, offset aside, that fits the overall mean."""
+        w = np.ones(self.n_rows) if self.weights is None else self.weights
+        link, offset = family.link, 0.0 if self.offset is None else self.offset
+        if link.name == "log":
+            top = np.max(offset)
+            size = (w * np.exp(offset - top)).sum()
+            target = np.log(max(dot(w, self.y), 1e-3 * dot(w, np.abs(self.y))) / size or 1e-3) - top
+        else:
+            mean = dot(w, self.y) / w.sum()
+            target = link(np.clip(mean, 1e-6, 1 - 1e-6) if link.unitless else mean) - offset
+        out = np.zeros(self.matrix.width)
+        self.matrix.add_transposed(0, np.full(self.n_rows, target), out)
+        return out[self.used]
+
+    def _pad(self, coef: Floats) -> Floats:
+        padded = np.zeros(self.matrix.width)
+        padded[self.used] = coef
+        return padded
+
+    def _predictor(self, rows: slice, padded: Floats) -> Floats:
+        eta = np.zeros(rows.stop - rows.start) if self.offset is None else self.offset[rows].copy()
+        self.matrix.add_product(rows.start, padded, eta)
+        return eta
+
+    def _weigh(self, rows: slice, x: Floats) -> Floats:
+        return x if self.weights is None else x * self.weights[rows]
+
+    def _sum(self, work: Callable[[Iterator[slice]], Any]) -> Any:
+        """Give each thread its share of the rows, in chunks, and add up the results."""
+
+        def run(share: tuple[int, int]) -> Any:
+            lo, hi = map(int, share)
+            # A trial step may overflow; its value is then not finite, and the step is cut.
+            with np.errstate(all="ignore"):
+                return work(slice(i, min(i + _CHUNK, hi)) for i in range(lo, hi, _CHUNK))
+
+        return reduce(add, in_parallel(run, self._shares))
+
+    def _recall(self, name: str, key: Any, compute: Callable[[], Any]) -> Any:
+        """Keep the latest result under each name, for as long as its key stays the same."""
+        if name not in self._memory or self._memory[name][0] != key:
+            self._memory[name] = key, compute()
+        return self._memory[name][1]

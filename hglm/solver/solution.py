@@ -1,0 +1,162 @@
+"""What the solver returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hglm._typing import Bools, Floats
+from hglm.families import Family
+from hglm.solver.criterion import Criterion
+from hglm.solver.expansion import dot
+from hglm.solver.likelihood import Dispersions, Mode
+from hglm.solver.optimise import Optimum
+from hglm.solver.priors import Dispersion
+from hglm.solver.vector_prior import Unstructured
+
+
+@dataclass(frozen=True)
+class TermSolution:
+    """A fitted term with k effects for each of q levels.
+
+    Attributes
+    ----------
+    modes, errors : (k, q) arrays
+        The effects, and their standard errors from the diagonal of H⁻¹.
+    scores, weights : (q,) arrays
+        The data's gradient and curvature in each level's first effect.
+    effective_df : float
+        The degrees of freedom that the effects take from the data.
+    """
+
+    dispersion: Dispersion
+    modes: Floats
+    errors: Floats
+    scores: Floats
+    weights: Floats
+    effective_df: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fit, in the units of its problem.
+
+    Attributes
+    ----------
+    beta, covariance : (p,) and (p, p) arrays
+        NaN for aliased columns.
+    separated : (p,) bool array
+        The coefficients that have no finite estimate.
+    conditional, h, marginal, restricted : float
+        log f(y | v), h, p_v and p_βv.
+    deviance : float
+        The weighted deviance given v, not divided by φ.
+    effective_df : float
+        The sum of the rows' leverages.
+    n_parameters : pair of int
+        How many parameters were estimated for the response's distribution, and for the terms'.
+    """
+
+    family: Family
+    beta: Floats
+    covariance: Floats
+    separated: Bools
+    scale: float
+    terms: tuple[TermSolution, ...]
+    conditional: float
+    h: float
+    marginal: float
+    restricted: float
+    deviance: float
+    effective_df: float
+    n_parameters: tuple[int, int]
+    corrected: bool
+    converged: bool
+    iterations: int
+    decrement: float
+
+
+def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions) -> Solution:
+    """Read the estimates off the final mode."""
+    h, parameters, layout = criterion.h, criterion.parameters, criterion.h.layout
+    theta, kept = optimum.point.x[criterion.n_outer :], layout.kept
+    on_data, on_prior = h.trace_weights(mode.factor.inverse(), whole=True)
+    weights, value = h.diagonal(mode.data), mode.data.value + mode.prior.value
+
+    terms = []
+    for prior, density, own, span, place in zip(
+        parameters.priors, at.densities, parameters.spans, h.spans, h.places, strict=True
+    ):
+        dispersion, k = prior.describe(theta[own]), prior.width
+        modes, entries = mode.coef[span].reshape(k, -1), on_prior[place]
+        variances = entries[: prior.size].reshape(k, -1)
+        if isinstance(prior, Unstructured):
+            (a, b), basis = np.tril_indices(k, -1), prior.basis
+            doubled = entries[prior.size :].reshape(len(a), -1)
+            modes = basis @ modes
+            variances = basis**2 @ variances + (basis[:, a] * basis[:, b]) @ doubled
+        live = dispersion.covariance.diagonal()[:, None] > 0
+        if not live.any():  # The effects are gone, and so is their density.
+            value -= density.expand(mode.coef[span]).value
+        first = slice(span.start, span.start + prior.n_levels)
+        errors = np.sqrt(np.maximum(variances, 0.0))
+        terms.append(
+            TermSolution(
+                dispersion,
+                np.where(live, modes, 0.0),
+                np.where(live, errors, 0.0),
+                mode.data.gradient[first],
+                weights[first],
+                prior.size - dot(entries, mode.prior.curvature[place]),
+            )
+        )
+
+    beta, covariance = np.full(len(kept), np.nan), np.full((len(kept), len(kept)), np.nan)
+    separated = np.zeros(len(kept), dtype=bool)
+    if kept.any():
+        spread = solve_triangular(mode.factor.trailing, layout.basis.T, lower=True)
+        beta[kept], covariance[np.ix_(kept, kept)] = (
+            layout.basis @ mode.coef[h.q :],
+            spread.T @ spread,
+        )
+        separated[kept] = _separated(criterion, mode)
+
+    marginal, restricted, _ = criterion.values(mode, at)
+    normaliser = h.rows.normaliser(at.response)[0]
+    exact = normaliser - h.rows.normaliser(at.response, criterion.quasi)[0]
+    scale = float(np.exp(at.response.log_scale))
+    return Solution(
+        family=at.response.family,
+        beta=beta,
+        covariance=covariance,
+        separated=separated,
+        scale=scale,
+        terms=tuple(terms),
+        conditional=float(mode.data.value + normaliser),
+        h=float(value + normaliser),
+        marginal=float(marginal + exact),
+        restricted=float(restricted + exact + np.linalg.slogdet(layout.basis)[1]),
+        deviance=-2 * scale * mode.data.value,
+        effective_df=dot(on_data, mode.data.curvature),
+        n_parameters=(int(parameters.free_scale), len(theta) - parameters.free_scale),
+        corrected=bool(criterion.corrected),
+        converged=optimum.converged,
+        iterations=optimum.iterations,
+        decrement=optimum.decrement,
+    )
+
+
+def _separated(criterion: Criterion, mode: Mode) -> Bools:
+    """Find the coefficients that only β's weak prior keeps finite."""
+    h, layout = criterion.h, criterion.h.layout
+    if not h.ridge.any():
+        return np.zeros(len(h.ridge), dtype=bool)
+    # With S the information about β, the prior's share of it in each direction.
+    spread = solve_triangular(mode.factor.trailing, np.diag(np.sqrt(h.ridge)), lower=True)
+    if np.square(spread).sum() < 1e-4:
+        return np.zeros(len(h.ridge), dtype=bool)
+    directions, shares, _ = np.linalg.svd(spread.T)
+    loose = shares**2 > 1e-4
+    moves = np.abs(layout.basis @ (directions[:, loose] / np.sqrt(h.ridge)[:, None]))
+    moves *= layout.fixed_reach[:, None]
+    return (moves > 0.01 * moves.max(axis=0)).any(axis=1)

@@ -1,0 +1,43 @@
+"""The thin-level correction: what Laplace's approximation misses in each conjugate level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.families import Multiplicative
+from hglm.solver.expansion import dot
+from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
+from hglm.solver.priors import ScalarDensity
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The sum of the c_j, and its derivative in each diagonal entry of H.
+
+    At the mode c_j is a function of H_jj alone, so it is differentiated just as the log
+    determinant is, and costs no pass over the rows.
+    """
+
+    value: float
+    slopes: Floats
+
+
+def correction(h: HLikelihood, mode: Mode, at: Dispersions, terms: list[int]) -> Correction:
+    """Evaluate the correction of the given conjugate multiplicative terms."""
+    value, slopes, curvature = 0.0, np.zeros(h.size), h.diagonal(mode.data)
+    for k in terms:
+        density, span = at.densities[k], h.spans[k]
+        assert isinstance(density, ScalarDensity)
+        assert isinstance(effects := density.distribution, Multiplicative)
+        b = expected_part(effects.power, mode.data.gradient[span], curvature[span])
+        b += density.alpha * np.exp((2 - effects.power) * mode.coef[span])
+        error, slopes[span] = effects.laplace_error(b)
+        # b, unlike H_jj, has the gradient left at an inexact mode taken out of it.
+        value += float(error.sum()) - effects.tilt * dot(slopes[span], mode.gradient[span])
+    return Correction(value, slopes)
+
+
+def expected_part(power: float, score: Floats, curvature: Floats) -> Floats:
+    """Give each level's Σ w μ^(2−p) / φ from the data's score and curvature, under a log link."""
+    return np.maximum(curvature - (power - 1) * score, 0.0)
