@@ -46,7 +46,8 @@ def eliminate(
     The last `n_last` columns stay last, and `first` lists the candidates for the first stages.
     """
     left = np.arange(size)
-    stages, pivots = [], []
+    stages: list[tuple[Ints, Ints]] = []
+    pivots = []
     graph = _graph(rows, columns, size, size - n_last) if size - n_last > _NARROW else None
     most_edges = 0 if graph is None else _MOST_FILL + 2 * graph.nnz
     while graph is not None:

@@ -29,7 +29,7 @@ def solve(problem: Problem, options: Options) -> Solution:
         if problem.scale is None and layout.kept.sum() >= len(problem.y):
             raise ModelError(
                 f"{layout.kept.sum()} fixed columns fit {len(problem.y)} rows exactly, which "
-                "leaves nothing to estimate the scale from. Use fewer, or give fixed={'scale': ...}."
+                "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
             )
         h, parameters, coef = start(problem, layout)
         criterion = Criterion(h, parameters, options)

@@ -64,6 +64,14 @@ class Criterion:
         self.corrected = [k for k, d in enumerate(scalar) if exact and d == family.conjugate]
         self._bias: Floats | float = 0.0
 
+    @property
+    def integration(self) -> str:
+        """How the effects are integrated out, in words."""
+        if self.corrected:
+            return "exact" if len(self.parameters.priors) == 1 else "corrected Laplace"
+        linear = self.parameters.family.quadratic or not self.parameters.priors
+        return "exact" if linear else "Laplace"
+
     def values(self, mode: Mode, at: Dispersions) -> tuple[float, float, Floats | None]:
         """Give p_v and p_βv, and the correction's derivatives in the diagonal of H."""
         h = self.h
@@ -147,7 +155,7 @@ class Criterion:
         if not self.quasi:  # EQL leaves out the movement of the mode.
             pulls = h.rows.curvature_gradient(mode.coef, at.response, [w for w, _ in weights])
             for density, span in zip(at.densities, h.spans, strict=True):
-                pulls[:, span] += density.third(mode.coef[span]) * [w[span] for _, w in weights]
+                pulls[:, span] += density.third(mode.coef[span]) * np.array([w[span] for _, w in weights])
         halves = [mode.factor.forward(-pull / 2) for pull in pulls]
         own = mode.half if self.joint else mode.factor.forward(mode.gradient)
         gradients = []

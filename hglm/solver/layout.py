@@ -57,7 +57,7 @@ class Layout:
 
 
 def lay_out(problem: Problem, threads: int) -> Layout:
-    """Number the coefficients, and prepare the rows for passes."""
+    """Order the coefficients, and prepare the rows for passes."""
     fixed = problem.fixed
     edges = np.cumsum([0, *(term.prior.size for term in problem.terms)]).tolist()
     slots = [

@@ -87,8 +87,8 @@ class HLikelihood:
         if priors:
             k = int(np.argmax([prior.size for prior in priors]))
             first = np.split(own[self.spans[k]], priors[k].width)
-        every = (np.append(x, y[self.size :]) for x, y in zip((a, b), prior_entries, strict=True))
-        self.pattern = Pattern(*every, self.size, self.size - self.q, first)
+        left, right = prior_entries[:, self.size :]
+        self.pattern = Pattern(np.append(a, left), np.append(b, right), self.size, self.size - self.q, first)
         self._data_at, self._prior_at = (
             self.pattern.locate(a, b),
             self.pattern.locate(*prior_entries),
@@ -157,7 +157,7 @@ class HLikelihood:
                 half[self.q :] = 0.0
             decrement = dot(half, half)
             if decrement <= tol or previous / 1.5 < decrement < _SAFE * 1e-4:
-                return factor and Mode(coef, data, prior, factor, half)
+                return Mode(coef, data, prior, factor, half) if factor else None
             moved = self._advance(
                 coef, steer.backward(half), decrement, data.value + prior.value, at
             )

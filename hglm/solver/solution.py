@@ -25,8 +25,8 @@ class TermSolution:
         The effects, and their standard errors from the diagonal of H⁻¹.
     scores, weights : (q,) arrays
         The data's gradient and curvature in each level's first effect.
-    effective_df : float
-        The degrees of freedom that the effects take from the data.
+    absorbed : bool
+        Whether the fixed effects leave these effects nothing to explain.
     """
 
     dispersion: Dispersion
@@ -34,7 +34,7 @@ class TermSolution:
     errors: Floats
     scores: Floats
     weights: Floats
-    effective_df: float
+    absorbed: bool
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Solution:
     deviance: float
     effective_df: float
     n_parameters: tuple[int, int]
-    corrected: bool
+    integration: str
     converged: bool
     iterations: int
     decrement: float
@@ -107,7 +107,7 @@ def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions)
                 np.where(live, errors, 0.0),
                 mode.data.gradient[first],
                 weights[first],
-                prior.size - dot(entries, mode.prior.curvature[place]),
+                _absorbed(entries, mode.prior.curvature[place], weights[span]),
             )
         )
 
@@ -139,11 +139,17 @@ def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions)
         deviance=-2 * scale * mode.data.value,
         effective_df=dot(on_data, mode.data.curvature),
         n_parameters=(int(parameters.free_scale), len(theta) - parameters.free_scale),
-        corrected=bool(criterion.corrected),
+        integration=criterion.integration,
         converged=optimum.converged,
         iterations=optimum.iterations,
         decrement=optimum.decrement,
     )
+
+
+def _absorbed(inverse: Floats, curvature: Floats, weights: Floats) -> bool:
+    """Compare a term's degrees of freedom with those it would take by itself."""
+    alone = float((weights / (weights + curvature[: len(weights)])).sum())
+    return alone > 1e-3 and len(weights) - dot(inverse, curvature) < 1e-7 * alone
 
 
 def _separated(criterion: Criterion, mode: Mode) -> Bools:

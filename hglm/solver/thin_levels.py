@@ -29,7 +29,8 @@ def correction(h: HLikelihood, mode: Mode, at: Dispersions, terms: list[int]) ->
     for k in terms:
         density, span = at.densities[k], h.spans[k]
         assert isinstance(density, ScalarDensity)
-        assert isinstance(effects := density.distribution, Multiplicative)
+        effects = density.distribution
+        assert isinstance(effects, Multiplicative)
         b = expected_part(effects.power, mode.data.gradient[span], curvature[span])
         b += density.alpha * np.exp((2 - effects.power) * mode.coef[span])
         error, slopes[span] = effects.laplace_error(b)

@@ -118,7 +118,7 @@ class _VectorDensity(Density):
         out = []
         for e, f in self.moves:
             half = np.outer(self.precision @ e, self.precision @ f)
-            out.append(self._quadratic(-half - half.T, -e @ self.precision @ f, v))
+            out.append(self._quadratic(-half - half.T, -float(e @ self.precision @ f), v))
         return out
 
     def solve(self, v: Floats, b: Floats) -> Floats:
