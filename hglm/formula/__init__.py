@@ -1,0 +1,17 @@
+"""Formulas and design matrices. No other part of the library imports formulaic."""
+
+from hglm.formula.build import build_design
+from hglm.formula.design import Design, DesignSpec
+from hglm.formula.groups import GroupRows, GroupSpec
+from hglm.formula.matrix import MatrixSpec
+from hglm.formula.parse import without_random_terms
+
+__all__ = [
+    "Design",
+    "DesignSpec",
+    "GroupRows",
+    "GroupSpec",
+    "MatrixSpec",
+    "build_design",
+    "without_random_terms",
+]

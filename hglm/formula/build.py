@@ -1,0 +1,117 @@
+"""From a formula and a table to a design."""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hglm.errors import FormulaError
+from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
+from hglm.formula.expression import Expression, bind, syntax_tree
+from hglm.formula.frame import Frame
+from hglm.formula.groups import GroupPlan
+from hglm.formula.matrix import MatrixPlan
+from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
+from hglm.formula.selection import any_missing, choose_rows
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    exposure: Any = None,
+    offset: Any = None,
+    auxiliary: Mapping[str, str] | None = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    keep_empty_levels: bool = False,
+) -> Design:
+    """Choose the rows, learn levels and transforms from them, and build their design.
+
+    Parameters
+    ----------
+    auxiliary : dict, optional
+        Further one-sided formulas over the same rows, by the name of their option.
+    keep_empty_levels : bool
+        Whether a group keeps the levels that only rows with no weight have.
+    """
+    parsed, frame, context = parse(formula), Frame(data), dict(context or {})
+    given = {"weights": weights, "exposure": exposure, "offset": offset}
+    by_grouping: dict[frozenset[str], list[RandomTerm]] = {}
+    for term in parsed.random:
+        by_grouping.setdefault(frozenset(term.factors), []).append(term)
+    try:
+        response = _response(parsed.response, frame, context)
+        offsets = tuple(bind(text, frame, context) for text in parsed.offsets)
+        fixed = MatrixPlan(parsed.fixed, frame, context)
+        groups = [GroupPlan(terms, frame, context) for terms in by_grouping.values()]
+    except FormulaError as error:
+        raise _located(error, formula) from None
+    if len({group.label for group in groups} - {"scale"}) < len(groups):
+        raise FormulaError(
+            "Two random terms have the same label, or one is 'scale'. Rename a column."
+        )
+    extra = {
+        k: MatrixPlan(one_sided(x, f"{k}="), frame, context) for k, x in (auxiliary or {}).items()
+    }
+
+    options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}
+    name = response[0].text if len(response) == 1 else parsed.response
+    sources = Sources(name, response, offsets, options)
+    vectors, gaps = sources.read(frame, given, context, response=True)
+    for columns in (
+        fixed.columns,
+        *(x.columns for x in groups),
+        *(x.columns for x in extra.values()),
+    ):
+        gaps |= {column: frame.missing(column) for column in columns}
+    keep = choose_rows(vectors, sources.names, gaps, frame.index, missing)
+
+    rows, learnt = frame.select(keep), []
+    for group in groups:
+        if keep_empty_levels:
+            named = ~any_missing({k: gaps[k] for g in groups for k in g.factors}, len(frame))
+            named &= (
+                keep
+                | ~any_missing(gaps, len(frame))
+                | _weightless(vectors.weights, vectors.exposure)
+            )
+            learnt.append(group.learn(rows, frame.select(named), keep[named]))
+        else:
+            learnt.append(group.learn(rows, rows, slice(None)))
+    fixed_spec, matrix = fixed.learn(rows)
+    others = {name: plan.learn(rows) for name, plan in extra.items()}
+    specs = {name: spec for name, (spec, _) in others.items()}
+    return Design(
+        **vectors.select(keep),
+        spec=DesignSpec(formula, sources, fixed_spec, tuple(s for s, _ in learnt), specs, context),
+        input_index=frame.index,
+        kept=keep,
+        fixed=matrix,
+        groups=tuple(built for _, built in learnt),
+        auxiliary={name: built for name, (_, built) in others.items()},
+    )
+
+
+def _weightless(*volumes: Any) -> Any:
+    return np.any([volume == 0 for volume in volumes if volume is not None], axis=0)
+
+
+def _response(text: str, frame: Frame, context: Mapping[str, Any]) -> tuple[Expression, ...]:
+    """Read the left side as one arithmetic expression, or as cbind(successes, failures)."""
+    if not re.match(r"cbind\s*\(", text):
+        return (bind(text, frame, context),)
+    call = syntax_tree(text).body
+    if not isinstance(call, ast.Call) or len(call.args) != 2 or call.keywords:
+        raise FormulaError("cbind takes two counts, as in cbind(successes, failures).")
+    return tuple(bind(ast.unparse(argument), frame, context) for argument in call.args)
+
+
+def _located(error: FormulaError, formula: str) -> FormulaError:
+    """Point at the unknown name that an error quotes."""
+    named = re.match(r"(?:The data have no column|Unknown function) '([^']+)'", str(error))
+    found = named and re.search(rf"(?<!\w){re.escape(named[1])}(?!\w)", formula)
+    return pointing(formula, found.start(), str(error)) if found else error

@@ -1,0 +1,204 @@
+"""A design, and the learnt specification that makes one from new rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Bools, Floats, Ints
+from hglm.errors import DataError
+from hglm.families import choose
+from hglm.formula.expression import Expression
+from hglm.formula.frame import Frame, as_numbers, convert
+from hglm.formula.groups import GroupRows, GroupSpec
+from hglm.formula.matrix import MatrixSpec
+from hglm.formula.selection import Vectors, any_missing, check_volumes, choose_rows, refuse
+from hglm.linalg.columns import Columns
+
+# Stands, among the sources, for values that were given as an array.
+ARRAY = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design(Vectors):
+    """The rows in use, as arrays.
+
+    Attributes
+    ----------
+    input_index : Index
+        The labels of all rows of the input.
+    kept : bool array
+        Which of them are in use.
+    auxiliary : dict
+        The matrices of further formulas, such as the dispersion's.
+    """
+
+    spec: "DesignSpec"
+    input_index: pd.Index
+    kept: Bools
+    fixed: Columns
+    groups: tuple[GroupRows, ...]
+    auxiliary: Mapping[str, Columns] = field(default_factory=dict)
+
+    @property
+    def n_input(self) -> int:
+        """The number of rows of the input."""
+        return len(self.kept)
+
+    @property
+    def rows(self) -> Ints:
+        """The positions of the rows in use."""
+        return np.flatnonzero(self.kept)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows in use."""
+        return self.input_index if self.kept.all() else self.input_index[self.kept]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Where a row's `Vectors` come from.
+
+    Attributes
+    ----------
+    response : tuple of Expression
+        One, or the successes and the failures.
+    options : dict
+        For each of weights, exposure and offset that was given, its column's name or `ARRAY`.
+    """
+
+    response_name: str
+    response: tuple[Expression, ...] = ()
+    offsets: tuple[Expression, ...] = ()
+    options: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """How to call each vector in a message."""
+        names = {name: f"{name}=" for name in ("weights", "exposure", "offset")}
+        names |= {name: repr(column) for name, column in self.options.items() if column}
+        if self.offsets:
+            names["offset"] = " + ".join(f"offset({x.text})" for x in self.offsets)
+        return names | dict.fromkeys(("response", "trials"), repr(self.response_name))
+
+    def read(
+        self, frame: Frame, given: Mapping[str, Any], context: Mapping[str, Any], response: bool
+    ) -> tuple[Vectors, dict[str, Bools | None]]:
+        """Give the vectors for all rows, and the missing rows of each column behind them."""
+        found, gaps = {}, dict[str, Any]()
+        for name, value in given.items():
+            if value is None and name in self.options and (response or name != "weights"):
+                if not (value := self.options[name]) or value not in frame.names:
+                    origin = f"the column {value!r}, which is absent" if value else "an array"
+                    raise DataError(
+                        f"At the fit, {name}= was {origin}. Pass {name}= for these rows."
+                    )
+            if value is not None:
+                found[name] = frame.vector(value, name)
+                gaps[value if isinstance(value, str) else name] = np.isnan(found[name])
+        for expression in (*self.response * response, *self.offsets):
+            gaps |= {name: frame.missing(name) for name in expression.columns}
+        for expression in self.offsets:
+            found["offset"] = found.get("offset", 0.0) + _numbers(expression, frame, context)
+        if response and self.response:
+            counts = [_numbers(expression, frame, context) for expression in self.response]
+            found |= {"response": counts[0], "trials": sum(counts) if len(counts) > 1 else None}
+        return Vectors(**found), gaps
+
+
+@dataclass(frozen=True)
+class DesignSpec:
+    """All that is needed to build the design of new rows. It holds no rows itself."""
+
+    formula: str
+    sources: Sources
+    fixed: MatrixSpec
+    groups: tuple[GroupSpec, ...]
+    auxiliary: Mapping[str, MatrixSpec] = field(default_factory=dict)
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def response_name(self) -> str:
+        """The left side of the formula."""
+        return self.sources.response_name
+
+    def apply(
+        self,
+        data: Any,
+        *,
+        response: bool = False,
+        weights: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        unseen: str = "prior",
+        groups: bool = True,
+        auxiliary: Sequence[str] = (),
+    ) -> Design:
+        """Build the design of new rows, with the state learnt at the fit.
+
+        Rows that lack a predictor are left out. With `response` so are those that a fit would drop.
+        Without `groups` every level counts as unseen, and the grouping columns are not needed.
+        """
+        frame, strict = Frame(data), is_strict(unseen)
+        given = {"weights": weights, "exposure": exposure, "offset": offset}
+        vectors, gaps = self.sources.read(frame, given, self.context, response)
+        extra = {name: self.auxiliary[name] for name in auxiliary if name in self.auxiliary}
+        for matrix in (self.fixed, *extra.values(), *(m for g in self.groups for m in g.matrices)):
+            gaps |= {name: frame.missing(name) for name in matrix.columns}
+        if response:
+            keep = choose_rows(vectors, self.sources.names, gaps, frame.index, "drop")
+        else:
+            keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
+        rows, built = frame.select(keep), []
+        for group in self.groups:
+            codes = np.full(len(rows), -1, dtype=np.int32)
+            if groups:
+                codes = group.codes(
+                    [rows.labels(name) for name in group.factors], rows.index, strict
+                )
+            built.append(GroupRows(codes, group.values(rows, self.context)))
+        return Design(
+            **vectors.select(keep),
+            spec=self,
+            input_index=frame.index,
+            kept=keep,
+            fixed=self.fixed.build(rows, self.context),
+            groups=tuple(built),
+            auxiliary={name: matrix.build(rows, self.context) for name, matrix in extra.items()},
+        )
+
+
+def is_strict(unseen: str) -> bool:
+    """Tell whether an unseen level is an error."""
+    return choose("value of unseen=", unseen, ("prior", "raise")) == "raise"
+
+
+def rows_to_predict(
+    vectors: Vectors, sources: Sources, gaps: Mapping[str, Bools | None], index: pd.Index
+) -> Bools:
+    """Mark the rows that have all their predictors. Zero exposure is fine here."""
+    has_offset = sources.offsets or "offset" in sources.options
+    if vectors.exposure is not None and has_offset and "exposure" not in sources.options:
+        raise DataError("The model was fitted with an offset, not exposure=. Change the offset.")
+    check_volumes(vectors, sources.names, index)
+    keep = ~any_missing(gaps, len(index))
+    if vectors.offset is not None:
+        fault = f"{sources.names['offset']} is infinite or undefined"
+        refuse(keep & ~(vectors.offset < np.inf), fault, index)
+    return keep
+
+
+def _numbers(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Floats:
+    """Evaluate on the rows that have the expression's columns, and give NaN on the others."""
+    if expression.plain:
+        return frame.numbers(expression.columns[0])
+    present = ~any_missing({name: frame.missing(name) for name in expression.columns}, len(frame))
+    value = np.asarray(expression.evaluate(frame.select(present), context))
+    if value.shape not in ((), (present.sum(),)):
+        raise DataError(f"{expression.text} must give one number for each row.")
+    out = np.full(len(frame), np.nan)
+    out[present] = as_numbers(*convert(np.atleast_1d(value), expression.text), expression.text)
+    return out

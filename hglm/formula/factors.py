@@ -1,0 +1,208 @@
+"""A factor of a formula: numeric columns or levels, and its coding with and without a base."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+from formulaic.utils.cast import as_columns
+from pandas.api.types import is_numeric_dtype
+
+from hglm._typing import Floats, Ints
+from hglm.errors import DataError, FormulaError
+from hglm.formula.expression import Categorical, Expression
+from hglm.formula.frame import Frame, as_numbers, convert, where
+from hglm.formula.labels import Labels, check_near_duplicates, listed
+
+MOST_COLUMNS = 5_000
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The columns of one factor within a term.
+
+    Attributes
+    ----------
+    picks : int array or None
+        For dummies, each level's column, or -1 for the base. For numbers, the columns in use.
+    matrix : (levels, columns) array or None
+        Any other contrasts.
+    """
+
+    names: tuple[str, ...]
+    picks: Ints | None = None
+    matrix: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Factor:
+    """What was learnt of a factor.
+
+    Attributes
+    ----------
+    levels : Index or None
+        None for a numeric factor.
+    reduced : Coding or None
+        Present where the full coding spans the intercept.
+    rowwise : bool
+        False if a row's value was seen to depend on other rows, as in ``x - x.mean()``.
+    """
+
+    expression: Expression
+    levels: pd.Index | None
+    full: Coding
+    reduced: Coding | None
+    rowwise: bool = True
+
+    def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
+        """Give codes, or a list of columns, for new rows."""
+        text = self.expression.text
+        if not self.rowwise:
+            raise FormulaError(
+                f"{text} depends on all rows at once, so it would mean something else for new "
+                "data. Use center() or scale(), which remember, or compute the column beforehand."
+            )
+        value = self.expression.evaluate(frame, context)
+        if self.levels is None:
+            return _numeric(_fields(value, len(frame)), frame, text)
+        return _codes(_labels(value, frame, text), self.levels, text)
+
+
+def learn_factor(
+    expression: Expression, frame: Frame, context: Mapping[str, Any]
+) -> tuple[Factor, Any]:
+    """Learn a factor, and give its values on the same rows."""
+    text, value = expression.text, expression.evaluate(frame, context)
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if metadata and metadata.encoder:
+        raise FormulaError(f"{text} has an encoder of its own, which is not supported. Use C().")
+    fields = {} if isinstance(value, Categorical) else _fields(value, len(frame))
+    if not fields or (len(fields) == 1 and isinstance(fields.get(None), Labels)):
+        factor, values = _learn_levels(expression, value if not fields else fields[None], frame)
+    else:
+        form = metadata.format if metadata else "{name}[{field}]"
+        names = np.array([text if k is None else form.format(name=text, field=k) for k in fields])
+        full, reduced = Coding(tuple(names.tolist()), np.arange(len(names))), None
+        if metadata and metadata.spans_intercept:
+            picks = np.flatnonzero([k != metadata.drop_field for k in fields])
+            reduced = Coding(tuple(names[picks].tolist()), picks)
+        factor, values = Factor(expression, None, full, reduced), _numeric(fields, frame, text)
+    if expression.code in ("_0", "C(_0)") or _rowwise(factor, values, frame, context):
+        return factor, values
+    return Factor(expression, factor.levels, factor.full, factor.reduced, rowwise=False), values
+
+
+def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Factor, Ints]:
+    text, labels = expression.text, _labels(value, frame, expression.text).occurring()
+    if not isinstance(value, Categorical):
+        _check_meant_as_factor(labels, text)
+        value = Categorical(labels)
+    levels = labels.levels if value.levels is None else pd.Index(value.levels)
+    if len(levels) > MOST_COLUMNS:
+        raise FormulaError(
+            f"{text} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} fixed columns. "
+            f"Make it random instead: (1 | {':'.join(expression.columns)})."
+        )
+    if not levels.is_unique:
+        raise FormulaError(f"The levels of {text} are not distinct.")
+    check_near_duplicates(levels, text)
+    try:
+        full, reduced = (_coding(value.contrasts, levels.tolist(), text, r) for r in (False, True))
+    except (TypeError, ValueError) as error:
+        raise FormulaError(f"The contrasts of {text} do not fit its levels: {error}") from None
+    factor = Factor(expression, levels, full, reduced if value.spans_intercept else None)
+    return factor, _codes(labels, levels, text)
+
+
+def _check_meant_as_factor(labels: Labels, text: str) -> None:
+    """Refuse text that is mostly numbers, and dates, unless C() asked for a factor."""
+    levels = labels.levels
+    if levels.inferred_type.startswith(("date", "timedelta")):
+        raise DataError(
+            f"{text!r} holds dates or times. Turn it into a number, or write C({text})."
+        )
+    if len(levels) > 12 and levels.inferred_type == "string":
+        digits = np.asarray(levels.str.fullmatch(r"\s*[-+]?[\d.,' ]*\d[eE+\-\d]*\s*%?\s*"))
+        if digits.mean() > 0.8 and (len(levels) > 100 or not digits.all()):
+            stray = f", apart from {listed(levels[~digits])}" if not digits.all() else ""
+            raise DataError(
+                f"{text!r} holds numbers as text{stray}, and would be a factor with "
+                f"{len(levels):,} levels. Clean and convert it; or if it is a code, write "
+                f"(1 | {text}) or C({text})."
+            )
+
+
+def _coding(contrasts: Any, levels: list[Any], text: str, reduced: bool) -> Coding:
+    contrasts = TreatmentContrasts if contrasts is None else contrasts
+    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+    if not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    if reduced and len(levels) == 1:
+        return Coding((), np.array([-1]))
+    fields = list(contrasts.get_coding_column_names(levels, reduced_rank=reduced))
+    form = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    names = tuple(form.format(name=text, field=field) for field in fields)
+    if isinstance(contrasts, TreatmentContrasts):
+        places = {field: k for k, field in enumerate(fields)}
+        return Coding(names, np.array([places.get(level, -1) for level in levels]))
+    return Coding(names, matrix=contrasts.get_coding_matrix(levels, reduced).to_numpy(float))
+
+
+def _labels(value: Any, frame: Frame, text: str) -> Labels:
+    value = value.values if isinstance(value, Categorical) else value
+    labels = Labels.of(value if isinstance(value, Labels | np.ndarray) else pd.Series(value))
+    if len(labels.codes) != len(frame):
+        raise FormulaError(f"{text} does not give one value for each row.")
+    if (gaps := labels.codes < 0).any():
+        raise DataError(f"{text} has no level {where(frame.index, gaps)}.")
+    return labels
+
+
+def _codes(labels: Labels, levels: pd.Index, text: str) -> Ints:
+    codes = labels.among(levels, text)
+    if (new := codes < 0).any():
+        raise DataError(
+            f"The fixed factor {text!r} has no level {listed(labels.levels[np.unique(labels.codes[new])])}. "
+            f"Its levels are {listed(levels, 8)}."
+        )
+    return codes
+
+
+def _fields(value: Any, n: int) -> dict[Any, Any]:
+    """Split a value into its columns, under the key None if it has just the one."""
+    if isinstance(value, Labels):
+        return {None: value}
+    if isinstance(value, dict) or np.ndim(value) > 1:
+        columns = as_columns(value)
+        return {k: x for k, x in columns.items() if not str(k).startswith("__")}
+    value = getattr(value, "__wrapped__", value)
+    value = np.full(n, value) if np.ndim(value) == 0 else value
+    return {None: value if is_numeric_dtype(value) else convert(value, "")[0]}
+
+
+def _numeric(fields: Mapping[Any, Any], frame: Frame, text: str) -> list[Floats]:
+    columns = [as_numbers(column, None, text) for column in fields.values()]
+    for column in columns:
+        if column.shape != (len(frame),):
+            raise FormulaError(f"{text} does not give one value for each row.")
+        if not np.isfinite(column).all():
+            raise DataError(
+                f"{text!r} is infinite or undefined {where(frame.index, ~np.isfinite(column))}."
+            )
+    return columns
+
+
+def _rowwise(factor: Factor, values: Any, frame: Frame, context: Mapping[str, Any]) -> bool:
+    """Evaluate a few rows by themselves, and see whether they keep their values."""
+    few = np.zeros(len(frame), dtype=bool)
+    few[(len(frame) * np.array([0.23, 0.52, 0.81])).astype(int)] = True
+    try:
+        again = factor.evaluate(frame.select(few), context)
+    except ValueError:
+        return False
+    if factor.levels is not None:
+        return bool((again == values[few]).all())
+    pairs = zip(again, values, strict=False)
+    return all(np.abs(a - b[few]).max() <= 1e-9 * np.abs(b).max() for a, b in pairs)

@@ -1,0 +1,142 @@
+"""The random terms of one grouping: its levels, and the columns that vary by them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats, Ints
+from hglm.errors import DataError, FormulaError
+from hglm.formula.frame import Frame, where
+from hglm.formula.labels import Labels, check_near_duplicates, listed
+from hglm.formula.matrix import MatrixPlan, MatrixSpec
+from hglm.formula.parse import RandomTerm
+from hglm.linalg.columns import Columns
+
+MOST_SLOPES = 40
+
+
+@dataclass(frozen=True)
+class GroupRows:
+    """A group's part of the design.
+
+    Attributes
+    ----------
+    codes : (n,) int32 array
+        Each row's level, or -1 for an unseen one. (m, n) for a matrix Z with m entries a row.
+    values : (k, n) array or None
+        The columns, or Z's entries. None for a lone intercept.
+    """
+
+    codes: Ints
+    values: Floats | None
+
+
+@dataclass(frozen=True)
+class GroupSpec:
+    """What was learnt of a group.
+
+    Attributes
+    ----------
+    levels : Index
+        Those that occur; a MultiIndex where there are several `factors`.
+    blocks : tuple of tuple of int
+        The sets of `columns` whose effects are correlated.
+    """
+
+    label: str
+    factors: tuple[str, ...]
+    levels: pd.Index
+    columns: tuple[str, ...] = ("Intercept",)
+    blocks: tuple[tuple[int, ...], ...] = ((0,),)
+    matrices: tuple[MatrixSpec, ...] = ()
+
+    def codes(self, labels: Sequence[Labels], index: pd.Index, strict: bool) -> Ints:
+        """Find the levels of new rows, given each factor's labels."""
+        if len(labels) == 1:
+            codes = labels[0].among(self.levels, self.label)
+        else:
+            layers = zip(labels, self.levels.levels, self.factors, strict=True)
+            parts = [own.among(known, name) for own, known, name in layers]
+            # Comparing codes, rather than joined labels, allows no collisions.
+            known = pd.MultiIndex.from_arrays([x.astype(np.int32) for x in self.levels.codes])
+            codes = known.get_indexer(pd.MultiIndex.from_arrays(parts))
+        if strict and (new := codes < 0).any():
+            first = [pd.Categorical.from_codes(x.codes[new], x.levels) for x in labels]
+            shown = pd.MultiIndex.from_arrays(first) if len(first) > 1 else pd.Index(first[0])
+            raise DataError(
+                f"{self.label!r} has unseen or missing levels {where(index, new)}: "
+                f"{listed(shown.unique())}."
+            )
+        return codes.astype(np.int32, copy=False)
+
+    def values(self, frame: Frame, context: Mapping[str, Any]) -> Floats | None:
+        """Build the columns for new rows."""
+        return _stack([matrix.build(frame, context) for matrix in self.matrices])
+
+
+class GroupPlan:
+    """The terms that share a grouping, before they have seen any rows."""
+
+    def __init__(
+        self, terms: Sequence[RandomTerm], frame: Frame, context: Mapping[str, Any]
+    ) -> None:
+        self.terms, self.factors = terms, terms[0].factors
+        self.label = ":".join(self.factors)
+        for name in self.factors:
+            frame.require(name)
+        self._plans = [MatrixPlan(term.columns, frame, context) for term in terms]
+
+    @property
+    def columns(self) -> list[str]:
+        """The data columns in use."""
+        return [*self.factors, *(name for plan in self._plans for name in plan.columns)]
+
+    def learn(self, frame: Frame, listing: Frame, rows: Any) -> tuple[GroupSpec, GroupRows]:
+        """Learn from `frame`, whose rows are `rows` of the `listing` that gives the levels."""
+        learnt = [plan.learn(frame) for plan in self._plans]
+        names: list[str] = []
+        blocks: list[tuple[int, ...]] = []
+        for term, (matrix, _) in zip(self.terms, learnt, strict=True):
+            places = range(len(names), len(names) + len(matrix.names))
+            blocks += [tuple(places)] if term.correlated else [(k,) for k in places]
+            names += matrix.names
+            if not places or len(set(names)) < len(names) or len(names) > MOST_SLOPES:
+                raise FormulaError(
+                    f"The terms of {self.label!r} must have from 1 to {MOST_SLOPES} distinct columns, "
+                    f"but have {listed(names) or 'none'}. For a slope without an intercept write "
+                    "(0 + x | g); for a factor within the group, (1 | g:f)."
+                )
+        labels = combine([listing.labels(name) for name in self.factors], self.factors)
+        learnt = [] if names == ["Intercept"] else learnt
+        matrices = tuple(matrix for matrix, _ in learnt)
+        spec = GroupSpec(
+            self.label, self.factors, labels.levels, tuple(names), tuple(blocks), matrices
+        )
+        return spec, GroupRows(labels.codes[rows], _stack([built for _, built in learnt]))
+
+
+def combine(factors: Sequence[Labels], names: Sequence[str]) -> Labels:
+    """Number the combinations of labels that occur."""
+    factors = [labels.occurring() for labels in factors]
+    for labels, name in zip(factors, names, strict=True):
+        check_near_duplicates(labels.levels, name)
+    codes = factors[0].codes
+    if len(factors) == 1:
+        return Labels(codes, factors[0].levels.rename(names[0]))
+    layers = [np.arange(len(factors[0].levels))]
+    for labels in factors[1:]:
+        codes, keys = pd.factorize(
+            codes.astype(np.int64) * len(labels.levels) + labels.codes, sort=True
+        )
+        above, own = np.divmod(keys, len(labels.levels))
+        layers = [*(layer[above] for layer in layers), own]
+    levels = pd.MultiIndex([x.levels for x in factors], layers, names=list(names))
+    return Labels(codes.astype(np.int32), levels)
+
+
+def _stack(matrices: Sequence[Columns]) -> Floats | None:
+    return np.ascontiguousarray(np.vstack([m.toarray().T for m in matrices])) if matrices else None
