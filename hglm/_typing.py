@@ -7,4 +7,4 @@ from numpy.typing import NDArray
 # The dtype is named for the reader only: NumPy's stubs lose it in most arithmetic.
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
-Bools: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any] | Any

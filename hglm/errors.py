@@ -1,8 +1,10 @@
 """The library's errors and warnings."""
 
+import importlib
 import sys
 import warnings
 from pathlib import Path
+from types import ModuleType
 
 __all__ = [
     "AliasingWarning",
@@ -15,6 +17,7 @@ __all__ = [
     "HGLMWarning",
     "MissingDataWarning",
     "ModelError",
+    "NegativeVarianceWarning",
     "SeparationWarning",
 ]
 
@@ -61,6 +64,21 @@ class ConvergenceWarning(HGLMWarning):
 
 class ApproximationWarning(HGLMWarning):
     """An approximation is known to be poor for these data."""
+
+
+class NegativeVarianceWarning(HGLMWarning):
+    """A moment estimate of a variance was negative, and was set to zero."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}. Install hglm's {extra!r} extra: in a clone, "
+            f'pip install ".[{extra}]".'
+        ) from error
 
 
 def warn(message: str, category: type[HGLMWarning]) -> None:

@@ -46,6 +46,8 @@ def choose(what: str, name: Any, names: Collection[str]) -> str:
 
 def make_family(family: Any, link: Any = None, power: float | None = None) -> Family:
     """Build a family from a name or a statsmodels family object."""
+    if isinstance(family, Family):
+        return family
     if not isinstance(family, str):
         family, link, power = _from_statsmodels(family, link, power)
     kind = FAMILIES[choose("family", family, FAMILIES)]

@@ -88,10 +88,11 @@ class Sources:
         self, frame: Frame, given: Mapping[str, Any], context: Mapping[str, Any], response: bool
     ) -> tuple[Vectors, dict[str, Bools | None]]:
         """Give the vectors for all rows, and the missing rows of each column behind them."""
-        found, gaps = {}, dict[str, Any]()
+        found, gaps = dict[str, Any](), dict[str, Any]()
         for name, value in given.items():
             if value is None and name in self.options and (response or name != "weights"):
-                if not (value := self.options[name]) or value not in frame.names:
+                value = self.options[name]
+                if value == ARRAY or value not in frame.names:
                     origin = f"the column {value!r}, which is absent" if value else "an array"
                     raise DataError(
                         f"At the fit, {name}= was {origin}. Pass {name}= for these rows."

@@ -92,8 +92,8 @@ class Expression:
     def _explain(self, error: Exception, frame: Frame) -> str:
         if "extend" in str(error) and "bound" in str(error):
             return (
-                f"{', '.join(map(repr, self.columns))} goes beyond the range of the spline. Clip it, "
-                "or fit with extrapolation='clip' or 'extend' inside the call."
+                f"{', '.join(map(repr, self.columns))} goes beyond the range of the spline. Clip "
+                "it, or fit with extrapolation='clip' or 'extend' inside the call."
             )
         texts = [name for name in self.columns if isinstance(frame[name], Labels)]
         hint = f" Note that {texts[0]!r} is not numeric." if texts else ""
@@ -122,7 +122,8 @@ def syntax_tree(text: str) -> ast.Expression:
         return ast.parse(f"({python}\n)", mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
-            f"{text!r:.200} is not a valid expression. A name with spaces or signs goes in backticks."
+            f"{text!r:.200} is not a valid expression. A name with spaces or signs goes in "
+            "backticks."
         ) from None
 
 

@@ -79,6 +79,7 @@ def learn_factor(
     if metadata and metadata.encoder:
         raise FormulaError(f"{text} has an encoder of its own, which is not supported. Use C().")
     fields = {} if isinstance(value, Categorical) else _fields(value, len(frame))
+    values: Any
     if not fields or (len(fields) == 1 and isinstance(fields.get(None), Labels)):
         factor, values = _learn_levels(expression, value if not fields else fields[None], frame)
     else:
@@ -102,8 +103,8 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
     levels = labels.levels if value.levels is None else pd.Index(value.levels)
     if len(levels) > MOST_COLUMNS:
         raise FormulaError(
-            f"{text} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} fixed columns. "
-            f"Make it random instead: (1 | {':'.join(expression.columns)})."
+            f"{text} has {len(levels):,} levels, and a model may have {MOST_COLUMNS:,} fixed "
+            f"columns. Make it random instead: (1 | {':'.join(expression.columns)})."
         )
     if not levels.is_unique:
         raise FormulaError(f"The levels of {text} are not distinct.")
@@ -164,8 +165,9 @@ def _codes(labels: Labels, levels: pd.Index, text: str) -> Ints:
     codes = labels.among(levels, text)
     if (new := codes < 0).any():
         raise DataError(
-            f"The fixed factor {text!r} has no level {listed(labels.levels[np.unique(labels.codes[new])])}. "
-            f"Its levels are {listed(levels, 8)}."
+            f"The fixed factor {text!r} has no level "
+            f"{listed(labels.levels[np.unique(labels.codes[new])])}. Its levels are "
+            f"{listed(levels, 8)}."
         )
     return codes
 

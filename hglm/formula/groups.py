@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
 from typing import Any
 
 import numpy as np
@@ -106,9 +105,9 @@ class GroupPlan:
             names += matrix.names
             if not places or len(set(names)) < len(names) or len(names) > MOST_SLOPES:
                 raise FormulaError(
-                    f"The terms of {self.label!r} must have from 1 to {MOST_SLOPES} distinct columns, "
-                    f"but have {listed(names) or 'none'}. For a slope without an intercept write "
-                    "(0 + x | g); for a factor within the group, (1 | g:f)."
+                    f"The terms of {self.label!r} must have from 1 to {MOST_SLOPES} distinct "
+                    f"columns, but have {listed(names) or 'none'}. For a slope without an "
+                    "intercept write (0 + x | g); for a factor within the group, (1 | g:f)."
                 )
         labels = combine([listing.labels(name) for name in self.factors], self.factors)
         learnt = [] if names == ["Intercept"] else learnt
@@ -120,7 +119,7 @@ class GroupPlan:
 
 
 def combine(factors: Sequence[Labels], names: Sequence[str]) -> Labels:
-    """Number the combinations of labels that occur."""
+    """Give each combination of labels that occurs a code."""
     factors = [labels.occurring() for labels in factors]
     for labels, name in zip(factors, names, strict=True):
         check_near_duplicates(labels.levels, name)

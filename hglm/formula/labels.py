@@ -88,8 +88,8 @@ def match(new: pd.Index, known: pd.Index, name: str) -> Ints:
         unique = ~ours.duplicated(keep=False) & ours.notna()
         if (unclear := theirs.isin(ours[~unique].dropna())).any():
             raise DataError(
-                f"{name!r} has {listed(new[unclear])}, which could be any of several fitted levels. "
-                "Give the labels as they were written at the fit."
+                f"{name!r} has {listed(new[unclear])}, which could be any of several fitted "
+                "levels. Give the labels as they were written at the fit."
             )
         found = np.append(np.flatnonzero(unique), -1)[ours[unique].get_indexer(theirs)]
     if (found < 0).all() and _kind(new) != _kind(known):

@@ -81,7 +81,7 @@ class MatrixSpec:
 
     def fill(self, values: Sequence[Any], n: int) -> Columns:
         """Build the matrix from each factor's codes or columns."""
-        coded, dense, places, start = [], [], [], 0
+        coded, dense, places, start = [], [], list[int](), 0
         for block in self.blocks:
             codings = _codings(self.factors, block)
             parts = [

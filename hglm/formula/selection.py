@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ class Vectors:
     exposure: Floats | None = None
     offset: Floats | None = None
 
-    def select(self, keep: Bools) -> dict[str, Floats | None]:
+    def select(self, keep: Bools) -> dict[str, Any]:
         """Give the fields for some rows."""
         whole = keep.all()
         return {name: x if x is None or whole else x[keep] for name, x in vars(self).items()}

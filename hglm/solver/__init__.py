@@ -40,7 +40,8 @@ def solve(problem: Problem, options: Options) -> Solution:
         # About six significant digits in the parameters, whatever the size of the data.
         tol = options.tol or float(np.clip(1e-12 * len(problem.y), 1e-11, 1e-6))
         optimum = maximise(criterion, first, (lower, upper), tol, options.maxiter, options.report)
-        at = parameters.at(optimum.point.x[criterion.n_outer :], final=True)
-        if (mode := h.mode(optimum.point.state.mode.coef, at, criterion.joint, 1e-14)) is None:
+        theta = optimum.point.x[criterion.n_outer :]
+        at, joint = parameters.at(theta, final=True), criterion.joint or parameters.vanished(theta)
+        if (mode := h.mode(optimum.point.state.mode.coef, at, joint, 1e-18)) is None:
             raise ModelError(_NO_MODE)
         return collect(criterion, optimum, mode, at)

@@ -54,11 +54,13 @@ class Criterion:
         normal = all(d is None or d.name == "normal" for d in scalar)
         self.quasi = options.method == "EQL"
         self.restricted = options.method != "ML"
-        #: Whether β maximises h. It does whenever log det H_vv is free of the coefficients.
-        self.joint = (
-            options.method in ("HL01", "EQL") or not priors or (family.quadratic and normal)
-        )
+        # Then log det H_vv is free of the coefficients, and Laplace's approximation is exact.
+        self._linear = not priors or (family.quadratic and normal)
+        #: Whether β maximises h.
+        self.joint = options.method in ("HL01", "EQL") or self._linear
         self.n_outer = 0 if self.joint else h.size - h.q
+        exponential = h.layout.reach[h.q :][: self.n_outer] * family.link.unitless
+        self.reach = np.append(exponential, np.ones(len(parameters.box)))
         wanted = options.integration == "auto" and not self.quasi
         exact = wanted and isinstance(family.conjugate, Multiplicative)
         self.corrected = [k for k, d in enumerate(scalar) if exact and d == family.conjugate]
@@ -69,8 +71,7 @@ class Criterion:
         """How the effects are integrated out, in words."""
         if self.corrected:
             return "exact" if len(self.parameters.priors) == 1 else "corrected Laplace"
-        linear = self.parameters.family.quadratic or not self.parameters.priors
-        return "exact" if linear else "Laplace"
+        return "exact" if self._linear else "Laplace"
 
     def values(self, mode: Mode, at: Dispersions) -> tuple[float, float, Floats | None]:
         """Give p_v and p_βv, and the correction's derivatives in the diagonal of H."""
@@ -155,7 +156,9 @@ class Criterion:
         if not self.quasi:  # EQL leaves out the movement of the mode.
             pulls = h.rows.curvature_gradient(mode.coef, at.response, [w for w, _ in weights])
             for density, span in zip(at.densities, h.spans, strict=True):
-                pulls[:, span] += density.third(mode.coef[span]) * np.array([w[span] for _, w in weights])
+                pulls[:, span] += density.third(mode.coef[span]) * np.array(
+                    [w[span] for _, w in weights]
+                )
         halves = [mode.factor.forward(-pull / 2) for pull in pulls]
         own = mode.half if self.joint else mode.factor.forward(mode.gradient)
         gradients = []

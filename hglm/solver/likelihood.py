@@ -88,7 +88,9 @@ class HLikelihood:
             k = int(np.argmax([prior.size for prior in priors]))
             first = np.split(own[self.spans[k]], priors[k].width)
         left, right = prior_entries[:, self.size :]
-        self.pattern = Pattern(np.append(a, left), np.append(b, right), self.size, self.size - self.q, first)
+        self.pattern = Pattern(
+            np.append(a, left), np.append(b, right), self.size, self.size - self.q, first
+        )
         self._data_at, self._prior_at = (
             self.pattern.locate(a, b),
             self.pattern.locate(*prior_entries),
@@ -180,7 +182,9 @@ class HLikelihood:
             # Under an exponential a long step overshoots by about its own exponential. Shorten
             # each effect's step by itself, so that one wild level does not hold back the others.
             length = np.maximum(length, 1.0)
-            length[self.q :] = max(length[self.q :].max(initial=1.0) / 3, 1.0)
+            # β moves as one, and may go as far again as it has come: separation is a long way.
+            come = np.abs((coef[self.q :] - self.origin) * self.layout.reach[self.q :])
+            length[self.q :] = (length[self.q :] / (3 + come.max(initial=0.0))).max(initial=1.0)
             first = min(1.0, 4 / longest)
             trials = [(1 + np.log(length)) / length, *(first * share for share in trials)]
         for share in trials:

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from hglm._typing import Bools, Floats
 
-# The longest step in a dispersion parameter; each is on a log scale or thereabouts.
+# The longest step, in units of a parameter's reach.
 _RADIUS = 2.0
 _MEMORY = 12
 _MOST_CUTS = 12
@@ -43,9 +43,18 @@ class Point:
 
 
 class Objective(Protocol):
-    """What is maximised. Its first `n_outer` parameters are regression coefficients."""
+    """What is maximised.
+
+    Attributes
+    ----------
+    n_outer : int
+        How many of the first parameters are regression coefficients.
+    reach : array
+        For each parameter, one over the distance in which the curvature can change much.
+    """
 
     n_outer: int
+    reach: Floats
 
     def evaluate(self, x: Floats, near: Point, tol: float) -> Point | None:
         """Evaluate to within a decrement of `tol`; None where that fails."""
@@ -76,7 +85,7 @@ def maximise(
     secants: list[tuple[Floats, Floats]] = []
     refined, radius, iteration = False, _RADIUS, 0
     while True:
-        step, decrement = _step(point, secants, bounds, objective.n_outer, radius)
+        step, decrement = _step(point, secants, bounds, objective, radius)
         if not refined and decrement < max(1e-3, tol):
             point, refined = objective.refine(point, tol), True
             continue
@@ -102,8 +111,8 @@ def maximise(
         s = new.x - point.x
         # Keep only what the information got wrong along the step; it is known afresh each time.
         error = point.gradient - new.gradient - (point.information + new.information) @ s / 2
-        longest = np.abs(s[objective.n_outer :]).max(initial=0.0)
-        secants = [*secants[-_MEMORY:], (s, error)] if longest < 1.0 else []
+        longest = np.abs(s * objective.reach).max(initial=0.0)
+        secants = [*secants[-_MEMORY:], (s, error)] if longest < 0.9 else []
         radius = min(2 * radius, _RADIUS) if share == 1 else max(longest, radius / 4)
         point = new
 
@@ -121,7 +130,9 @@ def _search(
             continue
         s = x - point.x
         promise = point.gradient @ s
-        gain = new.value - point.value + (point.drift + new.drift) @ s / 2
+        # The trapezoid rule, kept from trusting a wild gradient at the far end.
+        near = point.drift @ s
+        gain = new.value - point.value + min((near + new.drift @ s) / 2, near + abs(near) + 1)
         noise = 1e-12 * abs(point.shown) + 1e-9 + point.slack + new.slack
         if promise < 100 * noise and gain > -100 * noise:
             gain = (point.gradient + new.gradient) @ s / 2
@@ -135,13 +146,13 @@ def _step(
     point: Point,
     secants: list[tuple[Floats, Floats]],
     bounds: tuple[Floats, Floats],
-    n_outer: int,
+    objective: Objective,
     radius: float,
 ) -> tuple[Floats, float]:
     """Give a Newton step that respects the bounds and the radius, and the decrement."""
     x, gradient = point.x, point.gradient
     matrix = point.information.copy()
-    own = np.arange(n_outer, len(x))
+    own = np.arange(objective.n_outer, len(x))
     # Where the data say nothing, let the radius set the step.
     matrix[own, own] = np.maximum(matrix[own, own], np.abs(gradient[own]) / (2 * radius) + 1e-9)
     base = matrix.copy()
@@ -155,7 +166,11 @@ def _step(
     # The secants may overstate the curvature, so they alone cannot end the search.
     plain = _solve(base, gradient, held, np.zeros_like(x)) if secants else step
     decrement = float(max(gradient @ step, gradient @ plain / 10))
-    below[own], above[own] = np.maximum(below[own], -radius), np.minimum(above[own], radius)
+    limit = radius / objective.reach
+    coefficients = slice(objective.n_outer)
+    # Separated coefficients have a long way to go, so their steps grow as they do.
+    limit[coefficients] *= 1 + np.abs(x * objective.reach)[coefficients].max(initial=0.0) / 20
+    below, above = np.maximum(below, -limit), np.minimum(above, limit)
     fitted, fallback = step, None
     while (outside := (fitted < below) | (fitted > above)).any():
         # Walk to the first wall, stop that parameter there, and solve again for the others.

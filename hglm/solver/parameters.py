@@ -45,6 +45,11 @@ class Parameters:
         terms = zip(self.priors, self.spans, strict=True)
         return Dispersions(response, tuple(p.at(theta[s], self.family, final) for p, s in terms))
 
+    def vanished(self, theta: Floats) -> bool:
+        """Tell whether every term's dispersion is zero, which leaves the plain GLM."""
+        terms = zip(self.priors, self.spans, strict=True)
+        return not any(prior.describe(theta[span]).covariance.any() for prior, span in terms)
+
     def bend(self, theta: Floats, gradient: Floats) -> Floats:
         """Give the information that comes from a curved parametrisation."""
         out = np.zeros_like(theta)

@@ -1,0 +1,1 @@
+"""Between the formula layer and the solver: a design becomes a problem, a solution estimates."""

@@ -1,0 +1,91 @@
+"""Refusals before a fit, and warnings after it."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from hglm.assembly.terms import Group
+from hglm.errors import (
+    AliasingWarning,
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataWarning,
+    ModelError,
+    SeparationWarning,
+    warn,
+)
+from hglm.families import Family
+from hglm.families.binomial import Binomial
+from hglm.solver import Problem, Solution
+
+_FEW_TRIALS = 4
+
+
+def before_fit(problem: Problem, groups: Sequence[Group], held: Mapping[str, Any]) -> None:
+    """Refuse dispersions that the data cannot tell apart, and warn of poor approximations."""
+    n = len(problem.y)
+    free = [g for g in groups if g.spec.label not in held and g.rows.codes.ndim == 1]
+    for group in free:
+        label, q = group.spec.label, len(group.spec.levels)
+        if problem.family.quadratic and problem.scale is None and q == n:
+            raise ModelError(
+                f"{label!r} has one effect for each row, which a Gaussian response cannot tell "
+                "from its residual. Leave the term out, or give fixed={'scale': ...}."
+            )
+        _check_trials(problem, problem.family, label, q)
+    for a, b in combinations((group for group in free if group.plain), 2):
+        if (q := len(a.spec.levels)) == len(b.spec.levels):
+            partner = np.zeros(q, dtype=int)
+            partner[a.rows.codes] = b.rows.codes
+            if (partner[a.rows.codes] == b.rows.codes).all():
+                warn(
+                    f"{a.spec.label!r} and {b.spec.label!r} group the rows in the same way, so "
+                    "only their combined dispersion means anything. Leave one out.",
+                    DataWarning,
+                )
+
+
+def _check_trials(problem: Problem, family: Family, label: str, n_levels: int) -> None:
+    trials = len(problem.y) if problem.weights is None else problem.weights.sum()
+    if isinstance(family, Binomial) and trials <= _FEW_TRIALS * n_levels:
+        warn(
+            f"The levels of {label!r} average {trials / n_levels:.1f} binary trials. Laplace's "
+            "approximation is biased there, usually towards too small a dispersion.",
+            ApproximationWarning,
+        )
+
+
+def after_fit(solution: Solution, names: Sequence[str], labels: Sequence[str | None]) -> None:
+    """Warn of numbers that are not estimates. `labels` names each term whose λ was free."""
+    if aliased := _listed(names, np.isnan(solution.beta)):
+        warn(
+            f"These columns are combinations of earlier ones, and have no coefficient: {aliased}.",
+            AliasingWarning,
+        )
+    if separated := _listed(names, solution.separated):
+        warn(
+            f"These coefficients have no finite estimate: {separated}. Their rows have no events, "
+            "or nothing else. Merge such levels with others, or make the factor random.",
+            SeparationWarning,
+        )
+    for label, term in zip(labels, solution.terms, strict=True):
+        if label and term.absorbed:
+            warn(
+                f"The fixed effects already tell the levels of {label!r} apart, so the data say "
+                "nothing about its dispersion. Make the factor fixed or random, not both.",
+                AliasingWarning,
+            )
+    if not solution.converged:
+        warn(
+            f"The fit did not converge: after {solution.iterations} iterations it is about "
+            f"{max(solution.decrement, 0) ** 0.5:.2g} standard errors from a solution. Raise "
+            "maxiter, or simplify the model; verbose=True shows each step.",
+            ConvergenceWarning,
+        )
+
+
+def _listed(names: Sequence[str], chosen: Any) -> str:
+    found = [names[i] for i in np.flatnonzero(chosen).tolist()]
+    return ", ".join(found[:20]) + (f" and {len(found) - 20} more" if len(found) > 20 else "")

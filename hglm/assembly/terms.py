@@ -1,0 +1,147 @@
+"""From the design's groups and the user's options to the solver's terms, and back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.errors import DataError, ModelError
+from hglm.families import Distribution, Family, Normal, choose, make_effects
+from hglm.formula import Design, GroupRows, GroupSpec
+from hglm.linalg.rowmatrix import Slot
+from hglm.results.terms import FittedTerm, weigh_evidence
+from hglm.solver import Solution, Term, TermSolution
+from hglm.solver.priors import Independent, Variance
+from hglm.solver.vector_prior import Unstructured, whiten
+
+
+@dataclass(frozen=True)
+class Group:
+    """One label's effects. Each of its independent blocks of columns is a term to the solver."""
+
+    spec: GroupSpec
+    rows: GroupRows
+    distribution: Distribution
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is a lone intercept."""
+        return self.rows.values is None
+
+    def terms(self, held: Any) -> list[Term]:
+        """Build the solver's terms, with the dispersion that the user holds, if any."""
+        q, known = len(self.spec.levels), None
+        if held is not None:
+            where = f"fixed[{self.spec.label!r}]"
+            known = read_covariance(held, list(self.spec.columns), self.spec.blocks, where)
+        codes, values = self.rows.codes, self.rows.values
+        if q < 2 and known is None:
+            raise DataError(
+                f"{self.spec.label!r} has only one level, so its dispersion cannot be estimated."
+            )
+        terms = []
+        for block in self.spec.blocks:
+            covariance = None if known is None else known[np.ix_(block, block)]
+            if codes.ndim == 2:  # A general Z, with several levels in a row.
+                assert values is not None
+                slots = [Slot(c, 0, q, x) for c, x in zip(codes, values, strict=True)]
+            elif len(block) == 1:
+                slots = [Slot(codes, 0, q, None if values is None else values[block[0]])]
+            else:
+                terms.append(self._correlated(block, covariance))
+                continue
+            if not any(slot.values is None or slot.values.any() for slot in slots):
+                raise DataError(f"The column {self._names(block)} is zero in every row.")
+            variance = Variance(None if covariance is None else float(covariance[0, 0]))
+            terms.append(Term(tuple(slots), Independent(q, self.distribution, variance)))
+        return terms
+
+    def fitted(
+        self, blocks: Sequence[TermSolution], solution: Solution, weights: Floats | None, held: bool
+    ) -> FittedTerm:
+        """Join the solved blocks under the user's labels."""
+        k, q = len(self.spec.columns), len(self.spec.levels)
+        covariance, modes, errors = np.zeros((k, k)), np.zeros((k, q)), np.zeros((k, q))
+        for columns, block in zip(map(list, self.spec.blocks), blocks, strict=True):
+            covariance[np.ix_(columns, columns)] = block.dispersion.covariance
+            modes[columns], errors[columns] = block.modes, block.errors
+        evidence = None
+        if self.plain and self.distribution == solution.family.conjugate:
+            volume = np.bincount(self.rows.codes, weights, q).astype(float)
+            evidence = weigh_evidence(blocks[0], solution.family, solution.scale, volume)
+        return FittedTerm(
+            label=self.spec.label,
+            levels=self.spec.levels,
+            columns=tuple(self.spec.columns),
+            distribution=self.distribution,
+            covariance=covariance,
+            boundary=any(block.dispersion.boundary for block in blocks),
+            held=held,
+            modes=modes,
+            errors=errors,
+            evidence=evidence,
+        )
+
+    def _correlated(self, block: Sequence[int], covariance: Floats | None) -> Term:
+        assert self.rows.values is not None
+        if (whitened := whiten(self.rows.values[list(block)])) is None:
+            raise DataError(f"The columns {self._names(block)} are collinear; leave one out.")
+        (values, basis), q = whitened, len(self.spec.levels)
+        slots = tuple(Slot(self.rows.codes, k * q, q, x) for k, x in enumerate(values))
+        return Term(slots, Unstructured(q, basis, covariance))
+
+    def _names(self, block: Sequence[int]) -> str:
+        names = ", ".join(repr(self.spec.columns[k]) for k in block)
+        return f"{names} of the term {self.spec.label!r}"
+
+
+def read_covariance(
+    given: Any, names: list[str], blocks: Sequence[Sequence[int]], where: str
+) -> Floats:
+    """Read a variance, a variance for each column, or a covariance matrix."""
+    try:
+        if isinstance(given, pd.DataFrame | pd.Series):
+            given = given.loc[names, names] if given.ndim == 2 else given.loc[names]
+        matrix = np.atleast_1d(np.asarray(given, dtype=float))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ModelError(f"{where} must hold numbers for the columns {names}.") from error
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.shape != (len(names), len(names)):
+        raise ModelError(f"{where} must be a variance or covariance for the columns {names}.")
+    size = np.abs(matrix).max()
+    symmetric = np.isfinite(size) and np.abs(matrix - matrix.T).max() <= 1e-10 * size
+    if not symmetric or np.linalg.eigvalsh(matrix)[0] < -1e-10 * size:
+        raise ModelError(f"{where} must be finite, symmetric and not negative.")
+    allowed = np.zeros_like(matrix, dtype=bool)
+    for block in blocks:
+        allowed[np.ix_(block, block)] = True
+    if matrix[~allowed].any():
+        raise ModelError(f"{where} correlates effects that the formula makes independent.")
+    return matrix
+
+
+def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
+    """Give each group its distribution, from one name or a mapping by label."""
+    labels = [spec.label for spec in design.spec.groups]
+    by_label = isinstance(random, Mapping)
+    chosen = labelled(random, labels, "random") if by_label else dict.fromkeys(labels, random)
+    groups = []
+    for spec, rows in zip(design.spec.groups, design.groups, strict=True):
+        name = chosen.get(spec.label, "conjugate")
+        distribution = make_effects(name, family)
+        if rows.values is not None:
+            if by_label and distribution != Normal() and str(name).lower() != "conjugate":
+                raise ModelError(f"The term {spec.label!r} has slopes, so it must be normal.")
+            distribution = Normal()
+        groups.append(Group(spec, rows, distribution))
+    return groups
+
+
+def labelled(option: Any, labels: Sequence[str], name: str) -> dict[str, Any]:
+    """Check that an option is a mapping whose keys are among the labels."""
+    if not isinstance(option, Mapping | pd.Series):
+        raise ModelError(f"{name}= takes a dict by label, not {option!r}.")
+    return {choose(f"label in {name}=", key, labels): value for key, value in option.items()}

@@ -1,0 +1,73 @@
+"""Means with the random effects integrated out."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from hglm._typing import Floats
+from hglm.errors import ModelError
+from hglm.families import Distribution, Normal
+from hglm.families.links import Link
+
+_GRID_STEP = 0.005
+
+
+def population_mean(
+    link: Link, eta: Floats, variance: Floats, others: Sequence[tuple[Distribution, float]]
+) -> Floats:
+    """Give E g⁻¹(η + effects).
+
+    Parameters
+    ----------
+    eta, variance : (n,) arrays
+        The fixed part of each row, and the variance of the sum of its normal effects.
+    others : sequence of (Distribution, float)
+        Each other term, with its λ.
+    """
+    others = [(distribution, value) for distribution, value in others if value > 0]
+    if link.name == "log":
+        factors = [distribution.mean_exp(np.array(value)) for distribution, value in others]
+        return np.exp(eta + variance / 2) * np.prod(factors)
+    if link.name == "inverse" and (others or variance.any()):
+        raise ModelError("Under the inverse link the mean over the effects does not exist.")
+    if len(eta) and variance[0] > 0 and (variance == variance[0]).all():
+        others, variance = [*others, (Normal(), float(variance[0]))], np.zeros_like(variance)
+    rules = [_rule(distribution, value) for distribution, value in others]
+    if not link.unitless:  # The mean is linear or quadratic in η, so two moments settle it.
+        for nodes, weights in rules:
+            centre = weights @ nodes
+            eta, variance = eta + centre, variance + weights @ (nodes - centre) ** 2
+        return link.inverse(eta) + variance * link.derivatives(eta)[1] / 2
+    mean: Callable[[Floats], Floats] = link.inverse
+    for nodes, weights in rules:
+        mean = _smoothed(mean, nodes, weights)
+    if not variance.any():
+        return mean(eta)
+    nodes, weights = hermegauss(int(np.clip(40 * variance.max(), 40, 300)))
+    spread = np.sqrt(variance)
+    terms = (
+        w * mean(eta + x * spread) for x, w in zip(nodes, weights / weights.sum(), strict=True)
+    )
+    return sum(terms, np.zeros_like(eta))
+
+
+def _rule(distribution: Distribution, variance: float) -> tuple[Floats, Floats]:
+    """Give nodes and weights for an expectation over one effect."""
+    alpha = np.array([1 / variance])
+    nodes = distribution.grid(alpha)[0]
+    weights = np.exp(distribution.logpdf(nodes, alpha))
+    return nodes, weights / weights.sum()
+
+
+def _smoothed(
+    mean: Callable[[Floats], Floats], nodes: Floats, weights: Floats
+) -> Callable[[Floats], Floats]:
+    """Average a probability over one more effect. It is tabulated, as rows may be many."""
+    from scipy.interpolate import CubicSpline
+
+    reach = np.arcsinh(100 + np.abs(nodes).max())
+    knots = np.sinh(np.arange(-reach, reach, _GRID_STEP))
+    logs = np.log(np.maximum(mean(knots[:, None] + nodes) @ weights, 1e-300))
+    spline = CubicSpline(knots, logs)
+    return lambda eta: np.minimum(np.exp(spline(np.clip(eta, knots[0], knots[-1]))), 1.0)

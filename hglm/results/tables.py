@@ -1,0 +1,85 @@
+"""A fit as plain tables, facts and notes, ready for any report."""
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hglm.results.estimates import Estimates
+
+if TYPE_CHECKING:
+    from hglm.results.fit import HGLMResults
+
+
+def facts(fit: "HGLMResults") -> dict[str, Any]:
+    """List what was fitted, and how well."""
+    e = fit._estimates
+    shape = "".join(f", {name} {value:.4g}" for name, value in fit.family_params.items())
+    return {
+        "Response": fit._spec.response_name,
+        "Family": e.family.name + shape,
+        "Link": e.family.link.name,
+        "Method": e.method,
+        "Integration": e.integration,
+        "Observations": e.nobs,
+        "Converged": "yes" if e.converged else "NO",
+        "Iterations": e.iterations,
+        "Scale (fixed)" if e.scale_held else "Scale": e.scale,
+        "Log-likelihood": f"{fit.llf:.3f}",
+        "Restricted": f"{fit.llf_restricted:.3f}",
+        "AIC": f"{fit.aic:.2f}",
+        "BIC": f"{fit.bic:.2f}",
+        "Conditional AIC": f"{fit.conditional_aic:.2f}",
+    }
+
+
+def fixed_effects(fit: "HGLMResults", alpha: float = 0.05) -> pd.DataFrame:
+    """Tabulate the coefficients with their Wald tests and intervals."""
+    bounds = fit.conf_int(alpha)
+    return pd.DataFrame(
+        {
+            "coef": fit.params,
+            "std err": fit.bse,
+            "z": fit.tvalues,
+            "P>|z|": fit.pvalues,
+            f"[{alpha / 2:g}": bounds[0],
+            f"{1 - alpha / 2:g}]": bounds[1],
+        }
+    )
+
+
+def random_terms(estimates: Estimates) -> pd.DataFrame:
+    """Tabulate each term's distribution and dispersion, one row for each of its columns."""
+    rows = [
+        (term.label, column, term.distribution.name, len(term.levels), term.covariance[k, k])
+        for term in estimates.terms
+        for k, column in enumerate(term.columns)
+    ]
+    columns = ["term", "effect", "distribution", "levels", "lambda"]
+    return pd.DataFrame(rows, columns=columns).set_index("term")
+
+
+def correlations(estimates: Estimates) -> pd.DataFrame:
+    """Tabulate the correlations between the effects of a level."""
+    rows = []
+    for term in estimates.terms:
+        spread = np.sqrt(term.covariance.diagonal())
+        for a, b in combinations(range(len(spread)), 2):
+            if term.covariance[a, b]:
+                correlation = term.covariance[a, b] / (spread[a] * spread[b])
+                rows.append((term.label, term.columns[a], term.columns[b], correlation))
+    return pd.DataFrame(rows, columns=["term", "effect", "with", "correlation"]).set_index("term")
+
+
+def notes(fit: "HGLMResults") -> list[str]:
+    """List what a reader must know before trusting the numbers."""
+    e = fit._estimates
+    lists = {
+        "On the boundary (zero or singular dispersion)": fit.boundary,
+        "Dispersion given, not estimated": [term.label for term in e.terms if term.held],
+        "Aliased, with no coefficient": fit.params.index[np.isnan(e.beta)],
+        "Separated, with no finite estimate": fit.params.index[e.separated],
+    }
+    lines = [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]
+    return lines if e.converged else ["The fit did NOT converge: these are not estimates.", *lines]

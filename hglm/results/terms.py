@@ -1,0 +1,107 @@
+"""A fitted random term, under the user's labels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.families import Distribution, Family, Multiplicative
+from hglm.solver import TermSolution
+from hglm.solver.thin_levels import expected_part
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What each level's own data say, in the terms of credibility.
+
+    Attributes
+    ----------
+    weight, experience : (q,) arrays
+        The level's volume, and its estimate of u from its own data alone.
+    z : (q,) array
+        The credibility factor, weight / (weight + φ / λ).
+    """
+
+    weight: Floats
+    experience: Floats
+    z: Floats
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """k effects for each of q levels.
+
+    Attributes
+    ----------
+    covariance : (k, k) array
+        λ, or Σ.
+    modes, errors : (k, q) arrays
+        The effects v and their standard errors.
+    held : bool
+        Whether the dispersion was given rather than estimated.
+    evidence : Evidence or None
+        Present where the term is conjugate to the response.
+    """
+
+    label: str
+    levels: pd.Index
+    columns: tuple[str, ...]
+    distribution: Distribution
+    covariance: Floats
+    boundary: bool
+    held: bool
+    modes: Floats
+    errors: Floats
+    evidence: Evidence | None = None
+
+    @property
+    def scalar(self) -> bool:
+        """Whether each level has one effect."""
+        return len(self.columns) == 1
+
+    def effects(self, credibility: bool) -> Floats:
+        """Give the effects to predict with, and after them those of an unseen level."""
+        unseen = np.zeros((len(self.columns), 1))
+        if credibility and self.evidence and isinstance(self.distribution, Multiplicative):
+            z = self.evidence.z
+            return np.hstack([np.log(z * self.evidence.experience + (1 - z))[None], unseen])
+        if not credibility and self.scalar and self.covariance[0, 0] > 0:
+            unseen += self.distribution.mode(1 / self.covariance[0])
+        return np.hstack([self.modes, unseen])
+
+    def table(self, log_link: bool) -> pd.DataFrame:
+        """Give the table of `HGLMResults.random_effects`."""
+        out = {"estimate": self.modes, "se": self.errors}
+        if log_link:
+            out["relativity"] = np.exp(self.effects(credibility=True)[:, :-1])
+        for name, probability in (("lower", 0.025), ("upper", 0.975)):
+            bound = self.modes + self.distribution.quantile(self.errors, probability)
+            with np.errstate(over="ignore"):
+                out[name] = np.exp(bound) if log_link else bound
+        if self.evidence:
+            out |= {name: values[None] for name, values in vars(self.evidence).items()}
+        names = list(out) if self.scalar else pd.MultiIndex.from_product([list(out), self.columns])
+        return pd.DataFrame(np.vstack(list(out.values())).T, index=self.levels, columns=names)
+
+
+def weigh_evidence(term: TermSolution, family: Family, scale: float, volume: Floats) -> Evidence:
+    """Read a conjugate term's credibility quantities off the data's score and curvature.
+
+    `volume` is each level's sum of weights, which is its weight unless effects multiply.
+    """
+    effects, v = family.conjugate, term.modes[0]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if isinstance(effects, Multiplicative):
+            # Σ w μ^(2−p) and Σ w y μ^(1−p), with the level's own effect still inside μ.
+            expected = expected_part(effects.power, term.scores, term.weights)
+            observed = expected + term.scores
+            observed[observed < 1e-12 * expected] = 0.0
+            if effects.power < 2:
+                volume = scale * expected * np.exp((effects.power - 2) * v)
+            experience, prior = np.exp(v) * observed / expected, 1.0
+        else:
+            experience = family.link.inverse(v) + scale * term.scores / volume
+            prior = float(family.link.inverse(np.zeros(1))[0])
+    signal = term.dispersion.covariance[0, 0] * volume
+    return Evidence(volume, np.where(volume > 0, experience, prior), signal / (signal + scale))

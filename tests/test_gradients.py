@@ -1,0 +1,54 @@
+"""The solver's analytic total derivatives, against finite differences of its criterion."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from simulate import FAMILIES, options, portfolio
+
+from hglm import HGLM
+from hglm.solver import Options
+from hglm.solver.criterion import Criterion
+from hglm.solver.layout import lay_out
+from hglm.solver.start import start
+
+
+def check_gradient(model, method, integration="auto"):
+    problem = model._problem({})
+    h, parameters, coef = start(problem, lay_out(problem, 1))
+    criterion = Criterion(h, parameters, Options(method, integration))
+    x = np.r_[coef[h.q :][: criterion.n_outer], parameters.box[:, 0]]
+    x += np.random.default_rng(0).uniform(0.02, 0.1, len(x))
+    point = criterion.evaluate(x, coef, 1e-20)
+    differences = [
+        criterion.evaluate(x + step, point, 1e-20).value
+        - criterion.evaluate(x - step, point, 1e-20).value
+        for step in 1e-4 * np.eye(len(x))
+    ]
+    assert_allclose(point.gradient, np.array(differences) / 2e-4, rtol=2e-5, atol=2e-5)
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize("terms", ["(1 | g) + (1 | h)", "(1 | h/g)", "(1 + x | g) + (1 | h)"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_gradient(family, terms, method):
+    model = HGLM.from_formula(f"y ~ x + f + {terms}", portfolio(family), **options(family))
+    check_gradient(model, method)
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize(
+    ("family", "link", "random"),
+    [
+        ("binomial", "probit", "normal"),
+        ("binomial", "cloglog", "gamma"),
+        ("poisson", "sqrt", "normal"),
+        ("gamma", "log", {"g": "gamma", "h": "beta"}),
+        ("gaussian", "identity", "gamma"),
+    ],
+)
+def test_gradient_without_conjugacy(family, link, random, method):
+    data = portfolio(family, spread=0.3)
+    formula = "y ~ x + (1 | g) + (1 | h)"
+    check_gradient(
+        HGLM.from_formula(formula, data, link=link, random=random, **options(family)), method
+    )

@@ -1,0 +1,101 @@
+"""The sparse factorisation and the row kernels, against dense NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hglm.errors import ModelError
+from hglm.linalg.cholesky import Pattern
+from hglm.linalg.rowmatrix import Slot, assemble
+
+
+def lattice(side):
+    grid = np.arange(side * side).reshape(side, side)
+    heads = np.r_[grid[:-1].ravel(), grid[:, :-1].ravel()]
+    return heads, np.r_[grid[1:].ravel(), grid[:, 1:].ravel()], side * side
+
+
+def graph(kind, rng):
+    if kind == "lattice":
+        return lattice(28)
+    if kind == "chain":
+        return np.arange(699), np.arange(1, 700), 700
+    if kind == "nested":
+        return np.arange(600), 600 + np.arange(600) // 3, 800
+    if kind == "crossed":
+        return rng.integers(0, 400, 1500), rng.integers(400, 700, 1500), 700
+    return np.arange(9), np.arange(1, 10), 10
+
+
+@pytest.mark.parametrize("trailing", [0, 3])
+@pytest.mark.parametrize("kind", ["lattice", "chain", "nested", "crossed", "small"])
+def test_factor_solves_and_inverts(kind, trailing):
+    rng = np.random.default_rng(1)
+    a, b, q = graph(kind, rng)
+    size = q + trailing
+    for j in range(q, size):
+        linked = np.flatnonzero(rng.random(j) < 0.5)
+        a, b = np.r_[a, linked], np.r_[b, np.full(len(linked), j)]
+    values = rng.normal(size=len(a))
+    dense = np.zeros((size, size))
+    np.add.at(dense, (a, b), values)
+    dense += dense.T
+    diagonal = np.abs(dense).sum(axis=1) + 0.1
+    dense += np.diag(diagonal)
+    a, b = np.r_[a, :size].astype(np.int32), np.r_[b, :size].astype(np.int32)
+
+    pattern = Pattern(a, b, size, trailing)
+    at = pattern.locate(a, b)
+    factor = pattern.factorise([(at, np.r_[values, diagonal])])
+
+    assert kind == "small" or pattern.width < 0.7 * size
+    assert_allclose(factor.logdet(), np.linalg.slogdet(dense)[1])
+    assert_allclose(factor.logdet(whole=False), np.linalg.slogdet(dense[:q, :q])[1])
+    rhs = rng.normal(size=size)
+    assert_allclose(factor.solve(rhs), np.linalg.solve(dense, rhs), atol=1e-11)
+    assert_allclose(factor.inverse()[at], np.linalg.inv(dense)[a, b], atol=1e-11)
+    leading = np.zeros_like(dense)
+    leading[:q, :q] = np.linalg.inv(dense[:q, :q])
+    assert_allclose(factor.inverse(whole=False)[at], leading[a, b], atol=1e-11)
+    assert pattern.factorise([(at, np.r_[values, -diagonal])]) is None
+
+
+def test_a_factor_that_cannot_fit_in_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("hglm.linalg.cholesky.total_memory", lambda: 10_000)
+    a, b, size = lattice(20)
+    with pytest.raises(ModelError, match="GiB to factorise"):
+        Pattern(a.astype(np.int32), b.astype(np.int32), size)
+
+
+@pytest.mark.parametrize("n_dense", [0, 3])
+def test_row_passes_match_dense_products(n_dense):
+    rng = np.random.default_rng(2)
+    n = 700
+    child, few, many = rng.integers(0, 90, n), rng.integers(0, 4, n), rng.integers(0, 60, n)
+    slots = [
+        Slot(child, 0, 90),
+        Slot(child, 90, 90, rng.normal(size=n)),
+        Slot(child // 9, 180, 10),
+        Slot(few, 190, 4, rng.normal(size=n)),
+        Slot(many, 194, 60),
+    ]
+    columns, width = rng.normal(size=(n_dense, n)), 254 + n_dense
+    full = np.hstack([np.zeros((n, 254)), columns.T])
+    for slot in slots:
+        full[np.arange(n), slot.start + slot.codes] = 1 if slot.values is None else slot.values
+    matrix, a, b = assemble(slots, columns, width)
+    coef, w, lo = rng.normal(size=width), rng.random(n), 37
+
+    product, transposed, cross = np.zeros(n - lo), np.zeros(width), np.zeros(matrix.n_entries)
+    matrix.add_product(lo, coef, product)
+    matrix.add_transposed(lo, w[lo:], transposed)
+    matrix.add_cross(lo, w[lo:], cross)
+
+    assert_allclose(product, full[lo:] @ coef)
+    assert_allclose(transposed, w[lo:] @ full[lo:], atol=1e-12)
+    half, real = np.zeros((width, width)), a >= 0
+    np.add.at(half, (a[real], b[real]), cross[real])
+    expected = full[lo:].T @ (w[lo:, None] * full[lo:])
+    assert_allclose(half + half.T - np.diag(half.diagonal()), expected, atol=1e-11)
+    weights = np.where(real, expected[a, b] * (2 - (a == b)), 0.0)
+    assert_allclose(matrix.forms(lo, n, weights), ((full @ expected) * full).sum(axis=1)[lo:])
