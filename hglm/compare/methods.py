@@ -1,0 +1,199 @@
+"""The plain GLM, moment-based credibility and the HGLM, fitted to the same rows."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hglm import credibility
+from hglm._typing import Bools
+from hglm.assembly.response import observe
+from hglm.errors import DataError, MissingDataWarning, ModelError
+from hglm.families import Family, Multiplicative, make_family
+from hglm.formula import Design, build_design, without_random_terms
+from hglm.model import fit
+from hglm.results import HGLMResults
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Three fits to the training rows, under the names "glm", "credibility" and "hglm".
+
+    Attributes
+    ----------
+    fits : dict
+        The results themselves.
+    held_out : Series of bool
+        Which input rows were kept from them.
+    deviance : DataFrame
+        By method, the weighted deviance of its predictions on the ``training`` and ``held_out``
+        rows, and the share of the plain GLM's held-out deviance that it removes (``gain``).
+    params : DataFrame
+        The coefficients of each method.
+    structure : DataFrame
+        By term and method: ``within`` (σ² or φ), ``between`` (τ² or λ) and their ``ratio``, the
+        weight at which z is one half. For p > 1 only the ratios measure the same thing.
+    relativities : dict of DataFrame
+        For each term, by level: each method's relativity, and the two credibility factors.
+    """
+
+    fits: Mapping[str, Any]
+    held_out: pd.Series
+    deviance: pd.DataFrame
+    params: pd.DataFrame
+    structure: pd.DataFrame
+    relativities: Mapping[str, pd.DataFrame]
+
+    def summary(self) -> "Summary":
+        """Summarise the comparison.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        from hglm.report.summary import make_summary
+
+        hglm = self.fits["hglm"]
+        facts = {
+            "Family": hglm.family,
+            "Converged": "yes" if all(f.converged for f in self.fits.values()) else "NO",
+            "Training rows": hglm.nobs,
+            "Held-out rows": int(self.held_out.sum()),
+        }
+        tables = {
+            "Deviance": self.deviance,
+            "Structural parameters": self.structure,
+            "Coefficients": self.params,
+        }
+        for label, table in self.relativities.items():
+            spread = table[["credibility", "hglm"]].quantile([0, 0.05, 0.5, 0.95, 1])
+            tables[f"Relativities of {label}"] = spread.set_axis(
+                ["min", "5%", "median", "95%", "max"]
+            )
+        return make_summary("GLM, credibility and HGLM", facts, tables, [])
+
+
+def methods(
+    formula: str,
+    data: Any,
+    *,
+    family: Any = "poisson",
+    power: float | None = None,
+    weights: Any = None,
+    exposure: Any = None,
+    holdout: Any = 0.25,
+    seed: int | None = 0,
+    method: str = "HL11",
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """Set the plain GLM, `hglm.credibility.glm` and the conjugate HGLM side by side.
+
+    The plain GLM leaves the factors in brackets out.
+
+    Parameters
+    ----------
+    formula, data, power, weights, exposure, method, missing, context
+        As in `hglm.fit`.
+    family : {"poisson", "gamma", "tweedie"}
+        The link is log.
+    holdout : float or array of bool
+        The share of rows to hold out at random, or the rows themselves, such as the last year. A
+        random choice leaves each fixed factor's levels, and each covariate's extremes, in training.
+    seed : int, optional
+        The seed of that choice.
+
+    Returns
+    -------
+    Comparison
+    """
+    response = make_family(family, None, power)
+    if not isinstance(response.conjugate, Multiplicative):
+        raise ModelError("methods compares multiplicative models: poisson, gamma or tweedie.")
+    design = build_design(
+        formula, data, weights=weights, exposure=exposure, missing=missing, context=context
+    )
+    held = _choose_rows(design, holdout, seed)
+    # A row with no weight is a row left out.
+    training = np.zeros(design.n_input)
+    training[design.rows] = ~held * (1.0 if design.weights is None else design.weights)
+    shared: dict[str, Any] = {"weights": training, "exposure": exposure, "context": context}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MissingDataWarning)
+        plain = fit(without_random_terms(formula), data, family=response, **shared)
+        moments = credibility.glm(formula, data, power=response.conjugate.power, **shared)
+        hglm = fit(formula, data, family=response, method=method, **shared)
+    fits: dict[str, Any] = {"glm": plain, "credibility": moments, "hglm": hglm}
+    held_out = pd.Series(False, design.input_index)
+    held_out.iloc[design.rows[held]] = True
+    rates = {
+        name: f.predict(data, exposure=None if exposure is None else 1) for name, f in fits.items()
+    }
+    return Comparison(
+        fits=fits,
+        held_out=held_out,
+        deviance=_deviances(design, response, held, rates),
+        params=pd.DataFrame({name: f.params for name, f in fits.items()}),
+        structure=_structure(moments, hglm),
+        relativities=_relativities(moments, hglm),
+    )
+
+
+def _choose_rows(design: Design, holdout: Any, seed: int | None) -> Bools:
+    if not isinstance(holdout, numbers.Real):
+        mask = np.asarray(holdout)
+        if mask.dtype != bool or mask.shape != (design.n_input,):
+            raise ModelError("holdout= takes a share, or True or False for each row of the data.")
+        if isinstance(holdout, pd.Series) and not holdout.index.equals(design.input_index):
+            raise DataError("holdout= has another index than the data.")
+        held = mask[design.rows]
+    elif not 0 < float(holdout) < 1:
+        raise ModelError(f"holdout= must be between 0 and 1, not {holdout}.")
+    else:
+        held = np.random.default_rng(seed).random(len(design.rows)) < float(holdout)
+        for block in design.fixed.coded:
+            held[np.unique(block.codes, return_index=True)[1]] = False
+        for column in design.fixed.dense:
+            held[[column.argmin(), column.argmax()]] = False
+    if held.all() or not held.any():
+        raise DataError("holdout= leaves no rows on one side of the split.")
+    return held
+
+
+def _deviances(
+    design: Design, family: Family, held: Bools, rates: Mapping[str, pd.Series]
+) -> pd.DataFrame:
+    rows, table = observe(design, family), {}
+    for name, rate in rates.items():
+        unit = family.deviance(rows.y, rate.to_numpy()[design.rows])
+        unit = unit if rows.weights is None else unit * rows.weights
+        table[name] = {"training": unit[~held].sum(), "held_out": unit[held].sum()}
+    frame = pd.DataFrame(table).T
+    return frame.assign(gain=1 - frame["held_out"] / frame.loc["glm", "held_out"])
+
+
+def _structure(moments: credibility.CredibilityResults, hglm: HGLMResults) -> pd.DataFrame:
+    rows = {}
+    for label, variance in hglm.lambdas.items():
+        rows[label, "credibility"] = moments.within[label], moments.between[label]
+        rows[label, "hglm"] = hglm.scale, variance
+    table = pd.DataFrame(rows, index=["within", "between"]).T.rename_axis(["term", "method"])
+    return table.assign(ratio=table["within"] / table["between"])
+
+
+def _relativities(
+    moments: credibility.CredibilityResults, hglm: HGLMResults
+) -> dict[str, pd.DataFrame]:
+    out, linear = {}, moments.tables
+    for label, table in hglm.random_effects.items():
+        other = linear[label].reindex(table.index)
+        columns = {"glm": 1.0, "credibility": other["estimate"], "hglm": table["relativity"]}
+        out[label] = pd.DataFrame(columns | {"z_credibility": other["z"], "z_hglm": table["z"]})
+    return out

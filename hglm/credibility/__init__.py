@@ -1,0 +1,33 @@
+"""Credibility estimators on long data.
+
+Every model takes a formula, a table and these keywords:
+
+weights : str or array, optional
+    Each row's volume, for a response that is an average or a rate.
+exposure : str or array, optional
+    Each row's volume, for a response that is a total. Predictions are then totals too.
+missing : {"drop", "raise"}
+    Whether rows with missing values are dropped, with a warning, or are an error.
+context : dict, optional
+    Your own functions and constants, for use in the formula.
+"""
+
+from hglm.credibility.additive import additive
+from hglm.credibility.exact import ExactResults, exact
+from hglm.credibility.hierarchical import buhlmann_straub, hierarchical
+from hglm.credibility.multiplicative import glm, multiplicative
+from hglm.credibility.regression import RegressionResults, regression
+from hglm.credibility.results import CredibilityResults
+
+__all__ = [
+    "CredibilityResults",
+    "ExactResults",
+    "RegressionResults",
+    "additive",
+    "buhlmann_straub",
+    "exact",
+    "glm",
+    "hierarchical",
+    "multiplicative",
+    "regression",
+]

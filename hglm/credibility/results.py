@@ -1,0 +1,172 @@
+"""The result of a credibility model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.formula import Design, DesignSpec
+from hglm.results.prediction import Predictor, gather
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_LEVELS_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """What a credibility model found.
+
+    Attributes
+    ----------
+    beta : (p,) array
+        The fixed part: added to the effects or, if `multiplicative`, the log of what they multiply.
+    effects : dict of (k, q) arrays
+        By label, what each level adds to, or multiplies, its parent's premium.
+    facts : dict
+        The model's options, in words.
+    matrices : DataFrame or None
+        A regression's credibility matrices.
+    """
+
+    model: str
+    multiplicative: bool
+    beta: Floats
+    effects: Mapping[str, Floats]
+    tables: Mapping[str, pd.DataFrame]
+    collective: Any
+    within: Any
+    between: Any
+    nobs: int
+    converged: bool = True
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    matrices: pd.DataFrame | None = None
+
+
+class CredibilityResults(Predictor):
+    """A fitted credibility model. It is read-only: every table is a fresh copy."""
+
+    def __init__(self, tariff: Tariff, spec: DesignSpec, design: Design | None) -> None:
+        super().__init__(spec, design)
+        self._tariff = tariff
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}; {self._tariff.model}>"
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows with a positive weight."""
+        return self._tariff.nobs
+
+    @property
+    def converged(self) -> bool:
+        """Whether the model's iteration, if it has one, reached its fixed point."""
+        return self._tariff.converged
+
+    @property
+    def collective(self) -> Any:
+        """The collective mean μ₀: for a regression the collective coefficients, for `glm` one."""
+        return _copy(self._tariff.collective)
+
+    @property
+    def within(self) -> Any:
+        """The variance σ² within levels at unit weight; by label where effects multiply."""
+        return _copy(self._tariff.within)
+
+    @property
+    def between(self) -> Any:
+        """The variance τ² between levels.
+
+        A number for `buhlmann_straub` and `exact`, a covariance DataFrame for `regression`, and
+        a Series by label for the others.
+        """
+        return _copy(self._tariff.between)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the fixed part, on the log scale where effects multiply."""
+        return pd.Series(self._tariff.beta, index=list(self._spec.fixed.names), copy=True)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """A table for each factor, by level: ``weight``, ``experience``, ``z`` and ``estimate``."""
+        return {group.label: self._tariff.tables[group.label].copy() for group in self._spec.groups}
+
+    def predict(
+        self, data: Any = None, *, exposure: Any = None, offset: Any = None, unseen: str = "prior"
+    ) -> pd.Series:
+        """Give the credibility premium of each row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The rows to predict; by default those that were fitted.
+        exposure, offset : str, array or float, optional
+            By default the columns named at the fit. A priori means that were given to `glm` as an
+            array are passed here as ``offset=np.log(means)``.
+        unseen : {"prior", "raise"}
+            Whether a new or missing level gets its parent's premium or is an error.
+
+        Returns
+        -------
+        Series
+            One premium for each row; NaN where a predictor is missing.
+        """
+        return self._predict(self._premiums, data, exposure=exposure, offset=offset, unseen=unseen)
+
+    def summary(self) -> "Summary":
+        """Summarise the structural parameters and each factor's table.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        from hglm.report.summary import make_summary
+
+        tables, notes = self._parameter_tables(), []
+        for label, table in self.tables.items():
+            if len(table) > _LEVELS_SHOWN:
+                heaviest = np.argsort(-table.to_numpy()[:, 0], kind="stable")[:_LEVELS_SHOWN]
+                notes.append(f"{label}: the {_LEVELS_SHOWN} heaviest of {len(table):,} levels.")
+                table = table.iloc[heaviest]
+            tables[f"Factor {label}"] = table
+        if not self.converged:
+            notes.insert(0, "The iteration did NOT converge: these are not estimates.")
+        return make_summary(self._tariff.model, self._facts(), tables, notes)
+
+    def _facts(self) -> dict[str, Any]:
+        t = self._tariff
+        facts = {"Response": self._spec.response_name, "Observations": t.nobs, **t.facts}
+        structure = {"Collective": t.collective, "Within": t.within, "Between": t.between}
+        facts |= {name: value for name, value in structure.items() if np.ndim(value) == 0}
+        return facts | {"Converged": "yes" if t.converged else "NO"}
+
+    def _parameter_tables(self) -> dict[str, pd.DataFrame]:
+        t, tables = self._tariff, {}
+        if len(t.beta) > 1:
+            tables["Fixed part"] = self.params.to_frame("coef")
+        if isinstance(t.between, pd.DataFrame):
+            tables["Covariance between levels"] = self.between
+        elif isinstance(t.between, pd.Series):
+            tables["Variances"] = pd.DataFrame({"within": t.within, "between": t.between})
+        return tables
+
+    def _premiums(self, design: Design) -> Floats:
+        t = self._tariff
+        premium = design.fixed.dot(np.nan_to_num(t.beta))
+        if t.multiplicative:
+            premium = np.exp(premium if design.offset is None else premium + design.offset)
+        for group, rows in zip(self._spec.groups, design.groups, strict=True):
+            effects = t.effects[group.label]
+            unseen = np.full((len(effects), 1), float(t.multiplicative))
+            own = gather(np.hstack([effects, unseen]), rows)
+            premium = premium * own if t.multiplicative else premium + own
+        return premium if design.exposure is None else premium * design.exposure
+
+
+def _copy(value: Any) -> Any:
+    return value.copy() if isinstance(value, pd.Series | pd.DataFrame) else value
