@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from hglm.assembly import checks
+from hglm.assembly.cells import merge_cells
 from hglm.assembly.response import check_counts, observe
 from hglm.assembly.terms import labelled, make_groups
 from hglm.errors import ModelError
@@ -122,8 +123,8 @@ class HGLM:
         problem = self._problem(held)
         checks.before_fit(problem, self._groups, held)
         with progress(verbose, "p_v" if method == "ML" else "p_bv") as report:
-            options = Options(cast(Method, method), integration, maxiter, None, threads, report)
-            solution = solve(problem, options)
+            options = Options(cast(Method, method), integration, maxiter, threads, report)
+            solution = solve(merge_cells(problem), options)
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
         free = [None if label in held else label for label in owners]
         checks.after_fit(solution, self._design.spec.fixed.names, free)

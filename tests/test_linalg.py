@@ -29,7 +29,8 @@ def graph(kind, rng):
 
 @pytest.mark.parametrize("trailing", [0, 3])
 @pytest.mark.parametrize("kind", ["lattice", "chain", "nested", "crossed", "small"])
-def test_factor_solves_and_inverts(kind, trailing):
+def test_factor_solves_and_inverts(kind, trailing, monkeypatch):
+    monkeypatch.setattr("hglm.linalg.cholesky._WORK_PER_THREAD", 100)
     rng = np.random.default_rng(1)
     a, b, q = graph(kind, rng)
     size = q + trailing
@@ -44,7 +45,7 @@ def test_factor_solves_and_inverts(kind, trailing):
     dense += np.diag(diagonal)
     a, b = np.r_[a, :size].astype(np.int32), np.r_[b, :size].astype(np.int32)
 
-    pattern = Pattern(a, b, size, trailing)
+    pattern = Pattern(a, b, size, trailing, threads=3)
     at = pattern.locate(a, b)
     factor = pattern.factorise([(at, np.r_[values, diagonal])])
 
@@ -67,8 +68,10 @@ def test_a_factor_that_cannot_fit_in_memory_is_refused(monkeypatch):
         Pattern(a.astype(np.int32), b.astype(np.int32), size)
 
 
+@pytest.mark.parametrize("few_rows", [0, 1000], ids=["compiled", "numpy"])
 @pytest.mark.parametrize("n_dense", [0, 3])
-def test_row_passes_match_dense_products(n_dense):
+def test_row_passes_match_dense_products(n_dense, few_rows, monkeypatch):
+    monkeypatch.setattr("hglm.linalg.rowmatrix._FEW_ROWS", few_rows)
     rng = np.random.default_rng(2)
     n = 700
     child, few, many = rng.integers(0, 90, n), rng.integers(0, 4, n), rng.integers(0, 60, n)

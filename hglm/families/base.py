@@ -61,6 +61,11 @@ class Family(ABC):
         return self.conjugate
 
     @property
+    def canonical(self) -> bool:
+        """Whether the observed curvature is known to equal the expected one."""
+        return self.quadratic
+
+    @property
     def quadratic(self) -> bool:
         """Whether the log density is quadratic in η."""
         return False

@@ -19,6 +19,10 @@ class Binomial(Family):
     def conjugate(self) -> Distribution | None:
         return Beta() if self.link.name == "logit" else None
 
+    @property
+    def canonical(self) -> bool:
+        return self.link.name == "logit"
+
     def allows(self, y: Floats) -> Bools:
         return (y >= 0) & (y <= 1)
 

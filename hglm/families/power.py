@@ -58,6 +58,10 @@ class PowerVariance(Family):
     def conjugate(self) -> Distribution | None:
         return Multiplicative(self.power) if self.link.name == "log" and self.power <= 2 else None
 
+    @property
+    def canonical(self) -> bool:
+        return self.power == 1 and self.link.name == "log"
+
     def variance(self, mu: Floats) -> Floats:
         return mu**self.power
 

@@ -14,10 +14,11 @@ from hglm.errors import DataError, DataWarning, warn
 
 @dataclass(frozen=True)
 class Labels:
-    """Codes into sorted `levels`, -1 where missing."""
+    """Codes into sorted `levels`, -1 where missing. If `complete`, every level occurs."""
 
     codes: Ints
     levels: pd.Index
+    complete: bool = False
 
     @classmethod
     def of(cls, values: Any) -> "Labels":
@@ -27,6 +28,11 @@ class Labels:
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             values = pd.Categorical(values)
             return cls(values.codes, values.categories)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and len(values):
+            low, high = int(values.min()), int(values.max())
+            if high - low < len(values) and high < 2**63:  # A table is faster than hashing.
+                codes = (values.astype(np.int64) - low).astype(np.int32)
+                return cls(codes, pd.Index(np.arange(low, high + 1))).occurring()
         try:
             codes, found = pd.factorize(values)
         except TypeError as error:
@@ -37,18 +43,20 @@ class Labels:
         if found.inferred_type in ("mixed", "mixed-integer"):  # 1 and "1" are one label.
             found = found.map(spelling)
         rank, levels = pd.factorize(found, sort=True)
-        return cls(np.append(rank, -1).astype(np.int32)[codes], levels)
+        return cls(np.append(rank, -1).astype(np.int32)[codes], levels, complete=True)
 
     def __getitem__(self, rows: Any) -> "Labels":
         return Labels(self.codes[rows], self.levels)
 
     def occurring(self) -> "Labels":
         """Drop the levels that no row has. There must be no missing ones."""
+        if self.complete:
+            return self
         seen = np.zeros(len(self.levels), dtype=bool)
         seen[self.codes] = True
         if seen.all():
-            return Labels(self.codes.astype(np.int32, copy=False), self.levels)
-        return Labels((np.cumsum(seen, dtype=np.int32) - 1)[self.codes], self.levels[seen])
+            return Labels(self.codes.astype(np.int32, copy=False), self.levels, complete=True)
+        return Labels((np.cumsum(seen, dtype=np.int32) - 1)[self.codes], self.levels[seen], True)
 
     def among(self, levels: pd.Index, name: str) -> Ints:
         """Give each row's code among other levels, or -1."""

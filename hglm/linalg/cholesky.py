@@ -5,18 +5,25 @@ factor serves both the whole matrix and its leading block.
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import ModelError
 from hglm.linalg import ordering, sparse_kernels
-from hglm.linalg.machine import total_memory
+from hglm.linalg.machine import blas_threads, in_parallel, total_memory
 
 # Arrays of the factor's size that a fit holds at once.
 _COPIES = 5
+_WORK_PER_THREAD = 5e5
+# LAPACK repays its threads from this width.
+_WIDE = 400
+_NARROW = 48
 
 
 class Pattern:
@@ -30,14 +37,22 @@ class Pattern:
         The order of the matrix, and of its trailing block.
     first : sequence of int arrays
         Columns to eliminate first, stage by stage.
+    threads : int
+        The most threads to use.
     """
 
     def __init__(
-        self, rows: Ints, columns: Ints, size: int, n_trailing: int = 0, first: Sequence[Ints] = ()
+        self,
+        rows: Ints,
+        columns: Ints,
+        size: int,
+        n_trailing: int = 0,
+        first: Sequence[Ints] = (),
+        threads: int = 1,
     ) -> None:
         plan = ordering.eliminate(rows, columns, size, n_trailing, first)
         self.order, self.indptr, self.indices = plan.order, plan.indptr, plan.indices
-        self.n_independent = plan.n_independent
+        self.n_independent, self.threads = plan.n_independent, threads
         self.size, self.n_leading = size, size - n_trailing
         self.n_sparse = len(self.indptr) - 1
         self.width = size - self.n_sparse
@@ -53,27 +68,68 @@ class Pattern:
                 "nest it in the other, or leave it out."
             )
 
+        # The first stage's columns leave each other alone, so threads can share them: in the
+        # factor by the columns that they update, and in the inverse by runs of equal work.
+        work = np.square(np.diff(self.indptr[: self.n_independent + 1]), dtype=float).cumsum()
+        total = work[-1] if len(work) else 0.0
+        count = int(np.clip(total / _WORK_PER_THREAD, 1, threads))
+        self._targets = [np.arange(size) % count == k for k in range(count)]
+        edges = [0, *np.searchsorted(work, total * np.arange(1, count) / count), len(work)]
+        self.runs = [(int(lo), int(hi)) for lo, hi in pairwise(edges)]
+
     def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Find the positions of entries in the storage of a factor or an inverse."""
+        if not self.n_sparse:
+            low, high = np.minimum(rows, columns), np.maximum(rows, columns)
+            return np.where(low < 0, self.spare, low.astype(int) * self.width + high)
         out = np.empty(len(rows), dtype=np.uint32)
         rows, columns = (np.ascontiguousarray(x, dtype=np.int32) for x in (rows, columns))
         sparse_kernels.locate(self.indptr, self.indices, self.rank, rows, columns, self.spare, out)
+        return out
+
+    def gather(self, storage: Floats, positions: Ints, factor: float) -> Floats:
+        """Read entries of an inverse, times a factor."""
+        if not self.n_sparse:
+            return factor * storage[positions]
+        out, count = np.empty(len(positions)), len(self.runs)
+        shares = list(
+            zip(np.array_split(positions, count), np.array_split(out, count), strict=True)
+        )
+        in_parallel(
+            lambda share: sparse_kernels.gather(share[0], storage, factor, share[1]), shares
+        )
         return out
 
     def tail(self, storage: Floats) -> Floats:
         """View the dense part of a storage array."""
         return storage[len(self.indices) : self.spare].reshape(self.width, self.width)
 
+    def lapack_threads(self) -> AbstractContextManager[Any]:
+        """Let LAPACK use the threads, if the tail is wide enough."""
+        return blas_threads(self.threads) if self.width > _WIDE else nullcontext()
+
     def factorise(self, parts: Iterable[tuple[Ints, Floats]]) -> "Factor | None":
         """Factorise a sum of (positions, values); None if it is not positive definite."""
         storage = np.zeros(self.spare + 1)
         for positions, values in parts:
-            sparse_kernels.scatter(positions, values, storage)
+            if self.n_sparse:
+                sparse_kernels.scatter(positions, values, storage)
+            else:
+                np.add.at(storage, positions, values)
         tail = self.tail(storage)
-        if not sparse_kernels.eliminate(self.indptr, self.indices, storage, tail, 0, self.n_sparse):
+
+        def eliminate(mine: Bools, lo: int = 0, hi: int = self.n_independent) -> bool:
+            return lo == hi or sparse_kernels.eliminate(
+                self.indptr, self.indices, storage, tail, lo, hi, mine
+            )
+
+        if not all(in_parallel(eliminate, self._targets)):
             return None
-        if self.width and lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)[1]:
+        if not eliminate(np.ones(self.size, dtype=bool), self.n_independent, self.n_sparse):
             return None
+        with self.lapack_threads():
+            if self.width and lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)[1]:
+                return None
         factor = Factor(self, storage)
         return factor if np.isfinite(factor.log_pivots).all() else None
 
@@ -84,14 +140,20 @@ class Factor:
     def __init__(self, pattern: Pattern, storage: Floats) -> None:
         self.pattern, self._storage = pattern, storage
         self._tail = pattern.tail(storage).T
-        self._roots = np.sqrt(storage[pattern.indptr[:-1]])
+        pivots = storage[pattern.indptr[:-1]]
+        self._roots = 1 / np.sqrt(pivots)
         self._split = pattern.n_leading - pattern.n_sparse
-        self.log_pivots = 2 * np.log(np.concatenate([self._roots, self._tail.diagonal()]))
+        self.log_pivots = np.log(np.concatenate([pivots, self._tail.diagonal() ** 2]))
 
-    @property
+    @cached_property
     def trailing(self) -> Floats:
         """The Cholesky factor of the trailing block's Schur complement."""
-        return self._tail[self._split :, self._split :]
+        return np.tril(self._tail[self._split :, self._split :])
+
+    @cached_property
+    def trailing_inverse(self) -> Floats:
+        """The inverse of `trailing`."""
+        return lapack.dtrtri(self.trailing, lower=True)[0] if self.trailing.size else self.trailing
 
     def logdet(self, whole: bool = True) -> float:
         """Give the log determinant of the matrix, or of its leading block."""
@@ -101,8 +163,8 @@ class Factor:
         """Give R⁻¹ b, whose leading part is the same for the leading block alone."""
         p = self.pattern
         x = b[p.order]
-        sparse_kernels.forward(p.indptr, p.indices, self._storage, x)
-        x[: p.n_sparse] /= self._roots
+        if p.n_sparse:
+            sparse_kernels.forward(p.indptr, p.indices, self._storage, self._roots, x)
         if p.width:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True)
         return x
@@ -113,8 +175,8 @@ class Factor:
         x = half.copy()
         if p.width:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True, trans=True)
-        x[: p.n_sparse] /= self._roots
-        sparse_kernels.backward(p.indptr, p.indices, self._storage, x)
+        if p.n_sparse:
+            sparse_kernels.backward(p.indptr, p.indices, self._storage, self._roots, x)
         return x[p.rank]
 
     def solve(self, b: Floats) -> Floats:
@@ -133,12 +195,21 @@ class Factor:
             extra = blas.dtrsm(1.0, self._tail, unit, lower=True, trans_a=True, overwrite_b=True)
             blas.dsyrk(1.0, extra, beta=1.0, c=tail.T, lower=True, overwrite_c=True)
         size = p.size if whole else p.n_leading
-        sparse_kernels.invert(
-            p.indptr, p.indices, self._storage, storage, tail, 0, p.n_sparse, size
-        )
+
+        def invert(run: tuple[int, int]) -> None:
+            if run[0] < run[1]:
+                sparse_kernels.invert(p.indptr, p.indices, self._storage, storage, tail, *run, size)
+
+        invert((p.n_independent, p.n_sparse))
+        in_parallel(invert, p.runs)
         return storage
 
     @cached_property
     def _leading_inverse(self) -> Floats:
         block = self._tail[: self._split, : self._split]
-        return lapack.dpotri(block, lower=True)[0] if self._split else block
+        if self._split > _NARROW:
+            with self.pattern.lapack_threads():
+                return lapack.dpotri(block, lower=True)[0]
+        # dpotri wakes BLAS's threads however small the matrix.
+        root = lapack.dtrtri(np.tril(block), lower=True)[0] if self._split else block
+        return root.T @ root

@@ -1,16 +1,21 @@
 """The machine's memory and cores."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _ASSUMED_MEMORY = 64 * 2**30
+_LIMITS_LOCK = threading.Lock()
+_limits: list[int] = []
+_original: list[int] = []
 
 
 @cache
@@ -37,6 +42,38 @@ def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Apply a function to every item at once, the first on the calling thread."""
     others = [_pool(os.getpid()).submit(function, item) for item in items[1:]]
     return [function(items[0]), *(future.result() for future in others)]
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Limit the threads of BLAS and LAPACK, if threadpoolctl is installed.
+
+    After each call they spin for a while, and take cores from the passes over the rows.
+    """
+    libraries = _blas_libraries()
+    with _LIMITS_LOCK:
+        if not _limits:
+            _original[:] = [library.get_num_threads() for library in libraries]
+        _limits.append(count)
+        for library, most in zip(libraries, _original, strict=True):
+            library.set_num_threads(min(count, most))
+    try:
+        yield
+    finally:
+        # Fits on other threads may end in any order; the last one restores the settings.
+        with _LIMITS_LOCK:
+            _limits.remove(count)
+            for library, most in zip(libraries, _original, strict=True):
+                library.set_num_threads(min([most, *_limits[-1:]]))
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return []
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 @cache

@@ -16,10 +16,12 @@ from hglm.linalg import sparse_kernels
 
 # A tail this narrow costs less than the search for a better order.
 _NARROW = 64
+# A matrix this small is all tail, and needs no compiled kernel.
+_SMALL = 160
 # A column with more than this share of the others as neighbours is cheaper in the tail.
 _DENSE_SHARE = 0.15
 # Flops that LAPACK gets through, in a whole fit, in the time that the search takes for one edge.
-_FLOPS_PER_EDGE = 25.0
+_FLOPS_PER_EDGE = 150.0
 _EDGES_PER_STAGE = 5e4
 # Fill beyond this shows a graph with no good order.
 _MOST_FILL = 3e7
@@ -48,7 +50,7 @@ def eliminate(
     left = np.arange(size)
     stages: list[tuple[Ints, Ints]] = []
     pivots = []
-    graph = _graph(rows, columns, size, size - n_last) if size - n_last > _NARROW else None
+    graph = _graph(rows, columns, size, size - n_last) if size - n_last > _SMALL else None
     most_edges = 0 if graph is None else _MOST_FILL + 2 * graph.nnz
     while graph is not None:
         m, degree = graph.shape[0], np.diff(graph.indptr)
@@ -69,7 +71,8 @@ def eliminate(
         fill = float(np.square(degree[picked], dtype=float).sum())
         cost = _FLOPS_PER_EDGE * (fill + graph.nnz + _EDGES_PER_STAGE)
         saving = float(m) ** 3 - float(rest) ** 3
-        worthwhile = len(stages) < len(first) or min(saving, float(rest) ** 3) > cost
+        # Go on while stages pay, hoping that the next takes a quarter off the tail's work.
+        worthwhile = len(stages) < len(first) or min(saving, float(rest) ** 3 / 4) > cost
         if rest <= _NARROW or not worthwhile or min(fill, float(rest) ** 2) > 4 * most_edges:
             break
         stage = stage[:, kept]

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
 from hglm._typing import Floats, Ints
-from hglm.linalg import row_kernels
+from hglm.linalg import row_kernels, row_numpy
+
+_FEW_ROWS = 5_000
 
 
 @dataclass(frozen=True)
@@ -57,19 +60,23 @@ class RowMatrix:
         """The length of a cross-product."""
         return self.n_coded + self.width * len(self.dense)
 
+    @property
+    def _loops(self) -> ModuleType:
+        return row_kernels if self.dense.shape[1] > _FEW_ROWS else row_numpy
+
     def add_product(self, lo: int, coef: Floats, out: Floats) -> None:
         """Add T coef, for the rows from `lo` on, to `out`."""
-        row_kernels.add_product(self.dense, self.codes, self.values, self.slots, lo, coef, out)
+        self._loops.add_product(self.dense, self.codes, self.values, self.slots, lo, coef, out)
 
     def add_transposed(self, lo: int, r: Floats, out: Floats) -> None:
         """Add T' r, for the rows from `lo` on, to `out`."""
-        row_kernels.add_transposed(self.dense, self.codes, self.values, self.slots, lo, r, out)
+        self._loops.add_transposed(self.dense, self.codes, self.values, self.slots, lo, r, out)
 
     def add_cross(self, lo: int, w: Floats, out: Floats) -> None:
         """Add the entries of T' diag(w) T, for the rows from `lo` on, to `out`."""
-        row_kernels.add_coded_cross(self.codes, self.values, self.pairs, lo, w, out)
+        self._loops.add_coded_cross(self.codes, self.values, self.pairs, lo, w, out)
         table = out[self.n_coded :].reshape(self.width, len(self.dense))
-        row_kernels.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
+        self._loops.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
 
     def forms(self, lo: int, hi: int, weights: Floats) -> Floats:
         """Weigh the entries of each row's own cross-product: the adjoint of `add_cross`.
@@ -78,10 +85,10 @@ class RowMatrix:
         `weights` may stop after the entries between slots.
         """
         out = np.zeros(hi - lo)
-        row_kernels.add_coded_forms(self.codes, self.values, self.pairs, lo, weights, out)
+        self._loops.add_coded_forms(self.codes, self.values, self.pairs, lo, weights, out)
         if len(weights) > self.n_coded:
             table = weights[self.n_coded :].reshape(self.width, len(self.dense))
-            row_kernels.add_dense_forms(
+            self._loops.add_dense_forms(
                 self.dense, self.codes, self.values, self.slots, lo, table, out
             )
         return out

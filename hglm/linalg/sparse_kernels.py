@@ -1,8 +1,9 @@
 """Compiled loops over the sparse columns of a factorisation L D L'.
 
 Column j holds ``values[indptr[j]:indptr[j + 1]]`` in the sorted rows `indices`, its diagonal
-first. Columns past the last sparse one live in the upper triangle of the dense `tail`. The rows
-of any column are all present in the column of the first of them, so every search succeeds.
+first; once factorised, it holds column j of L D. Columns past the last sparse one live in the
+upper triangle of the dense `tail`. The rows of any column are all present in the column of the
+first of them, so every search succeeds.
 """
 
 import numpy as np
@@ -56,8 +57,17 @@ def scatter(positions: Ints, values: Floats, out: Floats) -> None:
 
 
 @kernel
-def eliminate(indptr: Ints, indices: Ints, values: Floats, tail: Floats, lo: int, hi: int) -> bool:
-    """Factorise columns `lo` to `hi` in place; False if a pivot is not positive."""
+def gather(positions: Ints, values: Floats, factor: float, out: Floats) -> None:
+    """Copy the values at some positions, times a factor."""
+    for e in range(len(out)):
+        out[e] = factor * values[positions[e]]
+
+
+@kernel
+def eliminate(
+    indptr: Ints, indices: Ints, values: Floats, tail: Floats, lo: int, hi: int, mine: Bools
+) -> bool:
+    """Subtract columns `lo` to `hi` from the later ones that are `mine`; False on a bad pivot."""
     n_sparse = np.uint64(len(indptr) - 1)
     for j in range(lo, hi):
         rows, column = indices[indptr[j] : indptr[j + 1]], values[indptr[j] : indptr[j + 1]]
@@ -65,6 +75,8 @@ def eliminate(indptr: Ints, indices: Ints, values: Floats, tail: Floats, lo: int
             return False
         reciprocal = 1.0 / column[0]
         for a in range(1, len(rows)):
+            if not mine[rows[a]]:
+                continue
             multiplier = column[a] * reciprocal
             if rows[a] >= n_sparse:
                 r = rows[a] - n_sparse
@@ -76,7 +88,6 @@ def eliminate(indptr: Ints, indices: Ints, values: Floats, tail: Floats, lo: int
                     while indices[k] != rows[c]:
                         k += 1
                     values[k] -= multiplier * column[c]
-            column[a] = multiplier
     return True
 
 
@@ -96,7 +107,7 @@ def invert(
         while indices[stop - 1] >= size:
             stop -= 1
         rows, column, out = indices[start:stop], factor[start:stop], values[start:stop]
-        diagonal = 1.0 / column[0]
+        reciprocal, diagonal = 1.0 / column[0], 1.0
         for a in range(1, len(rows)):
             multiplier = column[a]
             if rows[a] >= n_sparse:
@@ -114,25 +125,26 @@ def invert(
                         k += 1
                     total += values[k] * column[c]
                     out[c] -= values[k] * multiplier
-            out[a] -= total
+            out[a] = (out[a] - total) * reciprocal
             diagonal -= multiplier * out[a]
-        out[0] = diagonal
+        out[0] = diagonal * reciprocal
 
 
 @kernel
-def forward(indptr: Ints, indices: Ints, values: Floats, x: Floats) -> None:
-    """Apply the sparse columns' part of L⁻¹ to `x`."""
-    for j in range(len(indptr) - 1):
-        known = x[j]
+def forward(indptr: Ints, indices: Ints, values: Floats, roots: Floats, x: Floats) -> None:
+    """Apply the sparse columns' part of (L √D)⁻¹ to `x`; `roots` holds 1 / √D."""
+    for j in range(len(roots)):
+        x[j] *= roots[j]
+        known = x[j] * roots[j]
         for k in range(np.uint64(indptr[j] + 1), np.uint64(indptr[j + 1])):
             x[indices[k]] -= values[k] * known
 
 
 @kernel
-def backward(indptr: Ints, indices: Ints, values: Floats, x: Floats) -> None:
-    """Apply the sparse columns' part of L⁻ᵀ to `x`."""
-    for j in range(len(indptr) - 2, -1, -1):
-        total = x[j]
+def backward(indptr: Ints, indices: Ints, values: Floats, roots: Floats, x: Floats) -> None:
+    """Apply the transpose of `forward`."""
+    for j in range(len(roots) - 1, -1, -1):
+        total = 0.0
         for k in range(np.uint64(indptr[j] + 1), np.uint64(indptr[j + 1])):
-            total -= values[k] * x[indices[k]]
-        x[j] = total
+            total += values[k] * x[indices[k]]
+        x[j] = (x[j] - total * roots[j]) * roots[j]

@@ -7,7 +7,6 @@ against the inverse, and the movement of the mode, which one solve gives for all
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from hglm._typing import Floats
 from hglm.families import Multiplicative
@@ -85,14 +84,11 @@ class Criterion:
         return marginal, value - (mode.factor.logdet() - h.size * LOG_2PI) / 2, slopes
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
-        """Evaluate at x, finding the mode from an earlier point or from coefficients."""
+        """Evaluate at x, with the mode found to within a decrement of `tol`."""
         h, theta = self.h, x[self.n_outer :]
         at = self.parameters.at(theta)
         tol *= min((density.room for density in at.densities), default=1.0)
-        for start in self._starts(x, near):
-            if mode := h.mode(start, at, self.joint, tol):
-                break
-        else:
+        if (mode := self.mode(x, at, near, tol)) is None:
             return None
         if self.quasi and not at.response.family.quadratic:
             data = h.rows.expand(mode.coef, at.response, "expected")
@@ -103,21 +99,28 @@ class Criterion:
         finite = np.isfinite([point.value, point.gradient.sum(), point.information.sum()]).all()
         return point if finite else None
 
+    def mode(
+        self, x: Floats, at: Dispersions, near: Point | Floats, tol: float, final: bool = False
+    ) -> Mode | None:
+        """Find the mode at x, from an earlier point or from coefficients."""
+        joint = self.joint or (final and self.parameters.vanished(x[self.n_outer :]))
+        modes = (self.h.mode(start, at, joint, tol) for start in self._starts(x, near))
+        return next(filter(None, modes), None)
+
     def refine(self, point: Point, tol: float) -> Point:
         """Replace HL11's approximate movement of β by a measured one, where that could matter."""
         state, p = point.state, self.n_outer
-        if state.response is None or state.doubt < 1e-6:
+        if state.response is None or state.doubt < max(tol, 1e-6):
             return point
         pull = point.information[:p, :p] @ state.response
         length = np.sqrt(pull @ state.response)
         if length > 10:  # A separated coefficient, about which p_v knows nothing.
             return point
         step = np.zeros_like(point.x)
-        step[:p] = 0.01 / length * state.response
-        ends = [self.evaluate(point.x + s, point, min(tol, 1e-12)) for s in (step, -step)]
-        if ends[0] is None or ends[1] is None:
+        step[:p] = 0.05 / length * state.response
+        if (moved := self.evaluate(point.x + step, point, 1e-7)) is None:
             return point
-        change = (ends[0].state.marginal_gradient - ends[1].state.marginal_gradient) / 2
+        change = moved.state.marginal_gradient - state.marginal_gradient
         if not (curvature := -step[:p] @ change[:p]) > 0:
             return point
         measured = change[p:] * (step[:p] @ pull) / curvature
@@ -135,7 +138,7 @@ class Criterion:
         state, mode = near.state, near.state.mode
         half = mode.half + np.einsum("k,kj->j", x[p:] - state.theta, state.shifts)
         if not self.joint:
-            half[q:] = (x[:p] - old[q:]) @ np.tril(mode.factor.trailing)
+            half[q:] = (x[:p] - old[q:]) @ mode.factor.trailing
         predicted = old + mode.factor.backward(half)
         predicted[q : q + p] = x[:p]
         return [predicted, plain]
@@ -146,7 +149,7 @@ class Criterion:
         marginal, restricted, slopes = self.values(mode, at)
         tangents = Tangents(h, self.parameters, mode, at, self.quasi)
         shifts = np.array([mode.factor.forward(b) for b in tangents.gradients]).reshape(-1, h.size)
-        root = np.tril(mode.factor.trailing)
+        root = mode.factor.trailing
 
         # For HL11, p_v steers β and p_βv steers θ, so both are differentiated.
         wholes = [self.restricted] if self.joint or not self.restricted else [False, True]
@@ -180,7 +183,7 @@ class Criterion:
             drift[p:] = (gradients[1] - gradients[0])[p:] + shifts[:, q:] @ tilt + self._bias
             gradient += drift
             doubt = (tilt @ halves[0][q:]) ** 2 / average.diagonal().clip(0.1).min(initial=np.inf)
-            response = solve_triangular(root, tilt, lower=True, trans="T") if p else None
+            response = tilt @ mode.factor.trailing_inverse if p else None
             state = replace(state, response=response, doubt=doubt)
         if self.quasi:
             value, drift = 0.0, gradient

@@ -15,12 +15,9 @@ class Expansion:
     gradient: Floats
     curvature: Floats
 
-    def __add__(self, other: "Expansion") -> "Expansion":
-        return Expansion(
-            self.value + other.value,
-            self.gradient + other.gradient,
-            self.curvature + other.curvature,
-        )
+    def __iadd__(self, other: "Expansion") -> "Expansion":
+        np.add(self.curvature, other.curvature, out=self.curvature)
+        return Expansion(self.value + other.value, self.gradient + other.gradient, self.curvature)
 
     def __mul__(self, factor: float) -> "Expansion":
         return Expansion(self.value * factor, self.gradient * factor, self.curvature * factor)

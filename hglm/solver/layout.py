@@ -74,8 +74,7 @@ def lay_out(problem: Problem, threads: int) -> Layout:
     matrix, left, right = assemble(slots, fixed.dense, len(user))
 
     def rows_of(dense: Floats, used: Ints) -> Rows:
-        design = replace(matrix, dense=dense)
-        return Rows(design, used, problem.y, problem.weights, problem.offset, threads)
+        return Rows(problem, replace(matrix, dense=dense), used, threads)
 
     a, b = _renumber(user, left), _renumber(user, right)
     among_fixed = np.flatnonzero((a >= 0) & (b >= 0))

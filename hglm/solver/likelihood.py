@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,8 +79,9 @@ class HLikelihood:
         links = [np.add(p.couplings, s.start) for p, s in zip(priors, self.spans, strict=True)]
         edges = np.cumsum([self.size, *(link.shape[1] for link in links)])
         #: Each term's entries of the prior's curvature.
-        self.places = [
-            np.r_[span, lo:hi] for span, lo, hi in zip(self.spans, edges, edges[1:], strict=False)
+        self.places: list[Any] = [
+            np.r_[span, lo:hi] if hi > lo else span
+            for span, lo, hi in zip(self.spans, edges, edges[1:], strict=False)
         ]
         prior_entries = np.hstack([[own, own], *links]).astype(np.int32)
         a, b = layout.entries
@@ -89,13 +91,19 @@ class HLikelihood:
             first = np.split(own[self.spans[k]], priors[k].width)
         left, right = prior_entries[:, self.size :]
         self.pattern = Pattern(
-            np.append(a, left), np.append(b, right), self.size, self.size - self.q, first
+            np.append(a, left),
+            np.append(b, right),
+            self.size,
+            self.size - self.q,
+            first,
+            layout.rows.threads,
         )
         self._data_at, self._prior_at = (
             self.pattern.locate(a, b),
             self.pattern.locate(*prior_entries),
         )
         self._squares = np.flatnonzero((a == b) & (a >= 0))
+        self._squared = a[self._squares].astype(np.intp)
         # Weights beyond this entry are zero in the inverse of H_vv.
         self._n_coded = layout.rows.matrix.n_coded
 
@@ -120,8 +128,7 @@ class HLikelihood:
 
     def diagonal(self, data: Expansion) -> Floats:
         """Give the diagonal of the data's curvature."""
-        columns = self.layout.entries[0][self._squares]
-        return np.bincount(columns, data.curvature[self._squares], self.size)
+        return np.bincount(self._squared, data.curvature[self._squares], self.size)
 
     def trace_weights(
         self, inverse: Floats, whole: bool, shift: Floats | None = None
@@ -130,14 +137,14 @@ class HLikelihood:
 
         C is `inverse`, less `shift` on its diagonal; unless `whole`, it is zero outside H_vv.
         """
-        on_data = inverse[self._data_at if whole else self._data_at[: self._n_coded]]
-        on_prior = inverse[self._prior_at]
+        positions = self._data_at if whole else self._data_at[: self._n_coded]
+        on_data = self.pattern.gather(inverse, positions, 2.0)
+        on_prior = self.pattern.gather(inverse, self._prior_at, 2.0)
+        on_prior[: self.size] /= 2
         if shift is not None:
             on_prior[: self.size] -= shift
-        on_data *= 2
-        on_prior[self.size :] *= 2
-        squares = self._squares[self._squares < len(on_data)]
-        on_data[squares] = on_prior[self.layout.entries[0][squares]]
+        count = np.searchsorted(self._squares, len(on_data))
+        on_data[self._squares[:count]] = on_prior[self._squared[:count]]
         return on_data, on_prior
 
     def mode(self, coef: Floats, at: Dispersions, joint: bool, tol: float) -> Mode | None:

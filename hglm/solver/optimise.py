@@ -65,9 +65,10 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where the search ended."""
+    """Where the search ended: `x` is one more Newton step from `point`, if it converged."""
 
     point: Point
+    x: Floats
     converged: bool
     iterations: int
     decrement: float
@@ -92,19 +93,21 @@ def maximise(
         if report:
             report(iteration, point.shown, decrement)
         if decrement + point.slack < tol:
-            return Optimum(point, True, iteration, decrement)
+            return Optimum(point, np.clip(point.x + step, *bounds), True, iteration, decrement)
         if iteration >= maxiter:
-            return Optimum(point, False, iteration, decrement)
+            return Optimum(point, point.x, False, iteration, decrement)
         iteration += 1
-        inner = min(max(1e-3 * decrement, 0.1 * tol), 0.1)
+        inner = min(max(1e-3 * decrement, 0.2 * tol), 0.1)
         found = _search(objective, point, step, bounds, inner)
         if found is None:
             if not secants and point.slack < tol:
-                return Optimum(point, decrement < _CLOSE_ENOUGH, iteration, decrement)
+                return Optimum(point, point.x, decrement < _CLOSE_ENOUGH, iteration, decrement)
             # Forget what may have misled the step: old secants, and a rough inner maximum.
             again = objective.evaluate(point.x, point, 0.01 * tol)
             if again is None or (not secants and again.slack > point.slack / 2):
-                return Optimum(point, decrement + point.slack < _CLOSE_ENOUGH, iteration, decrement)
+                return Optimum(
+                    point, point.x, decrement + point.slack < _CLOSE_ENOUGH, iteration, decrement
+                )
             point, secants = again, []
             continue
         new, share = found

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.columns import Columns
 from hglm.linalg.rowmatrix import Slot
@@ -33,6 +33,9 @@ class Problem:
         Positive precision weights, and the offset of η.
     scale : float or None
         φ where it is known; None to estimate it.
+    records : tuple or None
+        Where each row is a cell of several records, their responses, weights and cells. β and v
+        depend on the cells alone, but φ and the likelihood's constants need the records.
     """
 
     y: Floats
@@ -42,6 +45,12 @@ class Problem:
     weights: Floats | None = None
     offset: Floats | None = None
     scale: float | None = None
+    records: tuple[Floats, Floats | None, Ints] | None = None
+
+    @property
+    def n_records(self) -> int:
+        """The number of observations."""
+        return len(self.records[0] if self.records else self.y)
 
 
 @dataclass(frozen=True)
@@ -52,9 +61,6 @@ class Options:
     ----------
     integration : {"auto", "laplace"}
         Whether conjugate terms get the thin-level correction.
-    tol : float or None
-        The Newton decrement at which to stop: the squared distance from the optimum, in standard
-        errors. None chooses it from the number of rows.
     report : callable or None
         Called after each iteration with its number, the criterion and the decrement.
     """
@@ -62,6 +68,5 @@ class Options:
     method: Method = "HL11"
     integration: str = "auto"
     maxiter: int = 200
-    tol: float | None = None
     threads: int = 1
     report: Callable[[int, float, float], None] | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from operator import add
+from operator import iadd
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +14,9 @@ from hglm.families.power import saddlepoint
 from hglm.linalg.machine import in_parallel
 from hglm.linalg.rowmatrix import RowMatrix
 from hglm.solver.expansion import Expansion, dot
+from hglm.solver.problem import Problem
 
-Curvature = Literal["observed", "expected", "none"]
+Curvature = Literal["observed", "expected"]
 
 # Rows taken at once, so that the family's temporary arrays stay in the cache.
 _CHUNK = 2**15
@@ -42,29 +43,28 @@ class Rows:
         The matrix column of each coefficient.
     """
 
-    def __init__(
-        self,
-        matrix: RowMatrix,
-        used: Ints,
-        y: Floats,
-        weights: Floats | None,
-        offset: Floats | None,
-        threads: int,
-    ) -> None:
-        self.matrix, self.used = matrix, used
-        self.y, self.weights, self.offset = y, weights, offset
-        self.n_rows = len(y)
-        edges = np.linspace(0, len(y), max(1, min(threads, len(y) // _ROWS_PER_THREAD)) + 1)
-        self._shares = list(zip(edges[:-1].astype(int), edges[1:].astype(int), strict=True))
+    def __init__(self, problem: Problem, matrix: RowMatrix, used: Ints, threads: int) -> None:
+        self.matrix, self.used, self.threads = matrix, used, threads
+        self.y, self.weights, self.offset = problem.y, problem.weights, problem.offset
+        self._records, self.n_records = problem.records, problem.n_records
         self._memory: dict[str, tuple[Any, Any]] = {}
 
     def expand(
         self, coef: Floats, response: Response, curvature: Curvature = "observed"
     ) -> Expansion:
         """Give minus half the scaled deviance, to second order in the coefficients."""
-        family, padded = response.family, self._pad(coef)
+        family = response.family
+        if curvature == "expected" and family.canonical:
+            curvature = "observed"
+        # A search often resumes where the last one ended, with other dispersions.
+        key = family, curvature, coef.tobytes()
+        total = self._recall("expansion", key, lambda: self._expand(coef, family, curvature))
+        return total * float(np.exp(-response.log_scale)) if response.log_scale else total
+
+    def _expand(self, coef: Floats, family: Family, curvature: Curvature) -> Expansion:
+        padded = self._pad(coef)
         saturated = self._recall("saturated", family, lambda: family.saturated(self.y))
-        varies = curvature != "none" and not family.quadratic
+        varies = not family.quadratic
 
         def work(chunks: Iterator[slice]) -> Expansion:
             value, gradient = 0.0, np.zeros(self.matrix.width)
@@ -80,10 +80,22 @@ class Rows:
             return Expansion(value, gradient[self.used], cross)
 
         total = self._sum(work)
-        if family.quadratic and curvature != "none":
+        if family.quadratic:
             cross = self._recall("cross", None, lambda: self.cross_product(self.weights))
             total = replace(total, curvature=cross)
-        return total * float(np.exp(-response.log_scale)) if response.log_scale else total
+        if self._records:
+            within = self._recall("within", family, lambda: self._within_cells(family))
+            total = replace(total, value=total.value + within)
+        return total
+
+    def _within_cells(self, family: Family) -> float:
+        """Give minus half the deviance of the records about their cells' means."""
+        assert self._records
+        y, w, cell = self._records
+        # Where a record equals its cell's mean, that mean may be on the edge of the range.
+        apart = np.flatnonzero(y != self.y[cell])
+        deviance = family.deviance(y[apart], self.y[cell[apart]])
+        return -float((deviance if w is None else deviance * w[apart]).sum()) / 2
 
     def curvature_gradient(
         self, coef: Floats, response: Response, weights: Sequence[Floats]
@@ -113,19 +125,23 @@ class Rows:
 
         With `quasi` the derivatives are those of the extended quasi-likelihood.
         """
+        responses, weights = self._records[:2] if self._records else (self.y, self.weights)
 
         def work(chunks: Iterator[slice]) -> Floats:
             total = np.zeros(3)
             for rows in chunks:
-                y = self.y[rows]
-                precision = self._weigh(rows, np.full(len(y), np.exp(-response.log_scale)))
+                y = responses[rows]
+                precision = np.full(len(y), np.exp(-response.log_scale))
+                precision *= 1.0 if weights is None else weights[rows]
                 parts = (
                     saddlepoint(precision) if quasi else response.family.normaliser(y, precision)
                 )
                 total += [part.sum() for part in parts]
             return total
 
-        return self._recall("normaliser", (response, quasi), lambda: self._sum(work))
+        return self._recall(
+            "normaliser", (response, quasi), lambda: self._sum(work, len(responses))
+        )
 
     def cross_product(self, weights: Floats | None) -> Floats:
         """Give the entries of T' diag(weights) T."""
@@ -141,7 +157,7 @@ class Rows:
 
     def flat_target(self, family: Family) -> Floats:
         """Give T' t for a predictor t, offset aside, that fits the overall mean."""
-        w = np.ones(self.n_rows) if self.weights is None else self.weights
+        w = np.ones(len(self.y)) if self.weights is None else self.weights
         link, offset = family.link, 0.0 if self.offset is None else self.offset
         if link.name == "log":
             top = np.max(offset)
@@ -151,7 +167,7 @@ class Rows:
             mean = dot(w, self.y) / w.sum()
             target = link(np.clip(mean, 1e-6, 1 - 1e-6) if link.unitless else mean) - offset
         out = np.zeros(self.matrix.width)
-        self.matrix.add_transposed(0, np.full(self.n_rows, target), out)
+        self.matrix.add_transposed(0, np.full(len(self.y), target), out)
         return out[self.used]
 
     def _pad(self, coef: Floats) -> Floats:
@@ -167,19 +183,22 @@ class Rows:
     def _weigh(self, rows: slice, x: Floats) -> Floats:
         return x if self.weights is None else x * self.weights[rows]
 
-    def _sum(self, work: Callable[[Iterator[slice]], Any]) -> Any:
+    def _sum(self, work: Callable[[Iterator[slice]], Any], n: int = 0) -> Any:
         """Give each thread its share of the rows, in chunks, and add up the results."""
+        n = n or len(self.y)
+        count = max(1, min(self.threads, n // _ROWS_PER_THREAD))
 
-        def run(share: tuple[int, int]) -> Any:
-            lo, hi = map(int, share)
+        def run(share: int) -> Any:
+            lo, hi = n * share // count, n * (share + 1) // count
             # A trial step may overflow; its value is then not finite, and the step is cut.
             with np.errstate(all="ignore"):
                 return work(slice(i, min(i + _CHUNK, hi)) for i in range(lo, hi, _CHUNK))
 
-        return reduce(add, in_parallel(run, self._shares))
+        return reduce(iadd, in_parallel(run, range(count)))
 
     def _recall(self, name: str, key: Any, compute: Callable[[], Any]) -> Any:
         """Keep the latest result under each name, for as long as its key stays the same."""
         if name not in self._memory or self._memory[name][0] != key:
+            self._memory.pop(name, None)
             self._memory[name] = key, compute()
         return self._memory[name][1]

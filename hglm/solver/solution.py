@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from hglm._typing import Bools, Floats
 from hglm.families import Family
@@ -79,7 +78,7 @@ class Solution:
 def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions) -> Solution:
     """Read the estimates off the final mode."""
     h, parameters, layout = criterion.h, criterion.parameters, criterion.h.layout
-    theta, kept = optimum.point.x[criterion.n_outer :], layout.kept
+    theta, kept = optimum.x[criterion.n_outer :], layout.kept
     on_data, on_prior = h.trace_weights(mode.factor.inverse(), whole=True)
     weights, value = h.diagonal(mode.data), mode.data.value + mode.prior.value
 
@@ -114,7 +113,7 @@ def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions)
     beta, covariance = np.full(len(kept), np.nan), np.full((len(kept), len(kept)), np.nan)
     separated = np.zeros(len(kept), dtype=bool)
     if kept.any():
-        spread = solve_triangular(mode.factor.trailing, layout.basis.T, lower=True)
+        spread = mode.factor.trailing_inverse @ layout.basis.T
         beta[kept], covariance[np.ix_(kept, kept)] = (
             layout.basis @ mode.coef[h.q :],
             spread.T @ spread,
@@ -158,7 +157,7 @@ def _separated(criterion: Criterion, mode: Mode) -> Bools:
     if not h.ridge.any():
         return np.zeros(len(h.ridge), dtype=bool)
     # With S the information about β, the prior's share of it in each direction.
-    spread = solve_triangular(mode.factor.trailing, np.diag(np.sqrt(h.ridge)), lower=True)
+    spread = mode.factor.trailing_inverse * np.sqrt(h.ridge)
     if np.square(spread).sum() < 1e-4:
         return np.zeros(len(h.ridge), dtype=bool)
     directions, shares, _ = np.linalg.svd(spread.T)

@@ -37,7 +37,7 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
     if free:
         if not -data.value > 0:
             raise DataError("The response does not vary, so its dispersion cannot be estimated.")
-        response = replace(response, log_scale=float(np.log(-2 * data.value / rows.n_rows)))
+        response = replace(response, log_scale=float(np.log(-2 * data.value / rows.n_records)))
         data = data * np.exp(-response.log_scale)
         for _ in range(3):
             change = _scale_change(layout, data, response, len(beta))
@@ -54,7 +54,9 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
     guesses = []
     for w, span, noise in zip(_by_column(weights, priors, h), h.spans, noises, strict=True):
         reach = layout.reach[span].reshape(len(w), -1).max(axis=1)
-        usual = _USUAL_VARIANCE / reach**2 if family.link.unitless else rows.n_rows / w.sum(axis=1)
+        usual = (
+            _USUAL_VARIANCE / reach**2 if family.link.unitless else rows.n_records / w.sum(axis=1)
+        )
         guesses.append(np.maximum(usual / len(priors), noise / 20))
 
     def parameters() -> Parameters:

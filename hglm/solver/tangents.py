@@ -1,5 +1,7 @@
 """The derivatives of h's expansion in each dispersion parameter, at fixed coefficients."""
 
+from typing import Any
+
 import numpy as np
 
 from hglm._typing import Floats
@@ -26,7 +28,7 @@ class Tangents:
         self.values, self.gradients = np.zeros(k), np.zeros((k, h.size))
         self._direct = np.zeros((k, k))
         self._data = mode.data.curvature if parameters.free_scale else None
-        self._prior: list[tuple[int, Floats, Floats]] = []
+        self._prior: list[tuple[int, Any, Floats]] = []
         if parameters.free_scale:
             _, slope, bend = h.rows.normaliser(at.response, quasi)
             self.values[0], self.gradients[0] = slope - mode.data.value, -mode.data.gradient

@@ -1,0 +1,40 @@
+"""What the benchmarks share: child processes, peak memory and Markdown tables."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def peak_memory() -> float:
+    """Give this process's peak resident memory in GiB."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Unlike getrusage, this does not inherit the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+def records(command: Sequence[str], limit: float, **options: Any) -> list[dict[str, Any]]:
+    """Run a command and read its lines of JSON; past the time limit, those that it got to."""
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=limit, cwd=ROOT, **options)
+    except subprocess.TimeoutExpired as late:
+        output = late.stdout or b""
+    else:
+        output = done.stdout
+        if done.returncode:
+            print(done.stderr.decode(errors="replace")[-600:], file=sys.stderr)
+            return [{"failed": True}]
+    return [json.loads(line) for line in output.splitlines() if line.startswith(b"{")]
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Write a table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,143 @@
+"""Time hglm beside glmm, GPBoost and, where R has them, glmmTMB and lme4."""
+
+import argparse
+import importlib.util
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import ROOT, markdown, records
+from benchmarks.workloads import CORE, POWER, WORKLOADS, Workload, formula, load
+
+OURS = ["hglm", "hglm default"]
+RIVALS = ["glmm", "gpboost", "glmmTMB", "lme4"]
+Results = dict[str, dict[str, dict[str, Any]]]
+
+
+def installed(package: str) -> bool:
+    """Tell whether a package can be run here."""
+    if package in ("glmmTMB", "lme4"):
+        check = ["Rscript", "-e", f"library({package})"]
+        return (
+            bool(shutil.which("Rscript"))
+            and not subprocess.run(check, capture_output=True).returncode
+        )
+    return package in OURS or importlib.util.find_spec(package) is not None
+
+
+def run(package: str, workload: Workload, path: Path, limit: float) -> dict[str, Any]:
+    """Give a package's best run, or a note on why it has none."""
+    if workload.family == "tweedie" and package in ("glmm", "gpboost", "lme4"):
+        return {"note": "no such model"}
+    if workload.slope and package == "gpboost":  # Its slopes are independent of the intercepts.
+        return {"note": "no such model"}
+    if package in ("glmmTMB", "lme4"):
+        script = str(ROOT / "benchmarks" / "packages.R")
+        command = [
+            "Rscript",
+            script,
+            package,
+            formula(workload),
+            workload.family,
+            str(path),
+            str(POWER),
+        ]
+    else:
+        command = [sys.executable, "-m", "benchmarks.packages", package, workload.name, str(path)]
+    runs = records(command, limit)
+    if not runs or "failed" in runs[0]:
+        return {"note": "failed"} if runs else {"note": f"over {limit:g}", "limit": limit}
+    return min(runs, key=lambda r: r["seconds"]) | {"memory": runs[0]["memory"]}
+
+
+def speedup(results: dict[str, dict[str, Any]]) -> float:
+    """Divide the fastest rival's time by ours. A rival out of time counts at the limit."""
+    times = [r.get("seconds", r.get("limit")) for name, r in results.items() if name in RIVALS]
+    return min(filter(None, times), default=np.nan) / results["hglm"].get("seconds", np.nan)
+
+
+def report(results: Results) -> str:
+    """Tabulate times, memory and log-likelihoods."""
+    packages = [p for p in OURS + RIVALS if any(p in row for row in results.values())]
+
+    def table(title: str, show: Any, names: list[str]) -> list[list[str]]:
+        cells = [[p, *(show(row.get(p, {}), row) for row in results.values())] for p in names]
+        return [[title, *results], *cells]
+
+    def gap(one: dict[str, Any], row: dict[str, Any]) -> str:
+        best = np.nanmax([r.get("llf", np.nan) for p, r in row.items() if p != "hglm default"])
+        return f"{best - one['llf']:.3f}" if "llf" in one else ""
+
+    times = table(
+        "Seconds", lambda r, _: r.get("note") or f"{r.get('seconds', np.nan):.3g}", packages
+    )
+    times.append(["Fastest rival / hglm", *(f"{speedup(row):.1f}" for row in results.values())])
+    memory = table("Peak GiB", lambda r, _: f"{r['memory']:.2f}" if "memory" in r else "", packages)
+    gaps = table("Below the best log-likelihood", gap, [p for p in packages if p != "hglm default"])
+    gaps.append(
+        ["hglm's value", *(f"{row['hglm'].get('llf', np.nan):.3f}" for row in results.values())]
+    )
+    text = "\n\n".join(markdown(t[0], t[1:]) for t in (times, gaps, memory))
+    ratios = [speedup(results[w.name]) for w in CORE if w.name in results]
+    mean = np.exp(np.mean(np.log(ratios)))
+    return f"{text}\n\nGeometric mean over {len(ratios)} core workloads: {mean:.1f}"
+
+
+def plot(results: Results, path: Path) -> None:
+    """Draw each package's time on a log scale."""
+    from matplotlib.figure import Figure
+
+    ax = Figure(figsize=(7.5, 3.8), layout="constrained").subplots()
+    for package, marker in zip(["hglm", *RIVALS], "os^Dv", strict=True):
+        rows = [row.get(package, {}) for row in results.values()]
+        times = [[r.get(key, np.nan) for r in rows] for key in ("seconds", "limit")]
+        size = 9 if package == "hglm" else 6
+        (line,) = ax.plot(times[0], list(results), marker, label=package, markersize=size)
+        ax.plot(times[1], list(results), marker, color=line.get_color(), fillstyle="none")
+    ax.set(xscale="log", xlabel="Seconds from data frame to standard errors (hollow: out of time)")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.invert_yaxis()
+    ax.grid(color="0.9")
+    ax.figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    ax.figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    """Run the benchmark."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="folder of the real data; without it, simulate")
+    parser.add_argument("--limit", type=float, default=120, help="seconds for each package")
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--packages", nargs="+", choices=OURS + RIVALS, default=OURS + RIVALS)
+    parser.add_argument("--json", type=Path, help="file of results, updated with this run's")
+    parser.add_argument("--plot", type=Path, help="image file to write")
+    options = parser.parse_args()
+    results: Results = (
+        json.loads(options.json.read_text()) if options.json and options.json.exists() else {}
+    )
+    packages = [package for package in options.packages if installed(package)]
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.workloads:
+            load(WORKLOADS[name], options.data).to_csv(
+                path := Path(folder, "frame.csv"), index=False
+            )
+            for package in packages:
+                result = run(package, WORKLOADS[name], path, options.limit)
+                results.setdefault(name, {})[package] = result
+                print(name, package, result, file=sys.stderr, flush=True)
+                if options.json:
+                    options.json.write_text(json.dumps(results, indent=1))
+    if all("hglm" in row for row in results.values()):
+        print(report(results))
+    if options.plot:
+        plot(results, options.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,14 @@
+"""The benchmark runs, on simulated data."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_the_side_by_side_benchmark(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.rivals", "--workloads", "verbagg"]
+    command += ["--packages", "hglm", "--plot", str(tmp_path / "times.png")]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "| hglm | 0.000 |" in done.stdout
+    assert (tmp_path / "times.png").stat().st_size > 1000
