@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.measure import markdown, peak_memory, records
 
@@ -45,6 +46,22 @@ def nested() -> Case:
     return "y ~ (1 | a/b)", data, {"family": "poisson"}
 
 
+def districts() -> Case:
+    """Draw a smooth risk over a map of 100 by 100 districts, with 20 rows each."""
+    import hglm
+
+    rng, grid = np.random.default_rng(0), np.arange(10_000).reshape(100, 100)
+    pairs = np.r_[
+        np.c_[grid[1:].ravel(), grid[:-1].ravel()], np.c_[grid[:, 1:].ravel(), grid[:, :-1].ravel()]
+    ]
+    risk = gaussian_filter(rng.normal(0, 2, grid.shape), 2).ravel() + rng.normal(0, 0.15, 10_000)
+    data = pd.DataFrame(
+        {"district": rng.integers(0, 10_000, 200_000), "x": rng.normal(size=200_000)}
+    )
+    data["y"] = rng.poisson(0.3 * np.exp(0.1 * data["x"] + risk[data["district"]]))
+    return "y ~ x + (1 | district)", data, {"family": "poisson", "random": hglm.CAR(pairs)}
+
+
 def with_options(case: Case, **options: Any) -> Case:
     """Add keywords to a case."""
     return case[0], case[1], case[2] | options
@@ -61,6 +78,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "10M rows, 100,000 × 1,000 levels": lambda: crossed(10_000_000),
     "1M rows, 301 fixed columns": lambda: counts(1_000_000, {"postcode": 10_000}, factors=10),
     "2M rows, 200,000 nested in 20,000": nested,
+    "200,000 rows, CAR on 10,000 districts": districts,
     "2M rows, 200,000 × 100,000 levels": lambda: counts(2_000_000, {"a": 200_000, "b": 100_000}),
 }
 

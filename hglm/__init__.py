@@ -4,6 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hglm import datasets, errors
+from hglm.assembly.ordered import AR1, RandomWalk
+from hglm.assembly.structures import CAR, SAR, Correlated
+from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
 from hglm.results import HGLMResults
 
@@ -11,7 +14,21 @@ if TYPE_CHECKING:
     from hglm import compare, credibility
 
 __version__ = "0.1.0"
-__all__ = ["HGLM", "HGLMResults", "compare", "credibility", "datasets", "errors", "fit"]
+__all__ = [
+    "AR1",
+    "CAR",
+    "HGLM",
+    "SAR",
+    "Correlated",
+    "HGLMResults",
+    "Quasi",
+    "RandomWalk",
+    "compare",
+    "credibility",
+    "datasets",
+    "errors",
+    "fit",
+]
 
 
 def __getattr__(name: str) -> Any:

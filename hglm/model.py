@@ -2,12 +2,15 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from hglm.assembly import checks
 from hglm.assembly.cells import merge_cells
+from hglm.assembly.dispersion import by_label, log_linear
+from hglm.assembly.estimates import label_solution
 from hglm.assembly.response import check_counts, observe
 from hglm.assembly.terms import labelled, make_groups
 from hglm.errors import ModelError
@@ -17,8 +20,8 @@ from hglm.formula.arrays import array_design
 from hglm.linalg.machine import available_cores
 from hglm.progress import progress
 from hglm.results import HGLMResults
-from hglm.results.estimates import Estimates, Likelihoods
-from hglm.solver import Options, Problem, Solution, solve
+from hglm.results.training import Training
+from hglm.solver import Options, Problem, solve
 from hglm.solver.problem import Method
 
 _METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
@@ -38,8 +41,8 @@ class HGLM:
     terms : dict, list or one term, optional
         The random terms, by label. Each is a vector of level labels; a pair of such a vector and
         the (n, k) columns whose coefficients vary by level; or a dense or sparse (n, q) matrix Z.
-    family, link, power, random, weights, exposure, offset, missing
-        As in `hglm.fit`, with arrays in place of column names.
+    family, link, power, random, weights, exposure, offset, dispersion, missing
+        As in `hglm.fit`, with arrays in place of column names, and matrices in place of formulas.
     """
 
     def __init__(
@@ -55,10 +58,14 @@ class HGLM:
         weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        dispersion: Any = None,
         missing: str = "drop",
     ) -> None:
         self._family = make_family(family, link, power)
-        self._prepare(array_design(y, X, terms, weights, exposure, offset, missing), random)
+        self._prepare(
+            array_design(y, X, terms, weights, exposure, offset, by_label(dispersion), missing),
+            random,
+        )
 
     @classmethod
     def from_formula(
@@ -73,6 +80,7 @@ class HGLM:
         weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        dispersion: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> "HGLM":
@@ -88,6 +96,7 @@ class HGLM:
             weights=weights,
             exposure=exposure,
             offset=offset,
+            auxiliary=by_label(dispersion),
             missing=missing,
             context=context,
         )
@@ -95,8 +104,20 @@ class HGLM:
         return model
 
     def _prepare(self, design: Design, random: Any) -> None:
-        self._design, self._rows = design, observe(design, self._family)
-        self._groups = make_groups(design, self._family, random)
+        self._rows, self._groups = (
+            observe(design, self._family),
+            make_groups(design, self._family, random),
+        )
+        # A structure may have added levels that the data lack.
+        spec = replace(design.spec, groups=tuple(group.spec for group in self._groups))
+        self._design = replace(
+            design, spec=spec, groups=tuple(group.rows for group in self._groups)
+        )
+        self._dispersion = log_linear(design, "scale")
+        if self._dispersion and not self._family.has_scale:
+            raise ModelError(
+                f"The scale of the {self._family.name} family is always 1, so it takes no formula."
+            )
         check_counts(design, self._rows, self._family)
 
     def fit(
@@ -114,22 +135,29 @@ class HGLM:
         The parameters are those of `hglm.fit`. A model can be fitted any number of times.
         """
         method = _METHODS[choose("method", method, _METHODS)]
-        integration = choose("integration", integration, ("auto", "laplace"))
+        integration = choose("integration", integration, ("auto", "laplace", "quadrature"))
+        if method == "EQL" and (integration == "quadrature" or self._family.free):
+            raise ModelError(
+                "EQL uses no likelihood, so it can neither integrate by quadrature nor estimate a "
+                "power or alpha. Choose another method, or give the parameter."
+            )
         threads = available_cores() if threads is None else _count("threads", threads, 1)
-        maxiter = _count("maxiter", maxiter, 0)
         labels = [group.spec.label for group in self._groups]
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
-        problem = self._problem(held)
-        checks.before_fit(problem, self._groups, held)
+        problem, spec = self._problem(held), self._design.spec
+        checks.before_fit(problem, self._groups, held, integration)
+        options = Options(cast(Method, method), integration, _count("maxiter", maxiter, 0), threads)
+        # Parameters beyond plain variances come with their standard errors.
+        errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
         with progress(verbose, "p_v" if method == "ML" else "p_bv") as report:
-            options = Options(cast(Method, method), integration, maxiter, threads, report)
-            solution = solve(merge_cells(problem), options)
+            solution = solve(merge_cells(problem), replace(options, report=report, errors=errors))
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
-        free = [None if label in held else label for label in owners]
-        checks.after_fit(solution, self._design.spec.fixed.names, free)
-        estimates = self._estimates(problem, solution, method, held)
-        return HGLMResults(estimates, self._design.spec, self._design)
+        checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
+        estimates = label_solution(
+            solution, problem, spec, self._groups, method, list(held), self._rows.jacobian
+        )
+        return HGLMResults(estimates, spec, self._design, Training(problem, options))
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
         family, rows = self._family, self._rows
@@ -138,44 +166,19 @@ class HGLM:
             isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf
         ):
             raise ModelError(f"fixed['scale'] must be a positive number, not {scale!r}.")
+        if scale is not None and self._dispersion:
+            raise ModelError("The scale has a formula, so it cannot be fixed.")
         if not family.has_scale:
             if scale not in (None, 1):
-                raise ModelError(f"The scale of the {family.name} family is always 1.")
+                raise ModelError(
+                    f"The scale of the {family.name} family is always 1. For another, use "
+                    "quasipoisson or quasibinomial."
+                )
             scale = 1.0
         terms = tuple(t for g in self._groups for t in g.terms(held.get(g.spec.label)))
-        return Problem(rows.y, self._design.fixed, terms, family, rows.weights, rows.offset, scale)
-
-    def _estimates(
-        self, problem: Problem, solution: Solution, method: str, held: Mapping[str, Any]
-    ) -> Estimates:
-        solved = iter(solution.terms)
-        terms = tuple(
-            g.fitted(
-                [next(solved) for _ in g.spec.blocks],
-                solution,
-                problem.weights,
-                g.spec.label in held,
-            )
-            for g in self._groups
-        )
-        values = solution.conditional, solution.h, solution.marginal, solution.restricted
-        return Estimates(
-            family=solution.family,
-            method=method,
-            integration=solution.integration,
-            nobs=len(problem.y),
-            beta=solution.beta,
-            covariance=solution.covariance,
-            separated=solution.separated,
-            scale=solution.scale if problem.scale is None else float(problem.scale),
-            scale_held=problem.scale is not None,
-            terms=terms,
-            likelihoods=Likelihoods(*(value + self._rows.jacobian for value in values)),
-            deviance=solution.deviance,
-            effective_df=solution.effective_df,
-            n_parameters=solution.n_parameters,
-            converged=solution.converged,
-            iterations=solution.iterations,
+        fixed = self._design.fixed
+        return Problem(
+            rows.y, fixed, terms, family, rows.weights, rows.offset, scale, self._dispersion
         )
 
 
@@ -196,6 +199,7 @@ def fit(
     weights: Any = None,
     exposure: Any = None,
     offset: Any = None,
+    dispersion: Any = None,
     method: str = "HL11",
     integration: str = "auto",
     fixed: Mapping[str, Any] | None = None,
@@ -213,26 +217,32 @@ def fit(
         Such as ``"nclaims ~ fuel + bs(age, df=5) + (1 | make/model) + (1 | postcode)"``.
     data : DataFrame
         One row for each observation. Polars and Arrow tables and dicts of columns work too.
-    family : str or statsmodels family
-        "gaussian", "poisson", "binomial", "gamma" or "tweedie".
+    family : str, Quasi or statsmodels family
+        "gaussian", "poisson", "binomial", "gamma", "tweedie", "negative_binomial",
+        "inverse_gaussian", "quasipoisson" or "quasibinomial".
     link : str, optional
         "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is
         identity for the Gaussian, logit for the binomial, and log for the others.
     power : float, optional
-        The Tweedie variance power, between 1 and 2.
+        The Tweedie variance power, between 1 and 2. It is estimated if left out.
     random : str or dict
         The distribution of the effects, for all terms or by label: "conjugate", "normal",
-        "gamma", "inverse_gamma", "beta" or "tweedie". Terms with slopes are normal.
+        "gamma", "inverse_gamma", "beta" or "tweedie"; or `CAR`, `SAR`, `Correlated`, `RandomWalk`
+        or `AR1`. Terms with slopes are normal.
     weights : str or array, optional
         Precision weights: Var(y) = φ V(μ) / w. For a binomial proportion, the trials.
     exposure : str or array, optional
         The response is a total over this exposure, with mean e μ and variance e φ V(μ).
     offset : str or array, optional
         Added to the linear predictor.
+    dispersion : str or dict, optional
+        A formula for log φ, such as ``"~ x"``; or formulas under "scale" and, for log λ over
+        level-wise covariates, under terms' labels.
     method : {"HL11", "HL01", "ML", "EQL", "REML"}
         What β and the dispersions maximise. "REML" is another name for "HL11".
-    integration : {"auto", "laplace"}
+    integration : {"auto", "laplace", "quadrature"}
         "auto" corrects Laplace's approximation on the thin levels of conjugate terms.
+        "quadrature" is exact for a model with one scalar term of any distribution.
     fixed : dict, optional
         Dispersions to hold: φ under "scale", and λ or a covariance matrix under a term's label.
     missing : {"drop", "raise"}
@@ -268,6 +278,7 @@ def fit(
         weights=weights,
         exposure=exposure,
         offset=offset,
+        dispersion=dispersion,
         missing=missing,
         context=context,
     )

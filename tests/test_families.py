@@ -11,6 +11,7 @@ PAIRS = [
     *(("gaussian", link) for link in ("identity", "log", "inverse", "logit")),
     *((f, k) for f in ("poisson", "gamma", "tweedie") for k in ("log", "identity", "sqrt")),
     ("gamma", "inverse"),
+    *((f, k) for f in ("negative_binomial", "inverse_gaussian") for k in ("log", "identity")),
     *(("binomial", link) for link in ("logit", "probit", "cloglog", "log")),
 ]
 EFFECTS = [Normal(), Beta(), *(Multiplicative(p) for p in (1.0, 1.05, 1.5, 1.95, 2.0))]
@@ -44,6 +45,10 @@ def test_densities_match_scipy():
     assert_allclose(logpdf(make_family("binomial"), k / w, mu, w), stats.binom.logpmf(k, w, mu))
     assert_allclose(logpdf(make_family("gamma"), y, mu, w), stats.gamma.logpdf(y, w, scale=mu / w))
     assert_allclose(logpdf(make_family("gaussian"), y, mu, w), stats.norm.logpdf(y, mu, w**-0.5))
+    expected = stats.invgauss.logpdf(y, mu / w, scale=w)
+    assert_allclose(logpdf(make_family("inverse_gaussian"), y, mu, w), expected)
+    expected = stats.nbinom.logpmf(k, w, 1 / (1 + mu))
+    assert_allclose(logpdf(make_family("negative_binomial"), k / w, mu, w), expected)
 
 
 @pytest.mark.parametrize("power", [1.02, 1.3, 1.5, 1.8, 1.98])

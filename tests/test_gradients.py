@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from simulate import FAMILIES, options, portfolio
 
+import hglm
 from hglm import HGLM
 from hglm.solver import Options
 from hglm.solver.criterion import Criterion
@@ -52,3 +53,47 @@ def test_gradient_without_conjugacy(family, link, random, method):
     check_gradient(
         HGLM.from_formula(formula, data, link=link, random=random, **options(family)), method
     )
+
+
+RING = [(k, (k + 1) % 25) for k in range(25)] + [(0, 9), (3, 17), (3, 40)]
+TWO = "y ~ x + (1 | g) + (1 | h)"
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("poisson", {"family": "negative_binomial"}),
+        ("poisson", {"family": "negative_binomial", "link": "sqrt"}),
+        ("poisson", {"family": "quasipoisson", "dispersion": "~ f"}),
+        ("binomial", {"family": "quasibinomial"}),
+        ("gamma", {"family": "inverse_gaussian"}),
+        ("tweedie", {"power": None}),
+        ("tweedie", {"power": None, "random": "normal", "dispersion": "~ x"}),
+        ("gaussian", {"dispersion": {"scale": "~ x + f", "g": "~ I(g / 9)"}}),
+        ("gamma", {"dispersion": {"scale": "~ x", "g": "~ I(g / 9)"}}),
+        ("poisson", {"random": {"g": hglm.CAR(RING), "h": hglm.AR1()}}),
+        ("gamma", {"random": {"g": hglm.SAR(RING)}}),
+        ("binomial", {"random": {"g": hglm.RandomWalk(2), "h": hglm.RandomWalk(1)}}),
+    ],
+)
+def test_gradient_of_the_wider_class(family, settings, method):
+    data = portfolio(family, spread=0.3)
+    check_gradient(HGLM.from_formula(TWO, data, **options(family) | settings), method)
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("binomial", {}),
+        ("poisson", {"family": "negative_binomial", "dispersion": {"g": "~ I(g / 9)"}}),
+        ("gamma", {"random": "normal", "dispersion": "~ x"}),
+        ("tweedie", {"power": None}),
+    ],
+)
+def test_gradient_with_quadrature(family, settings, method):
+    model = HGLM.from_formula(
+        "y ~ x + (1 | g)", portfolio(family, n=90), **options(family) | settings
+    )
+    check_gradient(model, method, "quadrature")

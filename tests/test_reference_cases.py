@@ -7,15 +7,12 @@ import json
 import runpy
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
+import hglm
+
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
-NOT_SUPPORTED = {
-    "wafers_dispersion_ML": "a formula for the dispersion",
-    "owls_negative_binomial": "the negative binomial family",
-    "motorcycle_tweedie": "an estimated Tweedie power",
-    "cbpp_quadrature": "adaptive quadrature",
-}
 
 if not (REFERENCE / "check.py").exists():
     pytest.skip("the reference cases are not in ../shared/reference", allow_module_level=True)
@@ -27,6 +24,16 @@ faults = runpy.run_path(str(REFERENCE / "check.py"))["faults"]
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
 @pytest.mark.filterwarnings("ignore::hglm.errors.HGLMWarning")
 def test_reference_case(case):
-    if case["id"] in NOT_SUPPORTED:
-        pytest.skip(f"needs {NOT_SUPPORTED[case['id']]}")
     assert faults(case) == []
+
+
+def test_car_on_scottish_lip_cancer_against_spamm():
+    data, pairs = (
+        pd.read_csv(REFERENCE.parent / "data" / f"scotlip{x}.csv") for x in ("", "_neighbours")
+    )
+    formula = "cases ~ I(prop_ag / 10) + offset(log(expec)) + (1 | gridcode)"
+    fit = hglm.fit(
+        formula, data, family="poisson", method="ML", random={"gridcode": hglm.CAR(pairs)}
+    )
+    found = [*fit.params, fit.lambdas["gridcode"], fit.rho["gridcode"], fit.llf]
+    assert found == pytest.approx([0.23948, 0.37854, 0.14391, 0.17405, -161.4907], abs=1e-4)

@@ -8,6 +8,7 @@ from hglm._typing import Floats
 from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.families import Family
 from hglm.families.binomial import Binomial
+from hglm.families.negative_binomial import NegativeBinomial
 from hglm.formula import Design
 from hglm.formula.frame import where
 
@@ -35,18 +36,24 @@ def observe(design: Design, family: Family) -> Observations:
         raise ModelError(f"cbind(successes, failures) needs a binomial family, not {family.name}.")
     if design.trials is not None and design.exposure is not None:
         raise ModelError("cbind() gives the trials already. Put log(exposure) in an offset.")
-    y, weights, jacobian = design.response, design.weights, 0.0
+    y, weights, offset, jacobian = design.response, design.weights, design.offset, 0.0
     size = design.exposure if design.trials is None else design.trials
-    if size is not None:
+    if size is not None and isinstance(family, NegativeBinomial):
+        if family.link.name != "log":
+            raise ModelError(
+                "A negative binomial's exposure is a log offset, so it needs the log link."
+            )
+        offset = np.log(size) + (0.0 if offset is None else offset)
+    elif size is not None:
         y, weights = y / size, size if weights is None else weights * size
-        if (continuous := family.continuous(y)).any():
-            jacobian = -float(np.log(size[continuous]).sum())
+        if (powers := family.jacobian(y)).any():
+            jacobian = -float((powers * np.log(size)).sum())
     if (outside := ~family.allows(y)).any():
         raise DataError(
             f"A {family.name} response must be {family.support}, but "
             f"{design.spec.response_name!r} is not {where(design.index, outside)}."
         )
-    return Observations(np.ascontiguousarray(y), weights, design.offset, jacobian)
+    return Observations(np.ascontiguousarray(y), weights, offset, jacobian)
 
 
 def check_counts(design: Design, rows: Observations, family: Family) -> None:

@@ -1,19 +1,23 @@
 """From the design's groups and the user's options to the solver's terms, and back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
+from hglm.assembly.dispersion import log_linear
+from hglm.assembly.ordered import tie_walks
+from hglm.assembly.structures import Resolved, Structure
 from hglm.errors import DataError, ModelError
 from hglm.families import Distribution, Family, Normal, choose, make_effects
 from hglm.formula import Design, GroupRows, GroupSpec
 from hglm.linalg.rowmatrix import Slot
 from hglm.results.terms import FittedTerm, weigh_evidence
 from hglm.solver import Solution, Term, TermSolution
+from hglm.solver.loglinear import LogLinear
 from hglm.solver.priors import Independent, Variance
 from hglm.solver.vector_prior import Unstructured, whiten
 
@@ -25,6 +29,9 @@ class Group:
     spec: GroupSpec
     rows: GroupRows
     distribution: Distribution
+    formula: LogLinear | None = None
+    structure: Resolved | None = None
+    tied: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
     def plain(self) -> bool:
@@ -38,6 +45,10 @@ class Group:
             where = f"fixed[{self.spec.label!r}]"
             known = read_covariance(held, list(self.spec.columns), self.spec.blocks, where)
         codes, values = self.rows.codes, self.rows.values
+        if self.formula and known is not None:
+            raise ModelError(
+                f"The dispersion of {self.spec.label!r} has a formula, so it cannot be fixed."
+            )
         if q < 2 and known is None:
             raise DataError(
                 f"{self.spec.label!r} has only one level, so its dispersion cannot be estimated."
@@ -56,7 +67,12 @@ class Group:
             if not any(slot.values is None or slot.values.any() for slot in slots):
                 raise DataError(f"The column {self._names(block)} is zero in every row.")
             variance = Variance(None if covariance is None else float(covariance[0, 0]))
-            terms.append(Term(tuple(slots), Independent(q, self.distribution, variance)))
+            prior = self.structure and self.structure.prior(variance, self.tied)
+            terms.append(
+                Term(
+                    tuple(slots), prior or Independent(q, self.distribution, variance, self.formula)
+                )
+            )
         return terms
 
     def fitted(
@@ -68,21 +84,27 @@ class Group:
         for columns, block in zip(map(list, self.spec.blocks), blocks, strict=True):
             covariance[np.ix_(columns, columns)] = block.dispersion.covariance
             modes[columns], errors[columns] = block.modes, block.errors
-        evidence = None
-        if self.plain and self.distribution == solution.family.conjugate:
+        evidence, distribution, first = None, self.distribution, blocks[0].dispersion
+        if distribution.name == "tweedie":
+            distribution = make_effects("tweedie", solution.family)
+        if self.plain and not self.structure and distribution == solution.family.conjugate:
             volume = np.bincount(self.rows.codes, weights, q).astype(float)
             evidence = weigh_evidence(blocks[0], solution.family, solution.scale, volume)
         return FittedTerm(
             label=self.spec.label,
             levels=self.spec.levels,
             columns=tuple(self.spec.columns),
-            distribution=self.distribution,
+            distribution=distribution,
             covariance=covariance,
             boundary=any(block.dispersion.boundary for block in blocks),
             held=held,
             modes=modes,
             errors=errors,
             evidence=evidence,
+            structure=self.structure.name if self.structure else "",
+            order=self.structure.order if self.structure else 0,
+            rho=first.rho,
+            variances=first.variances,
         )
 
     def _correlated(self, block: Sequence[int], covariance: Floats | None) -> Term:
@@ -124,20 +146,52 @@ def read_covariance(
 
 
 def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
-    """Give each group its distribution, from one name or a mapping by label."""
+    """Give each group its distribution or structure, from one choice or a mapping by label."""
     labels = [spec.label for spec in design.spec.groups]
     by_label = isinstance(random, Mapping)
     chosen = labelled(random, labels, "random") if by_label else dict.fromkeys(labels, random)
+    for label in design.auxiliary:
+        if label not in ("scale", *labels):
+            raise ModelError(f"dispersion= has the key {label!r}; it takes {['scale', *labels]}.")
     groups = []
     for spec, rows in zip(design.spec.groups, design.groups, strict=True):
-        name = chosen.get(spec.label, "conjugate")
-        distribution = make_effects(name, family)
+        choice = chosen.get(spec.label, "conjugate")
+        modelled = spec.label in design.auxiliary
+        if isinstance(choice, Structure):
+            groups.append(_structured(spec, rows, choice, modelled))
+            continue
+        distribution = make_effects(choice, family)
         if rows.values is not None:
-            if by_label and distribution != Normal() and str(name).lower() != "conjugate":
+            if by_label and distribution != Normal() and str(choice).lower() != "conjugate":
                 raise ModelError(f"The term {spec.label!r} has slopes, so it must be normal.")
             distribution = Normal()
-        groups.append(Group(spec, rows, distribution))
+        if modelled and (len(spec.columns) > 1 or rows.codes.ndim > 1):
+            raise ModelError(
+                f"A dispersion formula needs one effect a level, unlike {spec.label!r}."
+            )
+        groups.append(Group(spec, rows, distribution, log_linear(design, spec.label, rows.codes)))
+    walks = {
+        k: (g.rows.codes, len(g.spec.levels), g.structure.order)
+        for k, g in enumerate(groups)
+        if g.structure and g.structure.order
+    }
+    for k, tied in zip(
+        walks, tie_walks(design.fixed, list(walks.values())) if walks else (), strict=True
+    ):
+        groups[k] = replace(groups[k], tied=tied)
     return groups
+
+
+def _structured(spec: GroupSpec, rows: GroupRows, structure: Structure, modelled: bool) -> Group:
+    """Move a group onto the levels of its structure."""
+    found = structure._resolve(spec)
+    if modelled or len(spec.columns) > 1 or (found.order and rows.values is not None):
+        raise ModelError(
+            f"The {found.name} term {spec.label!r} takes neither slopes nor a dispersion formula."
+        )
+    spec = replace(spec, levels=found.levels, step=found.step)
+    rows = replace(rows, codes=found.places.astype(np.int32)[rows.codes])
+    return Group(spec, rows, Normal(), structure=found)
 
 
 def labelled(option: Any, labels: Sequence[str], name: str) -> dict[str, Any]:

@@ -115,6 +115,8 @@ def methods(
     Comparison
     """
     response = make_family(family, None, power)
+    if response.free and response.name == "tweedie":
+        raise ModelError("methods needs the Tweedie power=, so that all three fits share it.")
     if not isinstance(response.conjugate, Multiplicative):
         raise ModelError("methods compares multiplicative models: poisson, gamma or tweedie.")
     design = build_design(

@@ -1,6 +1,8 @@
 """Response distributions, links and distributions of effects, and their names."""
 
 import difflib
+import numbers
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -9,7 +11,9 @@ from hglm.families.base import Family
 from hglm.families.binomial import Binomial
 from hglm.families.effects import Beta, Distribution, Multiplicative, Normal
 from hglm.families.links import LINKS
-from hglm.families.power import Gamma, Gaussian, Poisson, Tweedie
+from hglm.families.negative_binomial import NegativeBinomial
+from hglm.families.power import Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
+from hglm.families.quasi import OwnVariance, Quasi, QuasiBinomial, QuasiPoisson
 
 __all__ = [
     "Beta",
@@ -20,10 +24,22 @@ __all__ = [
     "choose",
     "make_effects",
     "make_family",
+    "with_parameter",
 ]
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Poisson, Binomial, Gamma, Tweedie)
+    family.name: family
+    for family in (
+        Gaussian,
+        Poisson,
+        Binomial,
+        Gamma,
+        Tweedie,
+        NegativeBinomial,
+        InverseGaussian,
+        QuasiPoisson,
+        QuasiBinomial,
+    )
 }
 _EFFECTS: dict[str, Distribution] = {
     effects.name: effects
@@ -33,10 +49,10 @@ _EFFECTS: dict[str, Distribution] = {
 
 def choose(what: str, name: Any, names: Collection[str]) -> str:
     """Match a name to one of `names`, whatever its letter case, or explain the choices."""
-    known = {str(choice).lower(): choice for choice in names}
+    known = {_plain(choice): choice for choice in names}
     if isinstance(name, str) and name in names:
         return name
-    if (key := str(name).lower().replace(" ", "_")) in known:
+    if (key := _plain(name)) in known:
         return known[key]
     near = difflib.get_close_matches(key, known, n=1)
     hint = f" Did you mean {known[near[0]]!r}?" if near else ""
@@ -45,25 +61,43 @@ def choose(what: str, name: Any, names: Collection[str]) -> str:
 
 
 def make_family(family: Any, link: Any = None, power: float | None = None) -> Family:
-    """Build a family from a name or a statsmodels family object."""
+    """Build a family from a name, a `Quasi` or a statsmodels family object."""
     if isinstance(family, Family):
         return family
-    if not isinstance(family, str):
+    alpha = getattr(family, "alpha", None)
+    if not isinstance(family, str | Quasi):
         family, link, power = _from_statsmodels(family, link, power)
-    kind = FAMILIES[choose("family", family, FAMILIES)]
+    kind = (
+        OwnVariance if isinstance(family, Quasi) else FAMILIES[choose("family", family, FAMILIES)]
+    )
     chosen = LINKS[choose("link", kind.default_link if link is None else _link_name(link), LINKS)]
-    if chosen.name in ("logit", "probit", "cloglog") and not issubclass(kind, Binomial | Gaussian):
+    proportions = issubclass(kind, Binomial | Gaussian | OwnVariance)
+    if chosen.name in ("logit", "probit", "cloglog") and not proportions:
         raise ModelError(f"The {chosen.name} link is for proportions, not the {kind.name} family.")
-    if kind is not Tweedie:
-        if power is not None:
-            raise ModelError(f"power= belongs to the tweedie family, not to {kind.name}.")
-        return kind(chosen)
-    if power is None or not 1 < power < 2:
+    if kind is Tweedie:
+        estimated = Tweedie(chosen, 1.5, free=True)
+        return estimated if power is None else with_parameter(estimated, power)
+    if power is not None:
+        raise ModelError(f"power= belongs to the tweedie family, not to {kind.name}.")
+    if kind is NegativeBinomial:
+        unknown = NegativeBinomial(chosen, free=True)
+        return unknown if alpha is None else with_parameter(unknown, alpha)
+    return OwnVariance(chosen, family.variance) if isinstance(family, Quasi) else kind(chosen)
+
+
+def with_parameter(family: Family, value: Any) -> Family:
+    """Hold the Tweedie power, or the negative binomial's α, at a value."""
+    number = float(value) if isinstance(value, numbers.Real) else float("nan")
+    if isinstance(family, NegativeBinomial):
+        if not 0 <= number < float("inf"):
+            raise ModelError(f"The negative binomial's alpha must be zero or more, not {value!r}.")
+        return NegativeBinomial(family.link, number)
+    if not 1 < number < 2:
         raise ModelError(
-            f"The tweedie family needs a power between 1 and 2, not {power!r}. For the two ends "
-            "use the poisson and gamma families."
+            f"The tweedie family needs a power between 1 and 2, not {value!r}. For powers 1, 2 "
+            "and 3 use the poisson, gamma and inverse_gaussian families."
         )
-    return Tweedie(chosen, float(power))
+    return Tweedie(family.link, number)
 
 
 def make_effects(name: Any, family: Family) -> Distribution:
@@ -76,6 +110,10 @@ def make_effects(name: Any, family: Family) -> Distribution:
     if not isinstance(family, Tweedie):
         raise ModelError("Tweedie effects take their power from the family, which is not tweedie.")
     return Multiplicative(family.power)
+
+
+def _plain(name: Any) -> str:
+    return re.sub(r"[ _-]", "", str(name).lower())
 
 
 def _link_name(link: Any) -> str:

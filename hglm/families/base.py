@@ -1,7 +1,7 @@
 """What the solver asks of a response distribution."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -23,6 +23,8 @@ class Family(ABC):
     """
 
     link: Link
+    #: Whether the family's own parameter is to be estimated.
+    free: bool = field(default=False, kw_only=True)
 
     name: ClassVar[str]
     default_link: ClassVar[str] = "log"
@@ -79,9 +81,17 @@ class Family(ABC):
         """Tell which responses are in the family's range."""
         return y >= 0
 
-    def continuous(self, y: Floats) -> Bools:
-        """Tell which responses have a density rather than a probability."""
-        return np.ones(len(y), dtype=bool)
+    def jacobian(self, y: Floats) -> Floats:
+        """Give the power of the exposure that divides a total's density: 0 for a probability."""
+        return np.ones_like(y)
+
+    def search(self, mean: float) -> tuple[float, float, float]:
+        """Give a start and bounds for the family's own parameter, on a scale where 1 is far."""
+        raise NotImplementedError
+
+    def at(self, x: float, mean: float) -> "Family":
+        """Give the family at a point of that scale. `mean` is the mean response."""
+        raise NotImplementedError
 
     def deviance(self, y: Floats, mu: Floats) -> Floats:
         """Give the unit deviance."""

@@ -26,8 +26,8 @@ class Binomial(Family):
     def allows(self, y: Floats) -> Bools:
         return (y >= 0) & (y <= 1)
 
-    def continuous(self, y: Floats) -> Bools:
-        return np.zeros(len(y), dtype=bool)
+    def jacobian(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
 
     def variance(self, mu: Floats) -> Floats:
         return mu * (1 - mu)

@@ -1,6 +1,6 @@
-"""Families with variance function μ^p: Gaussian, Poisson, Tweedie and gamma."""
+"""Families with variance function μ^p: Gaussian, Poisson, Tweedie, gamma, inverse Gaussian."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -110,8 +110,8 @@ class Poisson(PowerVariance):
     power: float = field(default=1.0, init=False)
     name, has_scale = "poisson", False
 
-    def continuous(self, y: Floats) -> Bools:
-        return np.zeros(len(y), dtype=bool)
+    def jacobian(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         return -factorial_excess(y * precision), np.zeros_like(y), np.zeros_like(y)
@@ -135,6 +135,20 @@ class Gamma(PowerVariance):
         return value - np.log(y) - error, slope + first, -second
 
 
+@dataclass(frozen=True)
+class InverseGaussian(PowerVariance):
+    """The inverse Gaussian distribution."""
+
+    power: float = field(default=3.0, init=False)
+    name, support = "inverse_gaussian", "positive"
+
+    def allows(self, y: Floats) -> Bools:
+        return y > 0
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        return saddlepoint(precision / y**3)
+
+
 class Tweedie(PowerVariance):
     """A Poisson sum of gamma claims, for 1 < power < 2."""
 
@@ -144,8 +158,14 @@ class Tweedie(PowerVariance):
     def parameters(self) -> dict[str, float]:
         return {"power": self.power}
 
-    def continuous(self, y: Floats) -> Bools:
-        return y > 0
+    def jacobian(self, y: Floats) -> Floats:
+        return np.sign(y)
+
+    def search(self, mean: float) -> tuple[float, float, float]:
+        return 10 * self.power, 10.1, 19.9
+
+    def at(self, x: float, mean: float) -> Family:
+        return replace(self, power=float(x) / 10)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         out, positive = np.zeros((3, len(y))), y > 0

@@ -13,7 +13,7 @@ from hglm.errors import DataError
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources, is_strict, rows_to_predict
 from hglm.formula.frame import Frame, as_numbers, convert
 from hglm.formula.groups import GroupRows, GroupSpec, combine
-from hglm.formula.labels import Labels
+from hglm.formula.labels import Labels, match
 from hglm.formula.matrix import MatrixSpec
 from hglm.formula.selection import choose_rows, refuse
 from hglm.linalg.columns import Columns
@@ -73,11 +73,24 @@ class ArraySpec(DesignSpec):
         gaps |= {"X": np.isnan(x).any(axis=0), **{k: term.gaps() for k, term in terms.items()}}
         keep, built = rows_to_predict(vectors, self.sources, gaps, index), []
         for group, term in zip(self.groups, terms.values(), strict=True):
-            expected = group.columns if group.factors else group.levels
-            if (term.z is None) != bool(group.factors) or len(term.names) != len(expected):
-                raise DataError(f"The term {group.label!r} has another form than at the fit.")
-            codes = term.labels and group.codes([term.labels[keep]], index[keep], is_strict(unseen))
-            built.append(term.rows(keep, codes))
+            other_form = DataError(f"The term {group.label!r} has other columns than at the fit.")
+            if (term.z is None) != bool(group.factors):
+                raise other_form
+            rows = term.rows(keep, None)
+            if term.labels is None:
+                places = match(pd.Index(term.names), group.levels, group.label)
+                built.append(replace(rows, codes=places[rows.codes]))
+            else:
+                places = np.array([0 if len(term.names) == len(group.columns) else -1])
+                built.append(
+                    group.rows([term.labels[keep]], rows.values, index[keep], is_strict(unseen))
+                )
+            if (places < 0).any():
+                raise other_form
+        if self.auxiliary.keys() & set(options.get("auxiliary", ())):
+            raise DataError(
+                "This needs the dispersion of new rows, which takes a model with a formula."
+            )
         fixed = Columns.from_array(x[:, keep].T)
         return Design(
             **vectors.select(keep),
@@ -90,7 +103,14 @@ class ArraySpec(DesignSpec):
 
 
 def array_design(
-    y: Any, X: Any, terms: Any, weights: Any, exposure: Any, offset: Any, missing: str
+    y: Any,
+    X: Any,
+    terms: Any,
+    weights: Any,
+    exposure: Any,
+    offset: Any,
+    auxiliary: Mapping[str, Any],
+    missing: str,
 ) -> Design:
     """Build a design, with the same choice of rows and the same checks as from a formula."""
     x, names, index = _matrix(X, "X")
@@ -121,6 +141,13 @@ def array_design(
         vectors, response=counts[0], trials=counts.sum(axis=0) if len(counts) > 1 else None
     )
     gaps |= {"y": np.isnan(counts).any(axis=0), "X": np.isnan(x).any(axis=0)}
+    extra = {
+        label: _matrix(columns, f"dispersion[{label!r}]") for label, columns in auxiliary.items()
+    }
+    for label, (columns, _, own) in extra.items():
+        if len(own) != len(index):
+            raise DataError(f"dispersion[{label!r}] has {len(own):,} rows, not {len(index):,}.")
+        gaps[f"dispersion[{label!r}]"] = np.isnan(columns).any(axis=0)
     for label, term in read.items():
         gaps[label] = term.gaps() | (term.labels is not None and term.labels.codes < 0)
     keep = choose_rows(vectors, sources.names, gaps, index, missing)
@@ -131,13 +158,14 @@ def array_design(
             groups.append(term.rows(keep, None))
         else:
             labels = combine([term.labels[keep]], [label])
-            columns = tuple(term.names)
+            slopes = tuple(term.names)
             specs.append(
-                GroupSpec(label, (label,), labels.levels, columns, (tuple(range(len(columns))),))
+                GroupSpec(label, (label,), labels.levels, slopes, (tuple(range(len(slopes))),))
             )
             groups.append(term.rows(keep, labels.codes))
     formula = " + ".join([f"{sources.response_name} ~ X", *(f"Z[{label}]" for label in read)])
-    spec = ArraySpec(formula, sources, MatrixSpec(tuple(names), (), ()), tuple(specs))
+    others = {label: MatrixSpec(tuple(own), (), ()) for label, (_, own, _) in extra.items()}
+    spec = ArraySpec(formula, sources, MatrixSpec(tuple(names), (), ()), tuple(specs), others)
     fixed = Columns.from_array(x[:, keep].T)
     return Design(
         **vectors.select(keep),
@@ -146,6 +174,9 @@ def array_design(
         kept=keep,
         fixed=fixed,
         groups=tuple(groups),
+        auxiliary={
+            k: Columns.from_array(columns[:, keep].T) for k, (columns, _, _) in extra.items()
+        },
     )
 
 

@@ -34,7 +34,7 @@ def build_design(
     Parameters
     ----------
     auxiliary : dict, optional
-        Further one-sided formulas over the same rows, by the name of their option.
+        Further one-sided formulas over the same rows, by the label whose dispersion they model.
     keep_empty_levels : bool
         Whether a group keeps the levels that only rows with no weight have.
     """
@@ -55,7 +55,8 @@ def build_design(
             "Two random terms have the same label, or one is 'scale'. Rename a column."
         )
     extra = {
-        k: MatrixPlan(one_sided(x, f"{k}="), frame, context) for k, x in (auxiliary or {}).items()
+        k: MatrixPlan(one_sided(x, f"the dispersion of {k!r}"), frame, context)
+        for k, x in (auxiliary or {}).items()
     }
 
     options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}

@@ -155,12 +155,12 @@ class DesignSpec:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
         rows, built = frame.select(keep), []
         for group in self.groups:
-            codes = np.full(len(rows), -1, dtype=np.int32)
+            values = group.values(rows, self.context)
             if groups:
-                codes = group.codes(
-                    [rows.labels(name) for name in group.factors], rows.index, strict
-                )
-            built.append(GroupRows(codes, group.values(rows, self.context)))
+                labels = [rows.labels(name) for name in group.factors]
+                built.append(group.rows(labels, values, rows.index, strict))
+            else:
+                built.append(GroupRows(np.full(len(rows), -1, dtype=np.int32), values))
         return Design(
             **vectors.select(keep),
             spec=self,

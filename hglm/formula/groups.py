@@ -28,10 +28,13 @@ class GroupRows:
         Each row's level, or -1 for an unseen one. (m, n) for a matrix Z with m entries a row.
     values : (k, n) array or None
         The columns, or Z's entries. None for a lone intercept.
+    beyond : (n,) int array or None
+        For ordered levels, how many steps a row is past the last (positive) or the first.
     """
 
     codes: Ints
     values: Floats | None
+    beyond: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,10 @@ class GroupSpec:
         Those that occur; a MultiIndex where there are several `factors`.
     blocks : tuple of tuple of int
         The sets of `columns` whose effects are correlated.
+    order : Index or None
+        All categories of an ordered categorical.
+    step : float or None
+        For a term along ordered levels, their spacing; zero unless they are evenly spaced numbers.
     """
 
     label: str
@@ -52,6 +59,30 @@ class GroupSpec:
     columns: tuple[str, ...] = ("Intercept",)
     blocks: tuple[tuple[int, ...], ...] = ((0,),)
     matrices: tuple[MatrixSpec, ...] = ()
+    order: pd.Index | None = None
+    step: float | None = None
+
+    def rows(
+        self, labels: Sequence[Labels], values: Floats | None, index: pd.Index, strict: bool
+    ) -> GroupRows:
+        """Place new rows. Along ordered levels, an unseen one must continue their grid."""
+        codes = self.codes(labels, index, strict)
+        if self.step is None or not (new := (codes < 0) & (labels[0].codes >= 0)).any():
+            return GroupRows(codes, values)
+        unseen, beyond = labels[0].levels[labels[0].codes[new]], np.zeros(len(codes), dtype=int)
+        places = np.full(len(unseen), np.nan)
+        if self.step:
+            places = (
+                pd.to_numeric(unseen, errors="coerce").to_numpy(float) - self.levels[0]
+            ) / self.step
+        if (off := ~(np.abs(places - np.rint(places)) < 1e-6)).any():
+            raise DataError(
+                f"{self.label!r} has {listed(unseen[off].unique())}, which is not in the sequence "
+                f"of its levels {listed(self.levels, 3)}."
+            )
+        codes[new] = np.clip(np.rint(places), 0, len(self.levels) - 1)
+        beyond[new] = np.rint(places) - codes[new]
+        return GroupRows(codes, values, beyond)
 
     def codes(self, labels: Sequence[Labels], index: pd.Index, strict: bool) -> Ints:
         """Find the levels of new rows, given each factor's labels."""
@@ -109,11 +140,13 @@ class GroupPlan:
                     f"columns, but have {listed(names) or 'none'}. For a slope without an "
                     "intercept write (0 + x | g); for a factor within the group, (1 | g:f)."
                 )
-        labels = combine([listing.labels(name) for name in self.factors], self.factors)
+        factors = [listing.labels(name) for name in self.factors]
+        order = factors[0].levels if factors[0].ordered and len(factors) == 1 else None
+        labels = combine(factors, self.factors)
         learnt = [] if names == ["Intercept"] else learnt
         matrices = tuple(matrix for matrix, _ in learnt)
         spec = GroupSpec(
-            self.label, self.factors, labels.levels, tuple(names), tuple(blocks), matrices
+            self.label, self.factors, labels.levels, tuple(names), tuple(blocks), matrices, order
         )
         return spec, GroupRows(labels.codes[rows], _stack([built for _, built in learnt]))
 

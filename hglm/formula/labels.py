@@ -19,6 +19,7 @@ class Labels:
     codes: Ints
     levels: pd.Index
     complete: bool = False
+    ordered: bool = False
 
     @classmethod
     def of(cls, values: Any) -> "Labels":
@@ -27,7 +28,7 @@ class Labels:
             return values
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             values = pd.Categorical(values)
-            return cls(values.codes, values.categories)
+            return cls(values.codes, values.categories, ordered=bool(values.ordered))
         if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and len(values):
             low, high = int(values.min()), int(values.max())
             if high - low < len(values) and high < 2**63:  # A table is faster than hashing.
@@ -46,7 +47,7 @@ class Labels:
         return cls(np.append(rank, -1).astype(np.int32)[codes], levels, complete=True)
 
     def __getitem__(self, rows: Any) -> "Labels":
-        return Labels(self.codes[rows], self.levels)
+        return Labels(self.codes[rows], self.levels, ordered=self.ordered)
 
     def occurring(self) -> "Labels":
         """Drop the levels that no row has. There must be no missing ones."""

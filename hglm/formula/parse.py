@@ -70,7 +70,7 @@ def one_sided(formula: str, name: str) -> str:
         "",
         formula.strip(),
     ):
-        raise FormulaError(f"{name} takes a formula with no response, such as '~ x'.")
+        raise FormulaError(f"The formula for {name} must have no response, as in '~ x'.")
     parts = parse(f"_ {formula}" if "~" in formula else f"_ ~ {formula}")
     if parts.random or parts.offsets:
         raise FormulaError(f"The formula for {name} can have no random term and no offset.")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from hglm._typing import Floats, Ints
 
@@ -75,6 +76,20 @@ class Columns:
         )
         dense = np.ascontiguousarray(self.dense[:, rows])
         return Columns(self.width, dense, self.dense_columns, coded)
+
+    def tosparse(self) -> sparse.csr_array:
+        """Convert to a sparse matrix."""
+        n = self.n_rows
+        columns = [np.repeat(self.dense_columns, n), *(b.columns[b.codes] for b in self.coded)]
+        values = [
+            self.dense.ravel(),
+            *(np.ones(n) if b.values is None else b.values for b in self.coded),
+        ]
+        column, value = np.concatenate(columns), np.concatenate(values)
+        real = np.flatnonzero((column >= 0) & (value != 0))
+        return sparse.csr_array(
+            (value[real], (real % max(n, 1), column[real])), shape=(n, self.width)
+        )
 
     def toarray(self) -> Floats:
         """Expand to an (n, p) array."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.results.terms import FittedTerm
+from hglm.solver.hessian import Hessian
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,35 @@ class Likelihoods:
     h: float
     marginal: float
     restricted: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """An estimated dispersion parameter.
+
+    Attributes
+    ----------
+    owner : str
+        A term's label, "scale", "power" or "alpha".
+    kind : str
+        "scale", "power", "alpha", "variance", "correlation", "rho" or "coefficient".
+    detail : str
+        The columns that it concerns, where its owner has several parameters.
+    error : float or None
+        Its standard error, if that was computed.
+    """
+
+    owner: str
+    kind: str
+    detail: str
+    estimate: float
+    error: float | None
+
+    @property
+    def name(self) -> str:
+        """Its name in tables."""
+        owner = f"log {self.owner}" if self.kind == "coefficient" else self.owner
+        return f"{owner}[{self.detail}]" if self.detail else owner
 
 
 @dataclass(frozen=True)
@@ -42,10 +72,17 @@ class Estimates:
     separated: Bools
     scale: float
     scale_held: bool
+    shape_on_bound: bool
     terms: tuple[FittedTerm, ...]
+    parameters: tuple[Parameter, ...]
     likelihoods: Likelihoods
     deviance: float
     effective_df: float
     n_parameters: tuple[int, int]
     converged: bool
     iterations: int
+    hessian: Hessian | None
+
+    def coefficients(self, owner: str) -> list[Parameter]:
+        """List the coefficients of log φ or of a term's log λ; empty where it has no formula."""
+        return [p for p in self.parameters if p.owner == owner and p.kind == "coefficient"]

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +10,16 @@ from scipy import special
 from hglm.errors import ModelError
 from hglm.families import Normal, choose
 from hglm.formula import Design, DesignSpec
+from hglm.formula.frame import Frame
+from hglm.formula.labels import Labels
+from hglm.formula.selection import refuse
 from hglm.results import tables
+from hglm.results.dispersions import critical_value, dispersion_table
 from hglm.results.estimates import Estimates
 from hglm.results.prediction import EFFECTS, Predictor, predict_mean
+from hglm.results.training import Training
+from hglm.results.uncertainty import totals
+from hglm.solver import profile, solve
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -23,9 +31,15 @@ class HGLMResults(Predictor):
     It is read-only: every table is a fresh copy.
     """
 
-    def __init__(self, estimates: Estimates, spec: DesignSpec, design: Design | None) -> None:
+    def __init__(
+        self,
+        estimates: Estimates,
+        spec: DesignSpec,
+        design: Design | None,
+        training: Training | None,
+    ) -> None:
         super().__init__(spec, design)
-        self._estimates = estimates
+        self._estimates, self._training = estimates, training
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -58,8 +72,12 @@ class HGLMResults(Predictor):
 
     @property
     def boundary(self) -> list[str]:
-        """The labels of the terms whose dispersion is zero or singular."""
-        return [term.label for term in self._estimates.terms if term.boundary]
+        """The labels of the terms whose dispersion is zero or singular, or whose ρ is at a limit.
+
+        Also "alpha" for a negative binomial that is Poisson, and "power" at 1.01 or 1.99.
+        """
+        own = list(self.family_params) if self._estimates.shape_on_bound else []
+        return [term.label for term in self._estimates.terms if term.boundary] + own
 
     @property
     def params(self) -> pd.Series:
@@ -99,15 +117,64 @@ class HGLMResults(Predictor):
         DataFrame
             The lower bounds in column 0, and the upper in column 1.
         """
-        if not 0 < alpha < 1:
-            raise ModelError(f"alpha must be between 0 and 1, not {alpha}.")
-        margin = -special.ndtri(alpha / 2) * self.bse
+        margin = critical_value(alpha) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     @property
     def scale(self) -> float:
-        """The dispersion φ, in Var(y) = φ V(μ) / w."""
+        """The dispersion φ, in Var(y) = φ V(μ) / w. With a formula, its geometric mean."""
         return self._estimates.scale
+
+    @property
+    def dispersion_params(self) -> pd.Series:
+        """The coefficients of log φ; with no formula, its intercept alone."""
+        found = {p.detail: p.estimate for p in self._estimates.coefficients("scale")}
+        return pd.Series(found or {"Intercept": np.log(self.scale)})
+
+    @property
+    def lambda_params(self) -> dict[str, pd.Series]:
+        """The coefficients of log λ, for each term whose dispersion has a formula."""
+        found = {t.label: self._estimates.coefficients(t.label) for t in self._estimates.terms}
+        return {k: pd.Series({p.detail: p.estimate for p in x}) for k, x in found.items() if x}
+
+    @property
+    def rho(self) -> pd.Series:
+        """The correlation parameter ρ of each CAR, SAR or AR1 term, by label."""
+        values = {t.label: t.rho for t in self._estimates.terms if t.rho is not None}
+        return pd.Series(values, dtype=float, name="rho")
+
+    def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Give every estimated dispersion parameter with its standard error and an interval.
+
+        Unless the summary shows them already, this fits the model again.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"wald", "profile"}
+            Wald's interval, on the log scale for a variance; or the values that a likelihood-ratio
+            test would keep, which takes some twenty fits a parameter and works on the boundary too.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha", a
+            term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a correlation,
+            "g[rho]", and "log scale[x]" or "log g[x]" for the coefficient of a formula.
+        """
+        z, parameters, intervals = critical_value(alpha), self._estimates.parameters, None
+        profiled = choose("method", method, ("wald", "profile")) == "profile"
+        if profiled and self.method == "EQL":
+            raise ModelError("EQL maximises no likelihood, so it has no profile intervals.")
+        if any(parameter.error is None for parameter in parameters):
+            training = self._posed()
+            errors = solve(training.problem, replace(training.options, errors=True)).errors or {}
+            pairs = zip(parameters, errors.values(), strict=True)
+            parameters = tuple(replace(parameter, error=error) for parameter, error in pairs)
+        if profiled and self.converged:
+            intervals = profile(self._posed().problem, self._posed().options, z)
+        return dispersion_table(parameters, z, intervals)
 
     @property
     def family_params(self) -> dict[str, float]:
@@ -116,7 +183,7 @@ class HGLMResults(Predictor):
 
     @property
     def lambdas(self) -> pd.Series:
-        """The dispersion λ of each scalar term, by label."""
+        """The dispersion λ of each scalar term, by label. With a formula, its geometric mean."""
         values = {t.label: t.covariance[0, 0] for t in self._estimates.terms if t.scalar}
         return pd.Series(values, dtype=float, name="lambda")
 
@@ -223,14 +290,65 @@ class HGLMResults(Predictor):
             ``cbind`` responses it is the probability.
         """
         effects = choose("kind of effects", effects, EFFECTS)
+        population, terms = effects == "population", self._estimates.terms
         return self._predict(
             lambda design: predict_mean(self._estimates, design, effects),
             data,
             exposure=exposure,
             offset=offset,
             unseen=unseen,
-            groups=effects != "population",
+            groups=not population or any(term.structure for term in terms),
+            auxiliary=[t.label for t in terms if population and isinstance(t.distribution, Normal)],
         )
+
+    def predict_total(
+        self,
+        data: Any,
+        by: str | None = None,
+        *,
+        weights: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Predict the sum of the response over new rows, such as a reserve, with its error.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows. All their levels must have been fitted, and none may lack a predictor.
+        by : str, optional
+            A column; each of its values gets a sum of its own.
+        weights : str, array or float, optional
+            The rows' precision weights; by default one.
+        exposure, offset
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``; its ``estimation_se``, from the joint covariance of β and v; the
+            ``process_se`` of the outcome about its mean; and ``prediction_se``, which has both.
+        """
+        design = self._spec.apply(
+            data,
+            weights=weights,
+            exposure=exposure,
+            offset=offset,
+            unseen="raise",
+            auxiliary=["scale"],
+        )
+        labels = (
+            Labels.of(np.full(design.n_input, "total", dtype=object))
+            if by is None
+            else Frame(data).labels(by)
+        )
+        refuse(
+            ~design.kept | (labels.codes < 0),
+            "A total cannot be formed: values are missing",
+            design.input_index,
+        )
+        labels = labels.occurring()
+        return totals(self._estimates, design, labels.codes, labels.levels.rename(by))
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Summarise the fit.
@@ -255,5 +373,12 @@ class HGLMResults(Predictor):
             "Fixed effects": fixed,
             "Random effects": tables.random_terms(self._estimates),
             "Correlations": tables.correlations(self._estimates),
+            "Dispersion parameters": tables.dispersions(self._estimates, alpha),
         }
         return make_summary("Hierarchical GLM", tables.facts(self), parts, tables.notes(self))
+
+    def _posed(self) -> Training:
+        """Give the problem that was solved."""
+        if self._training is None:
+            raise ModelError("This needs the data rows, which a loaded model does not have.")
+        return self._training

@@ -8,10 +8,11 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.errors import ModelError
-from hglm.families import Normal, choose
+from hglm.families import Multiplicative, Normal, choose
 from hglm.formula import Design, DesignSpec, GroupRows
 from hglm.results.estimates import Estimates
 from hglm.results.population import population_mean
+from hglm.results.terms import FittedTerm
 
 EFFECTS = ("credibility", "mode", "population")
 
@@ -51,13 +52,7 @@ def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
     link, eta = estimates.family.link, fixed_part(estimates, design)
     with np.errstate(over="ignore"):
         if choose("kind of effects", effects, EFFECTS) == "population":
-            variance, others = np.zeros(len(eta)), []
-            for term, rows in zip(estimates.terms, design.groups, strict=True):
-                if isinstance(term.distribution, Normal):
-                    variance += prior_variance(term.covariance, rows)
-                else:
-                    others.append((term.distribution, float(term.covariance[0, 0])))
-            mean = population_mean(link, eta, variance, others)
+            mean = _population(estimates, design, eta)
         else:
             mean = link.inverse(eta + random_part(estimates, design, effects == "credibility"))
     if effects == "population" and np.isposinf(mean).any():
@@ -76,6 +71,8 @@ def random_part(estimates: Estimates, design: Design, credibility: bool) -> Floa
     total = np.zeros(design.fixed.n_rows)
     for term, rows in zip(estimates.terms, design.groups, strict=True):
         total += gather(term.effects(credibility), rows)
+        if rows.beyond is not None:
+            total += term.onward(rows.beyond)
     return total
 
 
@@ -85,10 +82,39 @@ def gather(effects: Floats, rows: GroupRows) -> Floats:
     return (picked if rows.values is None else picked * rows.values).sum(axis=0)
 
 
-def prior_variance(covariance: Floats, rows: GroupRows) -> Floats | float:
-    """Give the variance of each row's z' v before any data."""
-    if rows.values is None:
-        return float(covariance[0, 0])
-    if len(covariance) == 1:
-        return covariance[0, 0] * np.square(rows.values).sum(axis=0)
-    return np.einsum("ai,ab,bi->i", rows.values, covariance, rows.values)
+def dispersion_at(estimates: Estimates, design: Design, owner: str) -> Floats | float:
+    """Give φ or a scalar term's λ: for each row, if it has a formula."""
+    if coefficients := [parameter.estimate for parameter in estimates.coefficients(owner)]:
+        return np.nan_to_num(np.exp(design.auxiliary[owner].dot(np.array(coefficients))))
+    terms = (term.covariance[0, 0] for term in estimates.terms if term.label == owner)
+    return float(next(terms, estimates.scale))
+
+
+def prior_variance(estimates: Estimates, design: Design, term: FittedTerm, rows: GroupRows) -> Any:
+    """Give the variance of each row's z' v before any data; for other than normal effects, λ."""
+    if not term.scalar:
+        assert rows.values is not None
+        return np.einsum("ai,ab,bi->i", rows.values, term.covariance, rows.values)
+    variance = dispersion_at(estimates, design, term.label)
+    if term.structure and term.variances is not None:
+        if rows.codes.ndim > 1:
+            raise ModelError(f"The variance of rows of a general Z for {term.label!r} is not kept.")
+        # An unseen district is an island; any other unseen level is an average one.
+        unseen = variance if term.structure in ("CAR", "SAR") else term.variances.mean()
+        variance = np.append(term.variances, unseen)[rows.codes]
+    return variance if rows.values is None else variance * np.square(rows.values).sum(axis=0)
+
+
+def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
+    link, variance, others = estimates.family.link, np.zeros(len(eta)), []
+    for term, rows in zip(estimates.terms, design.groups, strict=True):
+        if term.order:  # A random walk is a curve, with no distribution to average over.
+            eta = eta + gather(term.effects(credibility=False), rows)
+            eta += 0.0 if rows.beyond is None else term.onward(rows.beyond)
+        elif isinstance(term.distribution, Normal):
+            variance += prior_variance(estimates, design, term, rows)
+        elif not (isinstance(term.distribution, Multiplicative) and link.name == "log"):
+            if term.variances is not None:
+                raise ModelError(f"The mean over {term.label!r} needs normal effects, or one λ.")
+            others.append((term.distribution, float(term.covariance[0, 0])))
+    return population_mean(link, eta, variance, others)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hglm.results.dispersions import critical_value, dispersion_table
 from hglm.results.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -52,7 +53,13 @@ def fixed_effects(fit: "HGLMResults", alpha: float = 0.05) -> pd.DataFrame:
 def random_terms(estimates: Estimates) -> pd.DataFrame:
     """Tabulate each term's distribution and dispersion, one row for each of its columns."""
     rows = [
-        (term.label, column, term.distribution.name, len(term.levels), term.covariance[k, k])
+        (
+            term.label,
+            column,
+            term.structure or term.distribution.name,
+            len(term.levels),
+            term.covariance[k, k],
+        )
         for term in estimates.terms
         for k, column in enumerate(term.columns)
     ]
@@ -72,11 +79,17 @@ def correlations(estimates: Estimates) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["term", "effect", "with", "correlation"]).set_index("term")
 
 
+def dispersions(estimates: Estimates, alpha: float = 0.05) -> pd.DataFrame:
+    """Tabulate the dispersion parameters whose standard errors came with the fit."""
+    known = [parameter for parameter in estimates.parameters if parameter.error is not None]
+    return dispersion_table(known, critical_value(alpha))
+
+
 def notes(fit: "HGLMResults") -> list[str]:
     """List what a reader must know before trusting the numbers."""
     e = fit._estimates
     lists = {
-        "On the boundary (zero or singular dispersion)": fit.boundary,
+        "On the boundary (zero, singular or at a limit)": fit.boundary,
         "Dispersion given, not estimated": [term.label for term in e.terms if term.held],
         "Aliased, with no coefficient": fit.params.index[np.isnan(e.beta)],
         "Separated, with no finite estimate": fit.params.index[e.separated],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.families import Distribution, Family, Multiplicative
 from hglm.solver import TermSolution
 from hglm.solver.thin_levels import expected_part
@@ -42,6 +42,10 @@ class FittedTerm:
         Whether the dispersion was given rather than estimated.
     evidence : Evidence or None
         Present where the term is conjugate to the response.
+    structure : str
+        The name of the correlation between levels, if any; `order` is that of a random walk.
+    variances : (q,) array or None
+        Each level's own λ or, with a structure, its variance.
     """
 
     label: str
@@ -54,6 +58,10 @@ class FittedTerm:
     modes: Floats
     errors: Floats
     evidence: Evidence | None = None
+    structure: str = ""
+    order: int = 0
+    rho: float | None = None
+    variances: Floats | None = None
 
     @property
     def scalar(self) -> bool:
@@ -70,6 +78,15 @@ class FittedTerm:
             unseen += self.distribution.mode(1 / self.covariance[0])
         return np.hstack([self.modes, unseen])
 
+    def onward(self, beyond: Ints) -> Floats:
+        """Give the expected change in an ordered term, some steps past its last or first level."""
+        v = self.modes[0]
+        if self.order:
+            return beyond * np.where(beyond > 0, v[-1] - v[-2], v[1] - v[0]) * (self.order - 1)
+        return (np.nan_to_num(self.rho or 0.0) ** np.abs(beyond) - 1) * np.where(
+            beyond > 0, v[-1], v[0]
+        )
+
     def table(self, log_link: bool) -> pd.DataFrame:
         """Give the table of `HGLMResults.random_effects`."""
         out = {"estimate": self.modes, "se": self.errors}
@@ -79,6 +96,8 @@ class FittedTerm:
             bound = self.modes + self.distribution.quantile(self.errors, probability)
             with np.errstate(over="ignore"):
                 out[name] = np.exp(bound) if log_link else bound
+        if self.variances is not None and not self.structure:
+            out["lambda"] = self.variances[None]
         if self.evidence:
             out |= {name: values[None] for name, values in vars(self.evidence).items()}
         names = list(out) if self.scalar else pd.MultiIndex.from_product([list(out), self.columns])
@@ -103,5 +122,6 @@ def weigh_evidence(term: TermSolution, family: Family, scale: float, volume: Flo
         else:
             experience = family.link.inverse(v) + scale * term.scores / volume
             prior = float(family.link.inverse(np.zeros(1))[0])
-    signal = term.dispersion.covariance[0, 0] * volume
+    variances = term.dispersion.variances
+    signal = (term.dispersion.covariance[0, 0] if variances is None else variances) * volume
     return Evidence(volume, np.where(volume > 0, experience, prior), signal / (signal + scale))

@@ -2,6 +2,6 @@
 
 from hglm.solver.problem import Options, Problem, Term
 from hglm.solver.solution import Solution, TermSolution
-from hglm.solver.solve import solve
+from hglm.solver.solve import profile, solve
 
-__all__ = ["Options", "Problem", "Solution", "Term", "TermSolution", "solve"]
+__all__ = ["Options", "Problem", "Solution", "Term", "TermSolution", "profile", "solve"]

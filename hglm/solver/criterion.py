@@ -18,6 +18,7 @@ from hglm.solver.optimise import Point
 from hglm.solver.parameters import Parameters
 from hglm.solver.priors import Independent
 from hglm.solver.problem import Options
+from hglm.solver.quadrature import Integral, Quadrature
 from hglm.solver.tangents import Tangents
 
 
@@ -43,6 +44,16 @@ class State:
     doubt: float = 0.0
 
 
+@dataclass(frozen=True)
+class Values:
+    """p_v and p_βv, with the correction to Laplace's approximation that they include."""
+
+    marginal: float
+    restricted: float
+    thin: thin_levels.Correction | None
+    integral: Integral | None
+
+
 class Criterion:
     """A method's objective as a function of x: β where h's mode does not give it, then θ."""
 
@@ -60,28 +71,41 @@ class Criterion:
         self.n_outer = 0 if self.joint else h.size - h.q
         exponential = h.layout.reach[h.q :][: self.n_outer] * family.link.unitless
         self.reach = np.append(exponential, np.ones(len(parameters.box)))
+        unbounded = np.full(self.n_outer, np.inf)
+        self.bounds = (
+            np.append(-unbounded, parameters.box[:, 1]),
+            np.append(unbounded, parameters.box[:, 2]),
+        )
         wanted = options.integration == "auto" and not self.quasi
         exact = wanted and isinstance(family.conjugate, Multiplicative)
         self.corrected = [k for k, d in enumerate(scalar) if exact and d == family.conjugate]
+        integrated = options.integration == "quadrature" and not self._linear
+        self.quadrature = Quadrature(h) if integrated else None
         self._bias: Floats | float = 0.0
 
     @property
     def integration(self) -> str:
         """How the effects are integrated out, in words."""
+        if self.quadrature:
+            return f"quadrature, {len(self.quadrature.nodes)} nodes"
         if self.corrected:
             return "exact" if len(self.parameters.priors) == 1 else "corrected Laplace"
         return "exact" if self._linear else "Laplace"
 
-    def values(self, mode: Mode, at: Dispersions) -> tuple[float, float, Floats | None]:
-        """Give p_v and p_βv, and the correction's derivatives in the diagonal of H."""
-        h = self.h
-        value = mode.data.value + mode.prior.value + h.rows.normaliser(at.response, self.quasi)[0]
-        slopes = None
+    def values(self, mode: Mode, at: Dispersions) -> Values:
+        """Give p_v and p_βv."""
+        h, thin, integral = self.h, None, None
+        value = (
+            mode.data.value + mode.prior.value + h.rows.normaliser(at.response, self.quasi).value
+        )
         if self.corrected:
-            correction = thin_levels.correction(h, mode, at, self.corrected)
-            value, slopes = value + correction.value, correction.slopes
+            value += (thin := thin_levels.correction(h, mode, at, self.corrected)).value
+        if self.quadrature:
+            value += (integral := self.quadrature.integrate(mode, at)).correction
         marginal = value - (mode.factor.logdet(whole=False) - h.q * LOG_2PI) / 2
-        return marginal, value - (mode.factor.logdet() - h.size * LOG_2PI) / 2, slopes
+        return Values(
+            marginal, value - (mode.factor.logdet() - h.size * LOG_2PI) / 2, thin, integral
+        )
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
         """Evaluate at x, with the mode found to within a decrement of `tol`."""
@@ -144,52 +168,83 @@ class Criterion:
         return [predicted, plain]
 
     def _differentiate(self, x: Floats, mode: Mode, at: Dispersions) -> Point:
-        h, q, p = self.h, self.h.q, self.n_outer
-        theta, free = x[p:], slice(None) if self.joint else slice(q)
-        marginal, restricted, slopes = self.values(mode, at)
-        tangents = Tangents(h, self.parameters, mode, at, self.quasi)
-        shifts = np.array([mode.factor.forward(b) for b in tangents.gradients]).reshape(-1, h.size)
-        root = mode.factor.trailing
+        q, p = self.h.q, self.n_outer
+        theta, root, values = x[p:], mode.factor.trailing, self.values(mode, at)
+        tangents = Tangents(self.h, self.parameters, theta, mode, at, self.quasi)
+        shifts = np.array([mode.factor.forward(b) for b in tangents.gradients])
+        shifts = shifts.reshape(-1, self.h.size)
+        own = mode.half if self.joint else mode.factor.forward(mode.gradient)
+        partials = self._partials(theta, mode, at, values, tangents, own)
+        free = slice(None) if self.joint else slice(q)
 
-        # For HL11, p_v steers β and p_βv steers θ, so both are differentiated.
-        wholes = [self.restricted] if self.joint or not self.restricted else [False, True]
-        shift = None if slopes is None else 2 * slopes
+        def total_derivative(half: Floats, in_theta: Floats) -> Floats:
+            moved = np.einsum("kj,j->k", shifts[:, free], half[free])
+            return np.concatenate([(root @ half[q:])[:p], in_theta + moved])
+
+        # For HL11, p_v steers β and p_βv steers θ.
+        leading = self.restricted and self.joint
+        half, in_theta = partials[leading]
+        # A mode that is not exact costs the value its slope times the step that is left.
+        value = values.restricted if leading else values.marginal
+        value += dot(half - mode.half / 2, mode.half)
+        gradient, drift = total_derivative(half, in_theta), np.zeros_like(x)
+        state = State(mode, theta, shifts, gradient)
+        average = tangents.information(shifts if self.restricted or p else shifts[:, :q])
+        if self.restricted and not self.joint:
+            # β's movement is taken to be that of h's mode, until `refine` measures it.
+            tilt = (partials[True][0] - half)[q:]
+            drift[p:] = (total_derivative(*partials[True]) - gradient)[p:] + shifts[:, q:] @ tilt
+            drift[p:] += self._bias
+            gradient = gradient + drift
+            doubt = (tilt @ (half - own)[q:]) ** 2 / average.diagonal().clip(0.1).min(
+                initial=np.inf
+            )
+            response = tilt @ mode.factor.trailing_inverse if p else None
+            state = replace(state, response=response, doubt=doubt)
+        if self.quasi:
+            value, drift = 0.0, gradient
+        outer = np.vstack([root, -shifts[:, q:]]) if p else np.zeros((len(x), 0))
+        information = outer @ outer.T
+        information[p:, p:] += average + np.diag(self.parameters.bend(theta, gradient[p:]))
+        shown = values.restricted if self.restricted else values.marginal
+        return Point(x, value, gradient, drift, information, mode.decrement, shown, state)
+
+    def _partials(
+        self, theta: Floats, mode: Mode, at: Dispersions, values: Values, tangents: Tangents,
+        own: Floats,
+    ) -> dict[bool, tuple[Floats, Floats]]:  # fmt: skip
+        """Give R⁻¹ times the gradient in the coefficients, and the partial gradient in θ.
+
+        The key is False for p_v and True for p_βv. `own` is R⁻¹ times h's gradient; keeping it in
+        corrects, to first order, for a mode that is not exact.
+        """
+        h, both = self.h, self.restricted and bool(self.quadrature or not self.joint)
+        wholes = [False, True] if both else [self.restricted]
+        shift = 2 * values.thin.slopes if values.thin else None
         weights = [h.trace_weights(mode.factor.inverse(whole), whole, shift) for whole in wholes]
         pulls = np.zeros((len(wholes), h.size))
         if not self.quasi:  # EQL leaves out the movement of the mode.
             pulls = h.rows.curvature_gradient(mode.coef, at.response, [w for w, _ in weights])
             for density, span in zip(at.densities, h.spans, strict=True):
-                pulls[:, span] += density.third(mode.coef[span]) * np.array(
-                    [w[span] for _, w in weights]
+                pulls[:, span] += np.array([w[span] for _, w in weights]) * density.third(
+                    mode.coef[span]
                 )
-        halves = [mode.factor.forward(-pull / 2) for pull in pulls]
-        own = mode.half if self.joint else mode.factor.forward(mode.gradient)
-        gradients = []
-        for half, weight in zip(halves, weights, strict=True):
-            # Adding h's own gradient corrects, to first order, for a mode that is not exact.
-            total = half + own
-            moved = np.einsum("kj,j->k", shifts[:, free], total[free])
-            in_theta = tangents.values - tangents.traces(*weight) / 2 + moved
-            gradients.append(np.concatenate([(root @ total[q:])[:p], in_theta]))
-
-        value = restricted if wholes[0] else marginal
-        value += dot(halves[0] + mode.half / 2, mode.half)
-        gradient, drift = gradients[0].copy(), np.zeros_like(x)
-        state = State(mode, theta, shifts, gradients[0])
-        average = tangents.information(shifts if self.restricted or p else shifts[:, :q])
-        if len(wholes) == 2:
-            # β's movement is taken to be that of h's mode, until `refine` measures it.
-            tilt = (halves[1] - halves[0])[q:]
-            drift[p:] = (gradients[1] - gradients[0])[p:] + shifts[:, q:] @ tilt + self._bias
-            gradient += drift
-            doubt = (tilt @ halves[0][q:]) ** 2 / average.diagonal().clip(0.1).min(initial=np.inf)
-            response = tilt @ mode.factor.trailing_inverse if p else None
-            state = replace(state, response=response, doubt=doubt)
-        if self.quasi:
-            value, drift = 0.0, gradient
-        average += np.diag(self.parameters.bend(theta, gradient[p:]))
-        outer = np.vstack([root, -shifts[:, q:]]) if p else np.zeros((len(x), 0))
-        information = outer @ outer.T
-        information[p:, p:] += average
-        shown = restricted if self.restricted else marginal
-        return Point(x, value, gradient, drift, information, mode.decrement, shown, state)
+        halves = [own - mode.factor.forward(pull) / 2 for pull in pulls]
+        in_theta = [tangents.values - tangents.traces(*weight) / 2 for weight in weights]
+        half_offset, offset = np.zeros(h.size), np.zeros_like(theta)
+        if values.thin and self.parameters.family.free:
+            k, (family, mean) = self.parameters.n_scale, (at.response.family, self.parameters.mean)
+            stretch = family.at(theta[k] + 1, mean).parameters["power"] - family.parameters["power"]
+            offset[k] = values.thin.in_power * stretch
+        if self.quadrature and values.integral:  # Its gradient takes the place of Laplace's.
+            in_beta, extra = self.quadrature.gradient(
+                values.integral, mode, at, self.parameters, theta
+            )
+            half_offset = (
+                np.append(np.zeros(h.q), mode.factor.trailing_inverse @ in_beta) - halves[0]
+            )
+            offset = tangents.values + extra - in_theta[0]
+        return {
+            whole: (half + half_offset, partial + offset)
+            for whole, half, partial in zip(wholes, halves, in_theta, strict=True)
+        }

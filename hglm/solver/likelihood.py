@@ -83,7 +83,7 @@ class HLikelihood:
             np.r_[span, lo:hi] if hi > lo else span
             for span, lo, hi in zip(self.spans, edges, edges[1:], strict=False)
         ]
-        prior_entries = np.hstack([[own, own], *links]).astype(np.int32)
+        self.prior_entries = prior_entries = np.hstack([[own, own], *links]).astype(np.int32)
         a, b = layout.entries
         first = []
         if priors:

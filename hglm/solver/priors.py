@@ -1,19 +1,22 @@
 """The distribution of a term's effects, as a function of the optimiser's parameters."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglm._typing import Floats, Ints
-from hglm.families import Distribution, Family
+from hglm._typing import Bools, Floats, Ints
+from hglm.families import Distribution, Family, Multiplicative
 from hglm.solver.expansion import Expansion, dot
+from hglm.solver.loglinear import LogLinear
 
 # A variance never falls below this share of the sampling variance while it is optimised, so that
 # H stays finite and the gradient at the boundary can be read; a zero is then fitted at VANISHING.
 FLOOR = 1e-6
 VANISHING = 1e-15
+
+# Parameters by their kind and the columns that they concern.
+Names = dict[tuple[str, tuple[int, ...]], float]
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,27 @@ class Dispersion:
         λ, or Σ for k correlated effects a level.
     boundary : bool
         Whether it is zero or singular.
-    parameters : dict
-        Any further parameters, by name.
+    rho : float or None
+        The correlation parameter between levels.
+    coefficients : array or None
+        Those of log λ, where it has a formula. `covariance` is then the geometric mean.
+    variances : (q,) array or None
+        Each level's own λ or variance, where they differ.
+    persists : bool
+        Whether the effects remain when λ is zero, as a random walk's trend does.
     """
 
     covariance: Floats
     boundary: bool
-    parameters: dict[str, Any] = field(default_factory=dict)
+    rho: float | None = None
+    coefficients: Floats | None = None
+    variances: Floats | None = None
+    persists: bool = False
+
+    @property
+    def present(self) -> Bools:
+        """Which of the k columns have effects."""
+        return (self.covariance.diagonal() > 0) | self.persists
 
 
 class Density(ABC):
@@ -67,7 +84,10 @@ class Prior(ABC):
     Effect k of level j is at ``k * n_levels + j``.
     """
 
-    n_levels: int
+    @property
+    @abstractmethod
+    def n_levels(self) -> int:
+        """The number of levels."""
 
     @property
     def width(self) -> int:
@@ -99,7 +119,11 @@ class Prior(ABC):
 
     @abstractmethod
     def describe(self, x: Floats) -> Dispersion:
-        """Give the parameters as users know them."""
+        """Give the fitted distribution."""
+
+    @abstractmethod
+    def natural(self, x: Floats) -> Names:
+        """Give the free parameters as users know them."""
 
     def bend(self, x: Floats, gradient: Floats) -> Floats:
         """Give the information about each parameter that comes from a curved parametrisation."""
@@ -108,7 +132,7 @@ class Prior(ABC):
 
 @dataclass(frozen=True)
 class Variance:
-    """A variance λ = unit (e^x − 1 + FLOOR), for x ≥ 0.
+    """A variance λ = unit (e^x − 1 + floor), for x ≥ 0.
 
     With the sampling variance as the unit, x is the log of a level's total variance. The
     likelihood is close to concave in that, and λ = 0 is an ordinary bound.
@@ -118,6 +142,8 @@ class Variance:
     unit: float = 1.0
     start: float = 1.0
     largest: float = np.inf
+    floor: float = FLOOR
+    vanishing: float = VANISHING
 
     @property
     def box(self) -> Floats:
@@ -130,27 +156,40 @@ class Variance:
         """Give λ, exactly zero on the bound."""
         if self.held is not None:
             return self.held
-        return 0.0 if x[0] <= 0 else self.unit * (float(np.expm1(x[0])) + FLOOR)
+        if x[0] <= 0 and self.floor < 0.01:
+            return 0.0
+        return self.unit * (float(np.expm1(x[0])) + self.floor)
+
+    def natural(self, x: Floats) -> Names:
+        """Name λ, if it is free."""
+        return {("variance", (0,)): self.value(x)} if self.held is None else {}
 
     def at(self, x: Floats, final: bool) -> tuple[float, Floats]:
         """Give a positive λ, and the derivative of its log in each free parameter."""
         if self.held is not None:
-            return max(self.held, VANISHING * self.unit), np.zeros(0)
-        value = self.value(x) or self.unit * (VANISHING if final else FLOOR)
+            return max(self.held, self.vanishing * self.unit), np.zeros(0)
+        value = self.value(x) or self.unit * (self.vanishing if final else self.floor)
         return value, self.unit * np.exp(x[:1]) / value
 
 
 @dataclass(frozen=True)
 class Independent(Prior):
-    """Independent scalar effects of any distribution, with one λ."""
+    """Independent scalar effects of any distribution, with one λ or with a formula for log λ."""
 
-    n_levels: int
+    count: int
     distribution: Distribution
     variance: Variance
+    formula: LogLinear | None = None
+
+    @property
+    def n_levels(self) -> int:
+        return self.count
 
     @property
     def box(self) -> Floats:
-        return self.variance.box
+        return (
+            np.vstack([self.variance.box, self.formula.box]) if self.formula else self.variance.box
+        )
 
     def calibrated(self, variance: Floats, noise: Floats) -> Prior:
         kappa, largest = self.distribution.kappa, self.distribution.largest
@@ -159,12 +198,36 @@ class Independent(Prior):
         return replace(self, variance=Variance(self.variance.held, unit, start, largest))
 
     def at(self, x: Floats, family: Family, final: bool = False) -> Density:
-        value, slope = self.variance.at(x, final)
-        return ScalarDensity(self.distribution, np.array([1 / value]), slope[:, None])
+        (value, slope), effects = self.variance.at(x, final), self.distribution
+        if effects.name == "tweedie":  # Its power is the family's, which may be estimated.
+            effects = Multiplicative(family.parameters["power"])
+        if not self.formula:
+            return ScalarDensity(effects, np.array([1 / value]), slope[:, None])
+        relative = self.formula.relative(x[1:])
+        density = ScalarDensity(
+            effects,
+            1 / (value * relative),
+            np.vstack([np.full(self.count, slope), self.formula.columns]),
+        )
+        density.room *= max(relative.min(), FLOOR)
+        return density
 
     def describe(self, x: Floats) -> Dispersion:
         value = self.variance.value(x)
-        return Dispersion(np.array([[value]]), value == 0)
+        found = Dispersion(np.array([[value]]), value == 0)
+        if not self.formula:
+            return found
+        coefficients, relative = (
+            self.formula.coefficients(value, x[1:]),
+            self.formula.relative(x[1:]),
+        )
+        return replace(found, coefficients=coefficients, variances=value * relative)
+
+    def natural(self, x: Floats) -> Names:
+        if not self.formula:
+            return self.variance.natural(x)
+        coefficients = self.formula.coefficients(self.variance.value(x), x[1:])
+        return {("coefficient", (j,)): value for j, value in enumerate(coefficients)}
 
 
 class ScalarDensity(Density):

@@ -8,6 +8,7 @@ from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.columns import Columns
 from hglm.linalg.rowmatrix import Slot
+from hglm.solver.loglinear import LogLinear
 from hglm.solver.priors import Prior
 
 Method = Literal["HL11", "HL01", "ML", "EQL"]
@@ -33,6 +34,8 @@ class Problem:
         Positive precision weights, and the offset of η.
     scale : float or None
         φ where it is known; None to estimate it.
+    dispersion : LogLinear or None
+        The formula for log φ.
     records : tuple or None
         Where each row is a cell of several records, their responses, weights and cells. β and v
         depend on the cells alone, but φ and the likelihood's constants need the records.
@@ -45,6 +48,7 @@ class Problem:
     weights: Floats | None = None
     offset: Floats | None = None
     scale: float | None = None
+    dispersion: LogLinear | None = None
     records: tuple[Floats, Floats | None, Ints] | None = None
 
     @property
@@ -59,8 +63,10 @@ class Options:
 
     Attributes
     ----------
-    integration : {"auto", "laplace"}
-        Whether conjugate terms get the thin-level correction.
+    integration : {"auto", "laplace", "quadrature"}
+        What corrects Laplace's approximation: the thin-level correction, nothing, or quadrature.
+    errors : bool
+        Whether to compute the dispersions' standard errors, which takes further evaluations.
     report : callable or None
         Called after each iteration with its number, the criterion and the decrement.
     """
@@ -70,3 +76,4 @@ class Options:
     maxiter: int = 200
     threads: int = 1
     report: Callable[[int, float, float], None] | None = None
+    errors: bool = False

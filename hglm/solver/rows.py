@@ -30,6 +30,21 @@ class Response:
 
     family: Family
     log_scale: float
+    #: The slopes of log φ, where it has a formula.
+    slopes: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """The log density at μ = y, summed over the rows.
+
+    `slopes` and `bends` sum its first and second derivatives in a row's log φ, each times g g' for
+    that row's g = (1, the columns of φ's formula).
+    """
+
+    value: float
+    slopes: Floats
+    bends: Floats
 
 
 class Rows:
@@ -47,6 +62,7 @@ class Rows:
         self.matrix, self.used, self.threads = matrix, used, threads
         self.y, self.weights, self.offset = problem.y, problem.weights, problem.offset
         self._records, self.n_records = problem.records, problem.n_records
+        self._dispersion = problem.dispersion
         self._memory: dict[str, tuple[Any, Any]] = {}
 
     def expand(
@@ -57,14 +73,28 @@ class Rows:
         if curvature == "expected" and family.canonical:
             curvature = "observed"
         # A search often resumes where the last one ended, with other dispersions.
-        key = family, curvature, coef.tobytes()
-        total = self._recall("expansion", key, lambda: self._expand(coef, family, curvature))
+        key, w = (family, response.slopes, curvature, coef.tobytes()), self._weights(response)
+        total = self._recall("expansion", key, lambda: self._expand(coef, family, curvature, w))
         return total * float(np.exp(-response.log_scale)) if response.log_scale else total
 
-    def _expand(self, coef: Floats, family: Family, curvature: Curvature) -> Expansion:
+    def by_dispersion_column(
+        self, coef: Floats, response: Response, expected: bool
+    ) -> list[Expansion]:
+        """Give `expand` again for each column of φ's formula, with the rows weighted by it."""
+        if self._dispersion is None or not response.slopes:
+            return []
+        w = self._weights(response) * np.exp(-response.log_scale)
+        curvature: Curvature = "expected" if expected else "observed"
+        return [
+            self._expand(coef, response.family, curvature, w * g) for g in self._dispersion.columns
+        ]
+
+    def _expand(
+        self, coef: Floats, family: Family, curvature: Curvature, w: Floats | None
+    ) -> Expansion:
         padded = self._pad(coef)
         saturated = self._recall("saturated", family, lambda: family.saturated(self.y))
-        varies = not family.quadratic
+        varies = not family.quadratic or w is not self.weights
 
         def work(chunks: Iterator[slice]) -> Expansion:
             value, gradient = 0.0, np.zeros(self.matrix.width)
@@ -72,15 +102,15 @@ class Rows:
             for rows in chunks:
                 eta = self._predictor(rows, padded)
                 kernel, score, weight = family.expand(self.y[rows], eta)
-                value += float(self._weigh(rows, kernel - saturated[rows]).sum())
-                self.matrix.add_transposed(rows.start, self._weigh(rows, score), gradient)
+                value += float(_weigh(w, rows, kernel - saturated[rows]).sum())
+                self.matrix.add_transposed(rows.start, _weigh(w, rows, score), gradient)
                 if varies:
                     weight = weight if curvature == "observed" else family.expected_curvature(eta)
-                    self.matrix.add_cross(rows.start, self._weigh(rows, weight), cross)
+                    self.matrix.add_cross(rows.start, _weigh(w, rows, weight), cross)
             return Expansion(value, gradient[self.used], cross)
 
         total = self._sum(work)
-        if family.quadratic:
+        if not varies:
             cross = self._recall("cross", None, lambda: self.cross_product(self.weights))
             total = replace(total, curvature=cross)
         if self._records:
@@ -106,13 +136,13 @@ class Rows:
         """
         if response.family.quadratic:
             return np.zeros((len(weights), len(self.used)))
-        padded = self._pad(coef)
+        padded, w = self._pad(coef), self._weights(response)
 
         def work(chunks: Iterator[slice]) -> Floats:
             out = np.zeros((len(weights), self.matrix.width))
             for rows in chunks:
                 third = response.family.third(self.y[rows], self._predictor(rows, padded))
-                third = self._weigh(rows, third)
+                third = _weigh(w, rows, third)
                 for entries, gradient in zip(weights, out, strict=True):
                     forms = self.matrix.forms(rows.start, rows.stop, entries)
                     self.matrix.add_transposed(rows.start, third * forms, gradient)
@@ -120,28 +150,86 @@ class Rows:
 
         return self._sum(work)[:, self.used] * np.exp(-response.log_scale)
 
-    def normaliser(self, response: Response, quasi: bool = False) -> Floats:
-        """Sum the log density at μ = y, and its two derivatives in log φ.
-
-        With `quasi` the derivatives are those of the extended quasi-likelihood.
-        """
-        responses, weights = self._records[:2] if self._records else (self.y, self.weights)
+    def normaliser(self, response: Response, quasi: bool = False) -> Normaliser:
+        """Sum the log density at μ = y; with `quasi`, the extended quasi-likelihood's."""
+        responses, w = self._records[:2] if self._records else (self.y, self._weights(response))
+        k = len(response.slopes) + 1
 
         def work(chunks: Iterator[slice]) -> Floats:
-            total = np.zeros(3)
+            total = np.zeros((3, k, k))
             for rows in chunks:
                 y = responses[rows]
-                precision = np.full(len(y), np.exp(-response.log_scale))
-                precision *= 1.0 if weights is None else weights[rows]
+                precision = _weigh(w, rows, np.full(len(y), np.exp(-response.log_scale)))
                 parts = (
                     saddlepoint(precision) if quasi else response.family.normaliser(y, precision)
                 )
-                total += [part.sum() for part in parts]
+                if k == 1:
+                    total[:, 0, 0] += [part.sum() for part in parts]
+                else:
+                    g = self._scale_columns(rows)
+                    total += [(g * part) @ g.T for part in parts]
             return total
 
-        return self._recall(
+        total = self._recall(
             "normaliser", (response, quasi), lambda: self._sum(work, len(responses))
         )
+        return Normaliser(float(total[0, 0, 0]), total[1], total[2])
+
+    def level_gains(self, coef: Floats, response: Response, shifts: Floats) -> Floats:
+        """Give each level's change in log-likelihood as its effect moves by each row of `shifts`.
+
+        The model must have just one scalar term.
+        """
+
+        def work(chunks: Iterator[slice]) -> Floats:
+            out = np.zeros_like(shifts)
+            for rows in chunks:
+                for total, (codes, gain, _) in zip(
+                    out, self._nodes(rows, coef, response, shifts), strict=True
+                ):
+                    total += np.bincount(codes, gain, len(total))
+            return out
+
+        return self._sum(work)
+
+    def posterior_means(
+        self, coef: Floats, response: Response, shifts: Floats, posterior: Floats
+    ) -> tuple[Floats, Floats]:
+        """Average over those moves: the gain, by each column of log φ, and the gradient."""
+        k = len(response.slopes) + 1
+
+        def work(chunks: Iterator[slice]) -> Floats:
+            out = np.zeros(k + self.matrix.width)
+            for rows in chunks:
+                means = np.zeros((2, rows.stop - rows.start))
+                for mass, (codes, *parts) in zip(
+                    posterior, self._nodes(rows, coef, response, shifts), strict=True
+                ):
+                    means += np.where(mass[codes] > 0, mass[codes] * parts, 0.0)
+                out[:k] += self._scale_columns(rows) @ means[0]
+                self.matrix.add_transposed(rows.start, means[1], out[k:])
+            return out
+
+        total = self._sum(work)
+        return total[:k], total[k:][self.used]
+
+    def _nodes(
+        self, rows: slice, coef: Floats, response: Response, shifts: Floats
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Give, for each move of the first term's effects, the rows' levels, gains and scores."""
+        code, value, _ = self.matrix.slots[0]
+        codes, y = self.matrix.codes[code, rows].astype(np.intp), self.y[rows]
+        slope = 1.0 if value < 0 else self.matrix.values[value, rows]
+        eta = self._predictor(rows, self._pad(coef))
+        w = _weigh(self._weights(response), rows, np.full(len(y), np.exp(-response.log_scale)))
+        base = response.family.expand(y, eta)[0]
+        for shift in shifts:
+            kernel, score, _ = response.family.expand(y, eta + slope * shift[codes])
+            yield codes, w * (kernel - base), w * score
+
+    def _scale_columns(self, rows: slice) -> Floats:
+        ones = np.ones((1, rows.stop - rows.start))
+        return np.vstack([ones, self._dispersion.columns[:, rows]]) if self._dispersion else ones
 
     def cross_product(self, weights: Floats | None) -> Floats:
         """Give the entries of T' diag(weights) T."""
@@ -155,6 +243,10 @@ class Rows:
 
         return self._sum(work)
 
+    def mean(self) -> float:
+        """Give the weighted mean response."""
+        return float(np.average(self.y, weights=self.weights))
+
     def flat_target(self, family: Family) -> Floats:
         """Give T' t for a predictor t, offset aside, that fits the overall mean."""
         w = np.ones(len(self.y)) if self.weights is None else self.weights
@@ -164,7 +256,7 @@ class Rows:
             size = (w * np.exp(offset - top)).sum()
             target = np.log(max(dot(w, self.y), 1e-3 * dot(w, np.abs(self.y))) / size or 1e-3) - top
         else:
-            mean = dot(w, self.y) / w.sum()
+            mean = np.array(self.mean())
             target = link(np.clip(mean, 1e-6, 1 - 1e-6) if link.unitless else mean) - offset
         out = np.zeros(self.matrix.width)
         self.matrix.add_transposed(0, np.full(len(self.y), target), out)
@@ -180,8 +272,16 @@ class Rows:
         self.matrix.add_product(rows.start, padded, eta)
         return eta
 
-    def _weigh(self, rows: slice, x: Floats) -> Floats:
-        return x if self.weights is None else x * self.weights[rows]
+    def _weights(self, response: Response) -> Any:
+        """Give the weights, over each row's φ relative to the geometric mean; None for ones."""
+        if (formula := self._dispersion) is None or not response.slopes:
+            return self.weights
+        slopes = np.array(response.slopes)
+        return self._recall(
+            "weights",
+            response.slopes,
+            lambda: _weigh(self.weights, slice(None), formula.relative(-slopes)),
+        )
 
     def _sum(self, work: Callable[[Iterator[slice]], Any], n: int = 0) -> Any:
         """Give each thread its share of the rows, in chunks, and add up the results."""
@@ -202,3 +302,7 @@ class Rows:
             self._memory.pop(name, None)
             self._memory[name] = key, compute()
         return self._memory[name][1]
+
+
+def _weigh(weights: Floats | None, rows: slice, x: Floats) -> Floats:
+    return x if weights is None else x * weights[rows]

@@ -8,8 +8,10 @@ from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.solver.criterion import Criterion
 from hglm.solver.expansion import dot
+from hglm.solver.hessian import Hessian
 from hglm.solver.likelihood import Dispersions, Mode
 from hglm.solver.optimise import Optimum
+from hglm.solver.parameters import Key
 from hglm.solver.priors import Dispersion
 from hglm.solver.vector_prior import Unstructured
 
@@ -54,6 +56,12 @@ class Solution:
         The sum of the rows' leverages.
     n_parameters : pair of int
         How many parameters were estimated for the response's distribution, and for the terms'.
+    natural, errors : dict
+        Those parameters as users know them, and their standard errors if these were asked for.
+    relative_scale : (n,) array or None
+        Each row's φ over `scale`, where φ has a formula.
+    accurate : bool
+        False if quadrature could not reach its accuracy.
     """
 
     family: Family
@@ -73,9 +81,21 @@ class Solution:
     converged: bool
     iterations: int
     decrement: float
+    natural: dict[Key, float]
+    errors: dict[Key, float] | None
+    relative_scale: Floats | None
+    shape_on_bound: bool
+    accurate: bool
+    hessian: Hessian
 
 
-def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions) -> Solution:
+def collect(
+    criterion: Criterion,
+    optimum: Optimum,
+    mode: Mode,
+    at: Dispersions,
+    errors: dict[Key, float] | None,
+) -> Solution:
     """Read the estimates off the final mode."""
     h, parameters, layout = criterion.h, criterion.parameters, criterion.h.layout
     theta, kept = optimum.x[criterion.n_outer :], layout.kept
@@ -94,16 +114,16 @@ def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions)
             doubled = entries[prior.size :].reshape(len(a), -1)
             modes = basis @ modes
             variances = basis**2 @ variances + (basis[:, a] * basis[:, b]) @ doubled
-        live = dispersion.covariance.diagonal()[:, None] > 0
+        live = dispersion.present[:, None]
         if not live.any():  # The effects are gone, and so is their density.
             value -= density.expand(mode.coef[span]).value
         first = slice(span.start, span.start + prior.n_levels)
-        errors = np.sqrt(np.maximum(variances, 0.0))
+        spreads = np.sqrt(np.maximum(variances, 0.0))
         terms.append(
             TermSolution(
                 dispersion,
                 np.where(live, modes, 0.0),
-                np.where(live, errors, 0.0),
+                np.where(live, spreads, 0.0),
                 mode.data.gradient[first],
                 weights[first],
                 _absorbed(entries, mode.prior.curvature[place], weights[span]),
@@ -120,10 +140,11 @@ def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions)
         )
         separated[kept] = _separated(criterion, mode)
 
-    marginal, restricted, _ = criterion.values(mode, at)
-    normaliser = h.rows.normaliser(at.response)[0]
-    exact = normaliser - h.rows.normaliser(at.response, criterion.quasi)[0]
+    values = criterion.values(mode, at)
+    normaliser = h.rows.normaliser(at.response).value
+    exact = normaliser - h.rows.normaliser(at.response, criterion.quasi).value
     scale = float(np.exp(at.response.log_scale))
+    formula, shape = parameters.dispersion, parameters.n_scale
     return Solution(
         family=at.response.family,
         beta=beta,
@@ -133,15 +154,32 @@ def collect(criterion: Criterion, optimum: Optimum, mode: Mode, at: Dispersions)
         terms=tuple(terms),
         conditional=float(mode.data.value + normaliser),
         h=float(value + normaliser),
-        marginal=float(marginal + exact),
-        restricted=float(restricted + exact + np.linalg.slogdet(layout.basis)[1]),
+        marginal=float(values.marginal + exact),
+        restricted=float(values.restricted + exact + np.linalg.slogdet(layout.basis)[1]),
         deviance=-2 * scale * mode.data.value,
         effective_df=dot(on_data, mode.data.curvature),
-        n_parameters=(int(parameters.free_scale), len(theta) - parameters.free_scale),
+        n_parameters=(parameters.n_response, len(theta) - parameters.n_response),
         integration=criterion.integration,
         converged=optimum.converged,
         iterations=optimum.iterations,
         decrement=optimum.decrement,
+        natural=parameters.natural(theta),
+        errors=errors,
+        relative_scale=formula.relative(np.array(at.response.slopes)) if formula else None,
+        shape_on_bound=parameters.family.free and theta[shape] in parameters.box[shape, 1:],
+        accurate=criterion.quadrature is None or criterion.quadrature.accurate,
+        hessian=_hessian(criterion, mode),
+    )
+
+
+def _hessian(criterion: Criterion, mode: Mode) -> Hessian:
+    h, blocks = criterion.h, []
+    for prior in criterion.parameters.priors:
+        own = prior.basis if isinstance(prior, Unstructured) else np.ones((1, 1))
+        blocks.append((own, prior.n_levels))
+    parts = (*h.layout.entries, mode.data.curvature), (*h.prior_entries, mode.prior.curvature)
+    return Hessian(
+        parts, (*blocks, (np.eye(len(h.layout.kept))[:, h.layout.kept] @ h.layout.basis, 1))
     )
 
 

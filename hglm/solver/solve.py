@@ -6,10 +6,12 @@ from hglm.errors import ModelError
 from hglm.linalg.machine import blas_threads
 from hglm.solver.criterion import Criterion
 from hglm.solver.layout import lay_out
-from hglm.solver.optimise import maximise
+from hglm.solver.optimise import Optimum, maximise
 from hglm.solver.problem import Options, Problem
+from hglm.solver.profile import profile_intervals
 from hglm.solver.solution import Solution, collect
 from hglm.solver.start import start
+from hglm.solver.uncertainty import standard_errors
 
 # Decrements at which the search and the last mode stop. A small fit is cheap enough to polish.
 _TOLERANCES, _POLISHED, _SMALL = (1e-4, 1e-10), (1e-10, 1e-18), 5_000
@@ -24,23 +26,40 @@ def solve(problem: Problem, options: Options) -> Solution:
     """Fit a model."""
     # Trial steps may overflow; each stage checks that what it keeps is finite.
     with np.errstate(all="ignore"), blas_threads(1):
-        layout = lay_out(problem, options.threads)
-        if not len(layout.rows.used):
-            raise ModelError("The model has neither fixed nor random effects.")
-        if problem.scale is None and layout.kept.sum() >= problem.n_records:
-            raise ModelError(
-                f"{layout.kept.sum()} fixed columns fit {problem.n_records} rows exactly, which "
-                "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
-            )
-        h, parameters, coef = start(problem, layout)
-        criterion = Criterion(h, parameters, options)
-        beta = coef[h.q :][: criterion.n_outer]
-        x, lower, upper = np.vstack([beta[:, None] + [0, -np.inf, np.inf], parameters.box]).T
-        if (first := criterion.evaluate(x, coef, 0.1 + 1e-4 * h.q)) is None:
+        criterion, optimum = _optimise(problem, options)
+        at = criterion.parameters.at(optimum.x[criterion.n_outer :], final=True)
+        mode = criterion.mode(optimum.x, at, optimum.point, _tolerances(problem)[1], final=True)
+        if mode is None:
             raise ModelError(_NO_MODE)
-        tol, last = _POLISHED if problem.n_records < _SMALL else _TOLERANCES
-        optimum = maximise(criterion, first, (lower, upper), tol, options.maxiter, options.report)
-        at = parameters.at(optimum.x[criterion.n_outer :], final=True)
-        if (mode := criterion.mode(optimum.x, at, optimum.point, last, final=True)) is None:
-            raise ModelError(_NO_MODE)
-        return collect(criterion, optimum, mode, at)
+        errors = standard_errors(criterion, optimum) if options.errors else None
+        return collect(criterion, optimum, mode, at, errors)
+
+
+def profile(problem: Problem, options: Options, z: float) -> list[tuple[float, float]]:
+    """Fit a model, and give a profile interval for each of its `Solution.natural` parameters."""
+    with np.errstate(all="ignore"), blas_threads(1):
+        return profile_intervals(*_optimise(problem, options), z)
+
+
+def _tolerances(problem: Problem) -> tuple[float, float]:
+    return _POLISHED if problem.n_records < _SMALL else _TOLERANCES
+
+
+def _optimise(problem: Problem, options: Options) -> tuple[Criterion, Optimum]:
+    layout = lay_out(problem, options.threads)
+    if not len(layout.rows.used):
+        raise ModelError("The model has neither fixed nor random effects.")
+    if problem.scale is None and layout.kept.sum() >= problem.n_records:
+        raise ModelError(
+            f"{layout.kept.sum()} fixed columns fit {problem.n_records} rows exactly, which "
+            "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
+        )
+    h, parameters, coef = start(problem, layout)
+    criterion = Criterion(h, parameters, options)
+    x = np.append(coef[h.q :][: criterion.n_outer], parameters.box[:, 0])
+    if (first := criterion.evaluate(x, coef, 0.1 + 1e-4 * h.q)) is None:
+        raise ModelError(_NO_MODE)
+    tol = _tolerances(problem)[0]
+    return criterion, maximise(
+        criterion, first, criterion.bounds, tol, options.maxiter, options.report
+    )

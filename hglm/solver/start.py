@@ -22,6 +22,9 @@ _USUAL_VARIANCE = 0.25
 def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Floats]:
     """Set up h; give it with the parametrisation of θ, and coefficients near their mode."""
     family, rows, q = problem.family, layout.rows, layout.n_random
+    mean = rows.mean() if family.free else 1.0
+    if family.free:
+        family = replace(family.at(family.search(mean)[0], mean), free=True)
     norms = np.sqrt(layout.gram.diagonal())
     target = rows.flat_target(family)[q:] / norms
     beta = np.linalg.solve(layout.gram / np.outer(norms, norms), target) / norms
@@ -61,7 +64,9 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
 
     def parameters() -> Parameters:
         calibrated = (p.calibrated(g, n) for p, g, n in zip(priors, guesses, noises, strict=True))
-        return Parameters(family, response.log_scale, free, tuple(calibrated))
+        return Parameters(
+            family, response.log_scale, free, tuple(calibrated), problem.dispersion, mean
+        )
 
     for _ in range(_MOST_ROUNDS):
         current = parameters()
@@ -111,6 +116,6 @@ def _moment_variance(scores: Floats, weights: Floats, variance: Floats) -> Float
 
 def _scale_change(layout: Layout, data: Expansion, response: Response, used: float) -> float:
     """Give the change in log φ that matches the deviance to its degrees of freedom."""
-    expected = -layout.rows.normaliser(response)[1]
+    expected = -layout.rows.normaliser(response).slopes[0, 0]
     left = max(expected - used / 2, expected / 5)
     return float(np.clip(np.log(max(-data.value, 1e-300) / left), -8, 8)) if left > 0 else 0.0

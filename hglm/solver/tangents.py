@@ -9,6 +9,20 @@ from hglm.solver.expansion import dot
 from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
 from hglm.solver.parameters import Parameters
 
+# The family's own parameter is differentiated numerically, so a family needs no formula for it.
+SHAPE_STEP = 2e-4
+
+
+def shape_neighbours(parameters: Parameters, theta: Floats) -> list[Dispersions]:
+    """Give the distributions a step below, at and above the family's parameter, within bounds."""
+    k, out = parameters.n_scale, []
+    centre = max(theta[k], parameters.box[k, 1] + SHAPE_STEP)
+    for side in (-1, 0, 1):
+        moved = theta.copy()
+        moved[k] = max(centre + side * SHAPE_STEP, parameters.box[k, 1])
+        out.append(parameters.at(moved))
+    return out
+
 
 class Tangents:
     """How h, its gradient and its Hessian change with θ.
@@ -22,17 +36,16 @@ class Tangents:
     """
 
     def __init__(
-        self, h: HLikelihood, parameters: Parameters, mode: Mode, at: Dispersions, quasi: bool
-    ) -> None:
-        k = len(parameters.box)
+        self, h: HLikelihood, parameters: Parameters, theta: Floats, mode: Mode, at: Dispersions,
+        quasi: bool,
+    ) -> None:  # fmt: skip
+        k = len(theta)
         self.values, self.gradients = np.zeros(k), np.zeros((k, h.size))
         self._direct = np.zeros((k, k))
-        self._data = mode.data.curvature if parameters.free_scale else None
+        self._data: list[tuple[int, float, Floats]] = []
         self._prior: list[tuple[int, Any, Floats]] = []
         if parameters.free_scale:
-            _, slope, bend = h.rows.normaliser(at.response, quasi)
-            self.values[0], self.gradients[0] = slope - mode.data.value, -mode.data.gradient
-            self._direct[0, 0] = -mode.data.value - bend
+            self._add_scale(h, mode, at, quasi)
         for density, span, place, own in zip(
             at.densities, h.spans, h.places, parameters.spans, strict=True
         ):
@@ -43,12 +56,45 @@ class Tangents:
             for i in range(own.start, own.stop):
                 solved = density.solve(v, self.gradients[i, span])
                 self._direct[i, own] = np.einsum("kj,j->k", self.gradients[own, span], solved) / 2
+        if parameters.family.free:
+            self._add_shape(h, parameters, theta, mode)
+
+    def _add_scale(self, h: HLikelihood, mode: Mode, at: Dispersions, quasi: bool) -> None:
+        """Every part of the deviance is proportional to a row's 1/φ."""
+        normaliser = h.rows.normaliser(at.response, quasi)
+        parts = [mode.data, *h.rows.by_dispersion_column(mode.coef, at.response, quasi)]
+        for i, part in enumerate(parts):
+            self.values[i], self.gradients[i] = normaliser.slopes[0, i] - part.value, -part.gradient
+            self._data.append((i, -1.0, part.curvature))
+        observed = mode.data.value / normaliser.slopes[0, 0]
+        self._direct[: len(parts), : len(parts)] = -observed * normaliser.slopes - normaliser.bends
+
+    def _add_shape(self, h: HLikelihood, parameters: Parameters, theta: Floats, mode: Mode) -> None:
+        i, values, in_scale, ends = parameters.n_scale, [], [], []
+        for at in shape_neighbours(parameters, theta):
+            data, prior = h.expand(mode.coef, at)
+            normaliser = h.rows.normaliser(at.response)
+            values.append(data.value + prior.value + normaliser.value)
+            in_scale.append(normaliser.slopes[0, 0] - data.value)
+            ends.append((data, prior))
+        (data_below, prior_below), _, (data, prior) = ends
+        width = 2 * SHAPE_STEP
+        self.values[i] = (values[2] - values[0]) / width
+        self.gradients[i] = (
+            data.gradient - data_below.gradient + prior.gradient - prior_below.gradient
+        )
+        self.gradients[i] /= width
+        self._data.append((i, 1 / width, data.curvature - data_below.curvature))
+        self._prior.append((i, slice(None), (prior.curvature - prior_below.curvature) / width))
+        self._direct[i, i] = abs(values[2] - 2 * values[1] + values[0]) / SHAPE_STEP**2
+        if parameters.free_scale:
+            self._direct[0, i] = self._direct[i, 0] = (in_scale[0] - in_scale[2]) / width
 
     def traces(self, on_data: Floats, on_prior: Floats) -> Floats:
         """Give the weighted sum of the entries of each derivative of H."""
         out = np.zeros_like(self.values)
-        if self._data is not None:
-            out[0] = -dot(on_data, self._data[: len(on_data)])
+        for i, factor, curvature in self._data:
+            out[i] += factor * dot(on_data, curvature[: len(on_data)])
         for i, place, curvature in self._prior:
             out[i] += dot(on_prior[place], curvature)
         return out

@@ -10,6 +10,8 @@ from hglm.solver.expansion import dot
 from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
 from hglm.solver.priors import ScalarDensity
 
+_POWER_STEP = 1e-4
+
 
 @dataclass(frozen=True)
 class Correction:
@@ -21,11 +23,13 @@ class Correction:
 
     value: float
     slopes: Floats
+    #: Its derivative in the Tweedie power at a given H, where that power is estimated.
+    in_power: float
 
 
 def correction(h: HLikelihood, mode: Mode, at: Dispersions, terms: list[int]) -> Correction:
     """Evaluate the correction of the given conjugate multiplicative terms."""
-    value, slopes, curvature = 0.0, np.zeros(h.size), h.diagonal(mode.data)
+    value, in_power, slopes, curvature = 0.0, 0.0, np.zeros(h.size), h.diagonal(mode.data)
     for k in terms:
         density, span = at.densities[k], h.spans[k]
         assert isinstance(density, ScalarDensity)
@@ -36,7 +40,14 @@ def correction(h: HLikelihood, mode: Mode, at: Dispersions, terms: list[int]) ->
         error, slopes[span] = effects.laplace_error(b)
         # b, unlike H_jj, has the gradient left at an inexact mode taken out of it.
         value += float(error.sum()) - effects.tilt * dot(slopes[span], mode.gradient[span])
-    return Correction(value, slopes)
+        if at.response.family.free:
+            below, above = (
+                Multiplicative(effects.power + step).laplace_error(b)[0].sum()
+                for step in (-_POWER_STEP, _POWER_STEP)
+            )
+            # At a given H_jj, b = H_jj − (p − 1)² moves too.
+            in_power += (above - below) / (2 * _POWER_STEP) + 2 * effects.tilt * slopes[span].sum()
+    return Correction(value, slopes, in_power)
 
 
 def expected_part(power: float, score: Floats, curvature: Floats) -> Floats:

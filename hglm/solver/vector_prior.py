@@ -1,6 +1,7 @@
 """Correlated normal effects within a level: intercepts and slopes."""
 
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.families.special import LOG_2PI
 from hglm.solver.expansion import Expansion
-from hglm.solver.priors import Density, Dispersion, Prior
+from hglm.solver.priors import Density, Dispersion, Names, Prior
 
 # Added to Σ's diagonal, relative to its starting value, so that a singular Σ has a precision.
 _FLOOR = 1e-8
@@ -30,11 +31,15 @@ class Unstructured(Prior):
         The user's Σ, where it is known.
     """
 
-    n_levels: int
+    count: int
     basis: Floats
     held: Floats | None = None
     units: Floats = field(default_factory=lambda: np.ones(1))
     start: Floats = field(default_factory=lambda: np.ones(1))
+
+    @property
+    def n_levels(self) -> int:
+        return self.count
 
     @property
     def width(self) -> int:
@@ -76,6 +81,16 @@ class Unstructured(Prior):
         zero = singular**2 < _SINGULAR
         root = self.basis @ (self.units[:, None] * vectors * np.where(zero, 0.0, singular))
         return Dispersion(root @ root.T if self.held is None else self.held, bool(zero.any()))
+
+    def natural(self, x: Floats) -> Names:
+        if self.held is not None:
+            return {}
+        covariance = self.describe(x).covariance
+        spread = np.sqrt(covariance.diagonal())
+        names: Names = {("variance", (a,)): covariance[a, a] for a in range(self.width)}
+        for a, b in combinations(range(self.width), 2):
+            names["correlation", (a, b)] = covariance[a, b] / (spread[a] * spread[b])
+        return names
 
     def bend(self, x: Floats, gradient: Floats) -> Floats:
         """Σ is quadratic in L, so a column that wants to be zero is held there by its gradient."""

@@ -1,0 +1,67 @@
+"""From the solver's solution to estimates under the user's labels."""
+
+from collections.abc import Sequence
+
+from hglm.assembly.terms import Group
+from hglm.formula import DesignSpec
+from hglm.results.estimates import Estimates, Likelihoods, Parameter
+from hglm.solver import Problem, Solution
+from hglm.solver.parameters import Key
+
+
+def label_solution(
+    solution: Solution,
+    problem: Problem,
+    spec: DesignSpec,
+    groups: Sequence[Group],
+    method: str,
+    held: Sequence[str],
+    jacobian: float,
+) -> Estimates:
+    """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
+    solved, weights = iter(solution.terms), problem.weights
+    if solution.relative_scale is not None:
+        weights = (1.0 if weights is None else weights) / solution.relative_scale
+    terms = tuple(
+        g.fitted([next(solved) for _ in g.spec.blocks], solution, weights, g.spec.label in held)
+        for g in groups
+    )
+    values = solution.conditional, solution.h, solution.marginal, solution.restricted
+    return Estimates(
+        family=solution.family,
+        method=method,
+        integration=solution.integration,
+        nobs=len(problem.y),
+        beta=solution.beta,
+        covariance=solution.covariance,
+        separated=solution.separated,
+        scale=solution.scale if problem.scale is None else float(problem.scale),
+        scale_held=problem.scale is not None,
+        shape_on_bound=bool(solution.shape_on_bound),
+        terms=terms,
+        parameters=tuple(_parameter(key, solution, spec) for key in solution.natural),
+        likelihoods=Likelihoods(*(value + jacobian for value in values)),
+        deviance=solution.deviance,
+        effective_df=solution.effective_df,
+        n_parameters=solution.n_parameters,
+        converged=solution.converged,
+        iterations=solution.iterations,
+        hessian=solution.hessian,
+    )
+
+
+def _parameter(key: Key, solution: Solution, spec: DesignSpec) -> Parameter:
+    owner, kind, detail = "scale", key.kind, ""
+    if key.term is not None:
+        group, block = [(group, block) for group in spec.groups for block in group.blocks][key.term]
+        owner = group.label
+        if kind == "correlation" or (kind == "variance" and len(group.columns) > 1):
+            detail = ", ".join(group.columns[block[k]] for k in key.columns)
+    if kind == "coefficient":
+        detail = spec.auxiliary[owner].names[key.columns[0]]
+    elif kind == "shape":
+        (owner,) = (kind,) = solution.family.parameters
+    elif kind == "rho":
+        detail = "rho"
+    error = None if solution.errors is None else solution.errors[key]
+    return Parameter(owner, kind, detail, float(solution.natural[key]), error)

@@ -1,0 +1,77 @@
+"""The negative binomial family, with variance μ + α μ²."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import xlogy
+
+from hglm._typing import Floats
+from hglm.families.base import Family, Triple
+from hglm.families.effects import Distribution, Multiplicative
+from hglm.families.special import factorial_excess, stirling_error
+
+# Stands for α = 0 in the formulas, which divide by it.
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """An overdispersed count divided by its weight."""
+
+    alpha: float = 1.0
+    name, has_scale = "negative_binomial", False
+
+    @property
+    def default_effects(self) -> Distribution | None:
+        return Multiplicative(1.0) if self.link.name == "log" else None
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"alpha": self.alpha}
+
+    def search(self, mean: float) -> tuple[float, float, float]:
+        return float(np.log1p(0.5 * mean)), 0.0, float(np.log1p(1e5 * mean))
+
+    def at(self, x: float, mean: float) -> Family:
+        """Take x as the log of the variance over the mean, so that Poisson is the bound x = 0."""
+        return replace(self, alpha=float(np.expm1(x)) / mean)
+
+    def jacobian(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def variance(self, mu: Floats) -> Floats:
+        return mu + self.alpha * mu**2
+
+    def variance_derivatives(self, mu: Floats) -> tuple[Floats, Floats]:
+        return (1 + 2 * self.alpha * mu) / self.variance(mu), 2 * self.alpha / self.variance(mu)
+
+    def kernel(self, y: Floats, mu: Floats) -> Floats:
+        return y * np.log(mu) - self._cumulant(y, mu)
+
+    def saturated(self, y: Floats) -> Floats:
+        return xlogy(y, y) - self._cumulant(y, y)
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        value, positive = np.zeros_like(y), y > 0
+        count, size = (y * precision)[positive], precision[positive] / (self.alpha or _TINY)
+        value[positive] = stirling_error(count + size) - stirling_error(size)
+        value[positive] -= np.log1p(count / size) / 2 + factorial_excess(count)
+        return value, np.zeros_like(y), np.zeros_like(y)
+
+    def expand(self, y: Floats, eta: Floats) -> Triple:
+        if self.link.name != "log":
+            return super().expand(y, eta)
+        mu = np.exp(eta)
+        damping = 1 / (1 + self.alpha * mu)
+        curvature = mu * damping * (1 + self.alpha * y) * damping
+        return y * eta - self._cumulant(y, mu), (y - mu) * damping, curvature
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.name != "log":
+            return super().third(y, eta)
+        mu = np.exp(eta)
+        return mu * (1 + self.alpha * y) * (1 - self.alpha * mu) / (1 + self.alpha * mu) ** 3
+
+    def _cumulant(self, y: Floats, mu: Floats) -> Floats:
+        alpha = self.alpha or _TINY
+        return (y + 1 / alpha) * np.log1p(alpha * mu)

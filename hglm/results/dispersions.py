@@ -1,0 +1,47 @@
+"""Standard errors and intervals for the estimated dispersion parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hglm.errors import ModelError
+from hglm.results.estimates import Parameter
+
+_RANGES = {"power": (1, 2), "rho": (-np.inf, np.inf), "coefficient": (-np.inf, np.inf)}
+
+
+def critical_value(alpha: float) -> float:
+    """Give the normal quantile for a two-sided interval."""
+    if not 0 < alpha < 1:
+        raise ModelError(f"alpha must be between 0 and 1, not {alpha}.")
+    return float(-special.ndtri(alpha / 2))
+
+
+def dispersion_table(
+    parameters: Sequence[Parameter],
+    z: float,
+    intervals: Sequence[tuple[float, float]] | None = None,
+) -> pd.DataFrame:
+    """Tabulate parameters with the given intervals, or else with Wald's."""
+    bounds = [_wald(parameter, z) for parameter in parameters] if intervals is None else intervals
+    rows = [(p.estimate, p.error, *ends) for p, ends in zip(parameters, bounds, strict=True)]
+    names = [parameter.name for parameter in parameters]
+    return pd.DataFrame(rows, names, ["estimate", "se", "lower", "upper"], dtype=float)
+
+
+def _wald(parameter: Parameter, z: float) -> tuple[float, float]:
+    """Work on a scale that has no bounds: the log, or Fisher's for a correlation."""
+    value, error = parameter.estimate, parameter.error
+    if error is None or np.isnan(error):
+        return np.nan, np.nan
+    margins = np.array([-z, z]) * error
+    with np.errstate(over="ignore"):
+        if parameter.kind in _RANGES:
+            low, high = np.clip(value + margins, *_RANGES[parameter.kind])
+        elif parameter.kind == "correlation":
+            low, high = np.tanh(np.arctanh(value) + margins / (1 - value**2))
+        else:
+            low, high = value * np.exp(margins / value)
+    return low, high

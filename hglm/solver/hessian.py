@@ -1,0 +1,90 @@
+"""H at the estimates, kept for the variances of linear combinations of effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hglm._typing import Floats, Ints
+from hglm.errors import ModelError
+from hglm.linalg.cholesky import Factor, Pattern
+
+_ROWS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """H in the solver's coefficients. Its methods take rows over the user's [v, β].
+
+    Attributes
+    ----------
+    parts : tuple of (rows, columns, values)
+        Entries of either triangle, which add up. A negative index marks no entry.
+    bases : tuple of (array, int)
+        For each term and then β: the matrix that turns the solver's coefficients of one level into
+        the user's, and the number of levels.
+    """
+
+    parts: tuple[tuple[Ints, Ints, Floats], ...]
+    bases: tuple[tuple[Floats, int], ...]
+
+    @property
+    def size(self) -> int:
+        """The order of H."""
+        return sum(basis.shape[1] * count for basis, count in self.bases)
+
+    def compact(self) -> "Hessian":
+        """Give the same matrix with each entry once."""
+        a, b, values = (np.concatenate(x) for x in zip(*self.parts, strict=True))
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        real, shape = low >= 0, (self.size, self.size)
+        upper = sparse.csr_array((values[real], (low[real], high[real])), shape=shape).tocoo()
+        return Hessian(
+            ((upper.row.astype(np.int32), upper.col.astype(np.int32), upper.data),), self.bases
+        )
+
+    def variances_of_few(self, rows: sparse.csr_array) -> Floats:
+        """Give the diagonal of T H⁻¹ T' by one solve a row, for a few long rows T."""
+        own, factor = self._own(rows), self._factorise(np.zeros((2, 0), dtype=np.int32))
+        halves = (factor.forward(own[[k]].toarray()[0]) for k in range(own.shape[0]))
+        return np.array([half @ half for half in halves])
+
+    def variances(self, rows: sparse.csr_array) -> Floats:
+        """Give the diagonal of T H⁻¹ T' from the selected inverse, for many short rows T."""
+        own = self._own(rows)
+        shape = own.astype(bool)
+        pairs = sparse.triu(shape.T @ shape).tocoo()
+        factor = self._factorise(np.array([pairs.row, pairs.col]))
+        inverse, out = factor.inverse(), np.zeros(own.shape[0])
+        for lo in range(0, len(out), _ROWS_AT_ONCE):
+            columns, values = _padded(own[lo : lo + _ROWS_AT_ONCE])
+            for a in range(len(columns)):
+                for b in range(a + 1):
+                    entries = inverse[factor.pattern.locate(columns[a], columns[b])]
+                    out[lo : lo + _ROWS_AT_ONCE] += (2 - (a == b)) * entries * values[a] * values[b]
+        return np.maximum(out, 0.0)
+
+    def _own(self, rows: sparse.csr_array) -> sparse.csr_array:
+        blocks = [
+            sparse.kron(sparse.csr_array(b), sparse.eye_array(q), "csr") for b, q in self.bases
+        ]
+        return sparse.csr_array(rows @ sparse.block_diag(blocks, "csr"))
+
+    def _factorise(self, wanted: Ints) -> Factor:
+        """Factorise on a pattern that also holds the `wanted` entries."""
+        ((a, b, values),) = self.compact().parts
+        every = np.hstack([[a, b], wanted]).astype(np.int32)
+        pattern = Pattern(every[0], every[1], self.size, self.bases[-1][0].shape[1])
+        if (factor := pattern.factorise([(pattern.locate(a, b), values)])) is None:
+            raise ModelError("The information matrix is singular, so there are no standard errors.")
+        return factor
+
+
+def _padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:
+    """Give the k-th column and value of every row, with -1 and zero where a row has ended."""
+    counts = np.diff(rows.indptr)
+    row, shape = np.repeat(np.arange(len(counts)), counts), (counts.max(), len(counts))
+    at = np.arange(rows.nnz) - rows.indptr[row], row
+    columns, values = np.full(shape, -1, dtype=np.int32), np.zeros(shape)
+    columns[at], values[at] = rows.indices, rows.data
+    return columns, values
