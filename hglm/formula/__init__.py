@@ -3,8 +3,8 @@
 from hglm.formula.build import build_design
 from hglm.formula.design import Design, DesignSpec
 from hglm.formula.groups import GroupRows, GroupSpec
-from hglm.formula.matrix import MatrixSpec
-from hglm.formula.parse import without_random_terms
+from hglm.formula.matrix import MatrixSpec, learn_matrix
+from hglm.formula.parse import ParsedFormula, RandomTerm, parse, without_random_terms
 
 __all__ = [
     "Design",
@@ -12,6 +12,10 @@ __all__ = [
     "GroupRows",
     "GroupSpec",
     "MatrixSpec",
+    "ParsedFormula",
+    "RandomTerm",
     "build_design",
+    "learn_matrix",
+    "parse",
     "without_random_terms",
 ]

@@ -9,12 +9,12 @@ import numpy as np
 
 from hglm.errors import FormulaError
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
-from hglm.formula.expression import Expression, bind, syntax_tree
+from hglm.formula.expression import Expression, bind, syntax_tree, used_context
 from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupPlan
 from hglm.formula.matrix import MatrixPlan
 from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
-from hglm.formula.selection import any_missing, choose_rows
+from hglm.formula.selection import Vectors, any_missing, choose_rows
 
 
 def build_design(
@@ -33,8 +33,18 @@ def build_design(
 
     Parameters
     ----------
+    formula : str
+        Such as ``"claims ~ fuel + offset(log(years)) + (1 | make/model)"``.
+    data : table
+        A pandas, polars or Arrow table, or a dict of columns. It is not modified.
+    weights, exposure, offset : str or array, optional
+        A column's name, or a value for each row. A Series must have the data's index.
     auxiliary : dict, optional
         Further one-sided formulas over the same rows, by the label whose dispersion they model.
+    missing : {"drop", "raise"}
+        Whether rows with missing values are dropped with a warning, or are an error.
+    context : dict, optional
+        Functions and constants that the formulas name.
     keep_empty_levels : bool
         Whether a group keeps the levels that only rows with no weight have.
     """
@@ -54,10 +64,7 @@ def build_design(
         raise FormulaError(
             "Two random terms have the same label, or one is 'scale'. Rename a column."
         )
-    extra = {
-        k: MatrixPlan(one_sided(x, f"the dispersion of {k!r}"), frame, context)
-        for k, x in (auxiliary or {}).items()
-    }
+    extra = {k: _auxiliary(x, k, frame, context) for k, x in (auxiliary or {}).items()}
 
     options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}
     name = response[0].text if len(response) == 1 else parsed.response
@@ -71,30 +78,41 @@ def build_design(
         gaps |= {column: frame.missing(column) for column in columns}
     keep = choose_rows(vectors, sources.names, gaps, frame.index, missing)
 
+    weightless = _weightless(vectors.weights, vectors.exposure) if keep_empty_levels else False
+    if sources.elementwise(context):
+        vectors = Vectors(**vectors.select(keep))
+    else:
+        sources, vectors = sources.learn(frame, given, context, keep)
+
     rows, learnt = frame.select(keep), []
     for group in groups:
         if keep_empty_levels:
             named = ~any_missing({k: gaps[k] for g in groups for k in g.factors}, len(frame))
-            named &= (
-                keep
-                | ~any_missing(gaps, len(frame))
-                | _weightless(vectors.weights, vectors.exposure)
-            )
+            named &= keep | ~any_missing(gaps, len(frame)) | weightless
             learnt.append(group.learn(rows, frame.select(named), keep[named]))
         else:
             learnt.append(group.learn(rows, rows, slice(None)))
     fixed_spec, matrix = fixed.learn(rows)
     others = {name: plan.learn(rows) for name, plan in extra.items()}
     specs = {name: spec for name, (spec, _) in others.items()}
+    used = used_context((*response, *offsets), context)
     return Design(
-        **vectors.select(keep),
-        spec=DesignSpec(formula, sources, fixed_spec, tuple(s for s, _ in learnt), specs, context),
+        **vars(vectors),
+        spec=DesignSpec(formula, sources, fixed_spec, tuple(s for s, _ in learnt), specs, used),
         input_index=frame.index,
         kept=keep,
         fixed=matrix,
         groups=tuple(built for _, built in learnt),
         auxiliary={name: built for name, (_, built) in others.items()},
     )
+
+
+def _auxiliary(formula: str, label: str, frame: Frame, context: Mapping[str, Any]) -> MatrixPlan:
+    text = one_sided(formula, f"the dispersion of {label!r}")
+    try:
+        return MatrixPlan(text, frame, context)
+    except FormulaError as error:
+        raise _located(error, formula) from None
 
 
 def _weightless(*volumes: Any) -> Any:

@@ -1,7 +1,7 @@
 """A design, and the learnt specification that makes one from new rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,15 @@ from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, as_numbers, convert
 from hglm.formula.groups import GroupRows, GroupSpec
 from hglm.formula.matrix import MatrixSpec
-from hglm.formula.selection import Vectors, any_missing, check_volumes, choose_rows, refuse
+from hglm.formula.rowwise import is_elementwise, is_rowwise
+from hglm.formula.selection import (
+    Vectors,
+    any_missing,
+    check_numbers,
+    check_volumes,
+    choose_rows,
+    refuse,
+)
 from hglm.linalg.columns import Columns
 
 # Stands, among the sources, for values that were given as an array.
@@ -109,10 +117,44 @@ class Sources:
             found |= {"response": counts[0], "trials": sum(counts) if len(counts) > 1 else None}
         return Vectors(**found), gaps
 
+    def learn(
+        self, frame: Frame, given: Mapping[str, Any], context: Mapping[str, Any], keep: Bools
+    ) -> tuple["Sources", Vectors]:
+        """Read the chosen rows afresh, so that transforms learn from them alone.
+
+        The choice depends on the response and the offset, which were therefore first read on
+        all rows. That reading stands if they are `elementwise`.
+        """
+        rows = frame.select(keep)
+        fresh = replace(
+            self,
+            response=tuple(replace(x, state={}) for x in self.response),
+            offsets=tuple(replace(x, state={}) for x in self.offsets),
+        )
+        given = {k: frame.vector(x, k)[keep] for k, x in given.items() if x is not None}
+        vectors, _ = fresh.read(rows, given, context, response=True)
+        check_numbers(vectors, self.names, np.ones(len(rows), dtype=bool), rows.index)
+        response, offsets = (
+            tuple(_marked(x, rows, context) for x in part)
+            for part in (fresh.response, fresh.offsets)
+        )
+        return replace(fresh, response=response, offsets=offsets), vectors
+
+    def elementwise(self, context: Mapping[str, Any]) -> bool:
+        """Tell whether it is certain that no row affects another's response or offset."""
+        return all(is_elementwise(x.code, context) for x in (*self.response, *self.offsets))
+
 
 @dataclass(frozen=True)
 class DesignSpec:
-    """All that is needed to build the design of new rows. It holds no rows itself."""
+    """All that is needed to build the design of new rows. It holds no rows itself.
+
+    Attributes
+    ----------
+    context : dict
+        The user's functions and constants that the response and the offsets name. Each matrix
+        keeps its own.
+    """
 
     formula: str
     sources: Sources
@@ -155,7 +197,7 @@ class DesignSpec:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
         rows, built = frame.select(keep), []
         for group in self.groups:
-            values = group.values(rows, self.context)
+            values = group.values(rows)
             if groups:
                 labels = [rows.labels(name) for name in group.factors]
                 built.append(group.rows(labels, values, rows.index, strict))
@@ -166,9 +208,9 @@ class DesignSpec:
             spec=self,
             input_index=frame.index,
             kept=keep,
-            fixed=self.fixed.build(rows, self.context),
+            fixed=self.fixed.build(rows),
             groups=tuple(built),
-            auxiliary={name: matrix.build(rows, self.context) for name, matrix in extra.items()},
+            auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
         )
 
 
@@ -190,6 +232,16 @@ def rows_to_predict(
         fault = f"{sources.names['offset']} is infinite or undefined"
         refuse(keep & ~(vectors.offset < np.inf), fault, index)
     return keep
+
+
+def _marked(expression: Expression, rows: Frame, context: Mapping[str, Any]) -> Expression:
+    """Note whether an expression can be used for new rows."""
+
+    def alone(row: int) -> list[Floats]:
+        return [_numbers(expression, rows.row(row), context)]
+
+    values = [_numbers(expression, rows, context)]
+    return replace(expression, rowwise=is_rowwise(expression.code, context, values, alone))
 
 
 def _numbers(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Floats:

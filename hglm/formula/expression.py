@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import CodeType
@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from pandas.api.types import is_numeric_dtype
 
 from hglm.errors import DataError, FormulaError, HGLMError
 from hglm.formula.frame import Frame, suggestion, where
-from hglm.formula.labels import Labels
+from hglm.formula.labels import Labels, listed
+from hglm.formula.rowwise import is_column
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _BUILTINS = {f.__name__: f for f in (abs, float, int, len, list, max, min, pow, range, round, str)}
+_BITWISE = (ast.BitAnd, ast.BitOr, ast.Invert)
+_RANKING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 @dataclass(frozen=True)
@@ -51,12 +55,21 @@ class Expression:
         The same with ``_0``, ``_1``, ... for its `columns`.
     state : dict
         The state of each stateful call, by its place in the code.
+    kinds : tuple of str
+        What each column held at the fit. ``zone == 1`` would be false throughout for text.
+    orders : dict
+        The categories of each ordered column that the code compares with < or >.
+    rowwise : bool
+        False if a row's value depends on other rows, as in ``x - x.mean()``.
     """
 
     text: str
     code: str
     columns: tuple[str, ...]
     state: dict[int, dict[str, Any]] = field(default_factory=dict)
+    kinds: tuple[str, ...] = ()
+    orders: dict[str, list[Any]] = field(default_factory=dict)
+    rowwise: bool = True
 
     @property
     def plain(self) -> bool:
@@ -69,9 +82,13 @@ class Expression:
             return frame[self.columns[0]]
         if self.code == "C(_0)" and "C" not in context:
             return Categorical(frame[self.columns[0]])
-        # Integers overflow silently, so they stay integers only as labels and as bits.
-        whole = self.code.startswith("C(") or bool(re.search(r"[|&~]", self.code))
-        names = {f"_{k}": _series(frame, name, whole) for k, name in enumerate(self.columns)}
+        if not self.rowwise:
+            raise FormulaError(
+                f"{self.text} depends on all rows at once, so it would mean something else for new "
+                "data. Use center() or scale(), which remember, or compute the column beforehand."
+            )
+        self._check_kinds(frame)
+        names = {f"_{k}": self._series(frame, k) for k in range(len(self.columns))}
 
         def call(place: int, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             if getattr(function, "__is_stateful_transform__", False):
@@ -89,6 +106,36 @@ class Expression:
                 f"{self.text} cannot be evaluated: {self._explain(error, frame)}"
             ) from error
 
+    def _check_kinds(self, frame: Frame) -> None:
+        if not len(frame) or self.code.startswith("C(_0,"):  # Levels match across spellings.
+            return
+        for name, kind in zip(self.columns, self.kinds, strict=False):
+            if (now := _kind(frame[name])) != kind:
+                raise DataError(
+                    f"{name!r} held {kind} at the fit, but now holds {now}, which changes the "
+                    f"meaning of {self.text}. Convert it."
+                )
+
+    def _series(self, frame: Frame, k: int) -> pd.Series:
+        """Give a column as the code should see it."""
+        name, factor = self.columns[k], self.code.startswith("C(")
+        values = frame[name]
+        if name in self.orders:
+            return _ordered(frame.labels(name), self.orders[name], name)
+        if isinstance(values, Labels):
+            # C() keeps the order of the categories; other functions want plain labels.
+            if factor and len(frame):
+                return pd.Series(pd.Categorical.from_codes(values.codes, values.levels))
+            return pd.Series(values.levels[values.codes])
+        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+            raise DataError(f"{name!r} is infinite {where(frame.index, infinite)}.")
+        # Integers overflow silently, so they stay integers only as labels and as bits.
+        if values.dtype.kind != "f" and (factor or k in _operands(self.code, _BITWISE)):
+            return pd.Series(
+                values if values.dtype in (bool, np.uint64) else values.astype(np.int64)
+            )
+        return pd.Series(values, dtype=float, copy=True)
+
     def _explain(self, error: Exception, frame: Frame) -> str:
         if "extend" in str(error) and "bound" in str(error):
             return (
@@ -97,7 +144,7 @@ class Expression:
             )
         texts = [name for name in self.columns if isinstance(frame[name], Labels)]
         hint = f" Note that {texts[0]!r} is not numeric." if texts else ""
-        return f"{type(error).__name__}: {error}.{hint}"
+        return f"{type(error).__name__}: {str(error).rstrip('.')}.{hint}"
 
 
 def bind(text: str, frame: Frame, context: Mapping[str, Any], lookup: bool = False) -> Expression:
@@ -110,7 +157,22 @@ def bind(text: str, frame: Frame, context: Mapping[str, Any], lookup: bool = Fal
         code = ast.unparse(binder.visit(syntax_tree(text)))
     except RecursionError:
         raise FormulaError(f"{text[:40]}... is nested too deeply.") from None
-    return Expression(text.strip("`") if code == "_0" else text, code, tuple(binder.columns))
+    columns = tuple(binder.columns)
+    compared = {columns[k]: frame[columns[k]] for k in _operands(code, _RANKING)}
+    return Expression(
+        text.strip("`") if code == "_0" else text,
+        code,
+        columns,
+        kinds=tuple(_kind(frame[name]) for name in columns),
+        orders={k: x.levels.tolist() for k, x in compared.items() if getattr(x, "ordered", False)},
+    )
+
+
+def used_context(expressions: Iterable[Expression], context: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the part of a context that is used. The rest may be large, or impossible to pickle."""
+    trees = [ast.parse(x.code) for x in expressions] if context else []
+    names = {node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    return {name: value for name, value in context.items() if name in names}
 
 
 def syntax_tree(text: str) -> ast.Expression:
@@ -189,14 +251,26 @@ def _compiled(code: str) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def _series(frame: Frame, name: str, whole: bool) -> pd.Series:
-    values = frame[name]
-    if isinstance(values, Labels):
-        # C() keeps the order of the categories; other functions want plain labels.
-        categories = pd.Categorical.from_codes(values.codes, values.levels)
-        return pd.Series(categories if whole and len(values.codes) else values.levels[values.codes])
-    if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
-        raise DataError(f"{name!r} is infinite {where(frame.index, infinite)}.")
-    if whole and values.dtype.kind != "f":
-        return pd.Series(values if values.dtype == bool else values.astype(np.int64))
-    return pd.Series(values, dtype=float)
+@lru_cache(maxsize=512)
+def _operands(code: str, operators: tuple[type, ...]) -> frozenset[int]:
+    """Give the numbers of the columns on which some operators act directly."""
+    found = set()
+    for node in ast.walk(ast.parse(code)):
+        children = list(ast.iter_child_nodes(node))
+        if any(isinstance(child, operators) for child in children):
+            found |= {int(ast.unparse(child)[1:]) for child in children if is_column(child)}
+    return frozenset(found)
+
+
+def _kind(values: Any) -> str:
+    if not isinstance(values, Labels) or is_numeric_dtype(values.levels):
+        return "numbers"
+    return "text" if values.levels.inferred_type == "string" else "dates or other objects"
+
+
+def _ordered(labels: Labels, order: list[Any], name: str) -> pd.Series:
+    codes = labels.among(pd.Index(order), name)
+    if (new := codes < 0).any():
+        unseen = labels.levels[np.unique(labels.codes[new])]
+        raise DataError(f"{name!r} has {listed(unseen)}, with no place in {listed(order, 8)}.")
+    return pd.Series(pd.Categorical.from_codes(codes, order, ordered=True))

@@ -1,7 +1,7 @@
 """A factor of a formula: numeric columns or levels, and its coding with and without a base."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from pandas.api.types import is_numeric_dtype
 from hglm._typing import Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.formula.expression import Categorical, Expression
-from hglm.formula.frame import Frame, as_numbers, convert, where
+from hglm.formula.frame import Frame, as_numbers, check_finite, convert, where
 from hglm.formula.labels import Labels, check_near_duplicates, listed
+from hglm.formula.rowwise import is_rowwise
 
 MOST_COLUMNS = 5_000
 
@@ -46,24 +47,16 @@ class Factor:
         None for a numeric factor.
     reduced : Coding or None
         Present where the full coding spans the intercept.
-    rowwise : bool
-        False if a row's value was seen to depend on other rows, as in ``x - x.mean()``.
     """
 
     expression: Expression
     levels: pd.Index | None
     full: Coding
     reduced: Coding | None
-    rowwise: bool = True
 
     def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
         """Give codes, or a list of columns, for new rows."""
         text = self.expression.text
-        if not self.rowwise:
-            raise FormulaError(
-                f"{text} depends on all rows at once, so it would mean something else for new "
-                "data. Use center() or scale(), which remember, or compute the column beforehand."
-            )
         value = self.expression.evaluate(frame, context)
         if self.levels is None:
             return _numeric(_fields(value, len(frame)), frame, text)
@@ -90,9 +83,17 @@ def learn_factor(
             picks = np.flatnonzero([k != metadata.drop_field for k in fields])
             reduced = Coding(tuple(names[picks].tolist()), picks)
         factor, values = Factor(expression, None, full, reduced), _numeric(fields, frame, text)
-    if expression.code in ("_0", "C(_0)") or _rowwise(factor, values, frame, context):
+
+    def alone(row: int) -> list[Any]:
+        return _as_list(factor.evaluate(frame.row(row), context))
+
+    if is_rowwise(expression.code, context, _as_list(values), alone):
         return factor, values
-    return Factor(expression, factor.levels, factor.full, factor.reduced, rowwise=False), values
+    return replace(factor, expression=replace(expression, rowwise=False)), values
+
+
+def _as_list(values: Any) -> list[Any]:
+    return values if isinstance(values, list) else [values]
 
 
 def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Factor, Ints]:
@@ -108,6 +109,7 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
         )
     if not levels.is_unique:
         raise FormulaError(f"The levels of {text} are not distinct.")
+    check_finite(labels, text, frame)
     check_near_duplicates(levels, text)
     try:
         full, reduced = (_coding(value.contrasts, levels.tolist(), text, r) for r in (False, True))
@@ -194,17 +196,3 @@ def _numeric(fields: Mapping[Any, Any], frame: Frame, text: str) -> list[Floats]
                 f"{text!r} is infinite or undefined {where(frame.index, ~np.isfinite(column))}."
             )
     return columns
-
-
-def _rowwise(factor: Factor, values: Any, frame: Frame, context: Mapping[str, Any]) -> bool:
-    """Evaluate a few rows by themselves, and see whether they keep their values."""
-    few = np.zeros(len(frame), dtype=bool)
-    few[(len(frame) * np.array([0.23, 0.52, 0.81])).astype(int)] = True
-    try:
-        again = factor.evaluate(frame.select(few), context)
-    except ValueError:
-        return False
-    if factor.levels is not None:
-        return bool((again == values[few]).all())
-    pairs = zip(again, values, strict=False)
-    return all(np.abs(a - b[few]).max() <= 1e-9 * np.abs(b).max() for a, b in pairs)

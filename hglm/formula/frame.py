@@ -1,7 +1,9 @@
 """The user's table, converted at the door, and only in the columns that are used."""
 
+import copy
 import difflib
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,42 +24,37 @@ class Frame:
     ----------
     names : list
         All columns of the input.
-    index : Index
-        The labels of the rows that are selected.
     """
 
     def __init__(self, data: Any) -> None:
-        if isinstance(data, Mapping):
-            try:
-                scalars = all(np.isscalar(x) for x in data.values())
-                data = pd.DataFrame(dict(data), index=[0] if scalars else None, copy=False)
-            except ValueError as error:
-                raise DataError(f"The columns do not make a table: {error}.") from None
-        elif isinstance(data, np.ndarray) and data.dtype.names:
-            data = pd.DataFrame(data)
-        names = getattr(data, "column_names", None) if not isinstance(data, pd.DataFrame) else None
-        names = getattr(data, "columns", None) if names is None else names
-        if names is None or not hasattr(data, "__len__"):
-            raise DataError(
-                f"The data must be a table (pandas, polars, Arrow or a dict of columns), not "
-                f"{type(data).__name__}."
-            )
-        self.names = list(names)
-        self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
-        self._data, self._rows = data, None
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            data = {name: data[name] for name in data.dtype.names}
+        self.names, self._index = _outline(data)
+        self._data = data
+        self._rows: Ints | None = None
         self._read: dict[str, tuple[Any, Bools | None]] = {}
         self._selected: dict[str, Any] = {}
 
     def __len__(self) -> int:
-        return len(self.index)
+        return len(self._index if self._rows is None else self._rows)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows that are selected."""
+        return self._index if self._rows is None else self._index[self._rows]
 
     def select(self, keep: Bools) -> "Frame":
         """Keep some rows. Columns are copied only when they are asked for."""
-        if keep.all():
-            return self
-        other = object.__new__(Frame)
-        rows = np.flatnonzero(keep) if self._rows is None else self._rows[keep]
-        other.__dict__.update(self.__dict__, index=self.index[keep], _rows=rows, _selected={})
+        return self if keep.all() else self._take(np.flatnonzero(keep))
+
+    def row(self, position: int) -> "Frame":
+        """Keep one row."""
+        return self._take(np.array([position]))
+
+    def _take(self, positions: Ints) -> "Frame":
+        other = copy.copy(self)
+        other._rows = positions if self._rows is None else self._rows[positions]
+        other._selected = {}
         return other
 
     def __getitem__(self, name: str) -> Any:
@@ -88,12 +85,8 @@ class Frame:
         """Read an option that is a column's name, a number, or one value for each row."""
         if isinstance(given, str):
             return self.numbers(given)
-        if isinstance(given, pd.Series) and isinstance(self._data, pd.DataFrame):
-            aligned = len(given) != len(self) or given.index.equals(self.index)
-            if not aligned:
-                raise DataError(
-                    f"{what}= has another index than the data. Align it, or pass its .to_numpy()."
-                )
+        if isinstance(given, pd.Series) and len(given) == len(self):
+            _check_aligned(given, self.index, f"{what}=")
         shape = np.shape(given)
         if shape not in ((), (len(self),)):
             raise DataError(f"{what}= has shape {shape}, but the data have {len(self):,} rows.")
@@ -110,8 +103,54 @@ class Frame:
     def _column(self, name: str) -> tuple[Any, Bools | None]:
         if name not in self._read:
             self.require(name)
-            self._read[name] = convert(self._data[name], name)
+            column = self._data[name]
+            if isinstance(self._data, Mapping):
+                column = _from_dict(column, self._index, name)
+            self._read[name] = convert(column, name)
         return self._read[name]
+
+
+def _outline(data: Any) -> tuple[list[Any], pd.Index]:
+    """Give a table's column names and row labels, without reading its values."""
+    if isinstance(data, pd.DataFrame):
+        return data.columns.tolist(), data.index
+    if isinstance(data, Mapping):
+        indexes = [x.index for x in data.values() if isinstance(x, pd.Series)]
+        lengths = [len(x) for x in data.values() if _is_sequence(x)]
+        return list(data), indexes[0] if indexes else pd.RangeIndex(lengths[0] if lengths else 1)
+    for attribute in ("column_names", "columns"):
+        if hasattr(data, "__len__") and hasattr(data, attribute):
+            return list(getattr(data, attribute)), pd.RangeIndex(len(data))
+    raise DataError(
+        f"The data must be a table (pandas, polars, Arrow or a dict of columns), not "
+        f"{type(data).__name__}."
+    )
+
+
+def _is_sequence(column: Any) -> bool:
+    return hasattr(column, "__len__") and not np.isscalar(column) and getattr(column, "ndim", 1) > 0
+
+
+def _from_dict(column: Any, index: pd.Index, name: str) -> Any:
+    """Check that a column of a dict fits the others. A single value is repeated."""
+    if not _is_sequence(column):
+        return pd.Series(column, index=index)
+    column = pd.Series(column) if isinstance(column, Mapping) else column
+    if len(column) != len(index) or getattr(column, "ndim", 1) != 1:
+        raise DataError(
+            f"The columns do not make a table: {name!r} has shape {np.shape(column)}, but "
+            f"another has {len(index):,} rows."
+        )
+    if isinstance(column, pd.Series):
+        _check_aligned(column, index, repr(name))
+    return column
+
+
+def _check_aligned(values: pd.Series, index: pd.Index, what: str) -> None:
+    if not values.index.equals(index):
+        raise DataError(
+            f"{what} has another index than the data. Align it, or pass its .to_numpy()."
+        )
 
 
 def suggestion(name: str, names: list[Any]) -> str:
@@ -128,7 +167,8 @@ def convert(column: Any, name: str) -> tuple[Any, Bools | None]:
     series = column if isinstance(column, pd.Series) else pd.Series(column)
     kind = infer_dtype(series[:1000]) if series.dtype == object else ""
     if kind in (*_NUMBER_KINDS, "empty") and (kind := infer_dtype(series)) in _NUMBER_KINDS:
-        series = series.astype({"integer": "Int64", "boolean": "boolean"}.get(kind, "Float64"))
+        with suppress(OverflowError, TypeError):  # Ids beyond 64 bits stay labels.
+            series = series.astype({"integer": "Int64", "boolean": "boolean"}.get(kind, "Float64"))
     if not is_numeric_dtype(series.dtype):
         labels = Labels.of(series)
         gaps = labels.codes < 0
@@ -138,7 +178,8 @@ def convert(column: Any, name: str) -> tuple[Any, Bools | None]:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind != "f":
         return series.to_numpy(), None
     if is_integer_dtype(series.dtype) or is_bool_dtype(series.dtype):
-        gaps, dtype = series.isna().to_numpy(), bool if is_bool_dtype(series.dtype) else np.int64
+        gaps = series.isna().to_numpy()
+        dtype = {"b": np.bool_, "u": np.uint64}.get(series.dtype.kind, np.int64)
         values = series.to_numpy(dtype=dtype, na_value=dtype(0))
     else:
         gaps = np.isnan(values := series.to_numpy(dtype=float, na_value=np.nan))
@@ -169,6 +210,14 @@ def as_numbers(values: Any, gaps: Bools | None, name: str) -> Floats:
         return np.append(pd.to_numeric(values.levels, errors="coerce"), np.nan)[values.codes]
     values = np.asarray(values, dtype=float)
     return values if gaps is None else np.where(gaps, np.nan, values)
+
+
+def check_finite(labels: Labels, name: str, frame: Frame) -> None:
+    """Refuse an infinite number as a label. It is the trace of a division by zero."""
+    if labels.levels.dtype.kind == "f" and (infinite := np.isinf(labels.levels)).any():
+        rows = np.append(infinite, False)[labels.codes]
+        if rows.any():
+            raise DataError(f"{name!r} is infinite {where(frame.index, rows)}.")
 
 
 def where(index: pd.Index, rows: Bools | Ints) -> str:

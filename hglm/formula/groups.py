@@ -9,7 +9,7 @@ import pandas as pd
 
 from hglm._typing import Floats, Ints
 from hglm.errors import DataError, FormulaError
-from hglm.formula.frame import Frame, where
+from hglm.formula.frame import Frame, check_finite, where
 from hglm.formula.labels import Labels, check_near_duplicates, listed
 from hglm.formula.matrix import MatrixPlan, MatrixSpec
 from hglm.formula.parse import RandomTerm
@@ -103,9 +103,9 @@ class GroupSpec:
             )
         return codes.astype(np.int32, copy=False)
 
-    def values(self, frame: Frame, context: Mapping[str, Any]) -> Floats | None:
+    def values(self, frame: Frame) -> Floats | None:
         """Build the columns for new rows."""
-        return _stack([matrix.build(frame, context) for matrix in self.matrices])
+        return _stack([matrix.build(frame) for matrix in self.matrices])
 
 
 class GroupPlan:
@@ -141,6 +141,8 @@ class GroupPlan:
                     "intercept write (0 + x | g); for a factor within the group, (1 | g:f)."
                 )
         factors = [listing.labels(name) for name in self.factors]
+        for column, name in zip(factors, self.factors, strict=True):
+            check_finite(column, name, listing)
         order = factors[0].levels if factors[0].ordered and len(factors) == 1 else None
         labels = combine(factors, self.factors)
         learnt = [] if names == ["Intercept"] else learnt
@@ -171,4 +173,7 @@ def combine(factors: Sequence[Labels], names: Sequence[str]) -> Labels:
 
 
 def _stack(matrices: Sequence[Columns]) -> Floats | None:
-    return np.ascontiguousarray(np.vstack([m.toarray().T for m in matrices])) if matrices else None
+    parts = [np.ascontiguousarray(m.toarray().T) if m.coded else m.dense for m in matrices]
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    return np.vstack(parts)

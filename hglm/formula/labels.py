@@ -43,7 +43,12 @@ class Labels:
             found = found.infer_objects()
         if found.inferred_type in ("mixed", "mixed-integer"):  # 1 and "1" are one label.
             found = found.map(spelling)
-        rank, levels = pd.factorize(found, sort=True)
+            rank, levels = pd.factorize(found, sort=True)
+        elif _is_text(found):  # Distinct already, so sorting is enough.
+            order = found.argsort()
+            rank, levels = np.argsort(order), found.take(order)
+        else:
+            rank, levels = pd.factorize(found, sort=True)
         return cls(np.append(rank, -1).astype(np.int32)[codes], levels, complete=True)
 
     def __getitem__(self, rows: Any) -> "Labels":
@@ -63,8 +68,9 @@ class Labels:
         """Give each row's code among other levels, or -1."""
         if levels is self.levels:
             return self.codes
-        present = np.unique(self.codes)
-        present = present[present >= 0]
+        seen = np.zeros(len(self.levels) + 1, dtype=bool)
+        seen[self.codes] = True
+        present = np.flatnonzero(seen[:-1])
         lookup = np.full(len(self.levels) + 1, -1, dtype=np.int32)
         lookup[present] = match(self.levels[present], levels, name)
         return lookup[self.codes]
@@ -86,6 +92,7 @@ def listed(labels: Any, most: int = 5) -> str:
 
 def match(new: pd.Index, known: pd.Index, name: str) -> Ints:
     """Find each new label among the known ones, or give -1. The ids 1, 1.0 and "1" are the same."""
+    _check_precision(new, known, name)
     found = known.get_indexer(new)
     if (found >= 0).all():
         return found
@@ -112,12 +119,24 @@ def match(new: pd.Index, known: pd.Index, name: str) -> Ints:
 
 def check_near_duplicates(levels: pd.Index, name: str) -> None:
     """Warn of labels that differ only in letter case or spaces."""
-    if _is_text(levels) and (alike := (folded := _folded(levels)).duplicated(keep=False)).any():
+    if _is_text(levels) and len(set(map(_fold, levels.tolist()))) < len(levels):
+        folded = _folded(levels)
+        alike = folded.duplicated(keep=False)
         pairs = levels[alike][folded[alike].argsort()]
         warn(
             f"Labels of {name!r} differ only in case or spaces, and count as different levels: "
             f"{listed(pairs, 6)}.",
             DataWarning,
+        )
+
+
+def _check_precision(new: pd.Index, known: pd.Index, name: str) -> None:
+    """Refuse long ids that are floats on one side only: neighbours round to the same float."""
+    floats = [x for x in (new, known) if x.dtype.kind == "f"]
+    if len(floats) == 1 and (long := np.abs(floats[0].to_numpy()) >= 2.0**53).any():
+        raise DataError(
+            f"{name!r} has ids such as {listed(floats[0][long], 1)}, too long to be exact as "
+            "floats. Read the column as text or integers, both to fit and to predict."
         )
 
 
@@ -146,8 +165,12 @@ def _kind(labels: pd.Index) -> str:
     return "number" if is_numeric_dtype(labels) else str(labels.inferred_type)
 
 
+def _fold(label: Any) -> str:
+    return "".join(str(label).split()).casefold()
+
+
 def _folded(labels: pd.Index) -> pd.Index:
-    return pd.Index(["".join(str(x).split()).casefold() for x in labels.tolist()], dtype=object)
+    return pd.Index([_fold(x) for x in labels.tolist()], dtype=object)
 
 
 def _as_numbers(labels: pd.Index) -> pd.Index:

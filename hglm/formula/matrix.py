@@ -5,30 +5,23 @@ columns are filled here, from codes, so that no wide factor is ever expanded.
 """
 
 import math
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import FormulaicError
-from formulaic.parser import types
-from formulaic.parser.algos.tokenize import tokenize
 
 from hglm._typing import Floats
-from hglm.errors import FormulaError
-from hglm.formula.expression import Expression, bind
+from hglm.errors import DataError, FormulaError
+from hglm.formula.expression import Expression, bind, used_context
 from hglm.formula.factors import MOST_COLUMNS, Coding, Factor, learn_factor
-from hglm.formula.frame import Frame
-from hglm.formula.parse import translated
+from hglm.formula.frame import Frame, where
+from hglm.formula.parse import one_sided
+from hglm.formula.terms import full_rank_structure, read_terms
 from hglm.linalg.columns import Coded, Columns
 
-MOST_TERMS = 1_000
-MOST_ORDER = 8
 # Up to this many dummies are faster as dense columns than as codes.
 _NARROW = 3
 
@@ -51,11 +44,20 @@ class Block:
 
 @dataclass(frozen=True)
 class MatrixSpec:
-    """How to build a design matrix from any rows."""
+    """How to build a design matrix from any rows.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The names of the columns, as formulaic gives them and in its order.
+    context : dict
+        The user's functions and constants that the factors name.
+    """
 
     names: tuple[str, ...]
     factors: tuple[Factor, ...]
     blocks: tuple[Block, ...]
+    context: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -73,11 +75,35 @@ class MatrixSpec:
             start = stop
         return places
 
-    def build(self, frame: Frame, context: Mapping[str, Any]) -> Columns:
-        """Build the matrix for rows with no missing value."""
+    @property
+    def term_columns(self) -> dict[str, list[str]]:
+        """The data columns that each term uses."""
+        return {
+            term: list(dict.fromkeys(name for x in factors for name in x.expression.columns))
+            for term, factors in self._term_factors().items()
+        }
+
+    @property
+    def term_levels(self) -> dict[str, dict[str, pd.Index]]:
+        """For each term, the levels of each of its categorical factors, the base included."""
+        return {
+            term: {x.expression.text: x.levels for x in factors if x.levels is not None}
+            for term, factors in self._term_factors().items()
+        }
+
+    def _term_factors(self) -> dict[str, list[Factor]]:
+        numbers: dict[str, list[int]] = {}
+        for block in self.blocks:
+            numbers.setdefault(block.term, []).extend(k for k, _ in block.parts)
+        return {term: [self.factors[k] for k in dict.fromkeys(ks)] for term, ks in numbers.items()}
+
+    def build(self, data: Any) -> Columns:
+        """Build the matrix of a table that has no missing value in the columns in use."""
+        frame = data if isinstance(data, Frame) else Frame(data)
+        _check_complete(frame, self.columns)
         if not len(frame):
             return Columns.from_array(np.zeros((0, len(self.names))))
-        return self.fill([factor.evaluate(frame, context) for factor in self.factors], len(frame))
+        return self.fill([x.evaluate(frame, self.context) for x in self.factors], len(frame))
 
     def fill(self, values: Sequence[Any], n: int) -> Columns:
         """Build the matrix from each factor's codes or columns."""
@@ -113,7 +139,7 @@ class MatrixPlan:
 
     def __init__(self, text: str, frame: Frame, context: Mapping[str, Any]) -> None:
         self.context = context
-        factors, self._terms = _terms(text)
+        factors, self._terms = read_terms(text)
         self.expressions: list[Expression] = [bind(x, frame, context, name) for x, name in factors]
 
     @property
@@ -123,11 +149,16 @@ class MatrixPlan:
 
     def learn(self, frame: Frame) -> tuple[MatrixSpec, Columns]:
         """Learn levels and the state of transforms, and build the matrix of the same rows."""
+        spec, values = self.learn_spec(frame)
+        return spec, spec.fill(values, len(frame))
+
+    def learn_spec(self, frame: Frame) -> tuple[MatrixSpec, list[Any]]:
+        """Learn without building. Also give each factor's values, which learning has computed."""
         learnt = [learn_factor(expression, frame, self.context) for expression in self.expressions]
         factors = tuple(factor for factor, _ in learnt)
         blocks = tuple(
             Block(":".join(factors[k].expression.text for k in term) or "Intercept", parts)
-            for term, parts in _structure(
+            for term, parts in full_rank_structure(
                 self._terms, tuple(f.reduced is not None for f in factors)
             )
         )
@@ -143,88 +174,34 @@ class MatrixPlan:
             for block in blocks
             for choice in product(*(coding.names for coding in _codings(factors, block)[::-1]))
         )
-        spec = MatrixSpec(names, factors, blocks)
-        return spec, spec.fill([values for _, values in learnt], len(frame))
+        spec = MatrixSpec(names, factors, blocks, used_context(self.expressions, self.context))
+        return spec, [values for _, values in learnt]
 
 
-_Terms = tuple[tuple[int, ...], ...]
+def learn_matrix(formula: str, data: Any, context: Mapping[str, Any] | None = None) -> MatrixSpec:
+    """Learn levels and the state of transforms for a one-sided formula.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"~ zone + bs(age, df=4)"``, with no random term and no offset.
+    data : table
+        Rows with no missing value in the columns that the formula uses.
+    context : dict, optional
+        Functions and constants that the formula names.
+    """
+    frame = Frame(data)
+    plan = MatrixPlan(one_sided(formula, "a matrix"), frame, context or {})
+    if not len(frame):
+        raise DataError("The data have no rows.")
+    _check_complete(frame, plan.columns)
+    return plan.learn_spec(frame)[0]
 
 
-@lru_cache(maxsize=256)
-def _terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
-    """Give the factors, each with whether it is a bare name, and the terms as their numbers."""
-    _check_expansion(text)
-    try:
-        terms = list(Formula(text))
-    except FormulaicError as error:
-        raise translated(error) from None
-    except (SyntaxError, ValueError, TypeError, IndexError, RecursionError) as error:
-        raise FormulaError(f"{text!r:.200} cannot be read as a formula: {error}") from None
-    factors: dict[tuple[str, bool], int] = {}
-    numbered = []
-    for term in terms:
-        keys = [(f.expr, f.eval_method.value == "lookup") for f in term.factors if str(term) != "1"]
-        if any(f.eval_method.value == "literal" for f in term.factors) and keys:
-            raise FormulaError(f"{term} multiplies by a constant. Write that inside I(...).")
-        if len(keys) > MOST_ORDER:
-            raise FormulaError(f"{term} is an interaction of more than {MOST_ORDER} factors.")
-        numbered.append(tuple(factors.setdefault(key, len(factors)) for key in keys))
-    return tuple(factors), tuple(numbered)
-
-
-def _check_expansion(text: str) -> None:
-    """Count the terms that the operators could make, before formulaic makes them."""
-    total, factor, operator, stack = 0.0, 0.0, "+", []
-    for token in tokenize(text):
-        if token.token == "." and token.kind.value != "python":
-            raise FormulaError("A dot for all other columns is not supported; name the columns.")
-        if token.kind.value == "operator":
-            operator = token.token
-            continue
-        if token.kind.value == "context" and token.token == "(":
-            stack.append((total, factor, operator))
-            total, factor, operator = 0.0, 0.0, "+"
-            continue
-        size = 1.0
-        if token.kind.value == "context":
-            size, (total, factor, operator) = total + factor, stack.pop()
-        if operator in ("**", "^"):
-            power = int(token.token) if re.fullmatch(r"\d{1,4}", token.token) else 1
-            # formulaic forms every ordered product before it removes repeats.
-            if power > MOST_ORDER or factor**power > 200 * MOST_TERMS:
-                factor = math.inf
-            else:
-                factor = sum(math.comb(int(factor), k + 1) for k in range(power))
-        elif operator in ("*", ":", "/", "in"):
-            factor = {"*": factor * size + factor + size, ":": factor * size}.get(
-                operator, factor + size
-            )
-        else:
-            total, factor = total + factor, size
-        if total + factor > MOST_TERMS:
-            raise FormulaError(f"The formula expands to more than {MOST_TERMS:,} terms.")
-
-
-@lru_cache(maxsize=256)
-def _structure(
-    terms: _Terms, spans: tuple[bool, ...]
-) -> tuple[tuple[tuple[int, ...], tuple[tuple[int, bool], ...]], ...]:
-    """Ask formulaic for a full-rank coding, on two stand-in rows. `spans` marks the categorical."""
-    if all(len(term) < 2 for term in terms) and () in terms:
-        return tuple((term, tuple((k, spans[k]) for k in term)) for term in terms)
-    rows = {str(k): pd.Categorical(["a", "b"]) if x else [0.0, 1.0] for k, x in enumerate(spans)}
-    one = [types.Factor("1", eval_method="literal")]
-    stand_ins = [
-        types.Term([types.Factor(f"f{k}", eval_method="lookup") for k in term] or one)
-        for term in terms
-    ]
-    spec = ModelSpec(formula=Formula(stand_ins, _ordering="none"), output="numpy")
-    found = spec.get_model_matrix(pd.DataFrame(rows, index=[0, 1]).add_prefix("f")).model_spec
-    return tuple(
-        (term, tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors))
-        for term, row in zip(terms, found.structure, strict=True)
-        for scoped in row.scoped_terms
-    )
+def _check_complete(frame: Frame, columns: Sequence[str]) -> None:
+    for name in columns:
+        if (gaps := frame.missing(name)) is not None and gaps.any():
+            raise DataError(f"{name!r} is missing {where(frame.index, gaps)}.")
 
 
 def _codings(factors: Sequence[Factor], block: Block) -> list[Coding]:
@@ -252,7 +229,7 @@ def _coded(parts: Sequence[tuple[Coding, Any]], start: int, width: int) -> Coded
         assert coding.picks is not None
         if isinstance(values, list):
             column = _column(coding, values, 0)
-            numbers = column if numbers is None else numbers * column
+            numbers = column.copy() if numbers is None else numbers * column
         else:
             codes = (
                 codes

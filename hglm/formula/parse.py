@@ -116,6 +116,8 @@ def _parse(formula: str) -> ParsedFormula:
             if len(body) > 1 or not calls[0].text.endswith(")"):
                 raise pointing(formula, calls[0].at, "offset(...) must be a term by itself.")
             inside = calls[0].text[len("offset(") : -1]
+            if not inside.strip():
+                raise pointing(formula, calls[0].at, "offset(...) needs an expression.")
             offsets.append(inside if sign == "+" else f"-({inside})")
         else:
             fixed.append(formula[piece[0].at : end].strip())

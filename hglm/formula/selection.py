@@ -27,9 +27,12 @@ class Vectors:
     offset: Floats | None = None
 
     def select(self, keep: Bools) -> dict[str, Any]:
-        """Give the fields for some rows."""
+        """Copy the fields for some rows. A view would follow later edits of the user's table."""
         whole = keep.all()
-        return {name: x if x is None or whole else x[keep] for name, x in vars(self).items()}
+        return {
+            name: None if x is None else (x.copy() if whole else x[keep])
+            for name, x in vars(self).items()
+        }
 
 
 def any_missing(gaps: Mapping[str, Bools | None], n: int) -> Bools:
@@ -47,6 +50,13 @@ def check_volumes(vectors: Vectors, names: Mapping[str, str], index: pd.Index) -
         if (values := getattr(vectors, field)) is not None:
             refuse(values < 0, f"{names[field]} is negative", index)
             refuse(np.isinf(values), f"{names[field]} is infinite", index)
+
+
+def check_numbers(vectors: Vectors, names: Mapping[str, str], keep: Bools, index: pd.Index) -> None:
+    """Refuse a response or an offset that is not finite, in the rows to fit."""
+    for field in ("response", "trials", "offset"):
+        if (values := getattr(vectors, field)) is not None:
+            refuse(keep & ~np.isfinite(values), f"{names[field]} is infinite or undefined", index)
 
 
 def choose_rows(
@@ -69,28 +79,25 @@ def choose_rows(
     check_volumes(vectors, names, index)
     y, lacking = vectors.response, any_missing(gaps, len(index))
     assert y is not None
+    if not len(index):
+        raise DataError("The data have no rows.")
     empty = np.zeros(len(index), dtype=bool)
     if vectors.weights is not None:
         empty |= vectors.weights == 0
         message = (
             f"{names['response']} is infinite, a loss with no exposure ({names['weights']} is 0),"
         )
-        refuse(empty & (y == np.inf), message, index)
+        refuse(empty & np.isinf(y), message, index)
+    if vectors.trials is not None:
+        negative = (y < 0) | (vectors.trials < y)
+        refuse(negative & ~empty & ~lacking, f"{names['trials']} has a negative count", index)
     for field, nothing in (("exposure", 0), ("offset", -np.inf), ("trials", 0)):
         if (values := getattr(vectors, field)) is not None:
             message = f"{names[field]} gives zero exposure, but {names['response']} is not zero,"
             refuse((values == nothing) & (np.abs(y) > 0) & ~empty & ~lacking, message, index)
             empty |= values == nothing
     keep = ~empty & ~lacking
-    for field in ("response", "trials", "offset"):
-        if (values := getattr(vectors, field)) is not None:
-            refuse(keep & ~np.isfinite(values), f"{names[field]} is infinite or undefined", index)
-    if vectors.trials is not None:
-        refuse(
-            keep & ((y < 0) | (vectors.trials < y)),
-            f"{names['trials']} has a negative count",
-            index,
-        )
+    check_numbers(vectors, names, keep, index)
     if (dropped := lacking & ~empty).any():
         counts = {name: (rows & dropped).sum() for name, rows in gaps.items() if rows is not None}
         columns = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items() if count)

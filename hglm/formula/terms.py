@@ -1,0 +1,99 @@
+"""The terms of a one-sided formula, and which of their factors lose a base level.
+
+Both are formulaic's decisions. Neither depends on the rows, so both are cached.
+"""
+
+import math
+import re
+from functools import lru_cache
+
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.errors import FormulaicError
+from formulaic.parser import types
+from formulaic.parser.algos.tokenize import tokenize
+
+from hglm.errors import FormulaError
+from hglm.formula.parse import translated
+
+MOST_TERMS = 1_000
+MOST_ORDER = 8
+
+_Terms = tuple[tuple[int, ...], ...]
+
+
+@lru_cache(maxsize=256)
+def read_terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
+    """Give the factors, each with whether it is a bare name, and the terms as their numbers."""
+    _check_expansion(text)
+    try:
+        terms = list(Formula(text))
+    except FormulaicError as error:
+        raise translated(error) from None
+    except (SyntaxError, ValueError, TypeError, IndexError, RecursionError) as error:
+        raise FormulaError(f"{text!r:.200} cannot be read as a formula: {error}") from None
+    factors: dict[tuple[str, bool], int] = {}
+    numbered = []
+    for term in terms:
+        keys = [(f.expr, f.eval_method.value == "lookup") for f in term.factors if str(term) != "1"]
+        if any(f.eval_method.value == "literal" for f in term.factors) and keys:
+            raise FormulaError(f"{term} multiplies by a constant. Write that inside I(...).")
+        if len(keys) > MOST_ORDER:
+            raise FormulaError(f"{term} is an interaction of more than {MOST_ORDER} factors.")
+        numbered.append(tuple(factors.setdefault(key, len(factors)) for key in keys))
+    return tuple(factors), tuple(numbered)
+
+
+def _check_expansion(text: str) -> None:
+    """Count the terms that the operators could make, before formulaic makes them."""
+    total, factor, operator, stack = 0.0, 0.0, "+", []
+    for token in tokenize(text):
+        if token.token == "." and token.kind.value != "python":
+            raise FormulaError("A dot for all other columns is not supported; name the columns.")
+        if token.kind.value == "operator":
+            operator = token.token
+            continue
+        if token.kind.value == "context" and token.token == "(":
+            stack.append((total, factor, operator))
+            total, factor, operator = 0.0, 0.0, "+"
+            continue
+        size = 1.0
+        if token.kind.value == "context":
+            size, (total, factor, operator) = total + factor, stack.pop()
+        if operator in ("**", "^"):
+            power = int(token.token) if re.fullmatch(r"\d{1,4}", token.token) else 1
+            # formulaic forms every ordered product before it removes repeats.
+            if power > MOST_ORDER or factor**power > 200 * MOST_TERMS:
+                factor = math.inf
+            else:
+                factor = sum(math.comb(int(factor), k + 1) for k in range(power))
+        elif operator in ("*", ":", "/", "in"):
+            factor = {"*": factor * size + factor + size, ":": factor * size}.get(
+                operator, factor + size
+            )
+        else:
+            total, factor = total + factor, size
+        if total + factor > MOST_TERMS:
+            raise FormulaError(f"The formula expands to more than {MOST_TERMS:,} terms.")
+
+
+@lru_cache(maxsize=256)
+def full_rank_structure(
+    terms: _Terms, spans: tuple[bool, ...]
+) -> tuple[tuple[tuple[int, ...], tuple[tuple[int, bool], ...]], ...]:
+    """Ask formulaic for a full-rank coding, on two stand-in rows. `spans` marks the categorical."""
+    if all(len(term) < 2 for term in terms) and () in terms:
+        return tuple((term, tuple((k, spans[k]) for k in term)) for term in terms)
+    rows = {str(k): pd.Categorical(["a", "b"]) if x else [0.0, 1.0] for k, x in enumerate(spans)}
+    one = [types.Factor("1", eval_method="literal")]
+    stand_ins = [
+        types.Term([types.Factor(f"f{k}", eval_method="lookup") for k in term] or one)
+        for term in terms
+    ]
+    spec = ModelSpec(formula=Formula(stand_ins, _ordering="none"), output="numpy")
+    found = spec.get_model_matrix(pd.DataFrame(rows, index=[0, 1]).add_prefix("f")).model_spec
+    return tuple(
+        (term, tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors))
+        for term, row in zip(terms, found.structure, strict=True)
+        for scoped in row.scoped_terms
+    )
