@@ -27,7 +27,11 @@ PAID = [
 
 def triangle():
     """Give the cells that are paid and those still to come, one in each row."""
-    square = pd.DataFrame(PAID, index=range(1, 11)).rename_axis("year").reset_index()
+    square = (
+        pd.DataFrame(list(map(pd.Series, PAID)), index=range(1, 11))
+        .rename_axis("year")
+        .reset_index()
+    )
     cells = square.melt("year", var_name="lag", value_name="paid").astype({"lag": int})
     return cells.dropna(), cells[cells["paid"].isna()]
 
@@ -48,7 +52,7 @@ def main():
         mean, error = reserves["mean"] / 1e6, reserves["prediction_se"] / 1e6
         ax.errorbar(np.array(reserves.index) + shift, mean, error, fmt="o", label=name)
     ax.set(xlabel="Accident year", ylabel="Reserve ± prediction error, millions")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper left")
     ax.figure.savefig("reserving.png", dpi=100)
 
 

@@ -106,3 +106,28 @@ def test_named_effects_match_scipy():
     assert_allclose(Multiplicative(2.0).logpdf(v, alpha), expected)
     expected = stats.beta.logpdf(share, a / 2, a / 2) + np.log(share * (1 - share))
     assert_allclose(Beta().logpdf(v, alpha), expected)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gaussian",
+        "poisson",
+        "binomial",
+        "gamma",
+        "inverse_gaussian",
+        "negative_binomial",
+        "tweedie",
+    ],
+)
+@pytest.mark.parametrize("precision", [3.0, 900.0])
+def test_draws_have_the_familys_moments_and_distribution(name, precision):
+    family, rng = (
+        make_family(name, power=1.3 if name == "tweedie" else None),
+        np.random.default_rng(0),
+    )
+    mu, k = np.full(20_000, 0.4), np.full(20_000, precision)
+    y = family.sample(rng, mu, k)
+    assert_allclose(y.mean(), 0.4, atol=4 * y.std() / len(y) ** 0.5)
+    assert_allclose(y.var(), family.variance(mu[0]) / precision, rtol=0.06)
+    assert stats.kstest(rng.uniform(*family.cdf(y, mu, k)), "uniform").pvalue > 1e-3

@@ -13,6 +13,10 @@ context : dict, optional
 """
 
 from hglm.credibility.additive import additive
+from hglm.credibility.bayes.classes import Feasibility, linear_feasibility, merge_classes
+from hglm.credibility.bayes.entropic import entropic
+from hglm.credibility.bayes.priors import prior_from_fit
+from hglm.credibility.bayes.results import EntropicResults
 from hglm.credibility.exact import ExactResults, exact
 from hglm.credibility.hierarchical import buhlmann_straub, hierarchical
 from hglm.credibility.multiplicative import glm, multiplicative
@@ -21,13 +25,19 @@ from hglm.credibility.results import CredibilityResults
 
 __all__ = [
     "CredibilityResults",
+    "EntropicResults",
     "ExactResults",
+    "Feasibility",
     "RegressionResults",
     "additive",
     "buhlmann_straub",
+    "entropic",
     "exact",
     "glm",
     "hierarchical",
+    "linear_feasibility",
+    "merge_classes",
     "multiplicative",
+    "prior_from_fit",
     "regression",
 ]

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from hglm._typing import Bools, Floats
+from hglm.errors import ModelError
 from hglm.families.effects import Distribution
 from hglm.families.links import Link
 
@@ -92,6 +93,14 @@ class Family(ABC):
     def at(self, x: float, mean: float) -> "Family":
         """Give the family at a point of that scale. `mean` is the mean response."""
         raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        """Draw a response for each mean and precision w/φ."""
+        raise ModelError(f"The {self.name} family has no distribution to draw from.")
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        """Give P(Y < y) and P(Y ≤ y)."""
+        raise ModelError(f"The {self.name} family has no distribution function.")
 
     def deviance(self, y: Floats, mu: Floats) -> Floats:
         """Give the unit deviance."""

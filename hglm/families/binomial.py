@@ -1,12 +1,13 @@
 """The binomial family: a proportion, weighted by its trials."""
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import betainc, xlogy
 
 from hglm._typing import Bools, Floats
+from hglm.errors import ModelError
 from hglm.families.base import Family, Triple
 from hglm.families.effects import Beta, Distribution
-from hglm.families.special import factorial_excess
+from hglm.families.special import counted, factorial_excess
 
 
 class Binomial(Family):
@@ -47,6 +48,19 @@ class Binomial(Family):
         value[mixed] = factorial_excess(trials) - factorial_excess(trials * share)
         value[mixed] -= factorial_excess(trials * (1 - share))
         return value, np.zeros_like(y), np.zeros_like(y)
+
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        if not np.allclose(precision, trials := np.rint(precision)):
+            raise ModelError("Binomial responses can be drawn only for whole numbers of trials.")
+        return rng.binomial(trials.astype(int), mu) / trials
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        def at_most(k: Floats) -> Floats:
+            return np.where(
+                k < precision, betainc(np.maximum(precision - k, 1e-9), k + 1, 1 - mu), 1.0
+            )
+
+        return counted(at_most, y * precision)
 
     def expand(self, y: Floats, eta: Floats) -> Triple:
         if self.link.name == "logit":

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import betainc, xlogy
 
 from hglm._typing import Floats
 from hglm.families.base import Family, Triple
 from hglm.families.effects import Distribution, Multiplicative
-from hglm.families.special import factorial_excess, stirling_error
+from hglm.families.special import counted, factorial_excess, stirling_error
 
 # Stands for α = 0 in the formulas, which divide by it.
 _TINY = 1e-30
@@ -71,6 +71,16 @@ class NegativeBinomial(Family):
             return super().third(y, eta)
         mu = np.exp(eta)
         return mu * (1 + self.alpha * y) * (1 - self.alpha * mu) / (1 + self.alpha * mu) ** 3
+
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        size = precision / (self.alpha or _TINY)
+        return rng.poisson(precision * mu * rng.gamma(size, 1 / size)) / precision
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        alpha = max(self.alpha, 1e-9)
+        return counted(
+            lambda k: betainc(precision / alpha, k + 1, 1 / (1 + alpha * mu)), y * precision
+        )
 
     def _cumulant(self, y: Floats, mu: Floats) -> Floats:
         alpha = self.alpha or _TINY

@@ -3,11 +3,19 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import special
 
 from hglm._typing import Bools, Floats
 from hglm.families.base import Family, Triple
 from hglm.families.effects import Distribution, Multiplicative, Normal
-from hglm.families.special import LOG_2PI, factorial_excess, stirling_error, tweedie_series
+from hglm.families.special import (
+    LOG_2PI,
+    compound_cdf,
+    counted,
+    factorial_excess,
+    stirling_error,
+    tweedie_series,
+)
 
 
 class Gaussian(Family):
@@ -40,6 +48,12 @@ class Gaussian(Family):
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         return saddlepoint(precision)
+
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        return rng.normal(mu, precision**-0.5)
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        return _no_atom(special.ndtr((y - mu) * np.sqrt(precision)))
 
     def expand(self, y: Floats, eta: Floats) -> Triple:
         if not self.quadratic:
@@ -116,6 +130,12 @@ class Poisson(PowerVariance):
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         return -factorial_excess(y * precision), np.zeros_like(y), np.zeros_like(y)
 
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        return rng.poisson(precision * mu) / precision
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        return counted(lambda k: special.pdtr(k, precision * mu), y * precision)
+
 
 @dataclass(frozen=True)
 class Gamma(PowerVariance):
@@ -134,6 +154,12 @@ class Gamma(PowerVariance):
         error, first, second = (stirling_error(shapes, order)[rows] for order in range(3))
         return value - np.log(y) - error, slope + first, -second
 
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        return np.maximum(rng.gamma(precision, mu / precision), 1e-300)
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        return _no_atom(special.gammainc(precision, precision * y / mu))
+
 
 @dataclass(frozen=True)
 class InverseGaussian(PowerVariance):
@@ -147,6 +173,14 @@ class InverseGaussian(PowerVariance):
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         return saddlepoint(precision / y**3)
+
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        return rng.wald(mu, precision)
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        root = np.sqrt(precision / y)
+        second = np.exp(2 * precision / mu + special.log_ndtr(-root * (y / mu + 1)))
+        return _no_atom(special.ndtr(root * (y / mu - 1)) + second)
 
 
 class Tweedie(PowerVariance):
@@ -174,6 +208,26 @@ class Tweedie(PowerVariance):
         value, slope, bend = tweedie_series(claims, self.power)
         out[:, positive] = value - log_y, -slope, bend
         return out[0], out[1], out[2]
+
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        claims, shape, scale = self._compound(mu, precision)
+        return rng.gamma(rng.poisson(claims) * shape, scale)
+
+    def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
+        claims, shape, scale = self._compound(mu, precision)
+        at, positive = np.exp(-claims), y > 0
+        at[positive] += compound_cdf(claims[positive], shape, (y / scale)[positive])
+        return at * positive, at
+
+    def _compound(self, mu: Floats, precision: Floats) -> tuple[Floats, float, Floats]:
+        """Give the expected number of claims, and the shape and scale of each."""
+        claims = precision * mu ** (2 - self.power) / (2 - self.power)
+        shape = (2 - self.power) / (self.power - 1)
+        return claims, shape, mu / (claims * shape)
+
+
+def _no_atom(probability: Floats) -> tuple[Floats, Floats]:
+    return probability, probability
 
 
 def saddlepoint(precision: Floats) -> Triple:

@@ -60,11 +60,16 @@ class QuasiPoisson(QuasiPower):
     power: float = field(default=1.0, init=False)
     name = "quasipoisson"
 
+    def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:
+        """Draw φ times a Poisson count, which has the right mean and variance."""
+        return rng.poisson(precision * mu) / precision
+
 
 class QuasiBinomial(Extended, Binomial):
     """Variance φ μ (1 − μ)."""
 
     name = "quasibinomial"
+    sample, cdf = Family.sample, Family.cdf
 
 
 # A tanh-sinh rule for the way from μ to y, as the share of it that is left. It copes with the

@@ -1,5 +1,7 @@
 """Special functions, written so that their large terms cancel before rounding."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -81,6 +83,28 @@ def tweedie_series(m: Floats, power: float) -> tuple[Floats, Floats, Floats]:
     value = top + np.log(total * stride) + np.log(shape) / 2 - LOG_2PI
     variance = second / total - mean**2
     return value, (1 + shape) * (peak - m + mean), (1 + shape) * ((1 + shape) * variance - m)
+
+
+def counted(at_most: Callable[[Floats], Floats], count: Floats) -> tuple[Floats, Floats]:
+    """Give P(K < count) and P(K ≤ count), from the distribution function at whole numbers."""
+    k = np.rint(count)
+    return np.where(k > 0, at_most(np.maximum(k - 1, 0)), 0.0), at_most(k)
+
+
+def compound_cdf(claims: Floats, shape: float, x: Floats) -> Floats:
+    """Give P(0 < S ≤ x) for a Poisson sum S of gamma claims with unit scale."""
+    spread = np.sqrt(claims)
+    # The terms are smooth on the scale of the narrower of the count's and the sum's spread.
+    stride = np.maximum(np.floor(spread * min(1.0, shape**-0.5) / 3), 1.0)
+    j, last = np.maximum(np.floor(claims - 9 * spread), 1.0), claims + 9 * spread + 12
+    total, live = np.zeros(len(x)), np.arange(len(x))
+    while len(live):
+        k, m = j[live], claims[live]
+        mass = np.exp(k * np.log(m / k) + k - m - factorial_excess(k))
+        total[live] += stride[live] * mass * special.gammainc(k * shape, x[live])
+        j[live] += stride[live]
+        live = live[j[live] <= last[live]]
+    return total
 
 
 def _two_errors(j: Floats, shape: float) -> Floats:

@@ -37,14 +37,19 @@ class Predictor:
     def _predict(self, mean: Callable[[Design], Floats], data: Any, **options: Any) -> pd.Series:
         """Give one value for each input row, NaN where a predictor is missing."""
         name = self._spec.response_name
+        return self._tabulate(lambda design: {name: mean(design)}, data, **options)[name]
+
+    def _tabulate(
+        self, columns: Callable[[Design], dict[str, Floats]], data: Any, **options: Any
+    ) -> pd.DataFrame:
+        """Give several such values."""
         if data is None:
-            if options["exposure"] is not None or options["offset"] is not None:
-                raise ModelError("To predict with another exposure or offset, pass the data too.")
-            return pd.Series(mean(self._rows()), self._rows().index, name=name)
+            if any(options.get(name) is not None for name in ("exposure", "offset", "weights")):
+                raise ModelError("To use another exposure, offset or weight, pass the data too.")
+            return pd.DataFrame(columns(self._rows()), self._rows().index)
         design = self._spec.apply(data, **options)
-        values = np.full(design.n_input, np.nan)
-        values[design.rows] = mean(design)
-        return pd.Series(values, design.input_index, name=name)
+        table = pd.DataFrame(columns(design), design.rows)
+        return table.reindex(pd.RangeIndex(design.n_input)).set_axis(design.input_index)
 
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:

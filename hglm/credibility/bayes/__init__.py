@@ -1,0 +1,1 @@
+"""Entropic Bayesian credibility for GLMs (Quijano Xacur and Garrido)."""

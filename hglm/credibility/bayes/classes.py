@@ -1,0 +1,148 @@
+"""Merging policies into classes, and whether their premiums could be linear."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm.errors import DataError, FormulaError, ModelError
+from hglm.families import LINKS, choose
+from hglm.formula import build_design
+from hglm.formula.frame import Frame
+from hglm.formula.selection import refuse
+
+
+def merge_classes(
+    data: Any,
+    by: str | Sequence[str],
+    response: str,
+    *,
+    weights: str | None = None,
+    exposure: str | None = None,
+    missing: str = "drop",
+) -> pd.DataFrame:
+    """Merge the rows that share their rating factors.
+
+    A GLM has the same coefficients on the classes as on the rows. It does not have the same φ:
+    the variation within classes is lost.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The policies.
+    by : str or list of str
+        The rating factors.
+    response : str
+        A column of key ratios, which are averaged, or with `exposure` of totals, which are summed.
+    weights, exposure : str, optional
+        The column of volumes, which are summed. With neither, a column "weight" counts the rows.
+    missing : {"drop", "raise"}
+        Whether rows with missing values are dropped, with a warning, or are an error.
+
+    Returns
+    -------
+    DataFrame
+        One row for each class that occurs, with the same column names.
+    """
+    by, volume = [by] if isinstance(by, str) else list(by), exposure or weights or "weight"
+    if (weights and exposure) or len({*by, response, volume}) < len(by) + 2 or not by:
+        raise ModelError(
+            "Name some factors, a response, and either weights or exposure, all distinct."
+        )
+    formula = f"`{response}` ~ (1 | {':'.join(f'`{name}`' for name in by)})"
+    design = build_design(formula, data, weights=weights, exposure=exposure, missing=missing)
+    assert design.response is not None
+    codes, classes = design.groups[0].codes, design.spec.groups[0].levels.to_frame(index=False)
+    sizes = np.bincount(codes, design.exposure if exposure else design.weights)
+    totals = np.bincount(
+        codes, design.response * (1.0 if design.weights is None else design.weights)
+    )
+    for name in by:  # A categorical keeps the order of its levels, and so its base.
+        if isinstance(data, pd.DataFrame) and isinstance(data[name].dtype, pd.CategoricalDtype):
+            classes[name] = classes[name].astype(data[name].dtype)
+    return classes.assign(**{response: totals if exposure else totals / sizes, volume: sizes})
+
+
+@dataclass(frozen=True)
+class Feasibility:
+    """Whether linear credibility is possible. It is true or false as `feasible` is.
+
+    Attributes
+    ----------
+    params, z : Series or None
+        If it is feasible, one set of coefficients, and the classes' credibility factors under it.
+    """
+
+    feasible: bool
+    params: pd.Series | None = None
+    z: pd.Series | None = None
+
+    def __bool__(self) -> bool:
+        return self.feasible
+
+
+def linear_feasibility(
+    formula: str,
+    data: Any,
+    *,
+    manual: Any,
+    link: str = "log",
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Feasibility:
+    """Check whether some GLM premium lies between each class's experience and its manual premium.
+
+    That is linear credibility of type 2, with a factor z for each class (section 4.2 of Quijano
+    Xacur and Garrido). On the scale of η the bounds are linear, so a linear program decides it.
+
+    Parameters
+    ----------
+    formula, data, missing, context
+        A GLM's formula and its classes, with the observed means as the response.
+    manual : str or array
+        The manual premiums.
+    link : str
+        The GLM's link.
+
+    Returns
+    -------
+    Feasibility
+    """
+    from scipy.optimize import linprog
+
+    design, function = (
+        build_design(formula, data, missing=missing, context=context),
+        LINKS[choose("link", link, LINKS)],
+    )
+    if design.groups or design.response is None or design.trials is not None:
+        raise FormulaError(
+            "linear_feasibility takes a GLM's formula, with the observed means as response."
+        )
+    x, prior = design.fixed.toarray(), Frame(data).vector(manual, "manual")[design.kept]
+    offset = 0.0 if design.offset is None else design.offset
+    with np.errstate(all="ignore"):
+        ends = np.array([function(design.response), function(prior)])
+    refuse(
+        np.isnan(ends).any(axis=0),
+        f"A mean is missing, or outside the {link} link's range,",
+        design.index,
+    )
+    low, high = np.sort(ends, axis=0) - offset
+    # Keep as far inside the bounds as possible, by a share of each one's width.
+    width = np.where(np.isfinite(high - low), high - low, 1.0)[:, None]
+    matrix, limits = np.block([[x, width], [-x, width]]), np.append(high, -low)
+    if np.isneginf(limits).any():
+        return Feasibility(False)
+    finite, bounds = np.isfinite(limits), [*[(None, None)] * x.shape[1], (0, 0.5)]
+    found = linprog(-np.eye(x.shape[1] + 1)[-1], matrix[finite], limits[finite], bounds=bounds)
+    if found.status == 2:
+        return Feasibility(False)
+    if not found.success:
+        raise DataError(f"The linear program could not be solved: {found.message}")
+    gap, premium = design.response - prior, function.inverse(x @ found.x[:-1] + offset)
+    z = np.divide(premium - prior, gap, out=np.zeros_like(gap), where=gap != 0).clip(0, 1)
+    return Feasibility(
+        True, pd.Series(found.x[:-1], list(design.spec.fixed.names)), pd.Series(z, design.index)
+    )

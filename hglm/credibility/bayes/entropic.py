@@ -1,0 +1,234 @@
+"""The entropic estimator: a GLM fitted to the posterior means (Proposition 5.1)."""
+
+import importlib.util
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.assembly.response import check_counts, observe
+from hglm.credibility.bayes import samplers
+from hglm.credibility.bayes.posterior import Posterior
+from hglm.credibility.bayes.priors import Priors
+from hglm.credibility.bayes.results import Entropic, EntropicResults
+from hglm.credibility.bayes.scale import entropic_scale
+from hglm.credibility.portfolio import number
+from hglm.errors import ConvergenceWarning, DataError, DataWarning, FormulaError, ModelError, warn
+from hglm.families import Family, choose, make_family
+from hglm.families.quasi import Extended
+from hglm.formula import build_design
+from hglm.linalg.machine import blas_threads
+from hglm.solver import Options, Problem, Solution, solve
+
+_KEPT_DRAWS = 10_000
+
+
+def entropic(
+    formula: str,
+    data: Any,
+    *,
+    family: Any = "gaussian",
+    link: Any = None,
+    power: float | None = None,
+    weights: Any = None,
+    exposure: Any = None,
+    offset: Any = None,
+    priors: Any = None,
+    scale: float | None = None,
+    sampler: str = "auto",
+    draws: int | None = None,
+    seed: int | None = 0,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> EntropicResults:
+    """Give credibility premiums for a GLM under any prior (Quijano Xacur and Garrido).
+
+    Parameters
+    ----------
+    formula : str
+        A GLM's formula, with no random term.
+    data, family, link, power, weights, exposure, offset, missing, context
+        As in `hglm.fit`. Each row is a class; see `merge_classes`. The families are gaussian,
+        poisson, binomial, gamma, inverse_gaussian, and tweedie at a given power.
+    priors : dict, optional
+        Frozen `scipy.stats` distributions by coefficient name, and under "scale" for φ. A tuple of
+        names takes a ``multivariate_normal``, as does `priors` itself for all coefficients. The
+        defaults are uniform, on (−20, 20) for a coefficient and on (0, 1000) for φ.
+    scale : float, optional
+        φ, if it is known.
+    sampler : {"auto", "importance", "nuts"}
+        "auto" tries importance sampling, then NUTS (the ``nuts`` extra) if that fails its check.
+    draws : int, optional
+        By default up to 120,000 for importance sampling, and 4,000 for NUTS.
+    seed : int or None
+        The same seed gives the same answer.
+
+    Returns
+    -------
+    EntropicResults
+    """
+    response = _read_family(family, link, power, scale)
+    sampler = choose("sampler", sampler, ("auto", "importance", "nuts"))
+    if draws is not None and not (isinstance(draws, numbers.Integral) and draws >= 400):
+        raise ModelError(f"draws= must be a whole number of at least 400, not {draws!r}.")
+    design = build_design(
+        formula,
+        data,
+        weights=weights,
+        exposure=exposure,
+        offset=offset,
+        missing=missing,
+        context=context,
+    )
+    names, rows = list(design.spec.fixed.names), observe(design, response)
+    if design.groups or not names:
+        raise FormulaError("entropic takes a GLM's formula: fixed effects, and no random term.")
+    if rows.y.any():  # With a prior, even a portfolio with no claims has a premium.
+        check_counts(design, rows, response)
+    known = scale if response.has_scale else 1.0
+    prior = Priors(priors, names, with_scale=known is None)
+    problem = Problem(rows.y, design.fixed, (), response, rows.weights, rows.offset, known)
+    if known is None and len(rows.y) <= len(names):  # A saturated model says nothing about φ.
+        guess = (
+            prior.single[len(names)].median() if len(names) in prior.single else prior.high[-1] / 2
+        )
+        problem = replace(problem, scale=float(guess))
+    plain = solve(problem, Options())
+    if np.isnan(plain.beta).any():
+        raise DataError(
+            f"The columns {np.array(names)[np.isnan(plain.beta)].tolist()} are aliased."
+        )
+
+    rng = np.random.default_rng(seed)
+    with np.errstate(all="ignore"), blas_threads(1):
+        posterior = Posterior(design.fixed.toarray(), rows, response, prior, plain.scale)
+        sample = _sample(posterior, plain, names, len(rows.y), sampler, draws, rng)
+        x = prior.constrain(sample.z)[0]
+        means, batches, tail = _posterior_means(posterior, x[:, : len(names)], sample.weights)
+    fault = sample.fault or (
+        f"the posterior means have a tail with Pareto k = {tail:.2f}" * (tail > samplers.LARGEST_K)
+    )
+    if not np.isfinite(means).all():
+        raise ModelError(f"The posterior means cannot be computed: {fault}. Use tighter priors.")
+    if fault:
+        warn(
+            f"The sample is not reliable: {fault}. Raise draws=, or use tighter priors.",
+            ConvergenceWarning,
+        )
+
+    best = solve(replace(problem, y=means[posterior.cell], scale=plain.scale), Options())
+    premium, glm = (posterior.means(found.beta)[posterior.cell] for found in (best, plain))
+    kept = x[_resample(sample.weights, rng)]
+    w = np.ones(len(rows.y)) if rows.weights is None else rows.weights
+    if known is None:
+        few = kept[: max(4_000_000 // len(w), 200)][:2_000]
+        known = entropic_scale(
+            response, w, premium, posterior.means(few[:, :-1])[:, posterior.cell], few[:, -1], rng
+        )
+    classes = {"weight": w, "observed": rows.y, "glm": glm, "posterior_mean": means[posterior.cell]}
+    classes |= {"mc_error": _error(batches)[posterior.cell], "premium": premium}
+    found = Entropic(
+        family=response,
+        beta=best.beta,
+        errors=_error(batches @ _influence(posterior, best).T),
+        plain=plain.beta,
+        scale=float(known),
+        draws=pd.DataFrame(kept, columns=[*names, "scale"][: kept.shape[1]]),
+        classes=pd.DataFrame(classes, design.index),
+        nobs=len(w),
+        sampler=sample.sampler,
+        effective=sample.effective,
+        pareto_k=sample.pareto_k,
+        fault=fault,
+    )
+    return EntropicResults(found, design.spec, design)
+
+
+def _read_family(family: Any, link: Any, power: float | None, scale: float | None) -> Family:
+    response = make_family(family, link, power)
+    if isinstance(response, Extended) or response.free or response.name == "negative_binomial":
+        raise ModelError(
+            "entropic needs a gaussian, poisson, binomial, gamma or inverse_gaussian family, or "
+            "tweedie with its power=."
+        )
+    if scale is not None and not (
+        number(scale, "scale") > 0 and (response.has_scale or scale == 1)
+    ):
+        raise ModelError("scale= must be positive, and is 1 for Poisson and binomial data.")
+    return response
+
+
+def _sample(
+    posterior: Posterior,
+    plain: Solution,
+    names: list[str],
+    n: int,
+    sampler: str,
+    draws: int | None,
+    rng: np.random.Generator,
+) -> samplers.Sample:
+    prior, size = posterior.priors, len(posterior.priors.low)
+    x, covariance = (
+        np.append(plain.beta, plain.scale),
+        np.diag(np.full(len(names) + 1, 2 * plain.scale**2 / n)),
+    )
+    covariance[:-1, :-1] = plain.covariance
+    loose = np.append(plain.separated, False)[:size]
+    if (cut := prior.defaulted & ((x[:size] < prior.low) | (x[:size] > prior.high) | loose)).any():
+        warn(
+            f"The data put {np.array([*names, 'scale'])[:size][cut].tolist()} beyond the default "
+            "uniform prior, whose bound then decides the answer. Give priors=.",
+            DataWarning,
+        )
+    centre, root = posterior.laplace(x[:size], covariance[:size, :size])
+
+    def whole(count: float) -> int:
+        return 2 * samplers.BATCHES * int(np.ceil(count / (2 * samplers.BATCHES)))
+
+    if sampler != "nuts":
+        count = whole(draws or np.clip(5e7 / len(posterior.y), 10_000, 120_000))
+        sample = samplers.importance(posterior, centre, root, count, rng)
+        if not sample.fault or sampler == "importance":
+            return sample
+        if importlib.util.find_spec("mici") is None:
+            return replace(sample, fault=f"{sample.fault}, and the 'nuts' extra is not installed")
+    return samplers.nuts(posterior, centre, root, whole(draws or 4_000), rng)
+
+
+def _posterior_means(
+    posterior: Posterior, beta: Floats, weights: Floats
+) -> tuple[Floats, Floats, float]:
+    """Give the cells' means, each batch's share of their error, and the tail of their sum."""
+    sums, relative = np.zeros((samplers.BATCHES, len(posterior.y))), np.zeros(len(beta))
+    typical = np.abs(posterior.means(weights @ np.where(weights[:, None] > 0, beta, 0.0))) + 1e-300
+    for total, own in zip(sums, np.split(np.arange(len(beta)), samplers.BATCHES), strict=True):
+        own = own[weights[own] > 0]
+        for run in posterior.chunks(len(own)):
+            means = posterior.means(beta[own[run]])
+            total += weights[own[run]] @ means
+            relative[own[run]] = np.abs(means) @ (1 / typical)
+    mean = sums.sum(axis=0)
+    errors = sums - np.outer(weights.reshape(samplers.BATCHES, -1).sum(axis=1), mean)
+    return mean, errors, samplers.pareto_k(weights * relative)
+
+
+def _error(batches: Floats) -> Floats:
+    return np.sqrt(np.square(batches).sum(axis=0) * len(batches) / (len(batches) - 1))
+
+
+def _influence(posterior: Posterior, best: Solution) -> Floats:
+    """Give the derivative of the GLM's coefficients in the cells' responses."""
+    family, eta = posterior.family, posterior.design @ best.beta + posterior.offset
+    slope = family.link.derivatives(eta)[0] / family.variance(family.link.inverse(eta))
+    return best.covariance @ posterior.design.T * (posterior.weights * slope / best.scale)
+
+
+def _resample(weights: Floats, rng: np.random.Generator) -> Any:
+    """Pick equally weighted draws by systematic resampling, in random order."""
+    count = min(_KEPT_DRAWS, len(weights))
+    picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count)
+    return rng.permutation(np.minimum(picks, len(weights) - 1))
