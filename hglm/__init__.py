@@ -8,10 +8,12 @@ from hglm.assembly.ordered import AR1, RandomWalk
 from hglm.assembly.structures import CAR, SAR, Correlated
 from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
-from hglm.results import HGLMResults
+from hglm.results import HGLMResults, Tariff, TestResult
 
 if TYPE_CHECKING:
     from hglm import compare, credibility
+    from hglm.loading import load
+    from hglm.tables import read_table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,18 +25,24 @@ __all__ = [
     "HGLMResults",
     "Quasi",
     "RandomWalk",
+    "Tariff",
+    "TestResult",
     "compare",
     "credibility",
     "datasets",
     "errors",
     "fit",
+    "load",
+    "read_table",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """Import the other subpackages on first use, to keep the start quick."""
-    if name in ("compare", "credibility"):
+    """Import the rest on first use, to keep the start quick."""
+    if name in ("compare", "credibility", "sklearn"):
         return importlib.import_module(f"hglm.{name}")
+    if module := {"load": "loading", "read_table": "tables"}.get(name):
+        return getattr(importlib.import_module(f"hglm.{module}"), name)
     raise AttributeError(f"module 'hglm' has no attribute {name!r}")
 
 

@@ -1,6 +1,7 @@
 """The library's errors and warnings."""
 
 import importlib
+import numbers
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "FileError",
     "FormulaError",
     "HGLMError",
     "HGLMWarning",
@@ -36,6 +38,10 @@ class DataError(HGLMError):
 
 class ModelError(HGLMError):
     """The options describe a model that cannot be fitted."""
+
+
+class FileError(HGLMError):
+    """A table or a saved model cannot be read."""
 
 
 class HGLMWarning(UserWarning):
@@ -68,6 +74,13 @@ class ApproximationWarning(HGLMWarning):
 
 class NegativeVarianceWarning(HGLMWarning):
     """A moment estimate of a variance was negative, and was set to zero."""
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """Check an option that counts something."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -13,12 +13,12 @@ from hglm.assembly.dispersion import by_label, log_linear
 from hglm.assembly.estimates import label_solution
 from hglm.assembly.response import check_counts, observe
 from hglm.assembly.terms import labelled, make_groups
-from hglm.errors import ModelError
+from hglm.errors import ModelError, whole_number
 from hglm.families import choose, make_family
 from hglm.formula import Design, build_design
 from hglm.formula.arrays import array_design
 from hglm.linalg.machine import available_cores
-from hglm.progress import progress
+from hglm.report.progress import progress
 from hglm.results import HGLMResults
 from hglm.results.training import Training
 from hglm.solver import Options, Problem, solve
@@ -141,13 +141,15 @@ class HGLM:
                 "EQL uses no likelihood, so it can neither integrate by quadrature nor estimate a "
                 "power or alpha. Choose another method, or give the parameter."
             )
-        threads = available_cores() if threads is None else _count("threads", threads, 1)
+        threads = available_cores() if threads is None else whole_number("threads", threads, 1)
         labels = [group.spec.label for group in self._groups]
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
         problem, spec = self._problem(held), self._design.spec
         checks.before_fit(problem, self._groups, held, integration)
-        options = Options(cast(Method, method), integration, _count("maxiter", maxiter, 0), threads)
+        options = Options(
+            cast(Method, method), integration, whole_number("maxiter", maxiter, 0), threads
+        )
         # Parameters beyond plain variances come with their standard errors.
         errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
         with progress(verbose, "p_v" if method == "ML" else "p_bv") as report:
@@ -157,7 +159,9 @@ class HGLM:
         estimates = label_solution(
             solution, problem, spec, self._groups, method, list(held), self._rows.jacobian
         )
-        return HGLMResults(estimates, spec, self._design, Training(problem, options))
+        return HGLMResults(
+            estimates, spec, self._design, Training(problem, options, self._rows.jacobian)
+        )
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
         family, rows = self._family, self._rows
@@ -180,12 +184,6 @@ class HGLM:
         return Problem(
             rows.y, fixed, terms, family, rows.weights, rows.offset, scale, self._dispersion
         )
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def fit(

@@ -342,8 +342,14 @@ class DenseModel:
             elif term.distribution == "beta":
                 components = deviance(0.5, special.expit(v), None)
             else:
-                power = {"gamma": 1, "inverse_gamma": 2}.get(term.distribution, self.power)
-                components = deviance(1.0, np.exp(v), power)
+                # Twice the fall of log f from its mode, which is below zero for a power above one.
+                variance = dispersions.terms[len(covariances)][0, 0]
+
+                def prior(v, term=term, variance=variance):
+                    return scalar_prior(term.distribution, np.atleast_1d(v), variance, self.power)
+
+                mode = optimize.brentq(lambda v: prior(v)[1][0], -20, 1, xtol=1e-14)
+                components = 2 * variance * (prior(mode)[0] - prior(v)[0])
             covariances.append(np.array([[components.sum() / np.sum(1 - prior_leverage[block])]]))
         return Dispersions(scale, covariances)
 

@@ -72,3 +72,9 @@ def test_the_correction_removes_the_bias_on_thin_levels():
     data = {"g": g, "y": rng.poisson(0.2 * rng.gamma(0.5, 2.0, 6000)[g])}
     assert hglm.fit("y ~ (1 | g)", data, family="poisson").lambdas["g"] == pytest.approx(2, rel=0.1)
     assert hglm.fit("y ~ (1 | g)", data, family="poisson", integration="laplace").lambdas["g"] < 1
+
+
+def test_eql_stays_finite_on_thin_inverse_gamma_levels():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(1000), 3)
+    data = {"g": g, "y": rng.exponential(4 / rng.gamma(5, 1, 1000)[g])}
+    assert hglm.fit("y ~ (1 | g)", data, family="gamma", method="EQL").lambdas["g"] < 1

@@ -193,7 +193,7 @@ def test_a_terminal_shows_progress_and_an_interrupt_clears_it(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setattr("hglm.progress._PATIENCE", 0.0)
+    monkeypatch.setattr("hglm.report.progress._PATIENCE", 0.0)
     monkeypatch.setattr("hglm.model.solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         hglm.fit("y ~ (1 | g)", portfolio())

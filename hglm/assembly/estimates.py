@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from hglm.assembly.terms import Group
+from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.formula import DesignSpec
-from hglm.results.estimates import Estimates, Likelihoods, Parameter
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
 

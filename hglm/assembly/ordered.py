@@ -13,7 +13,7 @@ from hglm.assembly.structures import Resolved, Structure, markov, unmatched
 from hglm.errors import DataError, ModelError
 from hglm.formula import GroupSpec
 from hglm.formula.labels import listed, match
-from hglm.linalg.columns import Columns
+from hglm.linalg.columns import Columns, unexplained
 from hglm.solver.markov import Polynomial
 from hglm.solver.walk import Walk
 
@@ -120,16 +120,7 @@ def tie_walks(fixed: Columns, walks: Sequence[tuple[Ints, int, int]]) -> list[Fl
     for codes, q, order in walks:
         polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, q), order, increasing=True))[0]
         columns = polynomials[codes]
-        norms = np.sqrt(span.power(2).sum(axis=0))
-        unit = (
-            span @ sparse.diags_array(1 / np.where(norms > 0, norms, 1.0))
-            if span.shape[1]
-            else span
-        )
-        inverse, left = np.linalg.pinv((unit.T @ unit).toarray(), 1e-14, hermitian=True), columns
-        for _ in range(3):  # Refinement wins back the digits that the normal equations lose.
-            left = left - unit @ (inverse @ (unit.T @ left))
-        _, sizes, directions = np.linalg.svd(left, full_matrices=False)
+        _, sizes, directions = np.linalg.svd(unexplained(span, columns), full_matrices=False)
         covered = sizes < 1e-7 * np.linalg.norm(columns)
         used = np.unique(np.rint(np.linspace(0, q - 1, min(q, _MOST_TIED))).astype(int))
         contrasts = np.zeros((order, q))

@@ -12,10 +12,10 @@ from hglm.assembly.dispersion import log_linear
 from hglm.assembly.ordered import tie_walks
 from hglm.assembly.structures import Resolved, Structure
 from hglm.errors import DataError, ModelError
+from hglm.estimates import FittedTerm, weigh_evidence
 from hglm.families import Distribution, Family, Normal, choose, make_effects
 from hglm.formula import Design, GroupRows, GroupSpec
 from hglm.linalg.rowmatrix import Slot
-from hglm.results.terms import FittedTerm, weigh_evidence
 from hglm.solver import Solution, Term, TermSolution
 from hglm.solver.loglinear import LogLinear
 from hglm.solver.priors import Independent, Variance

@@ -12,15 +12,16 @@ from hglm.errors import DataError, ModelError
 from hglm.families import LINKS, Multiplicative, choose
 from hglm.families.quasi import QuasiPower
 from hglm.model import HGLM
+from hglm.report.document import Document
+from hglm.report.reported import Reported
 from hglm.results import HGLMResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
 
 
 @dataclass(frozen=True)
-class Denominators:
+class Denominators(Reported):
     """Two estimates of each level's relativity, which share a numerator.
 
     Attributes
@@ -48,15 +49,7 @@ class Denominators:
     alpha: float
     power: float
 
-    def summary(self) -> "Summary":
-        """Summarise the gap, and list the levels where it is widest.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        from hglm.report.summary import make_summary
-
+    def _document(self, alpha: float, full: bool) -> Document:
         table = self.table
         exposure = table["exposure"]
         shortfall = (exposure * table["gap"]).sum() / (exposure * table["credibility"]).sum()
@@ -77,7 +70,9 @@ class Denominators:
         }
         widest = table.nlargest(10, "gap").rename(columns=short)
         note = "The shortfall is the gap as a share of the credibility estimate, over all exposure."
-        return make_summary("The two denominators", facts, {"Widest gaps": widest}, [note])
+        drawings = {"The gap": lambda figure: self.plot(figure.subplots())}
+        tables = {"Levels": table} if full else {"Widest gaps": widest}
+        return Document("The two denominators", facts, tables, [note], drawings)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot each level's gap against its exposure. Needs the ``plot`` extra.
@@ -91,13 +86,13 @@ class Denominators:
         -------
         matplotlib Axes
         """
-        from hglm.report.plots import axes, scatter
+        from hglm.report.plots import axes, scatter, text
 
         ax, table = axes(ax), self.table[self.table["exposure"] > 0]
         scatter(ax, table["exposure"], table["gap"].round(12))
         ax.axhline(0, color="0.4", linewidth=0.8)
         ax.set(xscale="log", xlabel="Exposure of the level", ylabel="Credibility less HGLM mode")
-        ax.set_title(f"The gap for {self.label}, at power {self.power:.3g}", parse_math=False)
+        ax.set_title(f"The gap for {text(self.label)}, at power {self.power:.3g}")
         return ax
 
 

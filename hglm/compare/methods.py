@@ -4,7 +4,7 @@ import numbers
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,13 @@ from hglm.errors import DataError, MissingDataWarning, ModelError
 from hglm.families import Family, Multiplicative, make_family
 from hglm.formula import Design, build_design, without_random_terms
 from hglm.model import fit
+from hglm.report.document import Document
+from hglm.report.reported import Reported
 from hglm.results import HGLMResults
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Reported):
     """Three fits to the training rows, under the names "glm", "credibility" and "hglm".
 
     Attributes
@@ -51,15 +50,7 @@ class Comparison:
     structure: pd.DataFrame
     relativities: Mapping[str, pd.DataFrame]
 
-    def summary(self) -> "Summary":
-        """Summarise the comparison.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        from hglm.report.summary import make_summary
-
+    def _document(self, alpha: float, full: bool) -> Document:
         hglm = self.fits["hglm"]
         facts = {
             "Family": hglm.family,
@@ -74,10 +65,10 @@ class Comparison:
         }
         for label, table in self.relativities.items():
             spread = table[["credibility", "hglm"]].quantile([0, 0.05, 0.5, 0.95, 1])
-            tables[f"Relativities of {label}"] = spread.set_axis(
-                ["min", "5%", "median", "95%", "max"]
+            tables[f"Relativities of {label}"] = (
+                table if full else spread.set_axis(["min", "5%", "median", "95%", "max"])
             )
-        return make_summary("GLM, credibility and HGLM", facts, tables, [])
+        return Document("GLM, credibility and HGLM", facts, tables)
 
 
 def methods(

@@ -12,7 +12,7 @@ from hglm._typing import Floats
 from hglm.credibility.iteration import fixed_point
 from hglm.credibility.layers import Layer, credibility, ratio, warn_negative
 from hglm.credibility.portfolio import Factor, Portfolio, number, read, variance
-from hglm.credibility.results import CredibilityResults, Tariff
+from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError
 from hglm.families import choose
 
@@ -88,7 +88,7 @@ def additive(
         layers, done = _backfit(portfolio, factors, mean, within, given, maxiter)
         converged &= done
     warn_negative({layer.factor.label: layer.raw for layer in layers})
-    tariff = Tariff(
+    premiums = Premiums(
         model="Additive tariff",
         multiplicative=False,
         beta=np.array([mean]),
@@ -101,7 +101,7 @@ def additive(
         converged=converged,
         facts={"Estimator": estimator},
     )
-    return CredibilityResults(tariff, portfolio.design.spec, portfolio.design)
+    return CredibilityResults(premiums, portfolio.design.spec, portfolio.design)
 
 
 def _backfit(

@@ -9,7 +9,7 @@ from hglm._typing import Floats
 from hglm.credibility.layers import credibility
 from hglm.credibility.multiplicative import NO_EXACT_CREDIBILITY
 from hglm.credibility.portfolio import number, only_factor, read
-from hglm.credibility.results import CredibilityResults, Tariff
+from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, ModelError
 from hglm.families import Multiplicative, choose, make_family
 
@@ -40,7 +40,7 @@ class ExactResults(CredibilityResults):
         """
         from scipy import stats
 
-        facts, ((label, table),) = self._tariff.facts, self.tables.items()
+        facts, ((label, table),) = self._found.facts, self.tables.items()
         mean, weight = self.collective, facts["Prior weight"]
         if level is not None:
             if level not in table.index:
@@ -144,7 +144,7 @@ def exact(
     ).layers
     table = layer.table().assign(posterior_weight=layer.weight + weight)
     table["mse"] = variance(layer.estimate, layer.weight + weight)
-    tariff = Tariff(
+    premiums = Premiums(
         model="Exact credibility",
         multiplicative=False,
         beta=np.array([mean]),
@@ -156,7 +156,7 @@ def exact(
         nobs=len(portfolio.y),
         facts={"Family": name, **extra, "Scale": float(scale), "Prior weight": weight},
     )
-    return ExactResults(tariff, portfolio.design.spec, portfolio.design)
+    return ExactResults(premiums, portfolio.design.spec, portfolio.design)
 
 
 def _read_family(family: Any, power: Any, alpha: Any) -> tuple[str, dict[str, float]]:

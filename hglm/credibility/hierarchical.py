@@ -9,7 +9,7 @@ import pandas as pd
 
 from hglm.credibility.layers import Chain, credibility, warn_negative
 from hglm.credibility.portfolio import Portfolio, number, only_factor, read, variance
-from hglm.credibility.results import CredibilityResults, Tariff
+from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import FormulaError
 from hglm.families import choose
 
@@ -53,11 +53,11 @@ def buhlmann_straub(
     portfolio = read(formula, data, weights, exposure, missing, context)
     label = only_factor(portfolio, "buhlmann_straub").label
     estimator = choose("estimator", estimator, ("unbiased", "iterative"))
-    chain, tariff = _fit(portfolio, estimator, homogeneous, collective, within, between)
-    (layer,), table = chain.layers, tariff.tables[label]
+    chain, premiums = _fit(portfolio, estimator, homogeneous, collective, within, between)
+    (layer,), table = chain.layers, premiums.tables[label]
     table["mse"] = (1 - layer.z) * layer.between + (1 - layer.z) ** 2 * chain.collective_variance
-    tariff = replace(tariff, model="Bühlmann-Straub credibility", between=layer.between)
-    return CredibilityResults(tariff, portfolio.design.spec, portfolio.design)
+    premiums = replace(premiums, model="Bühlmann-Straub credibility", between=layer.between)
+    return CredibilityResults(premiums, portfolio.design.spec, portfolio.design)
 
 
 def hierarchical(
@@ -100,8 +100,8 @@ def hierarchical(
     if len(portfolio.chains) > 1:
         raise FormulaError("hierarchical takes one chain of nested factors, written (1 | a/b/c).")
     estimator = choose("estimator", estimator, ("buhlmann-gisler", "ohlsson", "iterative"))
-    _, tariff = _fit(portfolio, estimator, homogeneous, collective, within, between)
-    return CredibilityResults(tariff, portfolio.design.spec, portfolio.design)
+    _, premiums = _fit(portfolio, estimator, homogeneous, collective, within, between)
+    return CredibilityResults(premiums, portfolio.design.spec, portfolio.design)
 
 
 def _fit(
@@ -111,7 +111,7 @@ def _fit(
     collective: float | None,
     within: float | None,
     between: Any,
-) -> tuple[Chain, Tariff]:
+) -> tuple[Chain, Premiums]:
     if collective is not None:
         collective = number(collective, "collective")
     elif not homogeneous:
@@ -127,7 +127,7 @@ def _fit(
     )
     layers = {layer.factor.label: layer for layer in chain.layers}
     warn_negative({label: layer.raw for label, layer in layers.items()})
-    return chain, Tariff(
+    return chain, Premiums(
         model="Hierarchical credibility",
         multiplicative=False,
         beta=np.array([chain.collective]),

@@ -16,7 +16,7 @@ from hglm.assembly.checks import after_fit
 from hglm.credibility.iteration import fixed_point
 from hglm.credibility.layers import Chain, credibility, ratio, warn_negative
 from hglm.credibility.portfolio import Portfolio, number, read
-from hglm.credibility.results import CredibilityResults, Tariff
+from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.families import LINKS, choose
 from hglm.families.quasi import QuasiPower
@@ -256,7 +256,7 @@ def _results(
             layers[x.factor.label] = replace(x, estimate=estimate, experience=experience)
             within[x.factor.label] = chain.within
     warn_negative({label: layer.raw for label, layer in layers.items()})
-    tariff = Tariff(
+    record = Premiums(
         model=model,
         multiplicative=True,
         beta=beta,
@@ -269,4 +269,4 @@ def _results(
         converged=found.converged,
         facts=facts,
     )
-    return CredibilityResults(tariff, portfolio.design.spec, portfolio.design)
+    return CredibilityResults(record, portfolio.design.spec, portfolio.design)

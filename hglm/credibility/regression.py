@@ -12,7 +12,7 @@ from hglm.assembly.terms import read_covariance
 from hglm.credibility.iteration import fixed_point
 from hglm.credibility.layers import between_variance, warn_negative
 from hglm.credibility.portfolio import Factor, only_factor, read, variance
-from hglm.credibility.results import CredibilityResults, Tariff
+from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.families import choose
 from hglm.solver.vector_prior import whiten
@@ -30,7 +30,7 @@ class RegressionResults(CredibilityResults):
     @property
     def credibility_matrices(self) -> pd.DataFrame:
         """Each level's matrix Z, in estimate = collective + Z (experience − collective)."""
-        return pd.DataFrame(self._tariff.matrices, copy=True)
+        return pd.DataFrame(self._found.matrices, copy=True)
 
 
 def regression(
@@ -130,7 +130,7 @@ def regression(
     }
     frames = {k: pd.DataFrame(x, factor.levels, names) for k, x in parts.items()}
     matrices = (basis @ z @ to_working).reshape(len(z), -1)
-    tariff = Tariff(
+    premiums = Premiums(
         model="Regression credibility",
         multiplicative=False,
         beta=beta,
@@ -144,7 +144,7 @@ def regression(
         converged=converged,
         facts={"Intercept at": "barycentre" if centred else "origin"},
     )
-    return RegressionResults(tariff, design.spec, design)
+    return RegressionResults(premiums, design.spec, design)
 
 
 @dataclass(frozen=True)

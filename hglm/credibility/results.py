@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,16 +10,18 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.formula import Design, DesignSpec
-from hglm.results.prediction import Predictor, gather
+from hglm.report.document import Document
+from hglm.results.base import Result
+from hglm.results.prediction import gather
 
 if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+    from matplotlib.axes import Axes
 
 _LEVELS_SHOWN = 30
 
 
 @dataclass(frozen=True)
-class Tariff:
+class Premiums:
     """What a credibility model found.
 
     Attributes
@@ -47,35 +50,35 @@ class Tariff:
     matrices: pd.DataFrame | None = None
 
 
-class CredibilityResults(Predictor):
+class CredibilityResults(Result):
     """A fitted credibility model. It is read-only: every table is a fresh copy."""
 
-    def __init__(self, tariff: Tariff, spec: DesignSpec, design: Design | None) -> None:
+    def __init__(self, premiums: Premiums, spec: DesignSpec, design: Design | None) -> None:
         super().__init__(spec, design)
-        self._tariff = tariff
+        self._found = premiums
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.formula}; {self._tariff.model}>"
+        return f"<{type(self).__name__}: {self.formula}; {self._found.model}>"
 
     @property
     def nobs(self) -> int:
         """The number of rows with a positive weight."""
-        return self._tariff.nobs
+        return self._found.nobs
 
     @property
     def converged(self) -> bool:
         """Whether the model's iteration, if it has one, reached its fixed point."""
-        return self._tariff.converged
+        return self._found.converged
 
     @property
     def collective(self) -> Any:
         """The collective mean μ₀: for a regression the collective coefficients, for `glm` one."""
-        return _copy(self._tariff.collective)
+        return _copy(self._found.collective)
 
     @property
     def within(self) -> Any:
         """The variance σ² within levels at unit weight; by label where effects multiply."""
-        return _copy(self._tariff.within)
+        return _copy(self._found.within)
 
     @property
     def between(self) -> Any:
@@ -84,17 +87,17 @@ class CredibilityResults(Predictor):
         A number for `buhlmann_straub` and `exact`, a covariance DataFrame for `regression`, and
         a Series by label for the others.
         """
-        return _copy(self._tariff.between)
+        return _copy(self._found.between)
 
     @property
     def params(self) -> pd.Series:
         """The coefficients of the fixed part, on the log scale where effects multiply."""
-        return pd.Series(self._tariff.beta, index=list(self._spec.fixed.names), copy=True)
+        return pd.Series(self._found.beta, index=list(self._spec.fixed.names), copy=True)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """A table for each factor, by level: ``weight``, ``experience``, ``z`` and ``estimate``."""
-        return {group.label: self._tariff.tables[group.label].copy() for group in self._spec.groups}
+        return {group.label: self._found.tables[group.label].copy() for group in self._spec.groups}
 
     def predict(
         self, data: Any = None, *, exposure: Any = None, offset: Any = None, unseen: str = "prior"
@@ -116,37 +119,104 @@ class CredibilityResults(Predictor):
         Series
             One premium for each row; NaN where a predictor is missing.
         """
-        return self._predict(self._premiums, data, exposure=exposure, offset=offset, unseen=unseen)
+        return self._predict(self._mean, data, exposure=exposure, offset=offset, unseen=unseen)
 
-    def summary(self) -> "Summary":
-        """Summarise the structural parameters and each factor's table.
+    def plot_effects(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot a factor's estimates by rank; where there is an ``mse``, ± 1.96 times its root.
+
+        Parameters
+        ----------
+        term : str, optional
+            The factor's label, if the model has several.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure. Needs the ``plot`` extra.
 
         Returns
         -------
-        statsmodels.iolib.summary.Summary
+        matplotlib Axes
         """
-        from hglm.report.summary import make_summary
+        from hglm.report import plots
 
-        tables, notes = self._parameter_tables(), []
+        table = self._first_columns(term)
+        margin = 1.96 * np.sqrt(table.get("mse", 0.0))
+        table = table.assign(
+            value=table["estimate"],
+            lower=table["estimate"] - margin,
+            upper=table["estimate"] + margin,
+        )
+        centre = np.average(table["value"], weights=table["weight"])
+        return plots.effects(
+            ax, table, "Estimate", 1.0 if self._found.multiplicative else centre, False
+        )
+
+    def plot_credibility(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot the credibility factor z of a factor's levels against their weight.
+
+        Parameters
+        ----------
+        term, ax
+            As in `plot_effects`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from hglm.report import plots
+
+        table = self._first_columns(term)
+        return plots.credibility(
+            ax, table["weight"].to_numpy(), table["z"].to_numpy(), self._label(term)
+        )
+
+    def _first_columns(self, term: str | None) -> pd.DataFrame:
+        """Give a factor's table; for a regression, that of its first coefficient."""
+        table = self.tables[self._label(term)]
+        return (
+            table.xs(table.columns[0][1], axis=1, level=1) if table.columns.nlevels > 1 else table
+        )
+
+    def _document(self, alpha: float, full: bool) -> Document:
+        tables, notes, drawings = self._parameter_tables(), [], dict[str, Any]()
         for label, table in self.tables.items():
-            if len(table) > _LEVELS_SHOWN:
+            if len(table) > _LEVELS_SHOWN and not full:
                 heaviest = np.argsort(-table.to_numpy()[:, 0], kind="stable")[:_LEVELS_SHOWN]
                 notes.append(f"{label}: the {_LEVELS_SHOWN} heaviest of {len(table):,} levels.")
                 table = table.iloc[heaviest]
-            tables[f"Factor {label}"] = table
+            tables[f"Factor {label}"], drawings[f"Plot of {label}"] = (
+                table,
+                partial(self._draw, label),
+            )
         if not self.converged:
             notes.insert(0, "The iteration did NOT converge: these are not estimates.")
-        return make_summary(self._tariff.model, self._facts(), tables, notes)
+        if not full:
+            return Document(self._found.model, self._facts(), tables, notes)
+        facts = {"Formula": self.formula} | self._facts()
+        return Document(self._found.model, facts, tables | self._tariff_tables(), notes, drawings)
+
+    def _draw(self, label: str, figure: Any) -> None:
+        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+        self.plot_effects(label, left)
+        self.plot_credibility(label, right)
+
+    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
+        found = self._found
+        if not found.multiplicative:
+            return "identity", found.beta, found.effects
+        with np.errstate(divide="ignore"):
+            return "log", found.beta, {label: np.log(x) for label, x in found.effects.items()}
+
+    def _record(self, intervals: bool) -> Premiums:
+        return self._found
 
     def _facts(self) -> dict[str, Any]:
-        t = self._tariff
+        t = self._found
         facts = {"Response": self._spec.response_name, "Observations": t.nobs, **t.facts}
         structure = {"Collective": t.collective, "Within": t.within, "Between": t.between}
         facts |= {name: value for name, value in structure.items() if np.ndim(value) == 0}
         return facts | {"Converged": "yes" if t.converged else "NO"}
 
     def _parameter_tables(self) -> dict[str, pd.DataFrame]:
-        t, tables = self._tariff, {}
+        t, tables = self._found, {}
         if len(t.beta) > 1:
             tables["Fixed part"] = self.params.to_frame("coef")
         if isinstance(t.between, pd.DataFrame):
@@ -155,8 +225,8 @@ class CredibilityResults(Predictor):
             tables["Variances"] = pd.DataFrame({"within": t.within, "between": t.between})
         return tables
 
-    def _premiums(self, design: Design) -> Floats:
-        t = self._tariff
+    def _mean(self, design: Design) -> Floats:
+        t = self._found
         premium = design.fixed.dot(np.nan_to_num(t.beta))
         if t.multiplicative:
             premium = np.exp(premium if design.offset is None else premium + design.offset)

@@ -51,13 +51,24 @@ class Distribution(ABC):
         """Give the most likely v."""
         return np.zeros_like(alpha)
 
-    def quantile(self, error: Floats, probability: float) -> Floats:
+    def quantile(self, error: Floats, probability: Floats | float) -> Floats:
         """Give a quantile of an effect less its mode, given the data, from its standard error."""
         return special.ndtri(probability) * error
 
     @abstractmethod
     def mean_exp(self, variance: Floats) -> Floats:
         """Give E exp(v) at λ = `variance`."""
+
+    def ppf(self, probability: Floats, alpha: Floats) -> Floats:
+        """Give quantiles of v, each at its own α."""
+        out = np.empty(len(probability))
+        for value in np.unique(alpha):
+            v = self.grid(own := np.array([value]), least=4000)[0]
+            mass = np.exp(self.logpdf(v, own))
+            out[alpha == value] = np.interp(
+                probability[alpha == value], (mass.cumsum() - mass / 2) / mass.sum(), v
+            )
+        return out
 
     def log_constant(self, alpha: Floats) -> Floats:
         """Give the log of the integral that normalises the density."""
@@ -100,6 +111,9 @@ class Normal(Distribution):
 
     def mean_exp(self, variance: Floats) -> Floats:
         return np.exp(variance / 2)
+
+    def ppf(self, probability: Floats, alpha: Floats) -> Floats:
+        return special.ndtri(probability) / np.sqrt(alpha)
 
 
 class Beta(Distribution):
@@ -178,7 +192,7 @@ class Multiplicative(Distribution):
             lo, hi = np.where(above, lo, middle), np.where(above, middle, hi)
         return -np.exp(lo)
 
-    def quantile(self, error: Floats, probability: float) -> Floats:
+    def quantile(self, error: Floats, probability: Floats | float) -> Floats:
         """Use the skewed shape that a gamma or inverse gamma effect keeps given the data."""
         if self.power not in (1, 2):
             return super().quantile(error, probability)

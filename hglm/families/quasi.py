@@ -79,11 +79,15 @@ _LEFT = 1 / (1 + np.exp(np.pi * np.sinh(_STEPS)))
 _WEIGHTS = 0.1 * np.pi * np.cosh(_STEPS) * _LEFT / (1 + np.exp(-np.pi * np.sinh(_STEPS)))
 
 
+def _not_saved(mu: Floats) -> Floats:
+    raise NotImplementedError("A variance function of your own is not saved with the model.")
+
+
 @dataclass(frozen=True)
 class OwnVariance(Extended):
     """A user's variance function, integrated and differentiated numerically."""
 
-    function: Callable[[Floats], Floats]
+    function: Callable[[Floats], Floats] = _not_saved
     name, support = "quasi", "where the variance function gives it a finite deviance"
 
     def allows(self, y: Floats) -> Bools:

@@ -92,6 +92,12 @@ class Sources:
             names["offset"] = " + ".join(f"offset({x.text})" for x in self.offsets)
         return names | dict.fromkeys(("response", "trials"), repr(self.response_name))
 
+    def weights_of_new_rows(self) -> str | None:
+        """Name the column that gives a new response its weight, if the fit had weights."""
+        if self.options.get("weights") == ARRAY or len(self.response) > 1:
+            raise DataError("Pass weights=: the new rows' precision weights or, for cbind, trials.")
+        return self.options.get("weights")
+
     def read(
         self, frame: Frame, given: Mapping[str, Any], context: Mapping[str, Any], response: bool
     ) -> tuple[Vectors, dict[str, Bools | None]]:
@@ -100,7 +106,7 @@ class Sources:
         for name, value in given.items():
             if value is None and name in self.options and (response or name != "weights"):
                 value = self.options[name]
-                if value == ARRAY or value not in frame.names:
+                if value == ARRAY or not frame.find(value):
                     origin = f"the column {value!r}, which is absent" if value else "an array"
                     raise DataError(
                         f"At the fit, {name}= was {origin}. Pass {name}= for these rows."
@@ -192,6 +198,7 @@ class DesignSpec:
         for matrix in (self.fixed, *extra.values(), *(m for g in self.groups for m in g.matrices)):
             gaps |= {name: frame.missing(name) for name in matrix.columns}
         if response:
+            gaps |= {name: frame.missing(name) for g in self.groups for name in g.factors}
             keep = choose_rows(vectors, self.sources.names, gaps, frame.index, "drop")
         else:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)

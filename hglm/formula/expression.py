@@ -149,7 +149,7 @@ class Expression:
 
 def bind(text: str, frame: Frame, context: Mapping[str, Any], lookup: bool = False) -> Expression:
     """Find the columns that an expression uses. With `lookup` the text is one name."""
-    if lookup or text in frame.names:
+    if lookup or frame.find(text):
         frame.require(text)
         return Expression(text, "_0", (text,))
     binder = _Binder(frame, context)
@@ -203,7 +203,7 @@ class _Binder(ast.NodeTransformer):
         return ast.Name(f"_{self.columns.index(name)}", ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.frame.names or node.id not in self.known:
+        if self.frame.find(node.id) or node.id not in self.known:
             try:
                 return self._column(node.id)
             except FormulaError as error:
@@ -212,7 +212,7 @@ class _Binder(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = ast.unparse(node)
-        if name in self.frame.names:  # A name in R's style, such as veh.age.
+        if self.frame.find(name):  # A name in R's style, such as veh.age.
             return self._column(name)
         return node if name.partition(".")[0] in ("np", "contr") else self.generic_visit(node)
 

@@ -47,12 +47,15 @@ class Factor:
         None for a numeric factor.
     reduced : Coding or None
         Present where the full coding spans the intercept.
+    support : array or None
+        For a curve in one column, such as a spline, that column's values or 500 of them.
     """
 
     expression: Expression
     levels: pd.Index | None
     full: Coding
     reduced: Coding | None
+    support: Floats | None = None
 
     def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
         """Give codes, or a list of columns, for new rows."""
@@ -83,6 +86,8 @@ def learn_factor(
             picks = np.flatnonzero([k != metadata.drop_field for k in fields])
             reduced = Coding(tuple(names[picks].tolist()), picks)
         factor, values = Factor(expression, None, full, reduced), _numeric(fields, frame, text)
+        if len(names) > 1 and len(expression.columns) == 1:
+            factor = replace(factor, support=_support(frame[expression.columns[0]]))
 
     def alone(row: int) -> list[Any]:
         return _as_list(factor.evaluate(frame.row(row), context))
@@ -94,6 +99,13 @@ def learn_factor(
 
 def _as_list(values: Any) -> list[Any]:
     return values if isinstance(values, list) else [values]
+
+
+def _support(column: Any) -> Floats | None:
+    if isinstance(column, Labels):
+        return None
+    values = np.sort(pd.unique(column))
+    return values if len(values) <= 500 else np.linspace(values[0], values[-1], 500)
 
 
 def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Factor, Ints]:

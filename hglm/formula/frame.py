@@ -12,9 +12,13 @@ from pandas.api.types import infer_dtype, is_bool_dtype, is_integer_dtype, is_nu
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
-from hglm.formula.labels import Labels, listed
+from hglm.formula.labels import Labels, fold, listed
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+# A key of DataFrame.attrs: the names come from a file, so their case and spacing do not count.
+LOOSE_NAMES = "hglm_loose_names"
 
 
 class Frame:
@@ -30,7 +34,7 @@ class Frame:
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         self.names, self._index = _outline(data)
-        self._data = data
+        self._data, self._loose = data, isinstance(data, pd.DataFrame) and LOOSE_NAMES in data.attrs
         self._rows: Ints | None = None
         self._read: dict[str, tuple[Any, Bools | None]] = {}
         self._selected: dict[str, Any] = {}
@@ -93,17 +97,22 @@ class Frame:
         values = as_numbers(*convert(given if shape else [given], what), what)
         return values if shape else np.full(len(self), values[0])
 
+    def find(self, name: str) -> list[Any]:
+        """List the columns that a name could mean."""
+        exact = [x for x in self.names if x == name]
+        return exact or [x for x in self.names if self._loose and fold(x) == fold(name)]
+
     def require(self, name: str) -> None:
         """Check that a column exists, once."""
-        if self.names.count(name) > 1:
-            raise DataError(f"The data have {self.names.count(name)} columns named {name!r}.")
-        if name not in self.names:
+        if len(found := self.find(name)) > 1:
+            raise DataError(f"The data have {len(found)} columns named {name!r}.")
+        if not found:
             raise FormulaError(f"The data have no column {name!r}.{suggestion(name, self.names)}")
 
     def _column(self, name: str) -> tuple[Any, Bools | None]:
         if name not in self._read:
             self.require(name)
-            column = self._data[name]
+            column = self._data[self.find(name)[0]]
             if isinstance(self._data, Mapping):
                 column = _from_dict(column, self._index, name)
             self._read[name] = convert(column, name)

@@ -119,7 +119,7 @@ def match(new: pd.Index, known: pd.Index, name: str) -> Ints:
 
 def check_near_duplicates(levels: pd.Index, name: str) -> None:
     """Warn of labels that differ only in letter case or spaces."""
-    if _is_text(levels) and len(set(map(_fold, levels.tolist()))) < len(levels):
+    if _is_text(levels) and len(set(map(fold, levels.tolist()))) < len(levels):
         folded = _folded(levels)
         alike = folded.duplicated(keep=False)
         pairs = levels[alike][folded[alike].argsort()]
@@ -165,12 +165,13 @@ def _kind(labels: pd.Index) -> str:
     return "number" if is_numeric_dtype(labels) else str(labels.inferred_type)
 
 
-def _fold(label: Any) -> str:
+def fold(label: Any) -> str:
+    """Drop a label's spaces and letter case."""
     return "".join(str(label).split()).casefold()
 
 
 def _folded(labels: pd.Index) -> pd.Index:
-    return pd.Index([_fold(x) for x in labels.tolist()], dtype=object)
+    return pd.Index([fold(x) for x in labels.tolist()], dtype=object)
 
 
 def _as_numbers(labels: pd.Index) -> pd.Index:

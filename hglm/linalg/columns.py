@@ -8,6 +8,18 @@ from scipy import sparse
 from hglm._typing import Floats, Ints
 
 
+def unexplained(span: sparse.csr_array, columns: Floats) -> Floats:
+    """Give the residuals of a least-squares fit of columns on a matrix of any rank."""
+    if not span.shape[1]:
+        return columns
+    norms = np.sqrt(span.power(2).sum(axis=0))
+    unit = span @ sparse.diags_array(1 / np.where(norms > 0, norms, 1.0))
+    inverse = np.linalg.pinv((unit.T @ unit).toarray(), 1e-14, hermitian=True)
+    for _ in range(3):  # Refinement wins back the digits that the normal equations lose.
+        columns = columns - unit @ (inverse @ (unit.T @ columns))
+    return columns
+
+
 @dataclass(frozen=True)
 class Coded:
     """Columns that together have at most one non-zero entry in each row.

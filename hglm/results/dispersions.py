@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from hglm.errors import ModelError
-from hglm.results.estimates import Parameter
+from hglm.estimates import Parameter
 
 _RANGES = {"power": (1, 2), "rho": (-np.inf, np.inf), "coefficient": (-np.inf, np.inf)}
 

@@ -1,263 +1,35 @@
 """The result of a fit."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from hglm.errors import ModelError
 from hglm.families import Normal, choose
-from hglm.formula import Design, DesignSpec
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
+from hglm.report.document import Document
 from hglm.results import tables
-from hglm.results.dispersions import critical_value, dispersion_table
-from hglm.results.estimates import Estimates
-from hglm.results.prediction import EFFECTS, Predictor, predict_mean
-from hglm.results.training import Training
-from hglm.results.uncertainty import totals
-from hglm.solver import profile, solve
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+from hglm.results.diagnostics import Diagnostics
+from hglm.results.inference import Inference
+from hglm.results.prediction import EFFECTS, predict_mean
+from hglm.results.renewal import History, renew
+from hglm.results.uncertainty import intervals, totals
 
 
-class HGLMResults(Predictor):
+class HGLMResults(Inference, Diagnostics):
     """A fitted hierarchical GLM, as returned by `hglm.fit` and `HGLM.fit`.
 
     It is read-only: every table is a fresh copy.
     """
 
-    def __init__(
-        self,
-        estimates: Estimates,
-        spec: DesignSpec,
-        design: Design | None,
-        training: Training | None,
-    ) -> None:
-        super().__init__(spec, design)
-        self._estimates, self._training = estimates, training
+    _history: History | None = None
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
         return f"<HGLMResults: {self._spec.formula}; {self.family}, {self.method}{state}>"
-
-    @property
-    def family(self) -> str:
-        """The name of the response's family."""
-        return self._estimates.family.name
-
-    @property
-    def link(self) -> str:
-        """The name of the link."""
-        return self._estimates.family.link.name
-
-    @property
-    def method(self) -> str:
-        """The method: HL11, HL01, ML or EQL."""
-        return self._estimates.method
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows fitted, without those that were missing or had no weight."""
-        return self._estimates.nobs
-
-    @property
-    def converged(self) -> bool:
-        """Whether the gradient vanished, to within a small fraction of a standard error."""
-        return self._estimates.converged
-
-    @property
-    def boundary(self) -> list[str]:
-        """The labels of the terms whose dispersion is zero or singular, or whose ρ is at a limit.
-
-        Also "alpha" for a negative binomial that is Poisson, and "power" at 1.01 or 1.99.
-        """
-        own = list(self.family_params) if self._estimates.shape_on_bound else []
-        return [term.label for term in self._estimates.terms if term.boundary] + own
-
-    @property
-    def params(self) -> pd.Series:
-        """The fixed effects β. An aliased column has NaN."""
-        return pd.Series(self._estimates.beta, index=list(self._spec.fixed.names), copy=True)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
-        return pd.Series(np.sqrt(self._estimates.covariance.diagonal()), index=self.params.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The Wald statistics, `params` over `bse`."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`, from the normal distribution."""
-        return 2 * special.ndtr(-self.tvalues.abs())
-
-    def cov_params(self) -> pd.DataFrame:
-        """Give the covariance of `params`: the β block of H⁻¹, with the dispersions as known."""
-        names = self.params.index
-        return pd.DataFrame(self._estimates.covariance, index=names, columns=names, copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald intervals for `params`.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
-
-        Returns
-        -------
-        DataFrame
-            The lower bounds in column 0, and the upper in column 1.
-        """
-        margin = critical_value(alpha) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
-
-    @property
-    def scale(self) -> float:
-        """The dispersion φ, in Var(y) = φ V(μ) / w. With a formula, its geometric mean."""
-        return self._estimates.scale
-
-    @property
-    def dispersion_params(self) -> pd.Series:
-        """The coefficients of log φ; with no formula, its intercept alone."""
-        found = {p.detail: p.estimate for p in self._estimates.coefficients("scale")}
-        return pd.Series(found or {"Intercept": np.log(self.scale)})
-
-    @property
-    def lambda_params(self) -> dict[str, pd.Series]:
-        """The coefficients of log λ, for each term whose dispersion has a formula."""
-        found = {t.label: self._estimates.coefficients(t.label) for t in self._estimates.terms}
-        return {k: pd.Series({p.detail: p.estimate for p in x}) for k, x in found.items() if x}
-
-    @property
-    def rho(self) -> pd.Series:
-        """The correlation parameter ρ of each CAR, SAR or AR1 term, by label."""
-        values = {t.label: t.rho for t in self._estimates.terms if t.rho is not None}
-        return pd.Series(values, dtype=float, name="rho")
-
-    def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Give every estimated dispersion parameter with its standard error and an interval.
-
-        Unless the summary shows them already, this fits the model again.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
-        method : {"wald", "profile"}
-            Wald's interval, on the log scale for a variance; or the values that a likelihood-ratio
-            test would keep, which takes some twenty fits a parameter and works on the boundary too.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha", a
-            term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a correlation,
-            "g[rho]", and "log scale[x]" or "log g[x]" for the coefficient of a formula.
-        """
-        z, parameters, intervals = critical_value(alpha), self._estimates.parameters, None
-        profiled = choose("method", method, ("wald", "profile")) == "profile"
-        if profiled and self.method == "EQL":
-            raise ModelError("EQL maximises no likelihood, so it has no profile intervals.")
-        if any(parameter.error is None for parameter in parameters):
-            training = self._posed()
-            errors = solve(training.problem, replace(training.options, errors=True)).errors or {}
-            pairs = zip(parameters, errors.values(), strict=True)
-            parameters = tuple(replace(parameter, error=error) for parameter, error in pairs)
-        if profiled and self.converged:
-            intervals = profile(self._posed().problem, self._posed().options, z)
-        return dispersion_table(parameters, z, intervals)
-
-    @property
-    def family_params(self) -> dict[str, float]:
-        """The family's own parameters, such as the Tweedie power."""
-        return self._estimates.family.parameters
-
-    @property
-    def lambdas(self) -> pd.Series:
-        """The dispersion λ of each scalar term, by label. With a formula, its geometric mean."""
-        values = {t.label: t.covariance[0, 0] for t in self._estimates.terms if t.scalar}
-        return pd.Series(values, dtype=float, name="lambda")
-
-    @property
-    def cov_re(self) -> dict[str, pd.DataFrame]:
-        """The covariance of a level's effects, for each normal term."""
-        return {
-            t.label: pd.DataFrame(t.covariance, list(t.columns), list(t.columns), copy=True)
-            for t in self._estimates.terms
-            if isinstance(t.distribution, Normal)
-        }
-
-    @property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """A table for each term, indexed by level.
-
-        ``estimate`` is the mode of v, and ``se`` its standard error as a prediction, allowing for
-        the uncertainty in β. Under a log link ``relativity`` is the factor that `predict` applies.
-        ``lower`` and ``upper`` bound a 95% interval, for the relativity if there is one and
-        otherwise for v. A conjugate term also has its ``weight``, its own ``experience`` and its
-        credibility factor ``z``. For a term with slopes each of these is a group of columns.
-        """
-        return {term.label: term.table(self.link == "log") for term in self._estimates.terms}
-
-    @property
-    def llf(self) -> float:
-        """The marginal log-likelihood p_v, with the effects integrated out."""
-        return self._estimates.likelihoods.marginal
-
-    @property
-    def llf_restricted(self) -> float:
-        """The restricted log-likelihood p_βv, with β integrated out too."""
-        return self._estimates.likelihoods.restricted
-
-    @property
-    def hlik(self) -> float:
-        """The h-likelihood log f(y | v) + log f(v), without the terms whose λ is zero."""
-        return self._estimates.likelihoods.h
-
-    @property
-    def deviance(self) -> float:
-        """The weighted deviance given the modes of the effects, not divided by φ."""
-        return self._estimates.deviance
-
-    @property
-    def effective_df(self) -> float:
-        """The degrees of freedom taken by fixed and random effects: the sum of the leverages."""
-        return self._estimates.effective_df
-
-    @property
-    def df_modelwc(self) -> int:
-        """The number of estimated parameters: fixed effects and dispersions."""
-        return int(np.isfinite(self._estimates.beta).sum()) + sum(self._estimates.n_parameters)
-
-    @property
-    def aic(self) -> float:
-        """−2 `llf` + 2 `df_modelwc`."""
-        return -2 * self.llf + 2 * self.df_modelwc
-
-    @property
-    def bic(self) -> float:
-        """−2 `llf` + log(`nobs`) `df_modelwc`."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self.df_modelwc
-
-    @property
-    def conditional_aic(self) -> float:
-        """−2 log f(y | v) + 2 (`effective_df` + the response's estimated dispersions)."""
-        e = self._estimates
-        return -2 * e.likelihoods.conditional + 2 * (e.effective_df + e.n_parameters[0])
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The means of the fitted rows at the modes of the effects."""
-        return self.predict(effects="mode")
 
     def predict(
         self,
@@ -301,6 +73,54 @@ class HGLMResults(Predictor):
             auxiliary=[t.label for t in terms if population and isinstance(t.distribution, Normal)],
         )
 
+    def predict_interval(
+        self,
+        data: Any = None,
+        kind: str = "confidence",
+        *,
+        alpha: float = 0.05,
+        weights: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        seed: Any = 0,
+    ) -> pd.DataFrame:
+        """Give intervals for each row's true mean, or for its response.
+
+        They allow for the joint uncertainty of β and the effects, and for an unseen level its
+        variance between levels. They take the dispersions as known.
+
+        Parameters
+        ----------
+        data, exposure, offset
+            As in `predict`.
+        kind : {"confidence", "prediction"}
+            For the mean, or for a new response.
+        alpha : float
+            One minus the coverage.
+        weights : str, array or float, optional
+            The precision weights of a new response; for ``cbind``, its trials. By default the
+            column named at the fit.
+        seed : int or numpy Generator
+            Prediction intervals are simulated, except for a linear mixed model.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean`` that `predict` gives, ``lower`` and ``upper``.
+        """
+        outcome = choose("kind of interval", kind, ("confidence", "prediction")) == "prediction"
+        if outcome and weights is None and data is not None:
+            weights = self._spec.sources.weights_of_new_rows()
+        rng = np.random.default_rng(seed) if outcome else None
+        return self._tabulate(
+            lambda design: intervals(self._estimates, design, alpha, rng),
+            data,
+            weights=weights,
+            exposure=exposure,
+            offset=offset,
+            auxiliary=[name for name in self._spec.auxiliary if outcome or name != "scale"],
+        )
+
     def predict_total(
         self,
         data: Any,
@@ -319,7 +139,7 @@ class HGLMResults(Predictor):
         by : str, optional
             A column; each of its values gets a sum of its own.
         weights : str, array or float, optional
-            The rows' precision weights; by default one.
+            The rows' precision weights; by default the column named at the fit.
         exposure, offset
             As in `predict`.
 
@@ -329,6 +149,7 @@ class HGLMResults(Predictor):
             The ``mean``; its ``estimation_se``, from the joint covariance of β and v; the
             ``process_se`` of the outcome about its mean; and ``prediction_se``, which has both.
         """
+        weights = self._spec.sources.weights_of_new_rows() if weights is None else weights
         design = self._spec.apply(
             data,
             weights=weights,
@@ -350,35 +171,71 @@ class HGLMResults(Predictor):
         labels = labels.occurring()
         return totals(self._estimates, design, labels.codes, labels.levels.rename(by))
 
-    def summary(self, alpha: float = 0.05) -> "Summary":
-        """Summarise the fit.
+    def update(
+        self, data: Any, *, weights: Any = None, exposure: Any = None, offset: Any = None
+    ) -> "HGLMResults":
+        """Add new experience to the levels' effects, with β and the dispersions held.
 
         Parameters
         ----------
-        alpha : float
-            One minus the coverage of the intervals.
+        data : DataFrame
+            The new rows alone, with their response. Unseen levels are added.
+        weights, exposure, offset : str, array or float, optional
+            By default the columns named at the fit.
 
         Returns
         -------
-        statsmodels.iolib.summary.Summary
+        HGLMResults
+            A new result, which can be updated again. Its effects' standard errors take β as known,
+            and its likelihoods are still those of the fit.
         """
-        from hglm.report.summary import make_summary
+        estimates, spec, history = renew(
+            self._estimates, self._spec, self._history or self._design, data,
+            weights=weights, exposure=exposure, offset=offset,
+        )  # fmt: skip
+        updated = HGLMResults(estimates, spec, None)
+        updated._history = history
+        return updated
 
-        fixed = tables.fixed_effects(self, alpha)
-        fixed["z"], fixed["P>|z|"] = (
-            fixed["z"].map("{:.2f}".format),
-            fixed["P>|z|"].map("{:.3f}".format),
-        )
+    def _document(self, alpha: float, full: bool) -> Document:
+        e, fixed = self._estimates, tables.fixed_effects(self, alpha)
         parts = {
             "Fixed effects": fixed,
-            "Random effects": tables.random_terms(self._estimates),
-            "Correlations": tables.correlations(self._estimates),
-            "Dispersion parameters": tables.dispersions(self._estimates, alpha),
+            "Random effects": tables.random_terms(e),
+            "Correlations": tables.correlations(e),
+            "Dispersion parameters": tables.dispersions(e, alpha),
         }
-        return make_summary("Hierarchical GLM", tables.facts(self), parts, tables.notes(self))
+        facts, drawings = tables.facts(self, rounded=not full), dict[str, Any]()
+        if not full:
+            fixed["z"], fixed["P>|z|"] = (
+                fixed["z"].map("{:.2f}".format),
+                fixed["P>|z|"].map("{:.3f}".format),
+            )
+            return Document("Hierarchical GLM", facts, parts, tables.notes(self))
+        parts |= self._tariff_tables() | {
+            f"Effects of {k}": x for k, x in self.random_effects.items()
+        }
+        for term in e.terms:
+            drawings[f"Plot of {term.label}"] = partial(
+                self._draw_term, term.label, bool(term.evidence)
+            )
+        if self._training:
+            drawings["Model checks"] = lambda figure: self.plot_checks(figure.subplots(2, 2))
+            drawings["Lift on the fitted rows"] = lambda figure: self.plot_lift(
+                ax=figure.subplots()
+            )
+        return Document(
+            "Hierarchical GLM",
+            {"Formula": self.formula} | facts,
+            parts,
+            tables.notes(self),
+            drawings,
+        )
 
-    def _posed(self) -> Training:
-        """Give the problem that was solved."""
-        if self._training is None:
-            raise ModelError("This needs the data rows, which a loaded model does not have.")
-        return self._training
+    def _draw_term(self, label: str, conjugate: bool, figure: Any) -> None:
+        panel = figure.subplots(
+            1, 1 + conjugate, squeeze=False, width_ratios=[2, 1][: 1 + conjugate]
+        )[0]
+        self.plot_effects(label, panel[0])
+        if conjugate:
+            self.plot_credibility(label, panel[1])

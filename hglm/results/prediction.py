@@ -1,55 +1,17 @@
 """Predictions from a design and estimates."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hglm._typing import Floats
 from hglm.errors import ModelError
+from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Multiplicative, Normal, choose
-from hglm.formula import Design, DesignSpec, GroupRows
-from hglm.results.estimates import Estimates
+from hglm.formula import Design, GroupRows
 from hglm.results.population import population_mean
-from hglm.results.terms import FittedTerm
 
 EFFECTS = ("credibility", "mode", "population")
-
-
-class Predictor:
-    """What every result has: a formula's learnt state, and perhaps the rows it was fitted to."""
-
-    def __init__(self, spec: DesignSpec, design: Design | None) -> None:
-        self._spec, self._design = spec, design
-
-    @property
-    def formula(self) -> str:
-        """The model's formula."""
-        return self._spec.formula
-
-    def _rows(self) -> Design:
-        """Give the fitted rows."""
-        if self._design is None:
-            raise ModelError("This result holds no data rows: pass the data.")
-        return self._design
-
-    def _predict(self, mean: Callable[[Design], Floats], data: Any, **options: Any) -> pd.Series:
-        """Give one value for each input row, NaN where a predictor is missing."""
-        name = self._spec.response_name
-        return self._tabulate(lambda design: {name: mean(design)}, data, **options)[name]
-
-    def _tabulate(
-        self, columns: Callable[[Design], dict[str, Floats]], data: Any, **options: Any
-    ) -> pd.DataFrame:
-        """Give several such values."""
-        if data is None:
-            if any(options.get(name) is not None for name in ("exposure", "offset", "weights")):
-                raise ModelError("To use another exposure, offset or weight, pass the data too.")
-            return pd.DataFrame(columns(self._rows()), self._rows().index)
-        design = self._spec.apply(data, **options)
-        table = pd.DataFrame(columns(design), design.rows)
-        return table.reindex(pd.RangeIndex(design.n_input)).set_axis(design.input_index)
 
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
@@ -93,6 +55,12 @@ def dispersion_at(estimates: Estimates, design: Design, owner: str) -> Floats | 
         return np.nan_to_num(np.exp(design.auxiliary[owner].dot(np.array(coefficients))))
     terms = (term.covariance[0, 0] for term in estimates.terms if term.label == owner)
     return float(next(terms, estimates.scale))
+
+
+def row_precision(estimates: Estimates, design: Design, weights: Floats | None) -> Floats:
+    """Give each row's w/φ."""
+    weights = np.ones(design.fixed.n_rows) if weights is None else weights
+    return weights / dispersion_at(estimates, design, "scale")
 
 
 def prior_variance(estimates: Estimates, design: Design, term: FittedTerm, rows: GroupRows) -> Any:

@@ -1,22 +1,27 @@
 """A fit as plain tables, facts and notes, ready for any report."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hglm.estimates import Estimates
+from hglm.results.coefficients import Coefficients
 from hglm.results.dispersions import critical_value, dispersion_table
-from hglm.results.estimates import Estimates
-
-if TYPE_CHECKING:
-    from hglm.results.fit import HGLMResults
 
 
-def facts(fit: "HGLMResults") -> dict[str, Any]:
+def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
     """List what was fitted, and how well."""
     e = fit._estimates
     shape = "".join(f", {name} {value:.4g}" for name, value in fit.family_params.items())
+    criteria = {
+        "Log-likelihood": fit.llf,
+        "Restricted": fit.llf_restricted,
+        "AIC": fit.aic,
+        "BIC": fit.bic,
+    }
+    criteria["Conditional AIC"] = fit.conditional_aic
     return {
         "Response": fit._spec.response_name,
         "Family": e.family.name + shape,
@@ -27,15 +32,11 @@ def facts(fit: "HGLMResults") -> dict[str, Any]:
         "Converged": "yes" if e.converged else "NO",
         "Iterations": e.iterations,
         "Scale (fixed)" if e.scale_held else "Scale": e.scale,
-        "Log-likelihood": f"{fit.llf:.3f}",
-        "Restricted": f"{fit.llf_restricted:.3f}",
-        "AIC": f"{fit.aic:.2f}",
-        "BIC": f"{fit.bic:.2f}",
-        "Conditional AIC": f"{fit.conditional_aic:.2f}",
+        **{name: f"{value:.3f}" if rounded else value for name, value in criteria.items()},
     }
 
 
-def fixed_effects(fit: "HGLMResults", alpha: float = 0.05) -> pd.DataFrame:
+def fixed_effects(fit: Coefficients, alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate the coefficients with their Wald tests and intervals."""
     bounds = fit.conf_int(alpha)
     return pd.DataFrame(
@@ -85,7 +86,7 @@ def dispersions(estimates: Estimates, alpha: float = 0.05) -> pd.DataFrame:
     return dispersion_table(known, critical_value(alpha))
 
 
-def notes(fit: "HGLMResults") -> list[str]:
+def notes(fit: Coefficients) -> list[str]:
     """List what a reader must know before trusting the numbers."""
     e = fit._estimates
     lists = {
@@ -94,5 +95,6 @@ def notes(fit: "HGLMResults") -> list[str]:
         "Aliased, with no coefficient": fit.params.index[np.isnan(e.beta)],
         "Separated, with no finite estimate": fit.params.index[e.separated],
     }
-    lines = [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]
+    lines = [f"The effects were updated with {e.renewed:,} later rows."] * bool(e.renewed)
+    lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]
     return lines if e.converged else ["The fit did NOT converge: these are not estimates.", *lines]

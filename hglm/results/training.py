@@ -7,7 +7,8 @@ from hglm.solver import Options, Problem
 
 @dataclass(frozen=True)
 class Training:
-    """The problem as it was posed, one row for each record."""
+    """The problem as it was posed, with the Jacobian from its rates to the user's totals."""
 
     problem: Problem
     options: Options
+    jacobian: float

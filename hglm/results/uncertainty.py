@@ -2,14 +2,22 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from hglm._typing import Floats, Ints
 from hglm.errors import DataError, ModelError
+from hglm.estimates import Estimates
+from hglm.families import Normal
 from hglm.families.negative_binomial import NegativeBinomial
 from hglm.formula import Design
-from hglm.results.estimates import Estimates
-from hglm.results.prediction import dispersion_at, fixed_part, random_part
+from hglm.results.dispersions import critical_value
+from hglm.results.prediction import (
+    fixed_part,
+    predict_mean,
+    prior_variance,
+    random_part,
+    row_precision,
+)
 from hglm.solver.hessian import Hessian
 
 
@@ -35,26 +43,103 @@ def hessian(estimates: Estimates) -> Hessian:
     """Give H, if the result has it."""
     if estimates.hessian is None:
         raise ModelError(
-            "This model was saved without its information matrix, so it has no intervals."
+            "Intervals need the fit itself, or a model saved with intervals=True and not updated."
         )
     return estimates.hessian
 
 
-def process_variance(estimates: Estimates, design: Design, rate: Floats) -> Floats:
-    """Give the variance of each row's response, as a total over its exposure, about its mean."""
-    family = estimates.family
+def outcome(estimates: Estimates, design: Design) -> tuple[Floats | float, Floats, Floats | float]:
+    """Give the factor from a rate to the family's mean, its precision, and that to the total."""
+    precision = row_precision(
+        estimates, design, design.weights if design.trials is None else design.trials
+    )
+    if design.exposure is None:
+        return 1.0, precision, 1.0
+    if isinstance(estimates.family, NegativeBinomial):  # Its exposure is an offset.
+        return design.exposure, precision, 1.0
+    return 1.0, precision * np.where(design.exposure > 0, design.exposure, 1.0), design.exposure
+
+
+def intervals(
+    estimates: Estimates, design: Design, alpha: float, rng: np.random.Generator | None
+) -> dict[str, Floats]:
+    """Give intervals for the rows' means or, with a generator, for their responses."""
+    family, z = estimates.family, critical_value(alpha)
+    eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=False)
+    down, up = _margins(estimates, design, alpha)
     exposure = 1.0 if design.exposure is None else design.exposure
-    # The negative binomial's exposure is an offset.
-    variance = (
-        family.variance(rate * exposure)
-        if isinstance(family, NegativeBinomial)
-        else family.variance(rate) * exposure
-    )
-    return (
-        dispersion_at(estimates, design, "scale")
-        * variance
-        / (1.0 if design.weights is None else design.weights)
-    )
+    with np.errstate(over="ignore"):
+        if rng is None:
+            ends = (
+                np.sort(
+                    family.link.inverse(family.link.restrict(np.array([eta - down, eta + up]))),
+                    axis=0,
+                )
+                * exposure
+            )
+        elif family.quadratic:
+            margin = np.sqrt(up**2 + z**2 / outcome(estimates, design)[1])
+            ends = np.array([eta - margin, eta + margin]) * exposure
+        else:
+            ends = _simulated(estimates, design, eta, down / z, up / z, alpha, rng)
+    return {
+        "mean": predict_mean(estimates, design, "credibility"),
+        "lower": ends[0],
+        "upper": ends[1],
+    }
+
+
+def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
+    """Give the distances from η to the ends of its interval.
+
+    They are normal, except that each term's share of the variance keeps that term's own skew.
+    """
+    z, n = critical_value(alpha), design.fixed.n_rows
+    total = hessian(estimates).variances(coefficient_rows(estimates, design)) if n else np.zeros(0)
+    own, excess = np.zeros(n), np.zeros((2, n))
+    for term, rows in zip(estimates.terms, design.groups, strict=True):
+        if rows.codes.ndim > 1:
+            continue
+        effects, new = term.distribution, rows.codes < 0
+        if term.order and new.any():
+            raise DataError(
+                f"A missing {term.label!r} has no interval: a random walk has no prior."
+            )
+        prior = np.broadcast_to(prior_variance(estimates, design, term, rows), n) * new
+        if not isinstance(effects, Normal):
+            # Beta and Tweedie effects are near enough normal about their mode.
+            precision = 1 / prior[positive := prior > 0]
+            prior[positive] = 1 / (precision * effects.expand(effects.mode(precision))[2])
+            variance = np.where(new, prior, term.errors[0, rows.codes] ** 2)
+            ends = [effects.quantile(np.sqrt(variance), p) for p in (alpha / 2, 1 - alpha / 2)]
+            own, excess = own + variance, excess + np.square(ends) - z**2 * variance
+        total += prior
+    return np.sqrt(z**2 * total + excess * np.minimum(total / np.maximum(own, 1e-300), 1.0))
+
+
+def _simulated(
+    estimates: Estimates, design: Design, eta: Floats, below: Floats, above: Floats, alpha: float,
+    rng: np.random.Generator,
+) -> Floats:  # fmt: skip
+    """Give quantiles of responses drawn at evenly spread quantiles of η."""
+    family, count = estimates.family, int(np.clip(100 / alpha, 4_000, 100_000))
+    inside, precision, outside = (np.broadcast_to(x, eta.shape) for x in outcome(estimates, design))
+    scores, ends = special.ndtri((np.arange(count) + 0.5) / count), np.empty((2, len(eta)))
+    for lo in range(0, len(eta), 200):
+        rows = slice(lo, lo + 200)
+        spread = np.where(scores < 0, below[rows, None], above[rows, None])
+        mean = family.link.inverse(eta[rows, None] + scores * spread) * inside[rows, None]
+        if not np.isfinite(mean).all() or not family.allows(mean.ravel()).all():
+            raise ModelError(
+                f"The interval of some means leaves the range of the {family.name} family."
+            )
+        draws = family.sample(rng, mean.ravel(), np.repeat(precision[rows], count)).reshape(
+            mean.shape
+        )
+        ends[:, rows] = np.quantile(
+            draws, [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf"
+        )
+    return ends * outside
 
 
 def totals(estimates: Estimates, design: Design, codes: Ints, labels: pd.Index) -> pd.DataFrame:
@@ -69,7 +154,8 @@ def totals(estimates: Estimates, design: Design, codes: Ints, labels: pd.Index) 
     estimation = hessian(estimates).variances_of_few(
         adder @ slopes @ coefficient_rows(estimates, design)
     )
-    process = adder @ process_variance(estimates, design, rate)
+    inside, precision, outside = outcome(estimates, design)
+    process = adder @ (estimates.family.variance(rate * inside) / precision * outside**2)
     columns = {
         "mean": adder @ (rate * exposure),
         "estimation_se": np.sqrt(estimation),

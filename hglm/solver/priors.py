@@ -214,7 +214,7 @@ class Independent(Prior):
 
     def describe(self, x: Floats) -> Dispersion:
         value = self.variance.value(x)
-        found = Dispersion(np.array([[value]]), value == 0)
+        found = Dispersion(np.array([[value]]), value == 0 or value > 0.999 * self.variance.largest)
         if not self.formula:
             return found
         coefficients, relative = (
@@ -252,7 +252,12 @@ class ScalarDensity(Density):
 
     def tangents(self, v: Floats, quasi: bool) -> list[Expansion]:
         k, slope, curvature = self._scaled(v)
-        score = k + (-0.5 if quasi else self.distribution.excess(self.alpha)[1] - 0.5)
+        effects, score = self.distribution, k - 0.5
+        if not quasi:
+            score += effects.excess(self.alpha)[1]
+        elif effects.tilt:  # A deviance is measured from the mode, which the tilt moves off zero.
+            mode = effects.mode(self.alpha)
+            score -= effects.tilt * (v - mode) + self.alpha * effects.expand(mode)[0]
         return [
             Expansion(dot(score, np.broadcast_to(j, v.shape)), j * slope, -j * curvature)
             for j in self.slopes

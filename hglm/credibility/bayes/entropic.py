@@ -1,7 +1,6 @@
 """The entropic estimator: a GLM fitted to the posterior means (Proposition 5.1)."""
 
 import importlib.util
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,15 @@ from hglm.credibility.bayes.priors import Priors
 from hglm.credibility.bayes.results import Entropic, EntropicResults
 from hglm.credibility.bayes.scale import entropic_scale
 from hglm.credibility.portfolio import number
-from hglm.errors import ConvergenceWarning, DataError, DataWarning, FormulaError, ModelError, warn
+from hglm.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    ModelError,
+    warn,
+    whole_number,
+)
 from hglm.families import Family, choose, make_family
 from hglm.families.quasi import Extended
 from hglm.formula import build_design
@@ -73,8 +80,7 @@ def entropic(
     """
     response = _read_family(family, link, power, scale)
     sampler = choose("sampler", sampler, ("auto", "importance", "nuts"))
-    if draws is not None and not (isinstance(draws, numbers.Integral) and draws >= 400):
-        raise ModelError(f"draws= must be a whole number of at least 400, not {draws!r}.")
+    draws = None if draws is None else whole_number("draws", draws, 400)
     design = build_design(
         formula,
         data,

@@ -1,6 +1,7 @@
 """The result of entropic credibility."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 from hglm._typing import Floats
 from hglm.families import Family
 from hglm.formula import Design, DesignSpec
+from hglm.report.document import Document
+from hglm.results.base import Result
 from hglm.results.dispersions import critical_value
-from hglm.results.prediction import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from statsmodels.iolib.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Entropic:
     fault: str
 
 
-class EntropicResults(Predictor):
+class EntropicResults(Result):
     """Entropic credibility premiums. It is read-only: every table is a fresh copy."""
 
     def __init__(self, found: Entropic, spec: DesignSpec, design: Design | None) -> None:
@@ -132,7 +133,7 @@ class EntropicResults(Predictor):
         Series
             One premium for each row; NaN where a predictor is missing.
         """
-        return self._predict(self._premium, data, exposure=exposure, offset=offset)
+        return self._predict(self._mean, data, exposure=exposure, offset=offset)
 
     def predict_interval(
         self, data: Any = None, *, alpha: float = 0.05, exposure: Any = None, offset: Any = None
@@ -144,7 +145,7 @@ class EntropicResults(Predictor):
 
         def columns(design: Design) -> dict[str, Floats]:
             lower, upper = self._bounds(design, alpha) * _exposure(design)
-            return {"mean": self._premium(design), "lower": lower, "upper": upper}
+            return {"mean": self._mean(design), "lower": lower, "upper": upper}
 
         return self._tabulate(columns, data, exposure=exposure, offset=offset)
 
@@ -173,20 +174,13 @@ class EntropicResults(Predictor):
         ax.legend(frameon=False)
         return ax
 
-    def summary(self, alpha: float = 0.05) -> "Summary":
-        """Summarise the coefficients and the sample.
+    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
+        return self._found.family.link.name, self._found.beta, {}
 
-        Parameters
-        ----------
-        alpha : float
-            One minus the probability of the credible intervals.
+    def _record(self, intervals: bool) -> Entropic:
+        return replace(self._found, classes=None)
 
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        from hglm.report.summary import make_summary
-
+    def _document(self, alpha: float, full: bool) -> Document:
         critical_value(alpha)
         found, draws = self._found, self._found.draws.iloc[:, : len(self._found.beta)]
         table = {"coef": self.params, "MC error": self.mc_errors, "plain GLM": found.plain}
@@ -204,11 +198,15 @@ class EntropicResults(Predictor):
             "Converged": "yes" if self.converged else "NO",
         }
         notes = [f"The sample is NOT reliable: {found.fault}."] if found.fault else []
-        return make_summary(
-            "Entropic credibility", facts, {"Coefficients": pd.DataFrame(table)}, notes
-        )
+        tables, drawings = {"Coefficients": pd.DataFrame(table)}, dict[str, Any]()
+        if full:
+            facts, tables = {"Formula": self.formula} | facts, tables | self._tariff_tables()
+        if full and self._design:
+            tables["Premiums"] = self.premiums(alpha)
+            drawings["Plot of the premiums"] = lambda figure: self.plot(figure.subplots())
+        return Document("Entropic credibility", facts, tables, notes, drawings)
 
-    def _premium(self, design: Design) -> Floats:
+    def _mean(self, design: Design) -> Floats:
         eta = design.fixed.dot(self._found.beta) + (0.0 if design.offset is None else design.offset)
         return self._found.family.link.inverse(eta) * _exposure(design)
 

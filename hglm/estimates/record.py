@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from hglm._typing import Bools, Floats
+from hglm.estimates.term import FittedTerm
 from hglm.families import Family
-from hglm.results.terms import FittedTerm
 from hglm.solver.hessian import Hessian
 
 
@@ -61,6 +61,8 @@ class Estimates:
         How the effects were integrated out, in words.
     n_parameters : pair of int
         How many parameters were estimated for the response's distribution, and for the terms'.
+    renewed : int
+        How many later rows have updated the effects.
     """
 
     family: Family
@@ -82,6 +84,7 @@ class Estimates:
     converged: bool
     iterations: int
     hessian: Hessian | None
+    renewed: int = 0
 
     def coefficients(self, owner: str) -> list[Parameter]:
         """List the coefficients of log φ or of a term's log λ; empty where it has no formula."""

@@ -47,3 +47,19 @@ def progress(verbose: bool | None, criterion: str) -> Iterator[Report | None]:
             drawer.join()
     else:
         yield None
+
+
+def counting(total: int, title: str, verbose: bool | None) -> Iterator[int]:
+    """Count from zero, behind a progress bar if that is asked for or this is a terminal."""
+    stream, began, drawn = sys.stderr, time.perf_counter(), -1
+    shown = verbose or (verbose is None and stream is not None and stream.isatty())
+    for done in range(total + 1):
+        if shown and (percent := 100 * done // total) != drawn:
+            left = (time.perf_counter() - began) * (total - done) / max(done, 1)
+            bar = (
+                f"\r{title} [{'#' * (percent * 30 // 100):30}] {done}/{total}, {left:.0f} s left  "
+            )
+            print(bar, end="\n" * (done == total), file=stream, flush=True)
+            drawn = percent
+        if done < total:
+            yield done

@@ -1,0 +1,7 @@
+"""Run the command line as python -m hglm."""
+
+import sys
+
+from hglm.cli import main
+
+sys.exit(main())

@@ -1,0 +1,246 @@
+"""The command line: hglm fit, hglm predict and hglm compare."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hglm
+from hglm.errors import HGLMError, ModelError
+from hglm.families import FAMILIES, LINKS
+from hglm.report.export import inert, write_whole, writer_for
+
+_ERROR, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
+_EPILOG = """examples:
+  hglm fit policies.csv "nclaims ~ fuel + (1 | postcode)" --family poisson \\
+      --exposure years --save model.json --export report.html
+  hglm predict model.json renewals.csv --output premiums.csv
+  hglm compare policies.csv "nclaims ~ fuel + (1 | postcode)" --exposure years
+
+exit codes: 0 done, 1 bad input, 2 bad usage, 3 the fit did not converge"""
+_READING = ("sheet", "encoding", "sep", "decimal", "header", "text")
+_MODEL = ("family", "power", "weights", "exposure", "method", "missing")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit code."""
+    options = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", hglm.errors.HGLMWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            for path in getattr(options, "export", ()):
+                writer_for(path)
+            _check_outputs(options)
+            return int(options.run(options))
+        except BrokenPipeError:  # The reader, such as head, has had enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (HGLMError, OSError, ImportError, MemoryError) as error:
+            _say(
+                "error",
+                f"{error.filename}: {error.strerror}"
+                if isinstance(error, OSError) and error.filename
+                else error,
+            )
+            return _ERROR
+        except KeyboardInterrupt:
+            return _INTERRUPTED
+
+
+def _say(kind: str, message: Any) -> None:
+    """Print one line, with the keywords that it names written as flags."""
+    line = (str(message) or type(message).__name__).splitlines()[0]
+    for name in (*_READING, *_MODEL, "offset", "integration", "random", "dispersion"):
+        line = line.replace(f" {name}=", f" --{name} ")
+    print(f"hglm: {kind}: {line.replace(' .', '.')}", file=sys.stderr)
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace another file."""
+    seen = [Path(x).resolve() for x in (options.data, getattr(options, "model", None)) if x]
+    for name in filter(
+        None, [*getattr(options, "export", ()), *(vars(options).get(x) for x in ("save", "output"))]
+    ):
+        if (path := Path(name).expanduser().resolve()) in seen:
+            raise ModelError(f"{name} is named twice; writing it would lose the other file.")
+        if not path.parent.is_dir():
+            raise ModelError(f"The folder of {name} does not exist.")
+        seen.append(path)
+
+
+def _fit(options: argparse.Namespace) -> int:
+    random = dict(options.random)
+    fit = hglm.fit(
+        options.formula,
+        _read(options),
+        random=random.pop("", "conjugate") if len(random) <= ("" in random) else random,
+        fixed={label: _number(value) for label, value in options.fixed},
+        dispersion={label or "scale": formula for label, formula in options.dispersion},
+        **_given(
+            options, *_MODEL, "link", "offset", "integration", "maxiter", "threads", "verbose"
+        ),
+    )
+    if options.save:
+        fit.save(options.save)
+    return _finish(fit, options, fit.converged)
+
+
+def _predict(options: argparse.Namespace) -> int:
+    model, data = hglm.load(options.model), _read(options)
+    chosen = _given(options, "effects", "unseen", "exposure")
+    if "effects" in chosen and not isinstance(model, hglm.HGLMResults):
+        raise ModelError("--effects is for HGLMs; this is a credibility model.")
+    if "exposure" in chosen and chosen["exposure"].replace(".", "", 1).isdigit():
+        chosen["exposure"] = float(chosen["exposure"])
+    if options.name in data:
+        raise ModelError(f"The data have a column {options.name!r} already. Choose another --name.")
+    table = data.assign(**{options.name: model.predict(data, **chosen)})
+    suffix = Path(options.output or "-.csv").suffix.lower()
+    if suffix not in (".csv", ".parquet"):
+        raise ModelError("--output must end in .csv or .parquet.")
+    if suffix == ".parquet":
+        write_whole(options.output, table.to_parquet(index=False))
+        return 0
+    for name in table.columns[[dtype.kind not in "biuf" for dtype in table.dtypes]]:
+        table[name] = table[name].astype(object).map(inert)
+    text = table.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    if options.output:
+        write_whole(options.output, text)
+    else:
+        sys.stdout.write(text)
+    return 0
+
+
+def _compare(options: argparse.Namespace) -> int:
+    found = hglm.compare.methods(
+        options.formula, _read(options), **_given(options, *_MODEL, "holdout", "seed")
+    )
+    return _finish(found, options, all(fit.converged for fit in found.fits.values()))
+
+
+def _finish(result: Any, options: argparse.Namespace, converged: bool) -> int:
+    for path in options.export:
+        result.export(path)
+    if not options.quiet:
+        print(result.summary())
+    return 0 if converged else _NOT_CONVERGED
+
+
+def _read(options: argparse.Namespace) -> Any:
+    return hglm.read_table(options.data, **_given(options, *_READING))
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f"--fixed takes LABEL=NUMBER, not {text!r}.") from None
+
+
+def _labelled(text: str) -> tuple[str, str]:
+    """Split LABEL=VALUE. The label may be left out, and a formula may hold = itself."""
+    label, sign, value = text.partition("=")
+    return (label.strip(), value) if sign and "~" not in label else ("", text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "hglm",
+        description="Fit hierarchical GLMs and read their effects as credibility estimates.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hglm {hglm.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    fit, predict, compare = (
+        commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        for name, about in (
+            ("fit", "Fit a model and print its summary."),
+            ("predict", "Add a saved model's predictions to a table."),
+            ("compare", "Compare the plain GLM, credibility and the HGLM on held-out rows."),
+        )
+    )
+    predict.add_argument("model", metavar="MODEL", help="a file written by hglm fit --save")
+    for command, run in ((fit, _fit), (predict, _predict), (compare, _compare)):
+        command.set_defaults(run=run)
+        command.add_argument(
+            "data", metavar="DATA", help="a CSV, xlsx or Parquet file, or a folder of Parquet files"
+        )
+        add = command.add_argument_group(
+            "reading the data (all detected unless ambiguous)"
+        ).add_argument
+        add("--sheet", help="the worksheet")
+        add("--encoding", help="such as cp1250")
+        add("--sep", type=lambda x: x.replace("\\t", "\t"), help="the separator of fields")
+        add("--decimal", choices=".,", metavar="MARK", help=". or ,")
+        add("--header", type=int, metavar="ROW", help="the row of the column names, from 1")
+        add("--text", action="append", metavar="COLUMN", help="keep a column as text; may repeat")
+    for command, families in (
+        (fit, f"{', '.join(FAMILIES)} (default gaussian)"),
+        (compare, "poisson (default), gamma, tweedie"),
+    ):
+        add = command.add_argument
+        add("formula", metavar="FORMULA", help='such as "y ~ x + (1 | group)"')
+        add("--family", help=families)
+        add("--power", type=float, help="the Tweedie power")
+        add("--weights", metavar="COLUMN", help="precision weights, for an average or a rate")
+        add("--exposure", metavar="COLUMN", help="the exposure, for a total")
+        add("--method", help="HL11 (default), HL01, ML or EQL")
+        add("--missing", choices=("drop", "raise"), help="what to do with incomplete rows")
+        add(
+            "--export",
+            action="append",
+            default=[],
+            metavar="FILE",
+            help=".html, .xlsx, .csv, .json, .md or .tex; may repeat",
+        )
+        add("--quiet", action="store_true", help="print no summary")
+    add = fit.add_argument
+    pairs: dict[str, Any] = {"action": "append", "default": [], "type": _labelled}
+    add("--link", help=", ".join(LINKS))
+    add("--offset", metavar="COLUMN", help="added to the linear predictor")
+    add(
+        "--random",
+        **pairs,
+        metavar="[LABEL=]NAME",
+        help="the effects' distribution, such as normal; with labels, may repeat",
+    )
+    add(
+        "--dispersion",
+        **pairs,
+        metavar="[LABEL=]FORMULA",
+        help='a formula for the log scale, such as "~ x", or for a term',
+    )
+    add(
+        "--fixed",
+        **pairs,
+        metavar="LABEL=NUMBER",
+        help="hold the scale or a term's dispersion; may repeat",
+    )
+    add("--integration", help="auto (default), laplace or quadrature")
+    add("--maxiter", type=int, help="the most iterations")
+    add("--threads", type=int, help="the most threads")
+    add("--save", metavar="FILE", help="save the model as JSON")
+    add("--verbose", action="store_true", default=None, help="show each iteration")
+    add = predict.add_argument
+    add(
+        "--output", "-o", metavar="FILE", help=".csv or .parquet; by default CSV on standard output"
+    )
+    add("--name", default="prediction", help="the new column's name")
+    add("--effects", choices=("credibility", "mode", "population"), help="default credibility")
+    add("--exposure", metavar="COLUMN", help="a column or a number; by default the fit's column")
+    add("--unseen", choices=("prior", "raise"), help="what to do with new levels")
+    compare.add_argument(
+        "--holdout", type=float, metavar="SHARE", help="the share held out (default 0.25)"
+    )
+    compare.add_argument("--seed", type=int, help="the seed of that choice (default 0)")
+    return parser

@@ -1,0 +1,78 @@
+"""A result as plain facts, tables and drawings, which every format is written from."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Document:
+    """A report.
+
+    Attributes
+    ----------
+    drawings : dict
+        By caption, a function that draws on an empty matplotlib figure.
+    """
+
+    title: str
+    facts: Mapping[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    notes: Sequence[str] = ()
+    drawings: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+
+    def grids(self) -> dict[str, "Grid"]:
+        """Give the facts, the notes and each table that has rows, as cells."""
+        lines = [*map(list, self.facts.items()), *(["Note", note] for note in self.notes)]
+        tables = {name: Grid.of(table) for name, table in self.tables.items() if len(table)}
+        return {"Summary": Grid(["", self.title], lines, 1), **tables}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table as a header and rows of plain values, whose first `stubs` cells are labels."""
+
+    header: list[str]
+    rows: list[list[Any]]
+    stubs: int
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Grid":
+        """Flatten a table. Labels become text, so that a code keeps its form."""
+        index = table.index.to_frame(index=False).astype(object).to_numpy().tolist()
+        names = [label(name) for name in table.index.names]
+        header = [
+            *names,
+            *(" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in table),
+        ]
+        values = table.astype(object).to_numpy().tolist()
+        rows = [
+            [*map(label, stub), *map(_plain, row)] for stub, row in zip(index, values, strict=True)
+        ]
+        return cls(header, rows, len(names))
+
+
+def label(value: Any) -> str:
+    """Write a label, the parts of a combination joined by colons."""
+    if isinstance(value, tuple):
+        return ":".join(map(label, value))
+    return "" if value is None else str(value)
+
+
+def cell(value: Any) -> str:
+    """Write a value for reading: numbers to five significant digits, counts in full."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}"
+    if not isinstance(value, float | np.floating):
+        return label(value)
+    return f"{value:,.0f}" if 1e5 <= abs(float(value)) < 1e13 else f"{value:.5g}"
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

@@ -1,0 +1,143 @@
+"""Updating the effects from new experience, with β and the dispersions held."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.assembly.response import observe
+from hglm.assembly.terms import Group
+from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
+from hglm.estimates import Estimates
+from hglm.families import Beta
+from hglm.formula import Design, DesignSpec, GroupRows, GroupSpec
+from hglm.formula.frame import Frame
+from hglm.formula.groups import combine
+from hglm.linalg.columns import Columns
+from hglm.results.prediction import row_precision
+from hglm.solver import Options, Problem, solve
+
+
+@dataclass(frozen=True)
+class History:
+    """Experience with the fixed part as its offset, and w/φ as its precision.
+
+    Attributes
+    ----------
+    groups : tuple of GroupRows
+        Always with values. A row that stands for one level has zeros for the other terms.
+    """
+
+    y: Floats
+    precision: Floats
+    offset: Floats
+    groups: tuple[GroupRows, ...]
+
+    @classmethod
+    def of(cls, estimates: Estimates, design: Design) -> "History":
+        """Take rows that have their response."""
+        rows = observe(design, estimates.family)
+        offset = design.fixed.dot(np.nan_to_num(estimates.beta)) + (
+            0.0 if rows.offset is None else rows.offset
+        )
+        ones = np.ones((1, len(offset)))
+        groups = tuple(
+            GroupRows(g.codes, ones if g.values is None else g.values) for g in design.groups
+        )
+        return cls(rows.y, row_precision(estimates, design, rows.weights), offset, groups)
+
+    @classmethod
+    def summarised(cls, estimates: Estimates) -> "History":
+        """Let each level's weight and experience stand for its rows."""
+        evidence = [t.evidence for t in estimates.terms if t.evidence and t.distribution != Beta()]
+        if len(evidence) < len(estimates.terms):
+            raise ModelError(
+                "Without its data rows, a model can be updated only if all its terms are conjugate "
+                "to a Gaussian, Poisson, gamma or Tweedie response."
+            )
+        if len(evidence) > 1:
+            warn(
+                "Without its data rows, the model takes each term's old experience as if the other "
+                "terms were known. Nested levels then move too little.",
+                ApproximationWarning,
+            )
+        owner = np.concatenate([np.full(len(e.weight), k) for k, e in enumerate(evidence)])
+        codes = np.concatenate([np.arange(len(e.weight)) for e in evidence])
+        groups = tuple(
+            GroupRows(codes * (owner == k), (owner == k)[None] * 1.0) for k in range(len(evidence))
+        )
+        y, weights = np.hstack([(e.experience, e.weight) for e in evidence])
+        return cls(y, weights / estimates.scale, np.zeros(len(y)), groups)
+
+    def __add__(self, other: "History") -> "History":
+        groups = tuple(
+            GroupRows(np.append(a.codes, b.codes), np.hstack([a.values, b.values]))  # type: ignore[list-item]
+            for a, b in zip(self.groups, other.groups, strict=True)
+        )
+        y, precision, offset = np.hstack([(x.y, x.precision, x.offset) for x in (self, other)])
+        return History(y, precision, offset, groups)
+
+
+def renew(
+    estimates: Estimates, spec: DesignSpec, past: Design | History | None, data: Any, **columns: Any
+) -> tuple[Estimates, DesignSpec, History]:
+    """Find the modes of the effects on the old and the new experience together."""
+    if not estimates.terms or any(t.structure or t.variances is not None for t in estimates.terms):
+        raise ModelError(
+            "update needs random terms, each independent between levels and with one λ."
+        )
+    design = spec.apply(data, response=True, auxiliary=["scale"], **columns)
+    frame = Frame(data).select(design.kept)
+    extended = [
+        _extend(group, rows, frame) for group, rows in zip(spec.groups, design.groups, strict=True)
+    ]
+    if not isinstance(past, History):
+        past = History.summarised(estimates) if past is None else History.of(estimates, past)
+    history = past + History.of(
+        estimates, replace(design, groups=tuple(rows for _, rows in extended))
+    )
+    spec, weights = (
+        replace(spec, groups=tuple(group for group, _ in extended)),
+        history.precision * estimates.scale,
+    )
+    groups = [
+        Group(group, rows, term.distribution)
+        for group, rows, term in zip(spec.groups, history.groups, estimates.terms, strict=True)
+    ]
+    terms = tuple(
+        t for g, old in zip(groups, estimates.terms, strict=True) for t in g.terms(old.covariance)
+    )
+    nothing, family = (
+        Columns.from_array(np.zeros((len(weights), 0))),
+        replace(estimates.family, free=False),
+    )
+    problem = Problem(history.y, nothing, terms, family, weights, history.offset, estimates.scale)
+    solution = solve(problem, Options("HL01", "laplace"))
+    if not solution.converged:
+        warn("The update did not converge.", ConvergenceWarning)
+    solved, updated = iter(solution.terms), []
+    for group, old in zip(groups, estimates.terms, strict=True):
+        assert group.rows.values is not None
+        own = weights * group.rows.values[0]
+        plain = replace(group, rows=GroupRows(group.rows.codes, None)) if old.evidence else group
+        new = plain.fitted([next(solved) for _ in group.spec.blocks], solution, own, old.held)
+        updated.append(replace(new, boundary=old.boundary))
+    changes: dict[str, Any] = {
+        "terms": tuple(updated),
+        "hessian": None,
+        "converged": estimates.converged and solution.converged,
+    }
+    return replace(estimates, renewed=estimates.renewed + len(frame), **changes), spec, history
+
+
+def _extend(group: GroupSpec, rows: GroupRows, frame: Frame) -> tuple[GroupSpec, GroupRows]:
+    """Add the unseen levels after the known ones."""
+    if not (new := rows.codes < 0).any():
+        return group, rows
+    labels, codes = (
+        combine([frame.labels(name)[new] for name in group.factors], group.factors),
+        rows.codes.copy(),
+    )
+    codes[new] = len(group.levels) + labels.codes
+    return replace(group, levels=group.levels.append(labels.levels)), replace(rows, codes=codes)

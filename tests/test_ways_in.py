@@ -1,0 +1,94 @@
+"""The command line, scikit-learn, polars and Arrow give the fit that pandas does."""
+
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+from simulate import options, portfolio
+from sklearn.base import clone
+from sklearn.metrics import r2_score
+from sklearn.model_selection import KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import hglm
+from hglm.cli import main
+from hglm.sklearn import HGLMRegressor
+
+DATA, FORMULA = portfolio(), "y ~ x + f + (1 | g)"
+FIT = ["fit", "data.csv", FORMULA, "--family", "poisson", "--weights", "w"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.rename(columns=str.upper).to_csv("data.csv", sep=";", decimal=",", index=False)
+    return tmp_path
+
+
+def test_fit_then_predict(capsys, folder):
+    extra = ["--random", "g=normal", "--fixed", "g=0.3", "--save", "m.json", "--export", "r.json"]
+    assert main([*FIT, *extra]) == 0
+    assert "Hierarchical GLM" in capsys.readouterr().out
+    expected = hglm.fit(FORMULA, DATA, random="normal", fixed={"g": 0.3}, **options("poisson"))
+    assert_allclose(
+        json.loads((folder / "r.json").read_text())["facts"]["Log-likelihood"], expected.llf
+    )
+    assert main(["predict", "m.json", "data.csv"]) == 0
+    assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out))["prediction"], expected.predict(DATA)
+    )
+
+
+def test_compare(capsys):
+    assert main(["compare", *FIT[1:]]) == 0
+    expected = hglm.compare.methods(FORMULA, DATA, weights="w")
+    assert capsys.readouterr().out.strip() == str(expected.summary()).strip()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        (["fit", "absent.csv", FORMULA], 1, "error: absent.csv: No such file"),
+        (["fit", "data.csv", "y ~ xx"], 1, "Did you mean 'X'"),
+        ([*FIT, "--export", "r.doc"], 1, "extension"),
+        ([*FIT, "--export", "data.csv"], 1, "would lose"),
+        (["predict", "data.csv", "m.json"], 1, "not a saved model"),
+        ([*FIT, "--maxiter", "0"], 3, "warning: The fit did not converge"),
+    ],
+)
+def test_failures_take_one_line(arguments, code, message, capsys):
+    assert main(arguments) == code
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_help():
+    done = subprocess.run(
+        [sys.executable, "-m", "hglm", "fit", "--help"], capture_output=True, text=True
+    )
+    assert (done.returncode, "--exposure COLUMN" in done.stdout) == (0, True)
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+def test_other_frames(convert):
+    fit, expected = (hglm.fit(FORMULA, d, **options("poisson")) for d in (convert(DATA), DATA))
+    assert_allclose(fit.predict(convert(DATA)), expected.predict(DATA))
+
+
+def test_scikit_learn():
+    estimator = HGLMRegressor("z + (1 | g)", family="poisson", weights="w")
+    pipeline = make_pipeline(
+        FunctionTransformer(lambda d: d.assign(z=2 * d["x"])), clone(estimator)
+    )
+    scores = cross_val_score(pipeline, DATA.drop(columns="y"), DATA["y"], cv=KFold(3))
+    fit = hglm.fit("y ~ x + (1 | g)", DATA[100:], **options("poisson"))
+    assert_allclose(scores[0], r2_score(DATA["y"][:100], fit.predict(DATA[:100])), rtol=1e-6)
+    plain = HGLMRegressor().fit(DATA[["x"]].to_numpy(), DATA["y"], sample_weight=DATA["w"])
+    assert_allclose(plain.result_.params, hglm.fit("y ~ x", DATA, weights="w").params)
