@@ -20,16 +20,19 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
-def records(command: Sequence[str], limit: float, **options: Any) -> list[dict[str, Any]]:
+def records(
+    command: Sequence[str], limit: float, quiet: bool = True, **options: Any
+) -> list[dict[str, Any]]:
     """Run a command and read its lines of JSON; past the time limit, those that it got to."""
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE if quiet else None}
     try:
-        done = subprocess.run(command, capture_output=True, timeout=limit, cwd=ROOT, **options)
+        done = subprocess.run(command, **streams, timeout=limit, cwd=ROOT, **options)
     except subprocess.TimeoutExpired as late:
         output = late.stdout or b""
     else:
         output = done.stdout
         if done.returncode:
-            print(done.stderr.decode(errors="replace")[-600:], file=sys.stderr)
+            print((done.stderr or b"").decode(errors="replace")[-600:], file=sys.stderr)
             return [{"failed": True}]
     return [json.loads(line) for line in output.splitlines() if line.startswith(b"{")]
 

@@ -5,13 +5,17 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import hglm
 from hglm.errors import HGLMError, ModelError
 from hglm.families import FAMILIES, LINKS
-from hglm.report.export import inert, write_whole, writer_for
+from hglm.formula.frame import is_partitioned
+from hglm.partitioned.tables import each_partition, open_folder
+from hglm.report.export import writer_for
+from hglm.report.rows import write_rows
 
 _ERROR, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
 _EPILOG = """examples:
@@ -67,6 +71,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
     ):
         if (path := Path(name).expanduser().resolve()) in seen:
             raise ModelError(f"{name} is named twice; writing it would lose the other file.")
+        if seen[0] in path.parents and path.suffix == ".parquet":
+            raise ModelError(f"{name} is inside the data's folder, and would be read as data.")
         if not path.parent.is_dir():
             raise ModelError(f"The folder of {name} does not exist.")
         seen.append(path)
@@ -96,28 +102,18 @@ def _predict(options: argparse.Namespace) -> int:
         raise ModelError("--effects is for HGLMs; this is a credibility model.")
     if "exposure" in chosen and chosen["exposure"].replace(".", "", 1).isdigit():
         chosen["exposure"] = float(chosen["exposure"])
-    if options.name in data:
+    if options.name in data.columns:
         raise ModelError(f"The data have a column {options.name!r} already. Choose another --name.")
-    table = data.assign(**{options.name: model.predict(data, **chosen)})
-    suffix = Path(options.output or "-.csv").suffix.lower()
-    if suffix not in (".csv", ".parquet"):
-        raise ModelError("--output must end in .csv or .parquet.")
-    if suffix == ".parquet":
-        write_whole(options.output, table.to_parquet(index=False))
-        return 0
-    for name in table.columns[[dtype.kind not in "biuf" for dtype in table.dtypes]]:
-        table[name] = table[name].astype(object).map(inert)
-    text = table.rename(columns=inert).to_csv(index=False, lineterminator="\n")
-    if options.output:
-        write_whole(options.output, text)
-    else:
-        sys.stdout.write(text)
+    parts = each_partition(data) if is_partitioned(data) else [data]
+    write_rows(
+        (x.assign(**{options.name: model.predict(x, **chosen)}) for x in parts), options.output
+    )
     return 0
 
 
 def _compare(options: argparse.Namespace) -> int:
     found = hglm.compare.methods(
-        options.formula, _read(options), **_given(options, *_MODEL, "holdout", "seed")
+        options.formula, _read(options, whole=True), **_given(options, *_MODEL, "holdout", "seed")
     )
     return _finish(found, options, all(fit.converged for fit in found.fits.values()))
 
@@ -130,7 +126,10 @@ def _finish(result: Any, options: argparse.Namespace, converged: bool) -> int:
     return 0 if converged else _NOT_CONVERGED
 
 
-def _read(options: argparse.Namespace) -> Any:
+def _read(options: argparse.Namespace, whole: bool = False) -> Any:
+    """Read the data; a folder stays on disk, if Dask is installed."""
+    if (path := Path(options.data).expanduser()).is_dir() and not whole and find_spec("dask"):
+        return open_folder(path)
     return hglm.read_table(options.data, **_given(options, *_READING))
 
 

@@ -3,25 +3,29 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, cast
 
 import numpy as np
 
 from hglm.assembly import checks
-from hglm.assembly.cells import merge_cells
-from hglm.assembly.dispersion import by_label, log_linear
+from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
-from hglm.assembly.response import check_counts, observe
-from hglm.assembly.terms import labelled, make_groups
+from hglm.assembly.pieces import Piece
+from hglm.assembly.response import check_counts
+from hglm.assembly.terms import labelled, make_groups, with_all_rows
 from hglm.errors import ModelError, whole_number
 from hglm.families import choose, make_family
 from hglm.formula import Design, build_design
 from hglm.formula.arrays import array_design
+from hglm.formula.frame import is_partitioned
 from hglm.linalg.machine import available_cores
+from hglm.linalg.parts import Parts, Whole
 from hglm.report.progress import progress
 from hglm.results import HGLMResults
 from hglm.results.training import Training
-from hglm.solver import Options, Problem, solve
+from hglm.solver import Options, Problem, Term, merge_cells, solve
+from hglm.solver.loglinear import LogLinear
 from hglm.solver.problem import Method
 
 _METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
@@ -64,6 +68,7 @@ class HGLM:
         self._family = make_family(family, link, power)
         self._prepare(
             array_design(y, X, terms, weights, exposure, offset, by_label(dispersion), missing),
+            None,
             random,
         )
 
@@ -90,35 +95,42 @@ class HGLM:
         """
         model = cls.__new__(cls)
         model._family = make_family(family, link, power)
-        design = build_design(
-            formula,
-            data,
-            weights=weights,
-            exposure=exposure,
-            offset=offset,
-            auxiliary=by_label(dispersion),
-            missing=missing,
-            context=context,
-        )
-        model._prepare(design, random)
+        given = {"weights": weights, "exposure": exposure, "offset": offset}
+        auxiliary = by_label(dispersion)
+        if is_partitioned(data):
+            from hglm.partitioned.survey import survey
+
+            model._prepare(*survey(formula, data, given, auxiliary, missing, context), random)
+        else:
+            design = build_design(
+                formula, data, **given, auxiliary=auxiliary, missing=missing, context=context
+            )
+            model._prepare(design, None, random)
         return model
 
-    def _prepare(self, design: Design, random: Any) -> None:
-        self._rows, self._groups = (
-            observe(design, self._family),
-            make_groups(design, self._family, random),
-        )
-        # A structure may have added levels that the data lack.
-        spec = replace(design.spec, groups=tuple(group.spec for group in self._groups))
-        self._design = replace(
-            design, spec=spec, groups=tuple(group.rows for group in self._groups)
-        )
-        self._dispersion = log_linear(design, "scale")
-        if self._dispersion and not self._family.has_scale:
+    def _prepare(self, design: Design, frames: Parts[Any] | None, random: Any) -> None:
+        """Set up from all rows, or from a sample with every level and the partitions' frames."""
+        family = self._family
+        if "scale" in design.auxiliary and not family.has_scale:
             raise ModelError(
-                f"The scale of the {self._family.name} family is always 1, so it takes no formula."
+                f"The scale of the {family.name} family is always 1, so it takes no formula."
             )
-        check_counts(design, self._rows, self._family)
+        groups = make_groups(design, family, random)
+        # A structure may have added levels that the data lack.
+        spec = replace(design.spec, groups=tuple(group.spec for group in groups))
+        self._design = replace(design, spec=spec, groups=tuple(group.rows for group in groups))
+
+        def read(frame: Any) -> Piece:
+            own = spec.apply(frame, response=True, unseen="raise", auxiliary=list(spec.auxiliary))
+            return Piece.of(own, family)
+
+        self._parts = None if frames is None else frames.map(read)
+        pieces = self._parts or Whole(Piece.of(self._design, family))
+        self._tally = pieces.reduce(attrgetter("tally"))
+        self._piece = pieces.value if isinstance(pieces, Whole) else Piece.of(self._design, family)
+        self._groups = [with_all_rows(g, self._design, pieces, k) for k, g in enumerate(groups)]
+        self._scale_basis = scale_basis(design, pieces)
+        check_counts(design, self._tally, family)
 
     def fit(
         self,
@@ -146,31 +158,32 @@ class HGLM:
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
         problem, spec = self._problem(held), self._design.spec
-        checks.before_fit(problem, self._groups, held, integration)
+        checks.before_fit(problem, self._tally, self._groups, held, integration)
         options = Options(
             cast(Method, method), integration, whole_number("maxiter", maxiter, 0), threads
         )
         # Parameters beyond plain variances come with their standard errors.
         errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
-        with progress(verbose, "p_v" if method == "ML" else "p_bv") as report:
+        with progress(
+            verbose, "finding starting values", "p_v" if method == "ML" else "p_bv"
+        ) as report:
             solution = solve(merge_cells(problem), replace(options, report=report, errors=errors))
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
         checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
         estimates = label_solution(
-            solution, problem, spec, self._groups, method, list(held), self._rows.jacobian
+            solution, problem, spec, self._groups, method, list(held), self._tally.jacobian
         )
-        return HGLMResults(
-            estimates, spec, self._design, Training(problem, options, self._rows.jacobian)
-        )
+        training = Training(problem, options, self._tally.jacobian)
+        return HGLMResults(estimates, spec, None if self._parts else self._design, training)
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
-        family, rows = self._family, self._rows
+        family = self._family
         scale: Any = held.get("scale")
         if scale is not None and not (
             isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf
         ):
             raise ModelError(f"fixed['scale'] must be a positive number, not {scale!r}.")
-        if scale is not None and self._dispersion:
+        if scale is not None and self._scale_basis is not None:
             raise ModelError("The scale has a formula, so it cannot be fixed.")
         if not family.has_scale:
             if scale not in (None, 1):
@@ -179,11 +192,22 @@ class HGLM:
                     "quasipoisson or quasibinomial."
                 )
             scale = 1.0
-        terms = tuple(t for g in self._groups for t in g.terms(held.get(g.spec.label)))
-        fixed = self._design.fixed
-        return Problem(
-            rows.y, fixed, terms, family, rows.weights, rows.offset, scale, self._dispersion
-        )
+        groups, basis = self._groups, self._scale_basis
+        priors = [term.prior for g in groups for term in g.terms(held.get(g.spec.label))]
+
+        def pose(piece: Piece) -> Problem:
+            slots = [x for g, rows in zip(groups, piece.groups, strict=True) for x in g.slots(rows)]
+            terms, rows = tuple(map(Term, slots, priors)), piece.rows
+            formula = (
+                None if basis is None else LogLinear.of(piece.auxiliary["scale"].toarray(), basis)
+            )
+            return Problem(
+                rows.y, piece.fixed, terms, family, rows.weights, rows.offset, scale, formula
+            )
+
+        if self._parts is None:
+            return pose(self._piece)
+        return replace(pose(self._piece), parts=self._parts.map(pose), n_parted=self._tally.n)
 
 
 def fit(
@@ -214,7 +238,8 @@ def fit(
     formula : str
         Such as ``"nclaims ~ fuel + bs(age, df=5) + (1 | make/model) + (1 | postcode)"``.
     data : DataFrame
-        One row for each observation. Polars and Arrow tables and dicts of columns work too.
+        One row for each observation. Polars and Arrow tables and dicts of columns work too, and so
+        does a Dask DataFrame that is larger than memory.
     family : str, Quasi or statsmodels family
         "gaussian", "poisson", "binomial", "gamma", "tweedie", "negative_binomial",
         "inverse_gaussian", "quasipoisson" or "quasibinomial".
@@ -266,20 +291,21 @@ def fit(
     >>> fit.converged
     True
     """
-    model = HGLM.from_formula(
-        formula,
-        data,
-        family=family,
-        link=link,
-        power=power,
-        random=random,
-        weights=weights,
-        exposure=exposure,
-        offset=offset,
-        dispersion=dispersion,
-        missing=missing,
-        context=context,
-    )
+    with progress(verbose if is_partitioned(data) else False, "reading the partitions"):
+        model = HGLM.from_formula(
+            formula,
+            data,
+            family=family,
+            link=link,
+            power=power,
+            random=random,
+            weights=weights,
+            exposure=exposure,
+            offset=offset,
+            dispersion=dispersion,
+            missing=missing,
+            context=context,
+        )
     return model.fit(
         method,
         integration=integration,

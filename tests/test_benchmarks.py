@@ -1,8 +1,12 @@
-"""The benchmark runs, on simulated data."""
+"""The benchmarks run, on simulated data."""
 
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
+
+from benchmarks import stress
 
 
 def test_the_side_by_side_benchmark(tmp_path):
@@ -12,3 +16,10 @@ def test_the_side_by_side_benchmark(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "| hglm | 0.000 |" in done.stdout
     assert (tmp_path / "times.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_slice_of_the_stress_test(seed):
+    outcome = stress.run(seed, check=seed < 16)
+    assert outcome.status == "converged"
+    assert not outcome.gap > stress.TOLERANCE

@@ -1,5 +1,7 @@
 """The formula layer: splitting, matrices against formulaic's own, row selection, new data."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from hglm import errors
 from hglm.formula import build_design
-from hglm.formula.parse import RandomTerm, parse
+from hglm.formula.parse import ParsedFormula, RandomTerm, parse
 
 
 def table(n=120, seed=0):
@@ -36,6 +38,88 @@ def test_splitting():
         RandomTerm("x", ("g|h",), False),
         RandomTerm("x", ("g|h", "k", "m"), False),
     )
+
+
+PIECES = {
+    "fixed": ["x", "a:b", "(u + v)**2", "I(a | b)", "`p|q (r`", "C(k, f('+(1|g)'))", "{x ~ 1}"],
+    "offset": ["log(e)", "a - b", "`offset(`", "f(x)[0]"],
+    "columns": ["1", "0 + x", "1 + log(x + 1)", "I(a | b) - 1", "`|`"],
+    "factor": ["g", "h2", "`a/b`", "`c:d`", "`é )`"],
+}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_formula_splits_into_the_pieces_that_made_it(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(kind, count):
+        return [str(x) for x in rng.choice(PIECES[kind], count, replace=False)]
+
+    def join(*parts):
+        return "".join(part + rng.choice(["", " ", "  ", "\n"]) for part in parts)
+
+    for _ in range(40):
+        fixed, offsets, terms, random = [], [], [], []
+        for kind in rng.choice(["fixed", "offset", "random"], rng.integers(1, 7)):
+            if kind == "fixed":
+                fixed += pick("fixed", 1)
+                terms.append(fixed[-1])
+            elif kind == "offset":
+                offsets += pick("offset", 1)
+                terms.append(f"offset({offsets[-1]})")
+            else:
+                (columns,), (a, b) = pick("columns", 1), pick("factor", 2)
+                bar, joint = rng.choice(["|", "||"]), rng.choice([":", "/"])
+                terms.append(join("(", columns, bar, a, joint, b, ")"))
+                names = a.strip("`"), b.strip("`")
+                layers = [names[:1], names] if joint == "/" else [names]
+                random += [RandomTerm(columns, layer, bar == "|") for layer in layers]
+        parsed = parse(join("y", "~") + " + ".join(terms))
+        assert parsed == ParsedFormula("y", " + ".join(fixed) or "1", (*offsets,), (*random,))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_text_gives_a_design_or_one_of_our_errors(seed):
+    rng, data, built = np.random.default_rng(seed), table(), 0
+    tokens = [*"xzkac01()|+-*:/~^`'[]{},.% \\", "(1 | c)", "offset(", "log(", "C(", "||", " + x"]
+    for _ in range(300):
+        with suppress(errors.HGLMError):
+            design = build_design("y ~ " + "".join(rng.choice(tokens, rng.integers(1, 7))), data)
+            assert np.isfinite(design.fixed.toarray()).all()
+            built += 1
+    assert built
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("x + " * 6_000 + "x", "the limit is 20,000"),
+        ("(" * 31 + "x" + ")" * 31, "30 deep"),
+        ("I(" + "-" * 9_000 + "x)", "too deep|valid expression|cannot be read"),
+        ("I(" + "(" * 900 + "x" + ")" * 901, "too deep|valid expression|cannot be read"),
+        ("(x + z + k + a + b + c + flag + log(z))**9", "more than 1,000 terms"),
+        (" * ".join(f"I(x + {k})" for k in range(40)), "more than 1,000 terms"),
+        (":".join(f"I(x + {k})" for k in range(9)), "more than 8 factors"),
+        ("C(policy)", r"6,000 levels.*Make it random instead: \(1 \| policy\)"),
+        ("name", r"Make it random instead: \(1 \| name\)"),
+        ("C(policy // 60):C(policy % 60)", "6,000 columns"),
+        ("(C(policy % 50) | c)", "from 1 to 40"),
+        ("poly(x, 10**9)", "columns"),
+        ("bs(x, df=10**8)", "columns"),
+        ("cr(x, 50_000)", "columns"),
+        ("bs(x, degree=10**6)", "columns"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_limits(right, message):
+    data = table(6_000).assign(policy=range(6_000), name=[f"P{k}" for k in range(6_000)])
+    with pytest.raises(errors.FormulaError, match=message):
+        build_design(f"y ~ {right}", data)
+
+
+def test_an_id_with_few_rows_a_level_gets_advice_below_the_limit():
+    with pytest.raises(errors.FormulaError, match=r"like an id.*\(1 \| name\)"):
+        build_design("y ~ name", table(3_000).assign(name=[f"P{k}" for k in range(3_000)]))
 
 
 FACTORS = ["x", "log(z)", "a", "b", "c", "C(k)", "flag", "`âge du véhicule`", "poly(z, 2)"]

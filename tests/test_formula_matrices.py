@@ -10,8 +10,7 @@ from formulaic import model_matrix
 from numpy.testing import assert_allclose, assert_array_equal
 from test_formula import table
 
-from hglm import errors
-from hglm.formula import build_design, learn_matrix
+from hglm.formula import build_design
 
 FACTORS = ["x", "log(z)", "a", "b", "c", "C(k)", "flag", "C(flag)", "center(z)", "poly(x, 2)"]
 FACTORS += ["C(c, contr.treatment(base='D'))", "C(k, contr.helmert)", "C(b, contr.SAS)"]
@@ -27,34 +26,14 @@ def test_learning_once_and_building_in_parts_equals_formulaic(seed):
     ]
     right = " + ".join([rng.choice(["1", "0"]), *terms])
     expected = model_matrix(right, data)
-    spec = pickle.loads(pickle.dumps(learn_matrix(f"~ {right}", data)))
-    parts = [spec.build(data[lo:hi]).toarray() for lo, hi in [(0, 1), (1, 1), (1, 50), (50, 120)]]
-    assert list(spec.names) == list(expected.columns)
+    spec = pickle.loads(pickle.dumps(build_design(f"y ~ {right}", data).spec))
+    parts = [
+        spec.apply(data[lo:hi]).fixed.toarray() for lo, hi in [(0, 1), (1, 1), (1, 50), (50, 120)]
+    ]
+    assert list(spec.fixed.names) == list(expected.columns)
     assert_allclose(np.vstack(parts), expected.astype(float), atol=1e-12)
     places = [list(x) for x in expected.model_spec.term_indices.values()]
-    assert list(spec.terms.values()) == [x for x in places if x]
-
-
-def test_terms_know_their_columns_and_levels():
-    spec = learn_matrix("~ b + I(x * z) + C(k, contr.treatment(base=3)):x", table())
-    factor = "C(k, contr.treatment(base=3))"
-    assert spec.term_columns == {
-        "Intercept": [],
-        "b": ["b"],
-        "I(x * z)": ["x", "z"],
-        f"{factor}:x": ["k", "x"],
-    }
-    levels = [{k: list(x) for k, x in term.items()} for term in spec.term_levels.values()]
-    assert levels == [{}, {"b": ["w", "u", "v"]}, {}, {factor: [1, 2, 3, 4, 5]}]
-
-
-def test_a_matrix_by_itself_refuses_missing_values():
-    data = table().astype({"k": "Int64"})
-    spec = learn_matrix("~ k", data)
-    data.loc[4, "k"] = pd.NA
-    for attempt in (lambda: spec.build(data), lambda: learn_matrix("~ k", data)):
-        with pytest.raises(errors.DataError, match=r"'k' is missing in 1 row \(first at index 4\)"):
-            attempt()
+    assert list(spec.fixed.terms.values()) == [x for x in places if x]
 
 
 @pytest.mark.parametrize("random", ["(x + b || c)", "(1 | c) + (0 + x | c)", "(0 + C(k) | c)"])

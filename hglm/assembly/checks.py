@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hglm.assembly.response import Tally
 from hglm.assembly.terms import Group
 from hglm.errors import (
     AliasingWarning,
@@ -18,17 +19,19 @@ from hglm.errors import (
 )
 from hglm.families import Family
 from hglm.families.binomial import Binomial
-from hglm.families.quasi import Extended
 from hglm.solver import Problem, Solution
 
 _FEW_TRIALS = 4
 
 
 def before_fit(
-    problem: Problem, groups: Sequence[Group], held: Mapping[str, Any], integration: str
+    problem: Problem,
+    tally: Tally,
+    groups: Sequence[Group],
+    held: Mapping[str, Any],
+    integration: str,
 ) -> None:
     """Refuse dispersions that the data cannot tell apart, and warn of poor approximations."""
-    n = len(problem.y)
     free = [
         g for g in groups if g.spec.label not in held and g.rows.codes.ndim == 1 and not g.structure
     ]
@@ -36,24 +39,22 @@ def before_fit(
         len(problem.terms) == 1 == len(problem.terms[0].slots) and not groups[0].structure
     ):
         raise ModelError("Quadrature needs exactly one term, with one independent effect a level.")
-    if isinstance(problem.family, Extended) and problem.scale is None:
-        edge = float((problem.family.variance(problem.y) == 0).mean())
-        if edge > 0.5:
-            warn(
-                f"{edge:.0%} of the responses are on the edge of their range, such as zero. There "
-                "the extended quasi-likelihood gives a poor scale. Merge rows into cells, or use a "
-                "full family such as negative_binomial.",
-                ApproximationWarning,
-            )
+    if problem.scale is None and (edge := tally.n_edge / tally.n) > 0.5:
+        warn(
+            f"{edge:.0%} of the responses are on the edge of their range, such as zero. There "
+            "the extended quasi-likelihood gives a poor scale. Merge rows into cells, or use a "
+            "full family such as negative_binomial.",
+            ApproximationWarning,
+        )
     for group in free:
         label, q = group.spec.label, len(group.spec.levels)
-        if problem.family.quadratic and problem.scale is None and q == n:
+        if problem.family.quadratic and problem.scale is None and q == tally.n:
             raise ModelError(
                 f"{label!r} has one effect for each row, which a Gaussian response cannot tell "
                 "from its residual. Leave the term out, or give fixed={'scale': ...}."
             )
         if integration != "quadrature":
-            _check_trials(problem, problem.family, label, q)
+            _check_trials(tally.weight, problem.family, label, q)
     for a, b in combinations((group for group in free if group.plain), 2):
         if (q := len(a.spec.levels)) == len(b.spec.levels):
             partner = np.zeros(q, dtype=int)
@@ -66,8 +67,7 @@ def before_fit(
                 )
 
 
-def _check_trials(problem: Problem, family: Family, label: str, n_levels: int) -> None:
-    trials = len(problem.y) if problem.weights is None else problem.weights.sum()
+def _check_trials(trials: float, family: Family, label: str, n_levels: int) -> None:
     if isinstance(family, Binomial) and trials <= _FEW_TRIALS * n_levels:
         warn(
             f"The levels of {label!r} average {trials / n_levels:.1f} binary trials. Laplace's "

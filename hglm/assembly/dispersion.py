@@ -1,14 +1,17 @@
 """Formulas for log φ and log λ."""
 
 from collections.abc import Mapping
+from operator import or_
 from typing import Any
 
 import numpy as np
 
-from hglm._typing import Ints
+from hglm._typing import Bools, Floats
+from hglm.assembly.pieces import Piece
 from hglm.errors import DataError
 from hglm.formula import Design
-from hglm.solver.loglinear import LogLinear
+from hglm.linalg.parts import Parts, Whole
+from hglm.solver.loglinear import LogLinear, log_linear_basis
 
 
 def by_label(dispersion: Any) -> dict[str, Any]:
@@ -18,24 +21,39 @@ def by_label(dispersion: Any) -> dict[str, Any]:
     return {} if dispersion is None else {"scale": dispersion}
 
 
-def log_linear(design: Design, label: str, codes: Ints | None = None) -> LogLinear | None:
-    """Prepare the formula under a label, if there is one; for a term, over its levels."""
-    if label not in design.auxiliary:
+def scale_basis(design: Design, pieces: Parts[Piece]) -> Floats | None:
+    """Prepare the formula for φ, if there is one."""
+    if "scale" not in design.auxiliary:
         return None
-    matrix, names = design.auxiliary[label].toarray(), design.spec.auxiliary[label].names
-    if codes is not None:
-        by_level = np.zeros((codes.max() + 1, matrix.shape[1]))
-        by_level[codes] = matrix
-        varying = ~np.isclose(by_level[codes], matrix, rtol=1e-10, atol=0).all(axis=0)
-        if varying.any():
-            raise DataError(
-                f"The formula for the dispersion of {label!r} needs one value for each level, but "
-                f"{names[int(varying.argmax())]!r} varies within levels."
-            )
-        matrix = by_level
-    if (formula := LogLinear.of(matrix)) is None:
+    basis = log_linear_basis(pieces, lambda piece: piece.auxiliary["scale"].toarray())
+    return _checked(basis, design, "scale")
+
+
+def level_formula(design: Design, pieces: Parts[Piece], k: int) -> LogLinear | None:
+    """Prepare the formula for the k-th group's λ, if there is one, over its levels."""
+    group = design.spec.groups[k]
+    if (label := group.label) not in design.auxiliary:
+        return None
+    matrix = np.zeros((len(group.levels), design.auxiliary[label].width))
+    matrix[design.groups[k].codes] = design.auxiliary[label].toarray()
+
+    def varies(piece: Piece) -> Bools:
+        rows = piece.auxiliary[label].toarray()
+        return ~np.isclose(matrix[piece.groups[k].codes], rows, rtol=1e-10, atol=0).all(axis=0)
+
+    if (varying := pieces.reduce(varies, or_)).any():
         raise DataError(
-            f"The columns {list(names)} for the dispersion of {label!r} must include an intercept, "
-            "and may not be collinear."
+            f"The formula for the dispersion of {label!r} needs one value for each level, but "
+            f"{design.spec.auxiliary[label].names[varying.argmax()]!r} varies within levels."
         )
-    return formula
+    basis = log_linear_basis(Whole(matrix), np.asarray)
+    return LogLinear.of(matrix, _checked(basis, design, label))
+
+
+def _checked(basis: Floats | None, design: Design, label: str) -> Floats:
+    if basis is None:
+        raise DataError(
+            f"The columns {list(design.spec.auxiliary[label].names)} for the dispersion of "
+            f"{label!r} must include an intercept, and may not be collinear."
+        )
+    return basis

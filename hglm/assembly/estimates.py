@@ -19,11 +19,9 @@ def label_solution(
     jacobian: float,
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
-    solved, weights = iter(solution.terms), problem.weights
-    if solution.relative_scale is not None:
-        weights = (1.0 if weights is None else weights) / solution.relative_scale
+    solved = iter(solution.terms)
     terms = tuple(
-        g.fitted([next(solved) for _ in g.spec.blocks], solution, weights, g.spec.label in held)
+        g.fitted([next(solved) for _ in g.spec.blocks], solution, g.spec.label in held)
         for g in groups
     )
     values = solution.conditional, solution.h, solution.marginal, solution.restricted
@@ -31,7 +29,7 @@ def label_solution(
         family=solution.family,
         method=method,
         integration=solution.integration,
-        nobs=len(problem.y),
+        nobs=problem.n_records,
         beta=solution.beta,
         covariance=solution.covariance,
         separated=solution.separated,

@@ -1,6 +1,7 @@
 """The response as the solver wants it: a checked rate or proportion, with precision weights."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.families import Family
 from hglm.families.binomial import Binomial
 from hglm.families.negative_binomial import NegativeBinomial
+from hglm.families.quasi import Extended
 from hglm.formula import Design
-from hglm.formula.frame import where
+from hglm.formula.frame import in_rows, where
 
 
 @dataclass(frozen=True)
@@ -56,23 +58,65 @@ def observe(design: Design, family: Family) -> Observations:
     return Observations(np.ascontiguousarray(y), weights, offset, jacobian)
 
 
-def check_counts(design: Design, rows: Observations, family: Family) -> None:
+@dataclass(frozen=True)
+class Tally:
+    """What the checks need to know of the response. Those of partitions add up.
+
+    Attributes
+    ----------
+    weight, jacobian : float
+        The sum of the weights, and `Observations.jacobian`.
+    low, high : float
+        The range of the response.
+    n_edge : int
+        For a quasi family, the number of responses whose variance is zero.
+    n_fractional, fractional : int, list
+        How many counts are not whole, and the labels of the first such rows.
+    """
+
+    n: int
+    weight: float
+    jacobian: float
+    low: float
+    high: float
+    n_edge: int
+    n_fractional: int
+    fractional: list[Any]
+
+    @classmethod
+    def of(cls, design: Design, rows: Observations, family: Family) -> "Tally":
+        """Count some rows."""
+        y, w = rows.y, rows.weights
+        counted = np.zeros(0, dtype=int) if family.has_scale else np.flatnonzero(y > 0)
+        counts = y[counted] * (1.0 if w is None else w[counted])
+        fractional = counted[np.abs(counts - np.rint(counts)) > 1e-3 + 1e-7 * counts]
+        return cls(
+            n=len(y),
+            weight=len(y) if w is None else w.sum(),
+            jacobian=rows.jacobian,
+            low=y.min(),
+            high=y.max(),
+            n_edge=int((family.variance(y) == 0).sum()) if isinstance(family, Extended) else 0,
+            n_fractional=len(fractional),
+            fractional=design.index[fractional[:5]].tolist() if len(fractional) else [],
+        )
+
+    def __add__(self, other: "Tally") -> "Tally":
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        return Tally(**sums | {"low": min(self.low, other.low), "high": max(self.high, other.high)})
+
+
+def check_counts(design: Design, tally: Tally, family: Family) -> None:
     """Warn if a family of counts is given other numbers; refuse a response with no events."""
     name = design.spec.response_name
-    edge = rows.y[0] == 0 or (rows.y[0] == 1 and isinstance(family, Binomial))
-    if edge and not family.quadratic and design.fixed.width and (rows.y == rows.y[0]).all():
-        raise DataError(f"{name!r} is {rows.y[0]:g} in every row, so there is nothing to fit.")
-    if family.has_scale:
-        return
-    positive = np.flatnonzero(rows.y > 0)
-    counts = rows.y[positive] * (1.0 if rows.weights is None else rows.weights[positive])
-    fractional = np.zeros(len(rows.y), dtype=bool)
-    fractional[positive] = np.abs(counts - np.rint(counts)) > 1e-3 + 1e-7 * counts
-    if fractional.any():
+    edge = tally.low == 0 or (tally.low == 1 and isinstance(family, Binomial))
+    if edge and not family.quadratic and design.fixed.width and tally.low == tally.high:
+        raise DataError(f"{name!r} is {tally.low:g} in every row, so there is nothing to fit.")
+    if tally.n_fractional:
         counted = repr(name) if design.weights is None else f"{name!r} times its weight"
         warn(
             f"The {family.name} family expects whole counts, but {counted} is not whole "
-            f"{where(design.index, fractional)}. Give a rate its exposure, or a proportion its "
-            "trials, as weights=.",
+            f"{in_rows(tally.n_fractional, tally.fractional)}. Give a rate its exposure, or a "
+            "proportion its trials, as weights=.",
             DataWarning,
         )

@@ -1,6 +1,6 @@
 """From the design's groups and the user's options to the solver's terms, and back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,23 +8,33 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
-from hglm.assembly.dispersion import log_linear
+from hglm.assembly.dispersion import level_formula
 from hglm.assembly.ordered import tie_walks
+from hglm.assembly.pieces import Piece
 from hglm.assembly.structures import Resolved, Structure
 from hglm.errors import DataError, ModelError
 from hglm.estimates import FittedTerm, weigh_evidence
 from hglm.families import Distribution, Family, Normal, choose, make_effects
 from hglm.formula import Design, GroupRows, GroupSpec
+from hglm.linalg.parts import Parts, T, mean_root
 from hglm.linalg.rowmatrix import Slot
 from hglm.solver import Solution, Term, TermSolution
 from hglm.solver.loglinear import LogLinear
-from hglm.solver.priors import Independent, Variance
-from hglm.solver.vector_prior import Unstructured, whiten
+from hglm.solver.priors import Independent, Prior, Variance
+from hglm.solver.vector_prior import Unstructured, whitening
 
 
 @dataclass(frozen=True)
 class Group:
-    """One label's effects. Each of its independent blocks of columns is a term to the solver."""
+    """One label's effects. Each of its independent blocks of columns is a term to the solver.
+
+    Attributes
+    ----------
+    tied : array
+        The contrasts of a random walk that are held at zero.
+    bases : dict
+        For each block of correlated columns, the basis in which the solver takes them.
+    """
 
     spec: GroupSpec
     rows: GroupRows
@@ -32,6 +42,7 @@ class Group:
     formula: LogLinear | None = None
     structure: Resolved | None = None
     tied: Floats = field(default_factory=lambda: np.zeros(0))
+    bases: Mapping[tuple[int, ...], Floats] = field(default_factory=dict)
 
     @property
     def plain(self) -> bool:
@@ -44,7 +55,6 @@ class Group:
         if held is not None:
             where = f"fixed[{self.spec.label!r}]"
             known = read_covariance(held, list(self.spec.columns), self.spec.blocks, where)
-        codes, values = self.rows.codes, self.rows.values
         if self.formula and known is not None:
             raise ModelError(
                 f"The dispersion of {self.spec.label!r} has a formula, so it cannot be fixed."
@@ -54,30 +64,39 @@ class Group:
                 f"{self.spec.label!r} has only one level, so its dispersion cannot be estimated."
             )
         terms = []
-        for block in self.spec.blocks:
+        for block, slots in zip(self.spec.blocks, self.slots(self.rows), strict=True):
             covariance = None if known is None else known[np.ix_(block, block)]
-            if codes.ndim == 2:  # A general Z, with several levels in a row.
-                assert values is not None
-                slots = [Slot(c, 0, q, x) for c, x in zip(codes, values, strict=True)]
-            elif len(block) == 1:
-                slots = [Slot(codes, 0, q, None if values is None else values[block[0]])]
-            else:
-                terms.append(self._correlated(block, covariance))
-                continue
             if not any(slot.values is None or slot.values.any() for slot in slots):
                 raise DataError(f"The column {self._names(block)} is zero in every row.")
-            variance = Variance(None if covariance is None else float(covariance[0, 0]))
-            prior = self.structure and self.structure.prior(variance, self.tied)
-            terms.append(
-                Term(
-                    tuple(slots), prior or Independent(q, self.distribution, variance, self.formula)
-                )
-            )
+            terms.append(Term(slots, self._prior(block, covariance)))
         return terms
 
-    def fitted(
-        self, blocks: Sequence[TermSolution], solution: Solution, weights: Floats | None, held: bool
-    ) -> FittedTerm:
+    def slots(self, rows: GroupRows) -> Iterator[tuple[Slot, ...]]:
+        """Give each block's columns of Z, for any rows."""
+        q, codes = len(self.spec.levels), rows.codes
+        for block in self.spec.blocks:
+            if rows.values is None:
+                yield (Slot(codes, 0, q),)
+            elif codes.ndim == 2:  # A general Z, with several levels in a row.
+                yield tuple(Slot(c, 0, q, x) for c, x in zip(codes, rows.values, strict=True))
+            elif len(block) == 1:
+                yield (Slot(codes, 0, q, rows.values[block[0]]),)
+            else:
+                values = np.einsum("ab,ai->bi", self.bases[block], rows.values[list(block)])
+                yield tuple(Slot(codes, k * q, q, x) for k, x in enumerate(values))
+
+    def whitened(self, parts: Parts[T], rows: Callable[[T], GroupRows]) -> "Group":
+        """Choose the `bases`, from all rows."""
+
+        def basis(block: tuple[int, ...]) -> Floats:
+            root = mean_root(parts, lambda part: np.asarray(rows(part).values)[list(block)].T)
+            if (found := whitening(root)) is None:
+                raise DataError(f"The columns {self._names(block)} are collinear; leave one out.")
+            return found
+
+        return replace(self, bases={x: basis(x) for x in self.spec.blocks if len(x) > 1})
+
+    def fitted(self, blocks: Sequence[TermSolution], solution: Solution, held: bool) -> FittedTerm:
         """Join the solved blocks under the user's labels."""
         k, q = len(self.spec.columns), len(self.spec.levels)
         covariance, modes, errors = np.zeros((k, k)), np.zeros((k, q)), np.zeros((k, q))
@@ -88,8 +107,7 @@ class Group:
         if distribution.name == "tweedie":
             distribution = make_effects("tweedie", solution.family)
         if self.plain and not self.structure and distribution == solution.family.conjugate:
-            volume = np.bincount(self.rows.codes, weights, q).astype(float)
-            evidence = weigh_evidence(blocks[0], solution.family, solution.scale, volume)
+            evidence = weigh_evidence(blocks[0], solution.family, solution.scale)
         return FittedTerm(
             label=self.spec.label,
             levels=self.spec.levels,
@@ -107,13 +125,14 @@ class Group:
             variances=first.variances,
         )
 
-    def _correlated(self, block: Sequence[int], covariance: Floats | None) -> Term:
-        assert self.rows.values is not None
-        if (whitened := whiten(self.rows.values[list(block)])) is None:
-            raise DataError(f"The columns {self._names(block)} are collinear; leave one out.")
-        (values, basis), q = whitened, len(self.spec.levels)
-        slots = tuple(Slot(self.rows.codes, k * q, q, x) for k, x in enumerate(values))
-        return Term(slots, Unstructured(q, basis, covariance))
+    def _prior(self, block: tuple[int, ...], covariance: Floats | None) -> Prior:
+        q = len(self.spec.levels)
+        if len(block) > 1:
+            return Unstructured(q, self.bases[block], covariance)
+        variance = Variance(None if covariance is None else float(covariance[0, 0]))
+        if self.structure:
+            return self.structure.prior(variance, self.tied)
+        return Independent(q, self.distribution, variance, self.formula)
 
     def _names(self, block: Sequence[int]) -> str:
         names = ", ".join(repr(self.spec.columns[k]) for k in block)
@@ -169,7 +188,7 @@ def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
             raise ModelError(
                 f"A dispersion formula needs one effect a level, unlike {spec.label!r}."
             )
-        groups.append(Group(spec, rows, distribution, log_linear(design, spec.label, rows.codes)))
+        groups.append(Group(spec, rows, distribution))
     walks = {
         k: (g.rows.codes, len(g.spec.levels), g.structure.order)
         for k, g in enumerate(groups)
@@ -180,6 +199,12 @@ def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
     ):
         groups[k] = replace(groups[k], tied=tied)
     return groups
+
+
+def with_all_rows(group: Group, design: Design, pieces: Parts[Piece], k: int) -> Group:
+    """Complete the k-th group with what no sample of the rows can settle."""
+    group = group.whitened(pieces, lambda piece: piece.groups[k])
+    return replace(group, formula=level_formula(design, pieces, k))
 
 
 def _structured(spec: GroupSpec, rows: GroupRows, structure: Structure, modelled: bool) -> Group:

@@ -15,7 +15,8 @@ from hglm.credibility.portfolio import Factor, only_factor, read, variance
 from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.families import choose
-from hglm.solver.vector_prior import whiten
+from hglm.linalg.parts import Whole, mean_root
+from hglm.solver.vector_prior import whitening
 
 
 class RegressionResults(CredibilityResults):
@@ -82,10 +83,9 @@ def regression(
     intercept = intercept.replace("center", "centre") if isinstance(intercept, str) else intercept
     centred = choose("intercept", intercept, ("origin", "barycentre")) == "barycentre"
     columns = design.fixed.toarray().T
-    if (whitened := whiten(columns * np.sqrt(portfolio.w))) is None:
+    if (basis := whitening(mean_root(Whole(columns * np.sqrt(portfolio.w)), np.transpose))) is None:
         raise DataError(f"The columns {names} are collinear; leave one out.")
     # Work on orthogonal columns in either case: the estimator at the origin is equivariant.
-    basis = whitened[1]
     reported = basis / basis.diagonal() if centred else np.eye(len(names))
     to_reported, to_working = np.linalg.solve(reported, basis), np.linalg.inv(basis)
     lines = _regress(factor, basis.T @ columns, portfolio.y, portfolio.w)

@@ -104,12 +104,12 @@ class FittedTerm:
         return pd.DataFrame(np.vstack(list(out.values())).T, index=self.levels, columns=names)
 
 
-def weigh_evidence(term: TermSolution, family: Family, scale: float, volume: Floats) -> Evidence:
+def weigh_evidence(term: TermSolution, family: Family, scale: float) -> Evidence:
     """Read a conjugate term's credibility quantities off the data's score and curvature.
 
-    `volume` is each level's sum of weights, which is its weight unless effects multiply.
+    A level's weight is the sum of its rows' weights, unless effects multiply.
     """
-    effects, v = family.conjugate, term.modes[0]
+    effects, v, volume = family.conjugate, term.modes[0], term.volumes
     with np.errstate(invalid="ignore", divide="ignore"):
         if isinstance(effects, Multiplicative):
             # Σ w μ^(2−p) and Σ w y μ^(1−p), with the level's own effect still inside μ.

@@ -3,7 +3,7 @@
 from hglm.formula.build import build_design
 from hglm.formula.design import Design, DesignSpec
 from hglm.formula.groups import GroupRows, GroupSpec
-from hglm.formula.matrix import MatrixSpec, learn_matrix
+from hglm.formula.matrix import MatrixSpec
 from hglm.formula.parse import ParsedFormula, RandomTerm, parse, without_random_terms
 
 __all__ = [
@@ -15,7 +15,6 @@ __all__ = [
     "ParsedFormula",
     "RandomTerm",
     "build_design",
-    "learn_matrix",
     "parse",
     "without_random_terms",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hglm._typing import Bools
 from hglm.errors import FormulaError
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
 from hglm.formula.expression import Expression, bind, syntax_tree, used_context
@@ -48,63 +49,89 @@ def build_design(
     keep_empty_levels : bool
         Whether a group keeps the levels that only rows with no weight have.
     """
-    parsed, frame, context = parse(formula), Frame(data), dict(context or {})
-    given = {"weights": weights, "exposure": exposure, "offset": offset}
-    by_grouping: dict[frozenset[str], list[RandomTerm]] = {}
-    for term in parsed.random:
-        by_grouping.setdefault(frozenset(term.factors), []).append(term)
-    try:
-        response = _response(parsed.response, frame, context)
-        offsets = tuple(bind(text, frame, context) for text in parsed.offsets)
-        fixed = MatrixPlan(parsed.fixed, frame, context)
-        groups = [GroupPlan(terms, frame, context) for terms in by_grouping.values()]
-    except FormulaError as error:
-        raise _located(error, formula) from None
-    if len({group.label for group in groups} - {"scale"}) < len(groups):
-        raise FormulaError(
-            "Two random terms have the same label, or one is 'scale'. Rename a column."
-        )
-    extra = {k: _auxiliary(x, k, frame, context) for k, x in (auxiliary or {}).items()}
+    frame, given = Frame(data), {"weights": weights, "exposure": exposure, "offset": offset}
+    plan = DesignPlan(formula, frame, given, auxiliary or {}, context or {})
+    return plan.learn(frame, missing, keep_empty_levels)
 
-    options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}
-    name = response[0].text if len(response) == 1 else parsed.response
-    sources = Sources(name, response, offsets, options)
-    vectors, gaps = sources.read(frame, given, context, response=True)
-    for columns in (
-        fixed.columns,
-        *(x.columns for x in groups),
-        *(x.columns for x in extra.values()),
-    ):
-        gaps |= {column: frame.missing(column) for column in columns}
-    keep = choose_rows(vectors, sources.names, gaps, frame.index, missing)
 
-    weightless = _weightless(vectors.weights, vectors.exposure) if keep_empty_levels else False
-    if sources.elementwise(context):
-        vectors = Vectors(**vectors.select(keep))
-    else:
-        sources, vectors = sources.learn(frame, given, context, keep)
+class DesignPlan:
+    """Formulas whose columns are known, before they have learnt anything from rows."""
 
-    rows, learnt = frame.select(keep), []
-    for group in groups:
+    def __init__(
+        self,
+        formula: str,
+        frame: Frame,
+        given: Mapping[str, Any],
+        auxiliary: Mapping[str, str],
+        context: Mapping[str, Any],
+    ) -> None:
+        self.formula, self.given, self.context = formula, given, dict(context)
+        parsed, by_grouping = parse(formula), dict[frozenset[str], list[RandomTerm]]()
+        for term in parsed.random:
+            by_grouping.setdefault(frozenset(term.factors), []).append(term)
+        try:
+            response = _response(parsed.response, frame, context)
+            offsets = tuple(bind(text, frame, context) for text in parsed.offsets)
+            self.fixed = MatrixPlan(parsed.fixed, frame, context)
+            self.groups = [GroupPlan(terms, frame, context) for terms in by_grouping.values()]
+        except FormulaError as error:
+            raise _located(error, formula) from None
+        if len({group.label for group in self.groups} - {"scale"}) < len(self.groups):
+            raise FormulaError(
+                "Two random terms have the same label, or one is 'scale'. Rename a column."
+            )
+        self.extra = {k: _auxiliary(x, k, frame, context) for k, x in auxiliary.items()}
+        options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}
+        name = response[0].text if len(response) == 1 else parsed.response
+        self.sources = Sources(name, response, offsets, options)
+
+    @property
+    def predictors(self) -> list[Expression]:
+        """The expressions of every matrix."""
+        matrices = (self.fixed, *(x for g in self.groups for x in g.plans), *self.extra.values())
+        return [expression for matrix in matrices for expression in matrix.expressions]
+
+    def read(self, frame: Frame) -> tuple[Vectors, dict[str, Bools | None]]:
+        """Give the vectors for all rows, and the missing rows of every column in use."""
+        vectors, gaps = self.sources.read(frame, self.given, self.context, response=True)
+        plans: list[MatrixPlan | GroupPlan] = [self.fixed, *self.groups, *self.extra.values()]
+        return vectors, gaps | {x: frame.missing(x) for plan in plans for x in plan.columns}
+
+    def learn(self, frame: Frame, missing: str, keep_empty_levels: bool = False) -> Design:
+        """Do the work of `build_design`."""
+        sources, (vectors, gaps) = self.sources, self.read(frame)
+        keep = listed = choose_rows(vectors, sources.names, gaps, frame.index, missing)
         if keep_empty_levels:
-            named = ~any_missing({k: gaps[k] for g in groups for k in g.factors}, len(frame))
-            named &= keep | ~any_missing(gaps, len(frame)) | weightless
-            learnt.append(group.learn(rows, frame.select(named), keep[named]))
+            weightless = _weightless(vectors.weights, vectors.exposure)
+            listed = ~any_missing({k: gaps[k] for g in self.groups for k in g.factors}, len(frame))
+            listed &= keep | ~any_missing(gaps, len(frame)) | weightless
+        if sources.elementwise(self.context):
+            vectors = Vectors(**vectors.select(keep))
         else:
-            learnt.append(group.learn(rows, rows, slice(None)))
-    fixed_spec, matrix = fixed.learn(rows)
-    others = {name: plan.learn(rows) for name, plan in extra.items()}
-    specs = {name: spec for name, (spec, _) in others.items()}
-    used = used_context((*response, *offsets), context)
-    return Design(
-        **vars(vectors),
-        spec=DesignSpec(formula, sources, fixed_spec, tuple(s for s, _ in learnt), specs, used),
-        input_index=frame.index,
-        kept=keep,
-        fixed=matrix,
-        groups=tuple(built for _, built in learnt),
-        auxiliary={name: built for name, (_, built) in others.items()},
-    )
+            sources, vectors = sources.learn(frame, self.given, self.context, keep)
+
+        rows = frame.select(keep)
+        listing = (frame.select(listed), keep[listed]) if keep_empty_levels else (rows, slice(None))
+        groups = [group.learn(rows, *listing) for group in self.groups]
+        fixed, matrix = self.fixed.learn(rows)
+        others = {name: plan.learn(rows) for name, plan in self.extra.items()}
+        spec = DesignSpec(
+            self.formula,
+            sources,
+            fixed,
+            tuple(group for group, _ in groups),
+            {name: learnt for name, (learnt, _) in others.items()},
+            used_context((*sources.response, *sources.offsets), self.context),
+        )
+        return Design(
+            **vars(vectors),
+            spec=spec,
+            input_index=frame.index,
+            kept=keep,
+            fixed=matrix,
+            groups=tuple(built for _, built in groups),
+            auxiliary={name: built for name, (_, built) in others.items()},
+        )
 
 
 def _auxiliary(formula: str, label: str, frame: Frame, context: Mapping[str, Any]) -> MatrixPlan:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from types import CodeType
@@ -17,6 +17,8 @@ from hglm.errors import DataError, FormulaError, HGLMError
 from hglm.formula.frame import Frame, suggestion, where
 from hglm.formula.labels import Labels, listed
 from hglm.formula.rowwise import is_column
+
+MOST_BASIS = 500
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _BUILTINS = {f.__name__: f for f in (abs, float, int, len, list, max, min, pow, range, round, str)}
@@ -41,6 +43,7 @@ FUNCTIONS = {
     "exp10": lambda x: 10.0**x,
     "C": Categorical,
 }
+_BASES = [FUNCTIONS[name] for name in ("bs", "cc", "cr", "poly")]
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ class Expression:
 
         def call(place: int, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             if getattr(function, "__is_stateful_transform__", False):
+                if function in _BASES:
+                    self._check_size(arguments, keywords)
                 keywords["_state"] = self.state.setdefault(place, {})
             return function(*arguments, **keywords)
 
@@ -105,6 +110,12 @@ class Expression:
             raise DataError(
                 f"{self.text} cannot be evaluated: {self._explain(error, frame)}"
             ) from error
+
+    def _check_size(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> None:
+        """Refuse a basis that is too wide, before it is computed."""
+        sizes = [*arguments[1:2], keywords.get("df"), keywords.get("degree")]
+        if any(type(size) is int and size > MOST_BASIS for size in sizes):
+            raise FormulaError(f"{self.text} asks for a basis of more than {MOST_BASIS} columns.")
 
     def _check_kinds(self, frame: Frame) -> None:
         if not len(frame) or self.code.startswith("C(_0,"):  # Levels match across spellings.
@@ -239,15 +250,18 @@ class _Binder(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def calls(tree: ast.AST) -> list[ast.Call]:
+    """List the calls by their places in a state: each comes before those inside it."""
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+
+
 @lru_cache(maxsize=512)
 def _compiled(code: str) -> CodeType:
     """Route every call through `_call`, so that each has a state of its own."""
     tree = ast.parse(code, mode="eval")
-    for place, node in enumerate([n for n in ast.walk(tree) if isinstance(n, ast.Call)]):
-        node.args, node.func = (
-            [ast.Constant(place), node.func, *node.args],
-            ast.Name("_call", ast.Load()),
-        )
+    for place, node in enumerate(calls(tree)):
+        node.args = [ast.Constant(place), node.func, *node.args]
+        node.func = ast.Name("_call", ast.Load())
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 

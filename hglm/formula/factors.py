@@ -18,6 +18,9 @@ from hglm.formula.labels import Labels, check_near_duplicates, listed
 from hglm.formula.rowwise import is_rowwise
 
 MOST_COLUMNS = 5_000
+MOST_SUPPORT = 500
+# From here a factor with under two rows a level is taken for an id.
+_ID_LEVELS = 1_000
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,14 @@ def learn_factor(
     return replace(factor, expression=replace(expression, rowwise=False)), values
 
 
+def labels_of(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Labels | None:
+    """Evaluate an expression if it gives labels. Of one that gives numbers, try only one row."""
+    value = expression.evaluate(frame.row(0), context)
+    if isinstance(value, Categorical) or isinstance(_fields(value, 1).get(None), Labels):
+        return _labels(expression.evaluate(frame, context), frame, expression.text)
+    return None
+
+
 def _as_list(values: Any) -> list[Any]:
     return values if isinstance(values, list) else [values]
 
@@ -105,7 +116,9 @@ def _support(column: Any) -> Floats | None:
     if isinstance(column, Labels):
         return None
     values = np.sort(pd.unique(column))
-    return values if len(values) <= 500 else np.linspace(values[0], values[-1], 500)
+    return (
+        values if len(values) <= MOST_SUPPORT else np.linspace(values[0], values[-1], MOST_SUPPORT)
+    )
 
 
 def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Factor, Ints]:
@@ -113,6 +126,11 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
     if not isinstance(value, Categorical):
         _check_meant_as_factor(labels, text)
         value = Categorical(labels)
+        if MOST_COLUMNS >= len(labels.levels) > max(_ID_LEVELS, len(frame) / 2):
+            raise FormulaError(
+                f"{text!r} has {len(labels.levels):,} levels in {len(frame):,} rows, like an id. "
+                f"Make it random instead: (1 | {text}). To keep it fixed, write C({text})."
+            )
     levels = labels.levels if value.levels is None else pd.Index(value.levels)
     if len(levels) > MOST_COLUMNS:
         raise FormulaError(

@@ -119,8 +119,18 @@ class Frame:
         return self._read[name]
 
 
+def is_partitioned(data: Any) -> bool:
+    """Tell whether this is a Dask table or column, without importing Dask."""
+    return hasattr(type(data), "map_partitions")
+
+
 def _outline(data: Any) -> tuple[list[Any], pd.Index]:
     """Give a table's column names and row labels, without reading its values."""
+    if is_partitioned(data):
+        raise DataError(
+            "Only hglm.fit and the predict of its result take a Dask DataFrame. Call .compute() on "
+            "it, or on a sample or a summary of it."
+        )
     if isinstance(data, pd.DataFrame):
         return data.columns.tolist(), data.index
     if isinstance(data, Mapping):
@@ -231,6 +241,9 @@ def check_finite(labels: Labels, name: str, frame: Frame) -> None:
 
 def where(index: pd.Index, rows: Bools | Ints) -> str:
     """Say how many rows are marked, and which come first."""
-    count = int(np.count_nonzero(rows))
-    first = ", ".join(map(str, index[np.flatnonzero(rows)[:5]]))
-    return f"in {count:,} row{'s' * (count > 1)} (first at index {first})"
+    return in_rows(int(np.count_nonzero(rows)), index[np.flatnonzero(rows)[:5]].tolist())
+
+
+def in_rows(count: int, first: list[Any]) -> str:
+    """Say the same, from the count and the first rows' labels."""
+    return f"in {count:,} row{'s' * (count > 1)} (first at index {', '.join(map(str, first[:5]))})"

@@ -118,16 +118,16 @@ class GroupPlan:
         self.label = ":".join(self.factors)
         for name in self.factors:
             frame.require(name)
-        self._plans = [MatrixPlan(term.columns, frame, context) for term in terms]
+        self.plans = [MatrixPlan(term.columns, frame, context) for term in terms]
 
     @property
     def columns(self) -> list[str]:
         """The data columns in use."""
-        return [*self.factors, *(name for plan in self._plans for name in plan.columns)]
+        return [*self.factors, *(name for plan in self.plans for name in plan.columns)]
 
     def learn(self, frame: Frame, listing: Frame, rows: Any) -> tuple[GroupSpec, GroupRows]:
         """Learn from `frame`, whose rows are `rows` of the `listing` that gives the levels."""
-        learnt = [plan.learn(frame) for plan in self._plans]
+        learnt = [plan.learn(frame) for plan in self.plans]
         names: list[str] = []
         blocks: list[tuple[int, ...]] = []
         for term, (matrix, _) in zip(self.terms, learnt, strict=True):

@@ -11,14 +11,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hglm._typing import Floats
-from hglm.errors import DataError, FormulaError
+from hglm.errors import FormulaError
 from hglm.formula.expression import Expression, bind, used_context
 from hglm.formula.factors import MOST_COLUMNS, Coding, Factor, learn_factor
-from hglm.formula.frame import Frame, where
-from hglm.formula.parse import one_sided
+from hglm.formula.frame import Frame
 from hglm.formula.terms import full_rank_structure, read_terms
 from hglm.linalg.columns import Coded, Columns
 
@@ -75,32 +73,8 @@ class MatrixSpec:
             start = stop
         return places
 
-    @property
-    def term_columns(self) -> dict[str, list[str]]:
-        """The data columns that each term uses."""
-        return {
-            term: list(dict.fromkeys(name for x in factors for name in x.expression.columns))
-            for term, factors in self._term_factors().items()
-        }
-
-    @property
-    def term_levels(self) -> dict[str, dict[str, pd.Index]]:
-        """For each term, the levels of each of its categorical factors, the base included."""
-        return {
-            term: {x.expression.text: x.levels for x in factors if x.levels is not None}
-            for term, factors in self._term_factors().items()
-        }
-
-    def _term_factors(self) -> dict[str, list[Factor]]:
-        numbers: dict[str, list[int]] = {}
-        for block in self.blocks:
-            numbers.setdefault(block.term, []).extend(k for k, _ in block.parts)
-        return {term: [self.factors[k] for k in dict.fromkeys(ks)] for term, ks in numbers.items()}
-
-    def build(self, data: Any) -> Columns:
+    def build(self, frame: Frame) -> Columns:
         """Build the matrix of a table that has no missing value in the columns in use."""
-        frame = data if isinstance(data, Frame) else Frame(data)
-        _check_complete(frame, self.columns)
         if not len(frame):
             return Columns.from_array(np.zeros((0, len(self.names))))
         return self.fill([x.evaluate(frame, self.context) for x in self.factors], len(frame))
@@ -149,11 +123,6 @@ class MatrixPlan:
 
     def learn(self, frame: Frame) -> tuple[MatrixSpec, Columns]:
         """Learn levels and the state of transforms, and build the matrix of the same rows."""
-        spec, values = self.learn_spec(frame)
-        return spec, spec.fill(values, len(frame))
-
-    def learn_spec(self, frame: Frame) -> tuple[MatrixSpec, list[Any]]:
-        """Learn without building. Also give each factor's values, which learning has computed."""
         learnt = [learn_factor(expression, frame, self.context) for expression in self.expressions]
         factors = tuple(factor for factor, _ in learnt)
         blocks = tuple(
@@ -175,33 +144,7 @@ class MatrixPlan:
             for choice in product(*(coding.names for coding in _codings(factors, block)[::-1]))
         )
         spec = MatrixSpec(names, factors, blocks, used_context(self.expressions, self.context))
-        return spec, [values for _, values in learnt]
-
-
-def learn_matrix(formula: str, data: Any, context: Mapping[str, Any] | None = None) -> MatrixSpec:
-    """Learn levels and the state of transforms for a one-sided formula.
-
-    Parameters
-    ----------
-    formula : str
-        Such as ``"~ zone + bs(age, df=4)"``, with no random term and no offset.
-    data : table
-        Rows with no missing value in the columns that the formula uses.
-    context : dict, optional
-        Functions and constants that the formula names.
-    """
-    frame = Frame(data)
-    plan = MatrixPlan(one_sided(formula, "a matrix"), frame, context or {})
-    if not len(frame):
-        raise DataError("The data have no rows.")
-    _check_complete(frame, plan.columns)
-    return plan.learn_spec(frame)[0]
-
-
-def _check_complete(frame: Frame, columns: Sequence[str]) -> None:
-    for name in columns:
-        if (gaps := frame.missing(name)) is not None and gaps.any():
-            raise DataError(f"{name!r} is missing {where(frame.index, gaps)}.")
+        return spec, spec.fill([values for _, values in learnt], len(frame))
 
 
 def _codings(factors: Sequence[Factor], block: Block) -> list[Coding]:

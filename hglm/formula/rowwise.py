@@ -43,7 +43,7 @@ def is_rowwise(
     """
     if is_elementwise(code, own):
         return True
-    if any(name not in own for name in _summaries(ast.parse(code))):
+    if has_summary(code, own):
         return False
     # A row by itself is its own mean, minimum and maximum, which the extreme rows show best.
     first = columns[0]
@@ -56,6 +56,11 @@ def is_rowwise(
         if not all(abs(one[0] - whole[row]) <= tolerance for one, whole, tolerance in pairs):
             return False
     return True
+
+
+def has_summary(code: str, own: Collection[str]) -> bool:
+    """Tell whether the code calls a function that is known to run down a column."""
+    return any(name not in own for name in _summaries(ast.parse(code)))
 
 
 def is_column(node: ast.AST) -> bool:

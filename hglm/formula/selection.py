@@ -1,5 +1,6 @@
 """Which rows take part in a fit. One mask serves everything, and comes before any learning."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from hglm._typing import Bools, Floats
 from hglm.errors import DataError, MissingDataWarning, warn
 from hglm.families import choose
-from hglm.formula.frame import where
+from hglm.formula.frame import in_rows, where
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,47 @@ def check_numbers(vectors: Vectors, names: Mapping[str, str], keep: Bools, index
             refuse(keep & ~np.isfinite(values), f"{names[field]} is infinite or undefined", index)
 
 
+@dataclass(frozen=True)
+class Choice:
+    """How many rows were read, kept and dropped for missing values. Those of partitions add up.
+
+    Attributes
+    ----------
+    gaps : Counter
+        How many of the dropped rows lack each column.
+    first : list
+        The labels of the first dropped rows.
+    """
+
+    n_read: int
+    n_kept: int
+    n_dropped: int
+    gaps: Counter[str]
+    first: list[Any]
+
+    def __add__(self, other: "Choice") -> "Choice":
+        return Choice(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    def report(self, missing: str) -> None:
+        """Warn of dropped rows, or refuse them; and refuse data with no row left."""
+        strict = choose("value of missing=", missing, ("drop", "raise")) == "raise"
+        if not self.n_read:
+            raise DataError("The data have no rows.")
+        if self.n_dropped:
+            columns = ", ".join(f"{name!r} ({count:,})" for name, count in (+self.gaps).items())
+            if strict or not self.n_kept:
+                raise DataError(
+                    f"Values are missing {in_rows(self.n_dropped, self.first)}: {columns}."
+                )
+            warn(
+                f"Dropped {self.n_dropped:,} of {self.n_read:,} rows for missing values in "
+                f"{columns}.",
+                MissingDataWarning,
+            )
+        if not self.n_kept:
+            raise DataError("The data have no rows with a positive weight or exposure.")
+
+
 def choose_rows(
     vectors: Vectors,
     names: Mapping[str, str],
@@ -66,6 +108,15 @@ def choose_rows(
     index: pd.Index,
     missing: str,
 ) -> Bools:
+    """Give the marks of `mark_rows`, and report what was left out."""
+    keep, choice = mark_rows(vectors, names, gaps, index)
+    choice.report(missing)
+    return keep
+
+
+def mark_rows(
+    vectors: Vectors, names: Mapping[str, str], gaps: Mapping[str, Bools | None], index: pd.Index
+) -> tuple[Bools, Choice]:
     """Mark the rows to fit: those that are complete and carry some information.
 
     Parameters
@@ -75,12 +126,9 @@ def choose_rows(
     gaps : dict
         Each column's missing rows. There the response and the offset may be anything.
     """
-    missing = choose("value of missing=", missing, ("drop", "raise"))
     check_volumes(vectors, names, index)
     y, lacking = vectors.response, any_missing(gaps, len(index))
     assert y is not None
-    if not len(index):
-        raise DataError("The data have no rows.")
     empty = np.zeros(len(index), dtype=bool)
     if vectors.weights is not None:
         empty |= vectors.weights == 0
@@ -98,18 +146,9 @@ def choose_rows(
             empty |= values == nothing
     keep = ~empty & ~lacking
     check_numbers(vectors, names, keep, index)
-    if (dropped := lacking & ~empty).any():
-        counts = {name: (rows & dropped).sum() for name, rows in gaps.items() if rows is not None}
-        columns = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items() if count)
-        if missing == "raise" or not keep.any():
-            raise DataError(f"Values are missing {where(index, dropped)}: {columns}.")
-        warn(
-            f"Dropped {dropped.sum():,} of {len(index):,} rows for missing values in {columns}.",
-            MissingDataWarning,
-        )
-    if not keep.any():
-        raise DataError("The data have no rows with a positive weight or exposure.")
-    return keep
+    dropped = np.flatnonzero(lacking & ~empty)
+    counts = Counter({name: int(x[dropped].sum()) for name, x in gaps.items() if x is not None})
+    return keep, Choice(len(keep), int(keep.sum()), len(dropped), counts, list(index[dropped[:5]]))
 
 
 def refuse(rows: Bools, fault: str, index: pd.Index) -> None:

@@ -30,7 +30,7 @@ def read_terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
         terms = list(Formula(text))
     except FormulaicError as error:
         raise translated(error) from None
-    except (SyntaxError, ValueError, TypeError, IndexError, RecursionError) as error:
+    except (SyntaxError, ValueError, TypeError, IndexError, RecursionError, MemoryError) as error:
         raise FormulaError(f"{text!r:.200} cannot be read as a formula: {error}") from None
     factors: dict[tuple[str, bool], int] = {}
     numbered = []

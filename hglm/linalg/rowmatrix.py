@@ -45,6 +45,8 @@ class RowMatrix:
         the matrix adds to the entry ``base + a * stride + b``.
     n_coded : int
         The number of entries between slots.
+    sizes : tuple of int
+        Each slot's number of columns.
     """
 
     width: int
@@ -54,11 +56,21 @@ class RowMatrix:
     slots: Ints
     pairs: Ints
     n_coded: int
+    sizes: tuple[int, ...]
 
     @property
     def n_entries(self) -> int:
         """The length of a cross-product."""
         return self.n_coded + self.width * len(self.dense)
+
+    def extremes(self) -> Floats:
+        """Give minus each column's least entry, and its greatest; for a slot, bounds on them."""
+        out = np.zeros((2, self.width))
+        for (_, row, start), size in zip(self.slots, self.sizes, strict=True):
+            span = out[:, start : start + size]
+            np.maximum(span, 1.0 if row < 0 else np.abs(self.values[row]).max(), out=span)
+        out[:, self.width - len(self.dense) :] = -self.dense.min(axis=1), self.dense.max(axis=1)
+        return out
 
     @property
     def _loops(self) -> ModuleType:
@@ -140,6 +152,7 @@ def assemble(slots: Sequence[Slot], dense: Floats, width: int) -> tuple[RowMatri
         np.array(table, dtype=np.int64).reshape(-1, 3),
         np.array(pairs, dtype=np.int64).reshape(-1, 6),
         base,
+        tuple(slot.size for slot in slots),
     )
     return matrix, np.concatenate([*rows, against_dense]), np.concatenate(columns)
 

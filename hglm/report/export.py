@@ -8,9 +8,10 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from hglm.errors import ModelError, require
 from hglm.report.document import Document
@@ -21,10 +22,18 @@ _SHEET_ROWS = 1_048_575
 
 def write_whole(path: Any, content: str | bytes) -> None:
     """Write a file, or leave the earlier one as it was."""
+    with whole_file(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def whole_file(path: Any) -> Iterator[BinaryIO]:
+    """Open a draft, which takes the file's place once it is complete."""
     target = Path(path).expanduser().resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+        with draft.open("wb") as file:
+            yield file
         if target.is_file():
             shutil.copymode(target, draft)
         os.replace(draft, target)

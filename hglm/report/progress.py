@@ -13,7 +13,7 @@ _PATIENCE = 2.0
 
 
 @contextmanager
-def progress(verbose: bool | None, criterion: str) -> Iterator[Report | None]:
+def progress(verbose: bool | None, first: str, criterion: str = "") -> Iterator[Report | None]:
     """Give the solver's callback: a line for each iteration, one live line, or nothing."""
     began, stream = time.perf_counter(), sys.stderr
 
@@ -25,10 +25,10 @@ def progress(verbose: bool | None, criterion: str) -> Iterator[Report | None]:
         return f"hglm {time.perf_counter() - began:6.1f} s  {status}"
 
     if verbose:
-        print(clocked("finding starting values"), file=stream, flush=True)
+        print(clocked(first), file=stream, flush=True)
         yield lambda *state: print(clocked(describe(*state)), file=stream, flush=True)
     elif verbose is None and stream is not None and stream.isatty():
-        status, done = ["finding starting values"], threading.Event()
+        status, done = [first], threading.Event()
 
         def draw() -> None:
             if done.wait(_PATIENCE):

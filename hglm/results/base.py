@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BARS, _BANDS = 30, 15
+NO_ROWS = (
+    "This needs the fitted rows, which a model does not hold if it was loaded, updated, or fitted "
+    "on partitions."
+)
 
 
 class Result(Reported):
@@ -161,9 +165,7 @@ class Result(Reported):
     def _rows(self) -> Design:
         """Give the fitted rows."""
         if self._design is None:
-            raise ModelError(
-                "This needs the fitted rows, which a loaded or updated model does not hold."
-            )
+            raise ModelError(NO_ROWS)
         return self._design
 
     def _predict(self, mean: Callable[[Design], Floats], data: Any, **options: Any) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from hglm.errors import ModelError
 from hglm.estimates import Estimates
 from hglm.families import Normal
 from hglm.formula import Design, DesignSpec
-from hglm.results.base import Result
+from hglm.results.base import NO_ROWS, Result
 from hglm.results.dispersions import critical_value
 from hglm.results.prediction import predict_mean
 from hglm.results.training import Training
@@ -30,6 +31,10 @@ class Coefficients(Result):
     ) -> None:
         super().__init__(spec, design)
         self._estimates, self._training = estimates, training
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Partitions are a recipe for rows, which may hold all the data or need a cluster.
+        return vars(self) if self._design else vars(self) | {"_training": None}
 
     @property
     def family(self) -> str:
@@ -226,7 +231,5 @@ class Coefficients(Result):
     def _posed(self) -> Training:
         """Give the problem that was solved."""
         if self._training is None:
-            raise ModelError(
-                "This needs the fitted rows, which a loaded or updated model does not hold."
-            )
+            raise ModelError(NO_ROWS)
         return self._training

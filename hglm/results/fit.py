@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hglm.families import Normal, choose
-from hglm.formula.frame import Frame
+from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document
@@ -59,9 +59,15 @@ class HGLMResults(Inference, Diagnostics):
         -------
         Series
             One mean for each row, over its exposure; NaN where a predictor is missing. For
-            ``cbind`` responses it is the probability.
+            ``cbind`` responses it is the probability. A Dask DataFrame gives a Dask Series.
         """
         effects = choose("kind of effects", effects, EFFECTS)
+        if is_partitioned(data):
+            from hglm.partitioned.tables import predict_lazily
+
+            bare = HGLMResults(self._record(intervals=False), self._spec, None)
+            options = {"effects": effects, "exposure": exposure, "offset": offset, "unseen": unseen}
+            return predict_lazily(partial(bare.predict, **options), data, options, self._spec)
         population, terms = effects == "population", self._estimates.terms
         return self._predict(
             lambda design: predict_mean(self._estimates, design, effects),
@@ -219,7 +225,7 @@ class HGLMResults(Inference, Diagnostics):
             drawings[f"Plot of {term.label}"] = partial(
                 self._draw_term, term.label, bool(term.evidence)
             )
-        if self._training:
+        if self._design:
             drawings["Model checks"] = lambda figure: self.plot_checks(figure.subplots(2, 2))
             drawings["Lift on the fitted rows"] = lambda figure: self.plot_lift(
                 ax=figure.subplots()

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from hglm._typing import Floats
-from hglm.assembly.cells import merge_cells
 from hglm.errors import ConvergenceWarning, HGLMError, ModelError, warn, whole_number
 from hglm.families import choose
 from hglm.formula.constraints import constraints
@@ -16,7 +15,7 @@ from hglm.report.progress import counting
 from hglm.results.coefficients import Coefficients
 from hglm.results.dispersions import critical_value, dispersion_table
 from hglm.results.simulation import draw_rates
-from hglm.solver import profile, solve
+from hglm.solver import merge_cells, profile, solve
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from hglm.formula import Design, DesignSpec, GroupRows, GroupSpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.linalg.columns import Columns
+from hglm.linalg.parts import Whole
 from hglm.results.prediction import row_precision
 from hglm.solver import Options, Problem, solve
 
@@ -102,7 +103,7 @@ def renew(
         history.precision * estimates.scale,
     )
     groups = [
-        Group(group, rows, term.distribution)
+        Group(group, rows, term.distribution).whitened(Whole(rows), lambda own: own)
         for group, rows, term in zip(spec.groups, history.groups, estimates.terms, strict=True)
     ]
     terms = tuple(
@@ -118,10 +119,8 @@ def renew(
         warn("The update did not converge.", ConvergenceWarning)
     solved, updated = iter(solution.terms), []
     for group, old in zip(groups, estimates.terms, strict=True):
-        assert group.rows.values is not None
-        own = weights * group.rows.values[0]
         plain = replace(group, rows=GroupRows(group.rows.codes, None)) if old.evidence else group
-        new = plain.fitted([next(solved) for _ in group.spec.blocks], solution, own, old.held)
+        new = plain.fitted([next(solved) for _ in group.spec.blocks], solution, old.held)
         updated.append(replace(new, boundary=old.boundary))
     changes: dict[str, Any] = {
         "terms": tuple(updated),

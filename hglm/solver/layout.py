@@ -3,14 +3,15 @@
 Aliased fixed columns get no coefficient, and nearly collinear ones are replaced by a better basis.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hglm._typing import Bools, Floats, Ints
-from hglm.linalg.columns import Columns
-from hglm.linalg.rowmatrix import Slot, assemble
+from hglm.linalg.parts import Parts
+from hglm.solver.block import Block
+from hglm.solver.blocks import fixed_columns, make_blocks
 from hglm.solver.problem import Problem
 from hglm.solver.rows import Rows
 
@@ -27,6 +28,8 @@ class Layout:
     ----------
     entries : pair of int32 arrays
         The two coefficients of each entry of a cross-product; negative where there is none.
+    n_coded : int
+        How many of the first entries involve no dense column.
     spans : tuple of slice
         Each term's effects among the coefficients.
     kept : bool array
@@ -42,7 +45,9 @@ class Layout:
     """
 
     rows: Rows
+    threads: int
     entries: tuple[Ints, Ints]
+    n_coded: int
     spans: tuple[slice, ...]
     kept: Bools
     basis: Floats
@@ -58,67 +63,54 @@ class Layout:
 
 def lay_out(problem: Problem, threads: int) -> Layout:
     """Order the coefficients, and prepare the rows for passes."""
-    fixed = problem.fixed
+    width, columns = problem.fixed.width, problem.fixed.dense_columns
     edges = np.cumsum([0, *(term.prior.size for term in problem.terms)]).tolist()
-    slots = [
-        replace(slot, start=slot.start + start)
-        for term, start in zip(problem.terms, edges, strict=False)
-        for slot in term.slots
-    ]
-    # The matrix gives every code of a coded block a column; `user` names the fixed ones.
-    user = np.full(edges[-1], -1)
-    for block in fixed.coded:
-        slots.append(Slot(block.codes, len(user), len(block.columns), block.values))
-        user = np.append(user, block.columns)
-    user = np.append(user, fixed.dense_columns).astype(np.int32)
-    matrix, left, right = assemble(slots, fixed.dense, len(user))
-
-    def rows_of(dense: Floats, used: Ints) -> Rows:
-        return Rows(problem, replace(matrix, dense=dense), used, threads)
-
-    a, b = _renumber(user, left), _renumber(user, right)
+    blocks, entries = make_blocks(problem, threads)
+    user = fixed_columns(problem)
+    place = np.empty(width, dtype=int)
+    place[user[user >= 0]] = np.flatnonzero(user >= 0)
+    a, b = _renumber(user, entries.left), _renumber(user, entries.right)
     among_fixed = np.flatnonzero((a >= 0) & (b >= 0))
     a, b = a[among_fixed], b[among_fixed]
 
-    def gram_of(dense: Floats) -> Floats:
-        half = np.zeros((fixed.width, fixed.width))
-        np.add.at(half, (a, b), rows_of(dense, user).cross_product(None)[among_fixed])
+    def gram_of(blocks: Parts[Block]) -> Floats:
+        half = np.zeros((width, width))
+        np.add.at(half, (a, b), blocks.reduce(Block.cross_product)[among_fixed])
         return half + half.T - np.diag(half.diagonal())
 
-    dense, basis, gram = fixed.dense, np.eye(fixed.width), gram_of(fixed.dense)
-    low, high = (f(dense, axis=1) for f in (np.min, np.max))
-    shares = _unexplained(gram)
-    if (shares[fixed.dense_columns] < _ILL_CONDITIONED).any():
-        dense, basis = _centre(fixed, low, high)
-        shares = _unexplained(gram := gram_of(dense))
-        _whiten(dense, basis, gram, fixed.dense_columns, shares > _ALIASED)
-        gram = gram_of(dense)
+    basis, gram, ends = np.eye(width), gram_of(blocks), _extremes(blocks)
+    low, high = -ends[0, place[columns]], ends[1, place[columns]]
+    fixed_reach = ends.max(axis=0)[place]
+    fixed_reach[columns] = np.where(high > low, high - low, np.abs(high))
+    shares, dense = _unexplained(gram), np.ix_(columns, columns)
+    if (shares[columns] < _ILL_CONDITIONED).any():
+        centring = _centring(gram[dense], low, high)
+        blocks = blocks.map(lambda block: block.with_basis(centring, copy=True))
+        shares = _unexplained(gram := gram_of(blocks))
+        whitening = _whitening(gram[dense] / problem.n_records, shares[columns] > _ALIASED)
+        blocks = blocks.map(lambda block: block.with_basis(whitening, copy=False))
+        basis[dense] = (whitening @ centring).T
+        gram, ends = gram_of(blocks), _extremes(blocks)
     kept = shares > _ALIASED
-    place = np.empty(fixed.width, dtype=int)
-    place[user[user >= 0]] = np.flatnonzero(user >= 0)
     used = np.concatenate([np.arange(edges[-1]), place[kept]])
     number = np.full(len(user), -1, dtype=np.int32)
     number[used] = np.arange(len(used))
-
-    reach = np.zeros(len(user))
-    for slot in slots:
-        span = reach[slot.start : slot.start + slot.size]
-        np.maximum(span, 1.0 if slot.values is None else np.abs(slot.values).max(), out=span)
-    fixed_reach = reach.copy()
-    if len(dense):
-        fixed_reach[-len(dense) :] = np.where(high > low, high - low, np.abs(high))
-        same = dense is fixed.dense
-        reach[-len(dense) :] = np.maximum(high, -low) if same else [np.abs(x).max() for x in dense]
     return Layout(
-        rows=rows_of(dense, used),
-        entries=(_renumber(number, left), _renumber(number, right)),
+        rows=Rows(blocks, len(user), used, problem.n_records),
+        threads=threads,
+        entries=(_renumber(number, entries.left), _renumber(number, entries.right)),
+        n_coded=entries.n_coded,
         spans=tuple(map(slice, edges[:-1], edges[1:])),
         kept=kept,
         basis=basis[np.ix_(kept, kept)],
         gram=gram[np.ix_(kept, kept)],
-        reach=reach[used],
-        fixed_reach=fixed_reach[place[kept]],
+        reach=ends.max(axis=0)[used],
+        fixed_reach=fixed_reach[kept],
     )
+
+
+def _extremes(blocks: Parts[Block]) -> Floats:
+    return blocks.reduce(lambda block: block.matrix.extremes(), np.maximum)
 
 
 def _renumber(numbers: Ints, indices: Ints) -> Ints:
@@ -145,26 +137,21 @@ def _unexplained(gram: Floats) -> Floats:
     return shares
 
 
-def _centre(fixed: Columns, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Centre the dense columns that follow a constant one; give them and the change of basis."""
-    dense, basis = fixed.dense.copy(), np.eye(fixed.width)
+def _centring(gram: Floats, low: Floats, high: Floats) -> Floats:
+    """Give the combinations that centre the dense columns that follow a constant one."""
+    change = np.eye(len(gram))
     constant = high - low <= 1e-14 * np.abs(high)
-    anchors = np.flatnonzero(constant & (high != 0))
-    for j in range(anchors[0] + 1, len(dense)) if len(anchors) else ():
-        mean = dense[j].mean()
-        dense[j] = 0.0 if constant[j] else dense[j] - mean
-        basis[fixed.dense_columns[anchors[0]], fixed.dense_columns[j]] = -mean / high[anchors[0]]
-    return dense, basis
+    for anchor in np.flatnonzero(constant & (high != 0))[:1]:
+        later = np.arange(len(gram)) > anchor
+        change[later, anchor] = -gram[anchor, later] / gram[anchor, anchor]
+        change[later & constant] = 0.0
+    return change
 
 
-def _whiten(dense: Floats, basis: Floats, gram: Floats, columns: Ints, kept: Bools) -> None:
-    """Make the kept dense columns orthogonal, in place, and update the change of basis."""
-    rows = np.flatnonzero(kept[columns])
-    if not len(rows):
-        return
-    chosen = columns[rows]
-    root = np.linalg.cholesky(gram[np.ix_(chosen, chosen)] / dense.shape[1])
-    change = solve_triangular(root, np.eye(len(root)), lower=True)
-    basis[:, chosen] = basis[:, chosen] @ change.T
-    for lo in range(0, dense.shape[1], 2**16):
-        dense[rows, lo : lo + 2**16] = change @ dense[rows, lo : lo + 2**16]
+def _whitening(gram: Floats, kept: Bools) -> Floats:
+    """Give the combinations that make the kept dense columns orthogonal."""
+    change, chosen = np.eye(len(gram)), np.ix_(kept, kept)
+    if kept.any():
+        root = np.linalg.cholesky(gram[chosen])
+        change[chosen] = solve_triangular(root, np.eye(len(root)), lower=True)
+    return change

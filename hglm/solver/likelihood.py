@@ -8,10 +8,10 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.linalg.cholesky import Factor, Pattern
+from hglm.solver.block import Curvature, Response
 from hglm.solver.expansion import Expansion, dot
 from hglm.solver.layout import Layout
 from hglm.solver.priors import Density, Prior
-from hglm.solver.rows import Curvature, Response
 
 _MOST_STEPS = 150
 _MOST_CUTS = 30
@@ -96,7 +96,7 @@ class HLikelihood:
             self.size,
             self.size - self.q,
             first,
-            layout.rows.threads,
+            layout.threads,
         )
         self._data_at, self._prior_at = (
             self.pattern.locate(a, b),
@@ -105,7 +105,7 @@ class HLikelihood:
         self._squares = np.flatnonzero((a == b) & (a >= 0))
         self._squared = a[self._squares].astype(np.intp)
         # Weights beyond this entry are zero in the inverse of H_vv.
-        self._n_coded = layout.rows.matrix.n_coded
+        self._n_coded = layout.n_coded
 
     def expand(
         self, coef: Floats, at: Dispersions, curvature: Curvature = "observed"

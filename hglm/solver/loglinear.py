@@ -1,10 +1,12 @@
 """A dispersion whose log is linear in covariates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.linalg.parts import Parts, T, mean_root
 
 
 @dataclass(frozen=True)
@@ -23,20 +25,9 @@ class LogLinear:
     basis: Floats
 
     @classmethod
-    def of(cls, design: Floats) -> "LogLinear | None":
-        """Prepare an (m, k + 1) design; None if it is collinear or cannot give a constant."""
-        norms = np.linalg.norm(design, axis=0)
-        if not len(norms) or not norms.all():
-            return None
-        unit = design / norms
-        if np.linalg.matrix_rank(unit, tol=1e-10) < len(norms):
-            return None
-        vectors, sizes, _ = np.linalg.svd(unit - unit.mean(axis=0), full_matrices=False)
-        if sizes[-1] > 1e-10:
-            return None
-        columns = vectors[:, :-1] / np.abs(vectors[:, :-1]).max(axis=0)
-        basis = np.linalg.lstsq(unit, np.c_[np.ones(len(unit)), columns], rcond=None)[0]
-        return cls(np.ascontiguousarray(columns.T), basis / norms[:, None])
+    def of(cls, design: Floats, basis: Floats) -> "LogLinear":
+        """Prepare some rows of a design, given the `log_linear_basis` of all its rows."""
+        return cls(np.einsum("jk,ij->ki", basis[:, 1:], design, order="C"), basis)
 
     @property
     def box(self) -> Floats:
@@ -50,3 +41,19 @@ class LogLinear:
     def coefficients(self, mean: float, slopes: Floats) -> Floats:
         """Give the user's coefficients, from the geometric mean; NaN if that is zero."""
         return self.basis @ np.append(np.log(mean) if mean > 0 else np.nan, slopes)
+
+
+def log_linear_basis(parts: Parts[T], design: Callable[[T], Floats]) -> Floats | None:
+    """Give the basis for an (m, k + 1) design; None if it is collinear or gives no constant."""
+    root = mean_root(parts, lambda part: np.insert(design(part), 0, 1.0, axis=1))
+    norms = np.linalg.norm(root[:, 1:], axis=0)
+    if not len(norms) or not norms.all():
+        return None
+    # The first row of the root holds the means, and the others stand for the centred columns.
+    unit = root[:, 1:] / norms
+    _, sizes, directions = np.linalg.svd(unit[1:])
+    if sizes[-1] > 1e-10 or np.linalg.matrix_rank(unit, tol=1e-10) < len(norms):
+        return None
+    constant, slopes = np.linalg.lstsq(unit, root[:, 0], rcond=None)[0], directions[:-1].T
+    basis = np.c_[constant, slopes - np.outer(constant, unit[0] @ slopes)] / norms[:, None]
+    return basis / parts.reduce(lambda part: np.abs(design(part) @ basis).max(axis=0), np.maximum)

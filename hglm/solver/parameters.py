@@ -8,10 +8,10 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Family
+from hglm.solver.block import Response
 from hglm.solver.likelihood import Dispersions
 from hglm.solver.loglinear import LogLinear
 from hglm.solver.priors import Prior
-from hglm.solver.rows import Response
 
 
 class Key(NamedTuple):

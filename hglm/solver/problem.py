@@ -7,6 +7,7 @@ from typing import Literal
 from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.columns import Columns
+from hglm.linalg.parts import Parts
 from hglm.linalg.rowmatrix import Slot
 from hglm.solver.loglinear import LogLinear
 from hglm.solver.priors import Prior
@@ -39,6 +40,9 @@ class Problem:
     records : tuple or None
         Where each row is a cell of several records, their responses, weights and cells. β and v
         depend on the cells alone, but φ and the likelihood's constants need the records.
+    parts : Parts or None
+        Where the rows are not in memory, the same problem on each part of them, with `n_parted`
+        rows in all. The arrays here then hold only a sample, which gives the shapes.
     """
 
     y: Floats
@@ -50,11 +54,13 @@ class Problem:
     scale: float | None = None
     dispersion: LogLinear | None = None
     records: tuple[Floats, Floats | None, Ints] | None = None
+    parts: "Parts[Problem] | None" = None
+    n_parted: int = 0
 
     @property
     def n_records(self) -> int:
         """The number of observations."""
-        return len(self.records[0] if self.records else self.y)
+        return self.n_parted or len(self.records[0] if self.records else self.y)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ class TermSolution:
         The effects, and their standard errors from the diagonal of H⁻¹.
     scores, weights : (q,) arrays
         The data's gradient and curvature in each level's first effect.
+    volumes : (q,) array
+        The sum of the rows' weights in each level, where that effect is an intercept.
     absorbed : bool
         Whether the fixed effects leave these effects nothing to explain.
     """
@@ -35,6 +37,7 @@ class TermSolution:
     errors: Floats
     scores: Floats
     weights: Floats
+    volumes: Floats
     absorbed: bool
 
 
@@ -58,8 +61,6 @@ class Solution:
         How many parameters were estimated for the response's distribution, and for the terms'.
     natural, errors : dict
         Those parameters as users know them, and their standard errors if these were asked for.
-    relative_scale : (n,) array or None
-        Each row's φ over `scale`, where φ has a formula.
     accurate : bool
         False if quadrature could not reach its accuracy.
     """
@@ -83,7 +84,6 @@ class Solution:
     decrement: float
     natural: dict[Key, float]
     errors: dict[Key, float] | None
-    relative_scale: Floats | None
     shape_on_bound: bool
     accurate: bool
     hessian: Hessian
@@ -101,6 +101,7 @@ def collect(
     theta, kept = optimum.x[criterion.n_outer :], layout.kept
     on_data, on_prior = h.trace_weights(mode.factor.inverse(), whole=True)
     weights, value = h.diagonal(mode.data), mode.data.value + mode.prior.value
+    volumes = h.rows.volumes(at.response) if h.q else weights
 
     terms = []
     for prior, density, own, span, place in zip(
@@ -117,6 +118,8 @@ def collect(
         live = dispersion.present[:, None]
         if not live.any():  # The effects are gone, and so is their density.
             value -= density.expand(mode.coef[span]).value
+        elif isinstance(prior, Unstructured):  # h has the density of the user's effects.
+            value -= prior.n_levels * np.linalg.slogdet(prior.basis)[1]
         first = slice(span.start, span.start + prior.n_levels)
         spreads = np.sqrt(np.maximum(variances, 0.0))
         terms.append(
@@ -126,6 +129,7 @@ def collect(
                 np.where(live, spreads, 0.0),
                 mode.data.gradient[first],
                 weights[first],
+                volumes[first],
                 _absorbed(entries, mode.prior.curvature[place], weights[span]),
             )
         )
@@ -144,7 +148,7 @@ def collect(
     normaliser = h.rows.normaliser(at.response).value
     exact = normaliser - h.rows.normaliser(at.response, criterion.quasi).value
     scale = float(np.exp(at.response.log_scale))
-    formula, shape = parameters.dispersion, parameters.n_scale
+    shape = parameters.n_scale
     return Solution(
         family=at.response.family,
         beta=beta,
@@ -165,7 +169,6 @@ def collect(
         decrement=optimum.decrement,
         natural=parameters.natural(theta),
         errors=errors,
-        relative_scale=formula.relative(np.array(at.response.slopes)) if formula else None,
         shape_on_bound=parameters.family.free and theta[shape] in parameters.box[shape, 1:],
         accurate=criterion.quadrature is None or criterion.quadrature.accurate,
         hessian=_hessian(criterion, mode),

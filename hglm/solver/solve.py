@@ -1,5 +1,8 @@
 """A fit from start to finish."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from hglm.errors import ModelError
@@ -24,8 +27,7 @@ _NO_MODE = (
 
 def solve(problem: Problem, options: Options) -> Solution:
     """Fit a model."""
-    # Trial steps may overflow; each stage checks that what it keeps is finite.
-    with np.errstate(all="ignore"), blas_threads(1):
+    with _working(problem):
         criterion, optimum = _optimise(problem, options)
         at = criterion.parameters.at(optimum.x[criterion.n_outer :], final=True)
         mode = criterion.mode(optimum.x, at, optimum.point, _tolerances(problem)[1], final=True)
@@ -37,8 +39,19 @@ def solve(problem: Problem, options: Options) -> Solution:
 
 def profile(problem: Problem, options: Options, z: float) -> list[tuple[float, float]]:
     """Fit a model, and give a profile interval for each of its `Solution.natural` parameters."""
-    with np.errstate(all="ignore"), blas_threads(1):
+    with _working(problem):
         return profile_intervals(*_optimise(problem, options), z)
+
+
+@contextmanager
+def _working(problem: Problem) -> Iterator[None]:
+    try:
+        # Trial steps may overflow; each stage checks that what it keeps is finite.
+        with np.errstate(all="ignore"), blas_threads(1):
+            yield
+    finally:
+        if problem.parts:
+            problem.parts.release()
 
 
 def _tolerances(problem: Problem) -> tuple[float, float]:

@@ -6,13 +6,13 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
+from hglm.solver.block import Response
 from hglm.solver.expansion import Expansion
 from hglm.solver.layout import Layout
 from hglm.solver.likelihood import HLikelihood
 from hglm.solver.parameters import Parameters
 from hglm.solver.priors import Prior
 from hglm.solver.problem import Problem
-from hglm.solver.rows import Response
 
 _MOST_ROUNDS = 6
 # The first guess at a term's variance, where η has no units.

@@ -141,14 +141,11 @@ class _VectorDensity(Density):
         return np.einsum("ab,bj->aj", covariance, b.reshape(len(covariance), -1)).ravel()
 
 
-def whiten(values: Floats) -> tuple[Floats, Floats] | None:
-    """Give (k, n) columns an identity mean cross-product, and the basis that undoes it.
+def whitening(root: Floats) -> Floats | None:
+    """Give the basis in which columns have an identity mean cross-product, from their `mean_root`.
 
     Σ is unstructured, so the model stays the same. None if the columns are collinear.
     """
-    upper = np.linalg.qr(values.T, mode="r") / np.sqrt(values.shape[1])
-    norms = np.linalg.norm(upper, axis=0)
-    if len(upper) < len(values) or (np.abs(upper.diagonal()) <= 1e-10 * norms).any():
+    if (root.diagonal() <= 1e-10 * np.linalg.norm(root, axis=0)).any():
         return None
-    basis = np.linalg.inv(upper * np.sign(upper.diagonal())[:, None])
-    return np.einsum("ab,ai->bi", basis, values), basis
+    return np.linalg.inv(root)

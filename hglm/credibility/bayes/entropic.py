@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
-from hglm.assembly.response import check_counts, observe
+from hglm.assembly.response import Tally, check_counts, observe
 from hglm.credibility.bayes import samplers
 from hglm.credibility.bayes.posterior import Posterior
 from hglm.credibility.bayes.priors import Priors
@@ -94,7 +94,7 @@ def entropic(
     if design.groups or not names:
         raise FormulaError("entropic takes a GLM's formula: fixed effects, and no random term.")
     if rows.y.any():  # With a prior, even a portfolio with no claims has a premium.
-        check_counts(design, rows, response)
+        check_counts(design, Tally.of(design, rows, response), response)
     known = scale if response.has_scale else 1.0
     prior = Priors(priors, names, with_scale=known is None)
     problem = Problem(rows.y, design.fixed, (), response, rows.weights, rows.offset, known)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats, Ints
-from hglm.solver import Problem
+from hglm.solver.problem import Problem
 
 # Merging repays its cost only on many rows, and only if it removes a good share of them.
 _LEAST_ROWS = 20_000
@@ -17,7 +17,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 def merge_cells(problem: Problem) -> Problem:
     """Give the same problem on fewer rows, if that is possible and pays."""
     n = len(problem.y)
-    if n < _LEAST_ROWS or problem.dispersion:
+    if n < _LEAST_ROWS or problem.dispersion or problem.parts:
         return problem
     vectors = [x for term in problem.terms for s in term.slots for x in (s.codes, s.values)]
     vectors += [x for block in problem.fixed.coded for x in (block.codes, block.values)]

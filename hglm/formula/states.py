@@ -1,0 +1,201 @@
+"""What formulaic's transforms would learn from all rows, computed exactly from parts of them."""
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats, Ints
+from hglm.errors import FormulaError
+from hglm.formula.expression import FUNCTIONS, Expression, calls
+from hglm.formula.frame import Frame, where
+from hglm.formula.rowwise import has_summary, is_column
+from hglm.linalg.parts import Parts
+
+_MOST_DISTINCT = 1_000_000
+_SIGN = np.uint64(2**63)
+
+State = dict[str, Any]
+
+
+def unlearnable(text: str, reason: str) -> FormulaError:
+    """Make the error for an expression that partitions cannot give exactly."""
+    return FormulaError(f"{text} cannot be learnt from partitions: {reason}.")
+
+
+def learn_state(expression: Expression, frames: Parts[Any], context: Mapping[str, Any]) -> None:
+    """Fill the state of each transform in an expression, from the inside out."""
+    if has_summary(expression.code, context):
+        raise unlearnable(
+            expression.text, "it depends on all rows at once. Use center() or scale()"
+        )
+    nodes = calls(ast.parse(expression.code))
+    for place, node in reversed(list(enumerate(nodes))):
+        if not (name := stateful_name(node, context)):
+            continue
+        options = [*node.args[1:], *node.keywords]
+        if name in context or name not in _LEARNERS or not node.args:
+            raise unlearnable(expression.text, f"{name} remembers its data. Compute it beforehand")
+        if any(is_column(x) for option in options for x in ast.walk(option)):
+            raise unlearnable(expression.text, f"give the options of {name}() as numbers")
+        inner = enumerate(nodes.index(call) for call in calls(node.args[0]))
+        state = {k: expression.state[at] for k, at in inner if at in expression.state}
+        argument = replace(expression, code=ast.unparse(node.args[0]), state=state)
+        learner = partial(_LEARNERS[name], _Column(argument, frames, context))
+        code = f"_learn({', '.join(map(ast.unparse, options))})"
+        expression.state[place] = Expression(expression.text, code, ()).evaluate(
+            Frame({}), {**context, "_learn": learner}
+        )
+
+
+def stateful_name(call: ast.Call, context: Mapping[str, Any]) -> str:
+    """Name the function of a call, if it remembers its data."""
+    name = getattr(call.func, "id", "")
+    return name * hasattr(context.get(name, FUNCTIONS.get(name)), "__is_stateful_transform__")
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The argument of a transform, on every part."""
+
+    expression: Expression
+    frames: Parts[Any]
+    context: Mapping[str, Any]
+
+    def reduce(self, function: Callable[[Floats], Any], *combine: Any) -> Any:
+        expression, context = self.expression, self.context
+
+        def apply(data: Any) -> Any:
+            x = np.asarray(expression.evaluate(Frame(data), context), dtype=float)
+            if x.ndim != 1:
+                raise unlearnable(expression.text, "its argument must be one column")
+            if not (finite := np.isfinite(x)).all():
+                raise unlearnable(expression.text, f"it is undefined {where(data.index, ~finite)}")
+            return function(x)
+
+        return self.frames.reduce(apply, *combine)
+
+    def extremes(self) -> Floats:
+        return self.reduce(lambda x: np.array([-x.min(), x.max()]), np.maximum) * [-1, 1]
+
+    def counts(self) -> pd.Series:
+        """Count each distinct value."""
+        text = self.expression.text
+
+        def add(a: pd.Series, b: pd.Series) -> pd.Series:
+            if len(total := a.add(b, fill_value=0)) > _MOST_DISTINCT:
+                reason = (
+                    f"its knots need every distinct value, and there are over {_MOST_DISTINCT:,}"
+                )
+                raise unlearnable(text, f"{reason}. Give knots=, or use bs()")
+            return total
+
+        return self.reduce(lambda x: pd.Series(x).value_counts(), add)
+
+    def quantiles(self, shares: Floats, low: float, high: float) -> Floats:
+        """Give NumPy's quantiles of the values from `low` to `high`."""
+        below, n = self.reduce(lambda x: np.array([(x < low).sum(), (x <= high).sum()]))
+        if n == below:
+            raise ValueError("no value lies between the bounds")
+        positions = below + shares * (n - below - 1)
+        ranks = np.unique([np.floor(positions), np.ceil(positions)]).astype(int)
+        return np.interp(positions, ranks, self._ranked(ranks))
+
+    def _ranked(self, ranks: Ints) -> Floats:
+        """Find the values of some ranks, sixteen bits in each pass."""
+        keys, ranks = np.zeros(len(ranks), dtype=np.uint64), ranks.copy()
+        for shift in map(np.uint64, (48, 32, 16, 0)):
+            prefixes, which = np.unique(keys, return_inverse=True)
+            counts = self.reduce(partial(_count_digits, prefixes, shift))
+            for k, own in enumerate(counts[which]):
+                digit = np.searchsorted(own.cumsum(), ranks[k], side="right")
+                keys[k] = keys[k] << np.uint64(16) | np.uint64(digit)
+                ranks[k] -= own[:digit].sum()
+        return np.where(keys & _SIGN, keys ^ _SIGN, ~keys).view(float)
+
+
+def _count_digits(prefixes: Ints, shift: np.uint64, x: Floats) -> Ints:
+    """Count the next digits after each prefix, in integers that sort as the floats do."""
+    bits = np.ascontiguousarray(x).view(np.uint64)
+    keys = np.where(bits & _SIGN, ~bits, bits | _SIGN) >> shift
+    heads, digits = keys >> np.uint64(16), keys.astype(np.uint16)
+    return np.array([np.bincount(digits[heads == head], minlength=2**16) for head in prefixes])
+
+
+def _scale(column: _Column, center: Any = True, scale: Any = True, ddof: float = 1) -> State:
+    n, total = column.reduce(lambda x: np.array([len(x), x.sum()]))
+    middle = total / n if center is True else center
+    if scale is True:
+        scale = np.sqrt(column.reduce(lambda x: np.square(x - middle).sum()) / (n - ddof))
+    return {"ddof": ddof, "center": middle or None, "scale": None if scale is False else scale}
+
+
+def _standardize(
+    column: _Column, center: Any = True, rescale: Any = True, ddof: float = 0
+) -> State:
+    return _scale(column, center, rescale, ddof)
+
+
+def _poly(column: _Column, degree: int = 1, raw: bool = False) -> State:
+    """Give the three-term recurrence of the orthogonal polynomials, one degree in each pass."""
+    centres: dict[int, float] = {}
+    norms: dict[int, float] = {}
+
+    def moments(x: Floats) -> Floats:
+        before, now = np.zeros_like(x), np.ones_like(x)
+        for k, centre in centres.items():
+            before, now = now, (x - centre) * now - norms[k] / norms.get(k - 1, 1.0) * before
+        return np.array([np.sum(now**2), np.sum(x * now**2)])
+
+    for k in range(0 if raw else degree + 1):
+        norms[k], moment = column.reduce(moments)
+        centres[k] = moment / norms[k]
+    return {"alpha": centres, "norms2": norms}
+
+
+def _basis_spline(
+    column: _Column, df: Any = None, knots: Any = None, degree: int = 3,
+    include_intercept: bool = False, lower_bound: Any = None, upper_bound: Any = None,
+    extrapolation: str = "raise",
+) -> State:  # fmt: skip
+    ends, state = column.extremes(), State()
+    if df and knots is None and (count := df - degree - include_intercept) > 0:
+        low, high = ends
+        if extrapolation != "extend":
+            low = low if lower_bound is None else lower_bound
+            high = high if upper_bound is None else upper_bound
+        df, knots = None, column.quantiles(np.linspace(0, 1, count + 2)[1:-1], low, high).tolist()
+    bounds = lower_bound, upper_bound
+    FUNCTIONS["bs"](
+        ends, df, knots, degree, include_intercept, *bounds, extrapolation, _state=state
+    )
+    return state
+
+
+def _cubic_spline(
+    name: str, column: _Column, df: Any = None, *others: Any, **options: Any
+) -> State:
+    """Learn from the distinct values, which is all that the knots depend on."""
+    centred, state = any(str(x) == "center" for x in (*others, *options.values())), State()
+    counts = column.counts() if df or centred else pd.Series(1, column.extremes())
+    x = counts.index.to_numpy()
+    FUNCTIONS[name](x, df, *others, **options, _state=state)
+    if centred:
+        mode = "clip" if options.get("extrapolation") == "clip" else "extend"
+        free = FUNCTIONS[name](x, extrapolation=mode, _state=state | {"constraints": None})
+        state["constraints"] = np.array([[np.average(b, weights=counts) for b in free.values()]])
+    return state
+
+
+_LEARNERS: dict[str, Callable[..., State]] = {
+    "center": partial(_scale, scale=False),
+    "scale": _scale,
+    "standardize": _standardize,
+    "poly": _poly,
+    "bs": _basis_spline,
+    **{name: partial(_cubic_spline, name) for name in ("cr", "cs", "cc")},
+}

@@ -1,0 +1,1 @@
+"""Tables that are larger than memory, on Dask. Needs the ``dask`` extra."""

@@ -1,0 +1,59 @@
+"""Opening a folder as a Dask DataFrame, and predicting for one."""
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm.errors import DataError, FileError, require
+from hglm.formula import DesignSpec
+from hglm.formula.frame import LOOSE_NAMES, is_partitioned
+
+
+def open_folder(path: Path) -> Any:
+    """Open a folder of Parquet files, whose names match as those of `read_table` do."""
+    dataframe = require("dask.dataframe", "dask")
+    try:
+        table = dataframe.read_parquet(path)
+    except (OSError, ValueError) as error:
+        raise FileError(f"{path.name} cannot be read as Parquet files: {error}") from None
+    if not len(table.columns):
+        raise FileError(f"{path.name} holds no Parquet files.")
+    vars(table)[LOOSE_NAMES] = True
+    return table
+
+
+def each_partition(table: Any) -> Iterator[pd.DataFrame]:
+    """Compute the partitions, one at a time."""
+    for partition in table.to_delayed():
+        part = partition.compute()
+        part.attrs = outline(table).attrs
+        yield part
+
+
+def outline(table: Any) -> pd.DataFrame:
+    """Give a table with the same columns and no rows."""
+    if not hasattr(table, "columns") or table.ndim != 2:
+        raise DataError(f"The data must be a Dask DataFrame, not a {type(table).__name__}.")
+    empty = pd.DataFrame(columns=table.columns, dtype=float)
+    empty.attrs = {LOOSE_NAMES: True} if LOOSE_NAMES in vars(table) else {}
+    return empty
+
+
+def check_options(options: Mapping[str, Any], numbers: bool) -> None:
+    """Refuse a value for each row, which could not be divided among the partitions."""
+    for name, value in options.items():
+        single = numbers and not is_partitioned(value) and np.ndim(value) == 0
+        if not (value is None or isinstance(value, str) or single):
+            raise DataError(f"With a Dask DataFrame, {name}= takes the name of a column.")
+
+
+def predict_lazily(
+    predict: Callable[[Any], pd.Series], table: Any, options: Mapping[str, Any], spec: DesignSpec
+) -> Any:
+    """Give a Dask Series of predictions. An absent column is an error at once."""
+    check_options(options, numbers=True)
+    predict(outline(table))
+    return table.map_partitions(predict, meta=(spec.response_name, float))
