@@ -79,6 +79,13 @@ def draw_response(
 def draw_model(seed: int) -> tuple[str, pd.DataFrame, dict[str, Any], dict[str, Any]]:
     """Give a formula, its data, the model's keywords and the fit's."""
     rng = np.random.default_rng(seed)
+    while True:  # Data with one level, or with no event, have no fit.
+        formula, data, model, fit = _draw(rng)
+        if data[["y", "g", "h"]].nunique().min() > 1:
+            return formula, data, model, fit
+
+
+def _draw(rng: np.random.Generator) -> tuple[str, pd.DataFrame, dict[str, Any], dict[str, Any]]:
     family, terms = str(rng.choice(FAMILIES)), str(rng.choice(TERMS))
     n = int(np.exp(rng.uniform(np.log(40), np.log(8_000))))
     sizes = int(np.exp(rng.uniform(np.log(4), np.log(n / 4)))), int(rng.integers(3, 15))
@@ -109,36 +116,41 @@ def draw_model(seed: int) -> tuple[str, pd.DataFrame, dict[str, Any], dict[str, 
 
 
 def slow_maximum(fit: hglm.HGLMResults) -> float:
-    """Maximise the fit's criterion by L-BFGS-B on differences, from two values of the dispersions.
+    """Maximise the fit's criterion by SciPy's L-BFGS-B, from small and from large dispersions.
 
-    Where h's mode does not give β, it is found again at each value.
+    Where h's mode does not give β, it is found again at each step. HL11's gradient is taken by
+    differences, since the solver's own is approximate.
     """
     training = fit._posed()
     h, parameters, coef = start(training.problem, lay_out(training.problem, 1))
-    criterion, best = Criterion(h, parameters, training.options), [-np.inf]
-    p, near = criterion.n_outer, [coef]
+    criterion, best = Criterion(h, parameters, training.options), -np.inf
+    p, near = criterion.n_outer, coef
+    exact = not (p and criterion.restricted)
 
-    def loss(theta: np.ndarray) -> float:
-        now = near[0]
-        x = np.append(now[h.q :][:p], theta)
-        for _ in range(60):
-            if (point := criterion.evaluate(x, now, 1e-13)) is None:
+    def loss(theta: np.ndarray) -> Any:
+        nonlocal best, near
+        now, x = near, np.append((coef[h.q :] if near is coef else near.x)[:p], theta)
+        for _ in range(40):
+            if (now := criterion.evaluate(x, now, 1e-9 if exact else 1e-13)) is None:
                 break
-            slope, now = point.gradient[:p], point.state.mode.coef
-            step = np.linalg.lstsq(point.information[:p, :p], slope, rcond=None)[0]
-            if step @ slope < 1e-10:
-                near[0], best[0] = now, max(best[0], point.shown)
-                return -point.shown
-            x[:p] += step / max(1.0, np.abs(step * criterion.reach[:p]).max())
-        return 1e3 - max(best[0], -1e12)
+            slope = now.gradient[:p]
+            step = np.linalg.lstsq(now.information[:p, :p], slope, rcond=None)[0]
+            if step @ slope < (1e-6 if exact else 1e-11):
+                near, best = now, max(best, now.shown)
+                return (-now.shown, -now.gradient[p:]) if exact else -now.shown
+            x = x + np.pad(step, (0, len(theta))) / max(
+                1.0, np.abs(step * criterion.reach[:p]).max()
+            )
+        wall = 1e3 - max(best, -1e12)
+        return (wall, 0 * theta) if exact else wall
 
     first, low, high = parameters.box.T
-    others = np.arange(len(first)) >= parameters.n_response
-    for theta in (first, np.clip(first + 1.5 * others, low, high)):
-        limits = {"eps": 1e-4, "ftol": 1e-11, "gtol": 1e-3, "maxfun": 150}
-        optimize.minimize(loss, theta, bounds=np.c_[low, high], method="L-BFGS-B", options=limits)
+    of_terms = np.arange(len(first)) >= parameters.n_response
+    limits = {"eps": 1e-3, "ftol": 1e-9, "gtol": 3e-3, "maxfun": 60 if exact else 120}
+    for theta in (first * np.where(of_terms, 0.1, 1), np.minimum(first + 2.5 * of_terms, high)):
+        optimize.minimize(loss, theta, jac=exact or None, bounds=np.c_[low, high], options=limits)
     units = np.linalg.slogdet(h.layout.basis)[1] * criterion.restricted
-    return best[0] + units + training.jacobian
+    return best + units + training.jacobian
 
 
 def run(seed: int, check: bool = True) -> Outcome:
@@ -156,7 +168,7 @@ def run(seed: int, check: bool = True) -> Outcome:
         if not (fit.converged and check) or fit.method == "EQL":
             return Outcome(*about, "converged" if fit.converged else "not converged", seconds)
         reached = fit.llf if fit.method == "ML" else fit.llf_restricted
-        return Outcome(*about, "converged", seconds, slow_maximum(fit) - reached)
+        return Outcome(*about, "converged", seconds, float(slow_maximum(fit) - reached))
 
 
 def main() -> None:

@@ -64,6 +64,11 @@ class Family(ABC):
         return self.conjugate
 
     @property
+    def easier(self) -> "Family | None":
+        """A family to take starting values from, if this one's likelihood is far from concave."""
+        return None
+
+    @property
     def canonical(self) -> bool:
         """Whether the observed curvature is known to equal the expected one."""
         return self.quadratic

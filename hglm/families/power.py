@@ -168,6 +168,10 @@ class InverseGaussian(PowerVariance):
     power: float = field(default=3.0, init=False)
     name, support = "inverse_gaussian", "positive"
 
+    @property
+    def easier(self) -> Family:
+        return Gamma(self.link)
+
     def allows(self, y: Floats) -> Bools:
         return y > 0
 

@@ -148,8 +148,8 @@ class Criterion:
         if not (curvature := -step[:p] @ change[:p]) > 0:
             return point
         measured = change[p:] * (step[:p] @ pull) / curvature
-        self._bias = measured + state.response @ point.information[:p, p:]
-        extra = np.append(np.zeros(p), self._bias)
+        bias = measured + state.response @ point.information[:p, p:]
+        extra, self._bias = np.append(np.zeros(p), bias - self._bias), bias
         return replace(point, gradient=point.gradient + extra, drift=point.drift + extra)
 
     def _starts(self, x: Floats, near: Point | Floats) -> list[Floats]:

@@ -18,6 +18,8 @@ _MOST_CUTS = 30
 # Below this decrement a full step is safe, and its gain may be lost in the rounding of h.
 _SAFE = 1e-5
 
+_Step = tuple[Floats, Expansion, Expansion]
+
 
 @dataclass(frozen=True)
 class Dispersions:
@@ -165,7 +167,7 @@ class HLikelihood:
             if not joint:
                 half[self.q :] = 0.0
             decrement = dot(half, half)
-            if decrement <= tol or previous / 1.5 < decrement < _SAFE * 1e-4:
+            if (factor and decrement <= tol) or previous / 1.5 < decrement < _SAFE * 1e-4:
                 return Mode(coef, data, prior, factor, half) if factor else None
             moved = self._advance(
                 coef, steer.backward(half), decrement, data.value + prior.value, at
@@ -174,12 +176,23 @@ class HLikelihood:
                 return (
                     Mode(coef, data, prior, factor, half) if factor and decrement < 1e-3 else None
                 )
+            if not factor:
+                moved = self._extend(coef, moved, at)
             (coef, data, prior), previous = moved, decrement
         return None
 
+    def _extend(self, origin: Floats, moved: _Step, at: Dispersions) -> _Step:
+        """Double a step while h rises. Where h is not concave, Fisher's steps are too short."""
+        while np.abs((moved[0] - origin) * self.layout.reach).max() < 2:
+            data, prior = self.expand(trial := 2 * moved[0] - origin, at)
+            if not data.value + prior.value > moved[1].value + moved[2].value:
+                break
+            moved = trial, data, prior
+        return moved
+
     def _advance(
         self, coef: Floats, step: Floats, decrement: float, value: float, at: Dispersions
-    ) -> tuple[Floats, Expansion, Expansion] | None:
+    ) -> _Step | None:
         """Take as much of a Newton step as raises h."""
         family = at.response.family
         slack = (_SAFE if decrement < _SAFE else 0.0) + 1e-14 * abs(value)

@@ -13,6 +13,9 @@ from hglm._typing import Bools, Floats
 _RADIUS = 2.0
 _MEMORY = 12
 _MOST_CUTS = 12
+_MOST_POLISH = 8
+# How far the dispersions may move before the gradient is refined again.
+_STALE = 0.05
 # If rounding stops all progress, a decrement below this still counts as converged.
 _CLOSE_ENOUGH = 1e-5
 
@@ -60,7 +63,7 @@ class Objective(Protocol):
         """Evaluate to within a decrement of `tol`; None where that fails."""
 
     def refine(self, point: Point, tol: float) -> Point:
-        """Add any costly, slowly varying part of the gradient. Called once, near the optimum."""
+        """Add any costly, slowly varying part of the gradient. Called near the optimum."""
 
 
 @dataclass(frozen=True)
@@ -81,18 +84,22 @@ def maximise(
     tol: float,
     maxiter: int,
     report: Callable[[int, float, float], None] | None = None,
+    refine: bool = True,
 ) -> Optimum:
     """Climb from a point until the Newton decrement is below `tol`."""
     secants: list[tuple[Floats, Floats]] = []
-    refined, radius, iteration = False, _RADIUS, 0
+    radius, iteration, close = _RADIUS, 0, 0
+    refined_at = point.x + (np.inf if refine else 0.0)
     while True:
         step, decrement = _step(point, secants, bounds, objective, radius)
-        if not refined and decrement < max(1e-3, tol):
-            point, refined = objective.refine(point, tol), True
+        stale = np.abs(point.x - refined_at)[objective.n_outer :].max(initial=0.0) > _STALE
+        if stale and decrement < max(1e-3, tol):
+            point, refined_at = objective.refine(point, tol), point.x
             continue
         if report:
             report(iteration, point.shown, decrement)
-        if decrement + point.slack < tol:
+        close += decrement + point.slack < _CLOSE_ENOUGH / 100
+        if decrement + point.slack < tol or close > _MOST_POLISH:
             return Optimum(point, np.clip(point.x + step, *bounds), True, iteration, decrement)
         if iteration >= maxiter:
             return Optimum(point, point.x, False, iteration, decrement)

@@ -71,7 +71,7 @@ class Density(ABC):
 
     @abstractmethod
     def solve(self, v: Floats, b: Floats) -> Floats:
-        """Solve with the curvature."""
+        """Solve with the curvature, for the average information."""
 
     def third(self, v: Floats) -> Floats | float:
         """Give the derivative in v of the curvature's diagonal."""
@@ -264,7 +264,9 @@ class ScalarDensity(Density):
         ]
 
     def solve(self, v: Floats, b: Floats) -> Floats:
-        return b / self._scaled(v)[2]
+        # In an exponential tail the curvature vanishes, but the information about λ stays near k.
+        k, slope, curvature = self._scaled(v)
+        return b / np.maximum(curvature, slope**2 / (3 * k + 1e-8))
 
     def third(self, v: Floats) -> Floats:
         return self.alpha * self.distribution.third(v)

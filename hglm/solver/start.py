@@ -6,6 +6,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
+from hglm.families import Family
 from hglm.solver.block import Response
 from hglm.solver.expansion import Expansion
 from hglm.solver.layout import Layout
@@ -22,6 +23,8 @@ _USUAL_VARIANCE = 0.25
 def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Floats]:
     """Set up h; give it with the parametrisation of θ, and coefficients near their mode."""
     family, rows, q = problem.family, layout.rows, layout.n_random
+    if family.easier:
+        return _from_easier(problem, layout, family.easier)
     mean = rows.mean() if family.free else 1.0
     if family.free:
         family = replace(family.at(family.search(mean)[0], mean), free=True)
@@ -92,6 +95,24 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
         if max(moves) < 1.5:
             break
     return h, parameters(), coef
+
+
+def _from_easier(
+    problem: Problem, layout: Layout, easier: Family
+) -> tuple[HLikelihood, Parameters, Floats]:
+    """Start from another family's effects, with φ and the sampling variances of this one."""
+    h, found, coef = start(replace(problem, family=easier, scale=None), layout)
+    data = layout.rows.expand(coef, Response(problem.family, 0.0), "expected")
+    log_scale = float(np.log(problem.scale or -2 * data.value / problem.n_records))
+    weights = _by_column(h.diagonal(data) / np.exp(log_scale), found.priors, h)
+    priors = tuple(
+        prior.calibrated(np.square(v).mean(axis=1) + _noise(w) / 20, _noise(w))
+        for prior, v, w in zip(
+            found.priors, _by_column(coef, found.priors, h), weights, strict=True
+        )
+    )
+    free = problem.scale is None
+    return h, Parameters(problem.family, log_scale, free, priors, problem.dispersion), coef
 
 
 def _by_column(x: Floats, priors: tuple[Prior, ...], h: HLikelihood) -> list[Floats]:
