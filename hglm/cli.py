@@ -1,6 +1,7 @@
 """The command line: hglm fit, hglm predict and hglm compare."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -32,6 +33,8 @@ _MODEL = ("family", "power", "weights", "exposure", "method", "missing")
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit code."""
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A locale may lack some labels' letters.
+        sys.stdout.reconfigure(encoding="utf-8")
     with warnings.catch_warnings():
         warnings.simplefilter("always", hglm.errors.HGLMWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -44,12 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
         except (HGLMError, OSError, ImportError, MemoryError) as error:
-            _say(
-                "error",
-                f"{error.filename}: {error.strerror}"
-                if isinstance(error, OSError) and error.filename
-                else error,
-            )
+            named = isinstance(error, OSError) and error.filename
+            _say("error", f"{named}: {error.args[-1]}" if named else error)
             return _ERROR
         except KeyboardInterrupt:
             return _INTERRUPTED
@@ -66,9 +65,8 @@ def _say(kind: str, message: Any) -> None:
 def _check_outputs(options: argparse.Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file."""
     seen = [Path(x).resolve() for x in (options.data, getattr(options, "model", None)) if x]
-    for name in filter(
-        None, [*getattr(options, "export", ()), *(vars(options).get(x) for x in ("save", "output"))]
-    ):
+    outputs = [*getattr(options, "export", ()), *map(vars(options).get, ("save", "output"))]
+    for name in filter(None, outputs):
         if (path := Path(name).expanduser().resolve()) in seen:
             raise ModelError(f"{name} is named twice; writing it would lose the other file.")
         if seen[0] in path.parents and path.suffix == ".parquet":
@@ -80,15 +78,16 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _fit(options: argparse.Namespace) -> int:
     random = dict(options.random)
+    others = "link", "offset", "integration", "maxiter", "threads", "verbose"
+    if "" in random and len(random) > 1:
+        raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
     fit = hglm.fit(
         options.formula,
         _read(options),
-        random=random.pop("", "conjugate") if len(random) <= ("" in random) else random,
+        random=random.get("", random),
         fixed={label: _number(value) for label, value in options.fixed},
         dispersion={label or "scale": formula for label, formula in options.dispersion},
-        **_given(
-            options, *_MODEL, "link", "offset", "integration", "maxiter", "threads", "verbose"
-        ),
+        **_given(options, *_MODEL, *others),
     )
     if options.save:
         fit.save(options.save)
@@ -174,9 +173,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "data", metavar="DATA", help="a CSV, xlsx or Parquet file, or a folder of Parquet files"
         )
-        add = command.add_argument_group(
-            "reading the data (all detected unless ambiguous)"
-        ).add_argument
+        add = command.add_argument_group("reading the data (detected if left out)").add_argument
         add("--sheet", help="the worksheet")
         add("--encoding", help="such as cp1250")
         add("--sep", type=lambda x: x.replace("\\t", "\t"), help="the separator of fields")

@@ -78,11 +78,9 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     """
     model, name = _read(Path(path).expanduser()), repr(str(path))
     try:
-        (result, kind), spec, record = (
-            _RESULTS[model["kind"]],
-            _decode(model["spec"]),
-            _decode(model["estimates"]),
-        )
+        result, kind = _RESULTS[model["kind"]]
+        spec = _decode(model["spec"])
+        record = _decode(model["estimates"])
         if not isinstance(spec, DesignSpec) or not isinstance(record, kind):
             raise TypeError("its parts are of the wrong kinds")
         if not all(_is_constant(value) for value in spec.context.values()):

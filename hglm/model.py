@@ -196,11 +196,10 @@ class HGLM:
         priors = [term.prior for g in groups for term in g.terms(held.get(g.spec.label))]
 
         def pose(piece: Piece) -> Problem:
-            slots = [x for g, rows in zip(groups, piece.groups, strict=True) for x in g.slots(rows)]
-            terms, rows = tuple(map(Term, slots, priors)), piece.rows
-            formula = (
-                None if basis is None else LogLinear.of(piece.auxiliary["scale"].toarray(), basis)
-            )
+            slots = [x for g, own in zip(groups, piece.groups, strict=True) for x in g.slots(own)]
+            terms, rows, formula = tuple(map(Term, slots, priors)), piece.rows, None
+            if basis is not None:
+                formula = LogLinear.of(piece.auxiliary["scale"].toarray(), basis)
             return Problem(
                 rows.y, piece.fixed, terms, family, rows.weights, rows.offset, scale, formula
             )

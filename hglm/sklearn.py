@@ -54,18 +54,14 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         effects: str = "credibility",
     ) -> None:
         self.formula, self.family, self.link, self.power = formula, family, link, power
-        self.random, self.weights, self.exposure, self.dispersion = (
-            random,
-            weights,
-            exposure,
-            dispersion,
-        )
-        self.method, self.integration, self.fixed, self.effects = (
-            method,
-            integration,
-            fixed,
-            effects,
-        )
+        self.random = random
+        self.weights = weights
+        self.exposure = exposure
+        self.dispersion = dispersion
+        self.method = method
+        self.integration = integration
+        self.fixed = fixed
+        self.effects = effects
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""
@@ -84,10 +80,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.result_ = fit(
             formula, data.assign(**{_RESPONSE: np.ravel(y)}), verbose=False, **options
         )
-        self.n_features_in_, self.feature_names_in_ = (
-            data.shape[1],
-            np.array(data.columns, dtype=object),
-        )
+        self.n_features_in_ = data.shape[1]
+        self.feature_names_in_ = np.array(data.columns, dtype=object)
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -193,10 +193,8 @@ def test_nelder_and_verrall(family, m, canonical):
     fit = hglm.fit("y ~ 0 + (1 | g)", data, family=family, weights="w")
     table, alpha = fit.random_effects["g"], 1 / fit.lambdas["g"]
     weight = data["w"].groupby(data["g"]).sum()
-    z, mean = (
-        weight / (weight + fit.scale * alpha),
-        (data.w * data.y).groupby(data.g).sum() / weight,
-    )
+    z = weight / (weight + fit.scale * alpha)
+    mean = (data.w * data.y).groupby(data.g).sum() / weight
     if canonical:
         got = canonical(table["estimate"])
     else:  # The solver's mode is in log u. Dividing out the Jacobian moves it to θ = −1/u.

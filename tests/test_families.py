@@ -122,10 +122,8 @@ def test_named_effects_match_scipy():
 )
 @pytest.mark.parametrize("precision", [3.0, 900.0])
 def test_draws_have_the_familys_moments_and_distribution(name, precision):
-    family, rng = (
-        make_family(name, power=1.3 if name == "tweedie" else None),
-        np.random.default_rng(0),
-    )
+    family = make_family(name, power=1.3 if name == "tweedie" else None)
+    rng = np.random.default_rng(0)
     mu, k = np.full(20_000, 0.4), np.full(20_000, precision)
     y = family.sample(rng, mu, k)
     assert_allclose(y.mean(), 0.4, atol=4 * y.std() / len(y) ** 0.5)

@@ -69,10 +69,8 @@ def test_likelihood_ratio_uses_the_right_likelihood():
 )
 def test_likelihood_ratio_refusals(formula, rows, settings, message):
     data = portfolio()
-    small, large = (
-        hglm.fit("y ~ x + (1 | g)", data, **POISSON),
-        hglm.fit(formula, data[:rows], **POISSON, **settings),
-    )
+    small = hglm.fit("y ~ x + (1 | g)", data, **POISSON)
+    large = hglm.fit(formula, data[:rows], **POISSON, **settings)
     with pytest.raises(errors.HGLMError, match=message):
         likelihood_ratio(small, large)
 
@@ -120,11 +118,9 @@ def test_intervals_and_leverages_from_hendersons_equations():
 def test_intervals_for_counts_are_gamma_and_negative_binomial():
     data = pd.DataFrame({"g": ["a", "b"], "k": [3, 40], "e": [2.0, 9.0]})
     fit = hglm.fit("k ~ 0 + (1 | g)", data, family="poisson", exposure="e", fixed={"g": 0.5})
-    new, shape, rate = (
-        {"g": ["a", "b", "new"], "e": 5.0},
-        np.array([5, 42, 2]),
-        np.array([4, 11, 2]) / 5,
-    )
+    new = {"g": ["a", "b", "new"], "e": 5.0}
+    shape = np.array([5, 42, 2])
+    rate = np.array([4, 11, 2]) / 5
     assert_allclose(
         fit.predict_interval(new)[["lower", "upper"]].T,
         stats.gamma(shape, scale=1 / rate).interval(0.95),

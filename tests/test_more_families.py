@@ -58,10 +58,8 @@ def test_inverse_gaussian_against_statsmodels():
 
 
 def test_the_tweedie_power_maximises_its_profile():
-    data, settings = (
-        portfolio("tweedie", n=800, spread=0.2),
-        {"family": "tweedie", "weights": "w", "method": "ML"},
-    )
+    data = portfolio("tweedie", n=800, spread=0.2)
+    settings = {"family": "tweedie", "weights": "w", "method": "ML"}
     fit = hglm.fit("y ~ x + (1 | g)", data, **settings)
 
     def drop(power):

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 
@@ -67,6 +68,16 @@ def test_failures_take_one_line(arguments, code, message, capsys):
     assert main(arguments) == code
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_labels_survive_an_ascii_locale():
+    hglm.fit(FORMULA, DATA.assign(f=DATA["f"] + "ü")).save("m.json")
+    DATA.assign(f=DATA["f"] + "ü").to_csv("new.csv", index=False)
+    command = [sys.executable, "-m", "hglm", "predict", "m.json", "new.csv"]
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert (done.returncode, done.stdout.decode().count("ü")) == (0, len(DATA))
 
 
 def test_help():

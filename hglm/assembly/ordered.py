@@ -98,11 +98,8 @@ def _grid(group: GroupSpec, given: Any) -> tuple[pd.Index, Ints, float]:
         if np.allclose(places * step, distances, rtol=0, atol=1e-6 * step):
             grid = np.round(values.min() + step * np.arange(places.max() + 1), 12)
             grid[places] = values
-            return (
-                pd.Index(grid.astype(int) if is_integer_dtype(own) else grid, name=group.label),
-                places,
-                step,
-            )
+            grid = grid.astype(int) if is_integer_dtype(own) else grid
+            return pd.Index(grid, name=group.label), places, step
         if parts >= 100:
             break
     raise DataError(

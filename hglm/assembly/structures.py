@@ -81,11 +81,9 @@ class _Neighbours(Structure):
             )
 
     def _resolve(self, group: GroupSpec) -> Resolved:
-        places, levels, weights = (
-            match(group.levels, self._levels, group.label),
-            self._levels,
-            self._weights,
-        )
+        places = match(group.levels, self._levels, group.label)
+        levels = self._levels
+        weights = self._weights
         absent = places < 0
         # A table of pairs cannot list an island, but most of a map is not islands.
         if absent.any() and (not self._pairs or absent.mean() > 0.5):

@@ -99,7 +99,9 @@ class Group:
     def fitted(self, blocks: Sequence[TermSolution], solution: Solution, held: bool) -> FittedTerm:
         """Join the solved blocks under the user's labels."""
         k, q = len(self.spec.columns), len(self.spec.levels)
-        covariance, modes, errors = np.zeros((k, k)), np.zeros((k, q)), np.zeros((k, q))
+        covariance = np.zeros((k, k))
+        modes = np.zeros((k, q))
+        errors = np.zeros((k, q))
         for columns, block in zip(map(list, self.spec.blocks), blocks, strict=True):
             covariance[np.ix_(columns, columns)] = block.dispersion.covariance
             modes[columns], errors[columns] = block.modes, block.errors

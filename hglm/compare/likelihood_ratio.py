@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hglm.errors import ConvergenceWarning, DataError, ModelError, warn
-from hglm.estimates import Estimates
+from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal
 from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults, TestResult
@@ -41,16 +41,13 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
         raise ModelError(
             "The fits have equally many parameters, so neither is nested in the other."
         )
-    same_fixed = (
-        small.params.dropna().index.sort_values().equals(large.params.dropna().index.sort_values())
-    )
+    same_fixed = set(small.params.dropna().index) == set(large.params.dropna().index)
     if same_fixed and small.method == large.method and small.method in ("HL11", "HL01"):
         statistic, used = 2 * (large.llf_restricted - small.llf_restricted), "restricted likelihood"
     else:
         statistic = 2 * (_maximum(large) - _maximum(small))
-        used = "marginal likelihood" + ", refitted by ML" * (
-            not small.method == large.method == "ML"
-        )
+        refitted = {small.method, large.method} != {"ML"}
+        used = "marginal likelihood, refitted by ML" if refitted else "marginal likelihood"
     if statistic < -0.01 or not (small.converged and large.converged):
         warn("One of the fits is not at its maximum, so the test is not valid.", ConvergenceWarning)
     statistic = statistic if statistic > 1e-6 else 0.0
@@ -106,20 +103,7 @@ def _check_nested(small: HGLMResults, large: HGLMResults) -> int:
         )
     terms = {term.label: term for term in b.terms}
     for term in a.terms:
-        other = terms.get(term.label)
-        alike = other and (term.distribution.name, term.order) == (
-            other.distribution.name,
-            other.order,
-        )
-        alike = (
-            alike
-            and other
-            and term.structure in ("", other.structure)
-            and set(term.columns) <= set(other.columns)
-        )
-        if not alike or (
-            other and other.held and not np.array_equal(term.covariance, other.covariance)
-        ):
+        if term.label not in terms or not _contains(terms[term.label], term):
             hint = ' Give both random="normal".' * (term.distribution != Normal())
             raise ModelError(
                 f"The larger fit does not contain the term {term.label!r} of the smaller.{hint}"
@@ -144,6 +128,15 @@ def _check_nested(small: HGLMResults, large: HGLMResults) -> int:
     )
 
 
+def _contains(large: FittedTerm, small: FittedTerm) -> bool:
+    return (
+        (small.distribution.name, small.order) == (large.distribution.name, large.order)
+        and small.structure in ("", large.structure)
+        and set(small.columns) <= set(large.columns)
+        and (not large.held or np.array_equal(small.covariance, large.covariance))
+    )
+
+
 def _parameters(e: Estimates) -> set[Any]:
     """List the correlations and the coefficients of formulas, which are nested by name."""
     return {
@@ -157,10 +150,8 @@ def _check_span(small: HGLMResults, large: HGLMResults) -> None:
     """Check on one random combination that the larger fit can give the smaller's fixed part."""
     a, b, rng = small._rows(), large._rows(), np.random.default_rng(0)
     matrix = a.fixed.tosparse()
-    target = matrix @ (
-        rng.uniform(1, 2, matrix.shape[1])
-        / np.maximum(np.sqrt(matrix.power(2).mean(axis=0)), 1e-300)
-    )
+    sizes = np.maximum(np.sqrt(matrix.power(2).mean(axis=0)), 1e-300)
+    target = matrix @ (rng.uniform(1, 2, len(sizes)) / sizes)
     for design, sign in ((a, 1), (b, -1)):
         target = target + sign * (0.0 if design.offset is None else design.offset)
         target = target + sign * (0.0 if design.exposure is None else np.log(design.exposure))

@@ -1,5 +1,6 @@
 """Several fits in one table."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -48,30 +49,22 @@ def table(fits: Mapping[str, Any] | Sequence[Any]) -> FitTable:
     )
     if not named or not all(isinstance(fit, Result) for fit in named.values()):
         raise ModelError("table takes a list or dict of fitted models.")
-    sections: list[dict[Any, dict[str, Any]]] = [{}, {}, {}]
+    coefficients, dispersions, facts = (defaultdict[Any, dict[str, Any]](dict) for _ in range(3))
     for name, fit in named.items():
         for column, value in fit.params.items():
-            sections[0].setdefault((column, "coef"), {})[name] = value
+            coefficients[column, "coef"][name] = value
             if isinstance(fit, HGLMResults):
-                sections[0].setdefault((column, "se"), {})[name] = fit.bse[column]
+                coefficients[column, "se"][name] = fit.bse[column]
         for parameter in fit._estimates.parameters if isinstance(fit, HGLMResults) else ():
             if parameter.kind != "scale":
-                sections[1].setdefault((parameter.name, parameter.kind), {})[name] = (
-                    parameter.estimate
-                )
+                dispersions[parameter.name, parameter.kind][name] = parameter.estimate
         between = getattr(fit, "between", None)
         for term, value in between.items() if isinstance(between, pd.Series) else ():
-            sections[1].setdefault((term, "variance"), {})[name] = value
+            dispersions[term, "variance"][name] = value
         for fact, value in fit._document(0.05, full=False).facts.items():
-            sections[2].setdefault((fact.removesuffix(" (fixed)"), ""), {})[name] = value
-    order = {column: k for k, (column, _) in reversed(list(enumerate(sections[0])))}
-    rows = (
-        dict(sorted(sections[0].items(), key=lambda item: order[item[0][0]]))
-        | sections[1]
-        | sections[2]
-    )
-    return FitTable(
-        pd.DataFrame(
-            list(rows.values()), pd.MultiIndex.from_tuples(list(rows)), list(named), dtype=object
-        )
-    )
+            facts[fact.removesuffix(" (fixed)"), ""][name] = value
+    columns = [column for column, _ in coefficients]
+    rows = dict(sorted(coefficients.items(), key=lambda item: columns.index(item[0][0])))
+    rows |= dispersions | facts
+    index = pd.MultiIndex.from_tuples(list(rows))
+    return FitTable(pd.DataFrame(list(rows.values()), index, list(named), dtype=object))

@@ -113,7 +113,8 @@ def _backfit(
     maxiter: int,
 ) -> tuple[list[Layer], bool]:
     """Solve (4.11) and (4.12): each factor is Bühlmann-Straub on what the others leave."""
-    edges, layers = np.cumsum([len(factor.levels) for factor in factors]), list[Layer]()
+    edges = np.cumsum([len(factor.levels) for factor in factors])
+    layers = list[Layer]()
 
     def sweep(flat: Floats) -> Floats:
         effects = np.split(flat, edges[:-1])

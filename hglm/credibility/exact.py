@@ -57,10 +57,8 @@ class ExactResults(CredibilityResults):
             return stats.beta(k * mean, k * (1 - mean))
         if family == "negative_binomial":
             return stats.betaprime(k * mean, k / facts["Alpha"] + 1, scale=1 / facts["Alpha"])
-        effects, alpha = (
-            Multiplicative(facts["Power"]),
-            np.array([k * mean ** (2 - facts["Power"])]),
-        )
+        effects = Multiplicative(facts["Power"])
+        alpha = np.array([k * mean ** (2 - facts["Power"])])
 
         class TweedieConjugate(stats.rv_continuous):
             def _pdf(self, u: Floats) -> Floats:
@@ -114,7 +112,8 @@ def exact(
     ExactResults
     """
     name, extra = _read_family(family, power, alpha)
-    mean, weight = number(prior_mean, "prior_mean"), number(prior_weight, "prior_weight")
+    mean = number(prior_mean, "prior_mean")
+    weight = number(prior_weight, "prior_weight")
     if not (weight > 0 and number(scale, "scale") > 0):
         raise ModelError("prior_weight= and scale= must be positive.")
     if name != "gaussian" and not 0 < mean < (1 if name == "binomial" else np.inf):

@@ -172,7 +172,8 @@ def multiplicative(
     mean = _positive_mean(portfolio) if collective is None else number(collective, "collective")
     if not mean > 0:
         raise ModelError("collective= must be positive.")
-    within, between = portfolio.by_label(within, "within"), portfolio.by_label(between, "between")
+    within = portfolio.by_label(within, "within")
+    between = portfolio.by_label(between, "between")
     if classical:
         within, between = ({f.label: x for f in portfolio.factors} for x in (np.nan, np.inf))
     found = _backfit(
@@ -201,7 +202,8 @@ def _backfit(
 ) -> _Found:
     """Update the base and each chain of factors in turn, until nothing moves."""
     lowest = [chain[-1] for chain in portfolio.chains]
-    edges, state = np.cumsum([len(factor.levels) for factor in lowest]), list[_Found]()
+    edges = np.cumsum([len(factor.levels) for factor in lowest])
+    state = list[_Found]()
 
     def sweep(flat: Floats) -> Floats:
         parts = [e[f.codes] for e, f in zip(np.split(flat, edges[:-1]), lowest, strict=True)]
@@ -252,7 +254,8 @@ def _results(
     layers, within = {}, {}
     for chain in found.chains:
         for x in chain.layers:
-            estimate, experience = ratio(x.estimate, x.prior), ratio(x.experience, x.prior)
+            estimate = ratio(x.estimate, x.prior)
+            experience = ratio(x.experience, x.prior)
             layers[x.factor.label] = replace(x, estimate=estimate, experience=experience)
             within[x.factor.label] = chain.within
     warn_negative({label: layer.raw for label, layer in layers.items()})

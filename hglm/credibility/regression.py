@@ -87,7 +87,8 @@ def regression(
         raise DataError(f"The columns {names} are collinear; leave one out.")
     # Work on orthogonal columns in either case: the estimator at the origin is equivariant.
     reported = basis / basis.diagonal() if centred else np.eye(len(names))
-    to_reported, to_working = np.linalg.solve(reported, basis), np.linalg.inv(basis)
+    to_reported = np.linalg.solve(reported, basis)
+    to_working = np.linalg.inv(basis)
     lines = _regress(factor, basis.T @ columns, portfolio.y, portfolio.w)
 
     noise = lines.within(factor.label) if within is None else variance(within, "within")
@@ -173,10 +174,8 @@ class _Lines:
 
     def covariance(self, noise: float, maxiter: int) -> tuple[Floats, bool]:
         """Solve A = Σ Z (b − β)(b − β)' / (I − 1), made symmetric."""
-        own, errors = (
-            self.coefficients[self.full],
-            noise * np.linalg.inv(self.information[self.full]),
-        )
+        own = self.coefficients[self.full]
+        errors = noise * np.linalg.inv(self.information[self.full])
         found = [np.atleast_2d(np.cov(own.T))]
 
         def update(flat: Floats) -> Floats:

@@ -182,10 +182,8 @@ class CredibilityResults(Result):
                 heaviest = np.argsort(-table.to_numpy()[:, 0], kind="stable")[:_LEVELS_SHOWN]
                 notes.append(f"{label}: the {_LEVELS_SHOWN} heaviest of {len(table):,} levels.")
                 table = table.iloc[heaviest]
-            tables[f"Factor {label}"], drawings[f"Plot of {label}"] = (
-                table,
-                partial(self._draw, label),
-            )
+            tables[f"Factor {label}"] = table
+            drawings[f"Plot of {label}"] = partial(self._draw, label)
         if not self.converged:
             notes.insert(0, "The iteration did NOT converge: these are not estimates.")
         if not full:

@@ -83,9 +83,8 @@ class FittedTerm:
         v = self.modes[0]
         if self.order:
             return beyond * np.where(beyond > 0, v[-1] - v[-2], v[1] - v[0]) * (self.order - 1)
-        return (np.nan_to_num(self.rho or 0.0) ** np.abs(beyond) - 1) * np.where(
-            beyond > 0, v[-1], v[0]
-        )
+        decay = np.nan_to_num(self.rho or 0.0) ** np.abs(beyond)
+        return (decay - 1) * np.where(beyond > 0, v[-1], v[0])
 
     def table(self, log_link: bool) -> pd.DataFrame:
         """Give the table of `HGLMResults.random_effects`."""

@@ -45,7 +45,8 @@ class _Term:
             return GroupRows(z.indices.astype(np.int32), None)
         # Short rows are padded with zeros, in a column that they touch already.
         row = np.repeat(np.arange(len(counts)), counts)
-        slot, shape = np.arange(z.nnz) - z.indptr[row], (max(counts.max(), 1), len(counts))
+        slot = np.arange(z.nnz) - z.indptr[row]
+        shape = (max(counts.max(), 1), len(counts))
         codes, values = np.zeros(shape, dtype=np.int32), np.zeros(shape)
         codes[:, row[slot == 0]] = z.indices[slot == 0]
         codes[slot, row], values[slot, row] = z.indices, z.data

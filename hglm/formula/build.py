@@ -66,7 +66,8 @@ class DesignPlan:
         context: Mapping[str, Any],
     ) -> None:
         self.formula, self.given, self.context = formula, given, dict(context)
-        parsed, by_grouping = parse(formula), dict[frozenset[str], list[RandomTerm]]()
+        parsed = parse(formula)
+        by_grouping = dict[frozenset[str], list[RandomTerm]]()
         for term in parsed.random:
             by_grouping.setdefault(frozenset(term.factors), []).append(term)
         try:

@@ -88,7 +88,8 @@ def learn_factor(
         if metadata and metadata.spans_intercept:
             picks = np.flatnonzero([k != metadata.drop_field for k in fields])
             reduced = Coding(tuple(names[picks].tolist()), picks)
-        factor, values = Factor(expression, None, full, reduced), _numeric(fields, frame, text)
+        factor = Factor(expression, None, full, reduced)
+        values = _numeric(fields, frame, text)
         if len(names) > 1 and len(expression.columns) == 1:
             factor = replace(factor, support=_support(frame[expression.columns[0]]))
 

@@ -77,7 +77,8 @@ class Frame:
         values, gaps = self[name], self.missing(name)
         if isinstance(values, Labels) or gaps is None or not gaps.any():
             return Labels.of(values)
-        present, codes = Labels.of(values[~gaps]), np.full(len(gaps), -1, dtype=np.int32)
+        present = Labels.of(values[~gaps])
+        codes = np.full(len(gaps), -1, dtype=np.int32)
         codes[~gaps] = present.codes
         return Labels(codes, present.levels)
 

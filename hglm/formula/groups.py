@@ -72,9 +72,8 @@ class GroupSpec:
         unseen, beyond = labels[0].levels[labels[0].codes[new]], np.zeros(len(codes), dtype=int)
         places = np.full(len(unseen), np.nan)
         if self.step:
-            places = (
-                pd.to_numeric(unseen, errors="coerce").to_numpy(float) - self.levels[0]
-            ) / self.step
+            numbers = pd.to_numeric(unseen, errors="coerce").to_numpy(float)
+            places = (numbers - self.levels[0]) / self.step
         if (off := ~(np.abs(places - np.rint(places)) < 1e-6)).any():
             raise DataError(
                 f"{self.label!r} has {listed(unseen[off].unique())}, which is not in the sequence "

@@ -174,9 +174,7 @@ def _coded(parts: Sequence[tuple[Coding, Any]], start: int, width: int) -> Coded
             column = _column(coding, values, 0)
             numbers = column.copy() if numbers is None else numbers * column
         else:
-            codes = (
-                codes
-                + np.where(coding.picks < 0, -width, stride * coding.picks).astype(np.int32)[values]
-            )
+            steps = np.where(coding.picks < 0, -width, stride * coding.picks).astype(np.int32)
+            codes = codes + steps[values]
             stride *= len(coding.names)
     return Coded(np.maximum(codes, 0), np.r_[-1, start : start + width], numbers)

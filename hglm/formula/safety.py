@@ -12,100 +12,22 @@ from hglm.formula.expression import Expression
 from hglm.formula.matrix import MatrixSpec
 from hglm.formula.parse import MOST_CHARACTERS
 
-FUNCTIONS = frozenset(
-    [
-        "C",
-        "I",
-        "abs",
-        "bs",
-        "cc",
-        "center",
-        "cr",
-        "cs",
-        "exp",
-        "exp10",
-        "exp2",
-        "float",
-        "int",
-        "log",
-        "log10",
-        "log2",
-        "poly",
-        "round",
-        "scale",
-        "sqrt",
-        "standardize",
-        "str",
-        "Diff",
-        "Helmert",
-        "Poly",
-        "Sum",
-        "Treatment",
-    ]
-)
-MODULES = {
-    "np": frozenset(
-        [
-            "abs",
-            "absolute",
-            "arctan",
-            "ceil",
-            "clip",
-            "cos",
-            "digitize",
-            "e",
-            "exp",
-            "expm1",
-            "floor",
-            "floor_divide",
-            "inf",
-            "isin",
-            "log",
-            "log10",
-            "log1p",
-            "log2",
-            "logical_and",
-            "logical_not",
-            "logical_or",
-            "maximum",
-            "minimum",
-            "mod",
-            "pi",
-            "power",
-            "rint",
-            "round",
-            "sign",
-            "sin",
-            "sqrt",
-            "square",
-            "tan",
-            "tanh",
-            "where",
-        ]
-    ),
-    "contr": frozenset(["SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"]),
-}
-METHODS = frozenset(
-    [
-        "abs",
-        "astype",
-        "between",
-        "clip",
-        "endswith",
-        "isin",
-        "lower",
-        "map",
-        "max",
-        "mean",
-        "min",
-        "round",
-        "startswith",
-        "std",
-        "str",
-        "strip",
-        "upper",
-    ]
-)
+FUNCTIONS = {
+    "C", "Diff", "Helmert", "I", "Poly", "Sum", "Treatment", "abs", "bs", "cc", "center", "cr",
+    "cs", "exp", "exp10", "exp2", "float", "int", "log", "log10", "log2", "poly", "round", "scale",
+    "sqrt", "standardize", "str",
+}  # fmt: skip
+_NUMPY = {
+    "abs", "absolute", "arctan", "ceil", "clip", "cos", "digitize", "e", "exp", "expm1", "floor",
+    "floor_divide", "inf", "isin", "log", "log10", "log1p", "log2", "logical_and", "logical_not",
+    "logical_or", "maximum", "minimum", "mod", "pi", "power", "rint", "round", "sign", "sin",
+    "sqrt", "square", "tan", "tanh", "where",
+}  # fmt: skip
+MODULES = {"np": _NUMPY, "contr": {"SAS", "custom", "diff", "helmert", "poly", "sum", "treatment"}}
+METHODS = {
+    "abs", "astype", "between", "clip", "endswith", "isin", "lower", "map", "max", "mean", "min",
+    "round", "startswith", "std", "str", "strip", "upper",
+}  # fmt: skip
 _NODES = (
     ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.Attribute, ast.Name,
     ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Subscript, ast.Slice, ast.keyword, ast.Load,
@@ -124,9 +46,8 @@ def expressions(spec: DesignSpec) -> Iterator[Expression]:
 
 def whole_context(spec: DesignSpec) -> dict[str, Any]:
     """Gather the user's names from every part of the specification."""
-    return {k: x for matrix in _matrices(spec) for k, x in matrix.context.items()} | dict(
-        spec.context
-    )
+    inner = {k: x for matrix in _matrices(spec) for k, x in matrix.context.items()}
+    return inner | dict(spec.context)
 
 
 def with_context(spec: DesignSpec, own: Mapping[str, Any], inner: Mapping[str, Any]) -> DesignSpec:

@@ -180,7 +180,8 @@ def _cubic_spline(
     name: str, column: _Column, df: Any = None, *others: Any, **options: Any
 ) -> State:
     """Learn from the distinct values, which is all that the knots depend on."""
-    centred, state = any(str(x) == "center" for x in (*others, *options.values())), State()
+    centred = any(str(x) == "center" for x in (*others, *options.values()))
+    state = State()
     counts = column.counts() if df or centred else pd.Series(1, column.extremes())
     x = counts.index.to_numpy()
     FUNCTIONS[name](x, df, *others, **options, _state=state)

@@ -68,9 +68,8 @@ def _check_expansion(text: str) -> None:
             else:
                 factor = sum(math.comb(int(factor), k + 1) for k in range(power))
         elif operator in ("*", ":", "/", "in"):
-            factor = {"*": factor * size + factor + size, ":": factor * size}.get(
-                operator, factor + size
-            )
+            crossed = factor * size if operator in ("*", ":") else 0.0
+            factor = crossed if operator == ":" else crossed + factor + size
         else:
             total, factor = total + factor, size
         if total + factor > MOST_TERMS:

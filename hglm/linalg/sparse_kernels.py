@@ -35,7 +35,8 @@ def locate(
         if rows[e] < 0 or columns[e] < 0:
             out[e] = spare
             continue
-        j, r = min(rank[rows[e]], rank[columns[e]]), max(rank[rows[e]], rank[columns[e]])
+        j = min(rank[rows[e]], rank[columns[e]])
+        r = max(rank[rows[e]], rank[columns[e]])
         if j >= n_sparse:
             out[e] = len(indices) + (j - n_sparse) * width + r - n_sparse
             continue

@@ -62,7 +62,8 @@ class _Store:
     """Knows which stage is on disk, and on which worker each partition is."""
 
     def __init__(self, table: Any) -> None:
-        self._sources, self._folder = table.to_delayed(), f"hglm-{uuid.uuid4().hex}"
+        self._sources = table.to_delayed()
+        self._folder = f"hglm-{uuid.uuid4().hex}"
         self._stored: Stage | None = None
         self._homes: dict[int, str | None] = {}
         self._fingerprints: dict[int, Any] = {}

@@ -71,7 +71,7 @@ def cell(value: Any) -> str:
         return f"{value:,}"
     if not isinstance(value, float | np.floating):
         return label(value)
-    return f"{value:,.0f}" if 1e5 <= abs(float(value)) < 1e13 else f"{value:.5g}"
+    return f"{value:,.1f}" if 1e4 <= abs(float(value)) < 1e13 else f"{value:.5g}"
 
 
 def _plain(value: Any) -> Any:

@@ -81,8 +81,11 @@ def to_json(document: Document) -> str:
 def to_xlsx(document: Document) -> bytes:
     """Write a formatted sheet for each table."""
     openpyxl = require("openpyxl", "excel")
-    book, styles, taken = openpyxl.Workbook(write_only=True), openpyxl.styles, set[str]()
-    bold, shade = styles.Font(bold=True), styles.PatternFill("solid", fgColor="DDE4EE")
+    book = openpyxl.Workbook(write_only=True)
+    styles = openpyxl.styles
+    taken = set[str]()
+    bold = styles.Font(bold=True)
+    shade = styles.PatternFill("solid", fgColor="DDE4EE")
 
     def make_cell(sheet: Any, value: Any, head: bool = False) -> Any:
         if isinstance(value := _finite(value), str):

@@ -34,7 +34,8 @@ def _as_csv(parts: Iterable[pd.DataFrame]) -> Iterator[str]:
 
 
 def _write_parquet(parts: Iterator[pd.DataFrame], file: BinaryIO) -> None:
-    arrow, parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
+    arrow = require("pyarrow", "files")
+    parquet = require("pyarrow.parquet", "files")
     schema = arrow.Schema.from_pandas(first := next(parts), preserve_index=False)
     for k, field in enumerate(schema):
         if arrow.types.is_dictionary(field.type):  # A later part may have more categories.

@@ -38,10 +38,8 @@ class _Summary(Summary):
             aligns = (
                 "l" * grid.stubs + "r" * (len(grid.header) - grid.stubs) if grid.header else "lrllr"
             )
-            data, style = (
-                [list(map(cell, row)) for row in grid.rows],
-                _STYLE | {"data_aligns": aligns},
-            )
+            data = [list(map(cell, row)) for row in grid.rows]
+            style = _STYLE | {"data_aligns": aligns}
             self.tables.append(SimpleTable(data, grid.header or None, title=title, txt_fmt=style))
         if document.notes:
             self.add_extra_txt(list(document.notes))

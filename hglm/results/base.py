@@ -105,7 +105,7 @@ class Result(Reported):
         frame, rows = Frame(data).select(design.kept), self._outcomes(design)
         labels, title = frame.labels(by), plots.text(by)
         if len(labels.levels) > _MOST_BARS and not isinstance(frame[by], Labels):
-            labels = Labels.of(pd.qcut(frame.numbers(by), _BANDS, duplicates="drop", precision=2))
+            labels = _banded(frame.numbers(by))
         sums = rows.groupby(labels.codes).sum()
         sums.index = pd.Index([*labels.levels, "missing"], dtype=object)[sums.index]
         if len(sums) > _MOST_BARS:
@@ -192,3 +192,10 @@ class Result(Reported):
             return {"Tariff": make_tariff(self._spec, link, beta, {}, None).table}
         except ModelError:
             return {}
+
+
+def _banded(x: Floats) -> Labels:
+    """Cut numbers into bands of equal size, named by their least and greatest."""
+    codes = pd.qcut(x, _BANDS, duplicates="drop").remove_unused_categories().codes
+    ends = pd.Series(x).groupby(codes).agg(["min", "max"]).dropna()
+    return Labels(codes, pd.Index([f"{low:.4g} to {high:.4g}" for low, high in ends.to_numpy()]))

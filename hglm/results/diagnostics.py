@@ -38,13 +38,14 @@ class Diagnostics(Coefficients):
         Series
         """
         kind = choose("kind of residual", kind, ("deviance", "pearson", "response", "quantile"))
-        design, y, family = self._rows(), self._posed().problem.y, self._estimates.family
+        design = self._rows()
+        y = self._posed().problem.y
+        family = self._estimates.family
         eta, precision = self._predictor()
         mean, w = family.link.inverse(eta), precision * self.scale
         if kind == "response":
-            values = (
-                design.response if design.trials is None else y
-            ) - self.fittedvalues.to_numpy()
+            observed = design.response if design.trials is None else y
+            values = observed - self.fittedvalues.to_numpy()
         elif kind == "pearson":
             values = (y - mean) * np.sqrt(w / family.variance(mean))
         elif kind == "deviance":
@@ -58,13 +59,12 @@ class Diagnostics(Coefficients):
     @property
     def leverages(self) -> pd.Series:
         """The fitted rows' leverages in the augmented GLM. They add up to `effective_df`."""
-        (eta, precision), design, e = self._predictor(), self._rows(), self._estimates
+        eta, precision = self._predictor()
+        design = self._rows()
+        e = self._estimates
         weights = precision * e.family.expand(self._posed().problem.y, eta)[2]
-        return pd.Series(
-            weights * hessian(e).variances(coefficient_rows(e, design)),
-            design.index,
-            name="leverage",
-        )
+        variances = hessian(e).variances(coefficient_rows(e, design))
+        return pd.Series(weights * variances, design.index, name="leverage")
 
     def plot_checks(self, axes: Any = None, *, seed: Any = 0) -> Any:
         """Draw Lee and Nelder's model-checking panel.
@@ -114,18 +114,14 @@ class Diagnostics(Coefficients):
         from hglm.report import plots
 
         (found, k), log = self._term(term, column), self.link == "log"
-        table = (
-            found.table(log)
-            if found.scalar
-            else found.table(log).xs(found.columns[k], axis=1, level=1)
-        )
-        name = ("Relativity" if log else "Effect") + (
-            "" if found.columns[k] == "Intercept" else f" of {plots.text(found.columns[k])}"
-        )
+        table, name = found.table(log), "Relativity" if log else "Effect"
+        if not found.scalar:
+            table = table.xs(found.columns[k], axis=1, level=1)
+        if found.columns[k] != "Intercept":
+            name += f" of {plots.text(found.columns[k])}"
         table = table.assign(value=table["relativity" if log else "estimate"])
-        return plots.effects(
-            ax, table, name, float(log), bool(found.order) or found.structure == "AR1"
-        )
+        ordered = bool(found.order) or found.structure == "AR1"
+        return plots.effects(ax, table, name, float(log), ordered)
 
     def plot_distribution(
         self,
@@ -158,15 +154,10 @@ class Diagnostics(Coefficients):
             raise ModelError(
                 f"The effects of {found.label!r} do not share one distribution with a positive λ."
             )
-        draws = found.modes[k] + found.distribution.quantile(
-            found.errors[k], rng.uniform(1e-12, 1, len(found.levels))
-        )
-        ax = plots.axes(ax)
-        plots.quantiles(
-            ax,
-            draws,
-            lambda p: found.distribution.ppf(p, np.full(len(p), 1 / found.covariance[k, k])),
-        )
+        shares = rng.uniform(1e-12, 1, len(found.levels))
+        draws = found.modes[k] + found.distribution.quantile(found.errors[k], shares)
+        ax, alpha = plots.axes(ax), 1 / found.covariance[k, k]
+        plots.quantiles(ax, draws, lambda p: found.distribution.ppf(p, np.full(len(p), alpha)))
         ax.set(
             xlabel=f"Quantile of v, for {found.distribution.name} effects",
             ylabel=f"Drawn effect of {plots.text(found.label)}",
@@ -195,14 +186,12 @@ class Diagnostics(Coefficients):
     def _term(self, label: str | None, column: str | None) -> tuple[FittedTerm, int]:
         terms = {term.label: term for term in self._estimates.terms}
         found = terms[self._label(label)]
-        return found, found.columns.index(
-            choose("column", column or found.columns[0], found.columns)
-        )
+        column = choose("column", column or found.columns[0], found.columns)
+        return found, found.columns.index(column)
 
     def _predictor(self) -> tuple[Floats, Floats]:
         """Give η and w/φ of the fitted rows, as the solver saw them."""
         e, design, problem = self._estimates, self._rows(), self._posed().problem
         eta = design.fixed.dot(np.nan_to_num(e.beta)) + random_part(e, design, credibility=False)
-        return eta + (0.0 if problem.offset is None else problem.offset), row_precision(
-            e, design, problem.weights
-        )
+        eta += 0.0 if problem.offset is None else problem.offset
+        return eta, row_precision(e, design, problem.weights)

@@ -84,10 +84,8 @@ def encode(value: Any) -> Any:
 
 def _parts(value: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        kind, flat = (
-            {"b": "bool", "f": "float"}.get(value.dtype.kind, "int"),
-            value.ravel().tolist(),
-        )
+        kind = {"b": "bool", "f": "float"}.get(value.dtype.kind, "int")
+        flat = value.ravel().tolist()
         if kind == "float" and not np.isfinite(value).all():
             flat = [x if math.isfinite(x) else str(x) for x in flat]
         return "array", {"type": kind, "shape": list(value.shape), "values": flat}

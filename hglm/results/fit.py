@@ -211,37 +211,26 @@ class HGLMResults(Inference, Diagnostics):
             "Correlations": tables.correlations(e),
             "Dispersion parameters": tables.dispersions(e, alpha),
         }
-        facts, drawings = tables.facts(self, rounded=not full), dict[str, Any]()
+        facts, notes = tables.facts(self, rounded=not full), tables.notes(self)
         if not full:
-            fixed["z"], fixed["P>|z|"] = (
-                fixed["z"].map("{:.2f}".format),
-                fixed["P>|z|"].map("{:.3f}".format),
-            )
-            return Document("Hierarchical GLM", facts, parts, tables.notes(self))
-        parts |= self._tariff_tables() | {
-            f"Effects of {k}": x for k, x in self.random_effects.items()
+            fixed["z"] = fixed["z"].map("{:.2f}".format)
+            fixed["P>|z|"] = fixed["P>|z|"].map("{:.3f}".format)
+            return Document("Hierarchical GLM", facts, parts, notes)
+        parts |= self._tariff_tables()
+        parts |= {f"Effects of {label}": table for label, table in self.random_effects.items()}
+        drawings: dict[str, Any] = {
+            f"Plot of {t.label}": partial(self._draw_term, t.label, bool(t.evidence))
+            for t in e.terms
         }
-        for term in e.terms:
-            drawings[f"Plot of {term.label}"] = partial(
-                self._draw_term, term.label, bool(term.evidence)
-            )
         if self._design:
             drawings["Model checks"] = lambda figure: self.plot_checks(figure.subplots(2, 2))
-            drawings["Lift on the fitted rows"] = lambda figure: self.plot_lift(
-                ax=figure.subplots()
-            )
+            drawings["Lift, in sample"] = lambda figure: self.plot_lift(ax=figure.subplots())
         return Document(
-            "Hierarchical GLM",
-            {"Formula": self.formula} | facts,
-            parts,
-            tables.notes(self),
-            drawings,
+            "Hierarchical GLM", {"Formula": self.formula} | facts, parts, notes, drawings
         )
 
     def _draw_term(self, label: str, conjugate: bool, figure: Any) -> None:
-        panel = figure.subplots(
-            1, 1 + conjugate, squeeze=False, width_ratios=[2, 1][: 1 + conjugate]
-        )[0]
-        self.plot_effects(label, panel[0])
         if conjugate:
-            self.plot_credibility(label, panel[1])
+            left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+            self.plot_credibility(label, right)
+        self.plot_effects(label, left if conjugate else figure.subplots())

@@ -56,16 +56,16 @@ class Inference(Coefficients):
         """
         places = self._spec.fixed.terms.get(hypothesis) if isinstance(hypothesis, str) else None
         if places is not None:
-            hypothesis = np.eye(len(self.params))[
-                [k for k in places if np.isfinite(self.params.iloc[k])]
-            ]
+            estimated = [k for k in places if np.isfinite(self._estimates.beta[k])]
+            hypothesis = np.eye(len(self.params))[estimated]
         difference, covariance, _ = self._contrast(hypothesis)
         spread = np.sqrt(covariance.diagonal())
         values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
         kept, rotated = values > 1e-12, vectors.T @ (difference / spread)
         if not np.allclose(rotated[~kept], 0, atol=1e-5 * (1 + np.abs(rotated).max(initial=0))):
             raise ModelError("The constraints contradict each other.")
-        statistic, df = float((rotated[kept] ** 2 / values[kept]).sum()), int(kept.sum())
+        statistic = float((rotated[kept] ** 2 / values[kept]).sum())
+        df = int(kept.sum())
         return TestResult(
             statistic, df, float(special.chdtrc(df, statistic)) if df else np.nan, "Wald"
         )
@@ -169,7 +169,9 @@ class Inference(Coefficients):
         DataFrame
             A column for each set, in the units of the response; for ``cbind``, the successes.
         """
-        design, problem, rng = self._rows(), self._posed().problem, np.random.default_rng(seed)
+        design = self._rows()
+        problem = self._posed().problem
+        rng = np.random.default_rng(seed)
         fresh = choose("kind of effects", effects, ("new", "mode")) == "new"
         size: Any = design.exposure if design.trials is None else design.trials
         size = 1.0 if size is None or self.family == "negative_binomial" else size
@@ -202,7 +204,9 @@ class Inference(Coefficients):
             A row for each fit, with `params` and the rows of `dispersions` as columns. A fit that
             fails gives a row of NaN, and a warning counts these.
         """
-        design, training, rng = self._rows(), self._posed(), np.random.default_rng(seed)
+        design = self._rows()
+        training = self._posed()
+        rng = np.random.default_rng(seed)
         names = [*self.params.index, *(parameter.name for parameter in self._estimates.parameters)]
         rows = np.full((whole_number("n", n, 1), len(names)), np.nan)
         for k in counting(len(rows), "bootstrap", verbose):

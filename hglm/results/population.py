@@ -32,7 +32,8 @@ def population_mean(
     if link.name == "inverse" and (others or variance.any()):
         raise ModelError("Under the inverse link the mean over the effects does not exist.")
     if len(eta) and variance[0] > 0 and (variance == variance[0]).all():
-        others, variance = [*others, (Normal(), float(variance[0]))], np.zeros_like(variance)
+        others = [*others, (Normal(), float(variance[0]))]
+        variance = np.zeros_like(variance)
     rules = [_rule(distribution, value) for distribution, value in others]
     if not link.unitless:  # The mean is linear or quadratic in η, so two moments settle it.
         for nodes, weights in rules:

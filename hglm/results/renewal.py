@@ -39,9 +39,8 @@ class History:
     def of(cls, estimates: Estimates, design: Design) -> "History":
         """Take rows that have their response."""
         rows = observe(design, estimates.family)
-        offset = design.fixed.dot(np.nan_to_num(estimates.beta)) + (
-            0.0 if rows.offset is None else rows.offset
-        )
+        offset = design.fixed.dot(np.nan_to_num(estimates.beta))
+        offset += 0.0 if rows.offset is None else rows.offset
         ones = np.ones((1, len(offset)))
         groups = tuple(
             GroupRows(g.codes, ones if g.values is None else g.values) for g in design.groups
@@ -98,10 +97,8 @@ def renew(
     history = past + History.of(
         estimates, replace(design, groups=tuple(rows for _, rows in extended))
     )
-    spec, weights = (
-        replace(spec, groups=tuple(group for group, _ in extended)),
-        history.precision * estimates.scale,
-    )
+    spec = replace(spec, groups=tuple(group for group, _ in extended))
+    weights = history.precision * estimates.scale
     groups = [
         Group(group, rows, term.distribution).whitened(Whole(rows), lambda own: own)
         for group, rows, term in zip(spec.groups, history.groups, estimates.terms, strict=True)
@@ -109,10 +106,8 @@ def renew(
     terms = tuple(
         t for g, old in zip(groups, estimates.terms, strict=True) for t in g.terms(old.covariance)
     )
-    nothing, family = (
-        Columns.from_array(np.zeros((len(weights), 0))),
-        replace(estimates.family, free=False),
-    )
+    nothing = Columns.from_array(np.zeros((len(weights), 0)))
+    family = replace(estimates.family, free=False)
     problem = Problem(history.y, nothing, terms, family, weights, history.offset, estimates.scale)
     solution = solve(problem, Options("HL01", "laplace"))
     if not solution.converged:
@@ -134,9 +129,7 @@ def _extend(group: GroupSpec, rows: GroupRows, frame: Frame) -> tuple[GroupSpec,
     """Add the unseen levels after the known ones."""
     if not (new := rows.codes < 0).any():
         return group, rows
-    labels, codes = (
-        combine([frame.labels(name)[new] for name in group.factors], group.factors),
-        rows.codes.copy(),
-    )
+    labels = combine([frame.labels(name)[new] for name in group.factors], group.factors)
+    codes = rows.codes.copy()
     codes[new] = len(group.levels) + labels.codes
     return replace(group, levels=group.levels.append(labels.levels)), replace(rows, codes=codes)

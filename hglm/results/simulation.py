@@ -17,14 +17,12 @@ def draw_rates(
     estimates: Estimates, design: Design, problem: Problem, fresh: bool, rng: np.random.Generator
 ) -> Floats:
     """Draw the solver's response for each fitted row, with fresh effects or the fitted ones."""
-    eta = design.fixed.dot(np.nan_to_num(estimates.beta)) + (
-        0.0 if problem.offset is None else problem.offset
-    )
+    eta = design.fixed.dot(np.nan_to_num(estimates.beta))
+    eta += 0.0 if problem.offset is None else problem.offset
     first = 0
     for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
-        eta += gather(
-            _draw_effects(term, problem.terms[first].prior, rng) if fresh else term.modes, rows
-        )
+        effects = _draw_effects(term, problem.terms[first].prior, rng) if fresh else term.modes
+        eta += gather(effects, rows)
         first += len(spec.blocks)
     family = estimates.family
     with np.errstate(all="ignore"):
@@ -39,15 +37,13 @@ def draw_rates(
 def _draw_effects(term: FittedTerm, prior: Prior, rng: np.random.Generator) -> Floats:
     noise, variance = rng.standard_normal(term.modes.shape), term.covariance[0, 0]
     if isinstance(prior, Markov):
-        factor = prior.precision.factorise(
-            prior.precision.entries(np.nan_to_num(term.rho or 0.0))[0]
-        )
+        entries, _ = prior.precision.entries(np.nan_to_num(term.rho or 0.0))
+        factor = prior.precision.factorise(entries)
         assert factor is not None
         return np.sqrt(variance) * factor.backward(noise[0])[None]
     if term.order:  # A walk has no distribution for its level and trend, so these stay as fitted.
-        walk = np.sqrt(variance) * (
-            noise[0].cumsum() if term.order == 1 else noise[0].cumsum().cumsum()
-        )
+        walk = np.sqrt(variance) * noise[0].cumsum()
+        walk = walk if term.order == 1 else walk.cumsum()
         basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(walk)), term.order))[0]
         return (walk + basis @ (basis.T @ (term.modes[0] - walk)))[None]
     if isinstance(term.distribution, Normal) and term.variances is None:

@@ -68,7 +68,9 @@ def make_tariff(
     if link not in ("log", "identity") or (len(beta) and not spec.fixed.blocks):
         raise ModelError("A tariff needs a formula, and the log or the identity link.")
     scale = np.exp if link == "log" else np.asarray
-    base, relativities, per_unit = 0.0, dict[str, pd.Series](), dict[str, pd.Series]()
+    base = 0.0
+    relativities = dict[str, pd.Series]()
+    per_unit = dict[str, pd.Series]()
     for term, places in spec.fixed.terms.items():
         blocks = tuple(block for block in spec.fixed.blocks if block.term == term)
         own = np.nan_to_num(beta[places])
@@ -81,14 +83,10 @@ def make_tariff(
     for group in spec.groups:
         for column, eta in zip(group.columns, effects.get(group.label, ()), strict=False):
             plain = column == "Intercept"
-            name = (
-                group.label
-                if plain and group.label not in relativities
-                else f"({column} | {group.label})"
-            )
-            (relativities if plain else per_unit)[name] = pd.Series(
-                scale(eta), group.levels, name=name
-            )
+            bare = plain and group.label not in relativities
+            name = group.label if bare else f"({column} | {group.label})"
+            tables = relativities if plain else per_unit
+            tables[name] = pd.Series(scale(eta), group.levels, name=name)
     return Tariff(float(scale(base)), relativities, per_unit, link == "log")
 
 
@@ -113,11 +111,9 @@ def _grid(spec: DesignSpec, used: list[int], data: Any) -> tuple[pd.Index, list[
             if factor.levels is not None
             else factor.evaluate(Frame({axis.name: axis[own]}), matrix.context)
         )
-    index = (
-        pd.MultiIndex.from_product(list(axes.values()))
-        if len(axes) > 1
-        else next(iter(axes.values()), pd.Index([""]))
-    )
+    index = next(iter(axes.values()), pd.Index([""]))
+    if len(axes) > 1:
+        index = pd.MultiIndex.from_product(list(axes.values()))
     return index, values, len(axes) < len(used)
 
 

@@ -70,13 +70,8 @@ def intervals(
     exposure = 1.0 if design.exposure is None else design.exposure
     with np.errstate(over="ignore"):
         if rng is None:
-            ends = (
-                np.sort(
-                    family.link.inverse(family.link.restrict(np.array([eta - down, eta + up]))),
-                    axis=0,
-                )
-                * exposure
-            )
+            means = family.link.inverse(family.link.restrict(np.array([eta - down, eta + up])))
+            ends = np.sort(means, axis=0) * exposure
         elif family.quadratic:
             margin = np.sqrt(up**2 + z**2 / outcome(estimates, design)[1])
             ends = np.array([eta - margin, eta + margin]) * exposure
@@ -124,7 +119,8 @@ def _simulated(
     """Give quantiles of responses drawn at evenly spread quantiles of η."""
     family, count = estimates.family, int(np.clip(100 / alpha, 4_000, 100_000))
     inside, precision, outside = (np.broadcast_to(x, eta.shape) for x in outcome(estimates, design))
-    scores, ends = special.ndtri((np.arange(count) + 0.5) / count), np.empty((2, len(eta)))
+    scores = special.ndtri((np.arange(count) + 0.5) / count)
+    ends = np.empty((2, len(eta)))
     for lo in range(0, len(eta), 200):
         rows = slice(lo, lo + 200)
         spread = np.where(scores < 0, below[rows, None], above[rows, None])
@@ -133,11 +129,9 @@ def _simulated(
             raise ModelError(
                 f"The interval of some means leaves the range of the {family.name} family."
             )
-        draws = family.sample(rng, mean.ravel(), np.repeat(precision[rows], count)).reshape(
-            mean.shape
-        )
+        draws = family.sample(rng, mean.ravel(), np.repeat(precision[rows], count))
         ends[:, rows] = np.quantile(
-            draws, [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf"
+            draws.reshape(mean.shape), [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf"
         )
     return ends * outside
 
@@ -146,7 +140,8 @@ def totals(estimates: Estimates, design: Design, codes: Ints, labels: pd.Index) 
     """Sum the predictions by group, with the delta method's errors."""
     link = estimates.family.link
     eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=True)
-    rate, exposure = link.inverse(eta), 1.0 if design.exposure is None else design.exposure
+    rate = link.inverse(eta)
+    exposure = 1.0 if design.exposure is None else design.exposure
     adder = sparse.csr_array(
         (np.ones(len(eta)), (codes, np.arange(len(eta)))), shape=(len(labels), len(eta))
     )

@@ -117,7 +117,8 @@ class Block:
 
         With weights from an inverse, each row's form is its leverage over its IWLS weight.
         """
-        w, weights = self._weights(response), [self._own(entries) for entries in weights]
+        w = self._weights(response)
+        weights = [self._own(entries) for entries in weights]
 
         def work(chunks: Iterator[slice]) -> Floats:
             out = np.zeros((len(weights), self.matrix.width))

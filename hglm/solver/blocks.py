@@ -34,7 +34,8 @@ def make_blocks(problem: Problem, threads: int) -> tuple[Parts[Block], Entries]:
     def with_keys(part: Problem) -> tuple[Block, Ints]:
         block, own = _block(merge_cells(part), threads=1)
         block.constants(part.family)  # Now, so that they are stored with it.
-        low, high = np.minimum(own.left, own.right), np.maximum(own.left, own.right)
+        low = np.minimum(own.left, own.right)
+        high = np.maximum(own.left, own.right)
         # Sorted by this key, the entries with a dense column come last.
         return block, np.where(low < 0, -1, high.astype(np.int64) * width + low)
 

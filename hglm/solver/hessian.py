@@ -45,7 +45,8 @@ class Hessian:
 
     def variances_of_few(self, rows: sparse.csr_array) -> Floats:
         """Give the diagonal of T H⁻¹ T' by one solve a row, for a few long rows T."""
-        own, factor = self._own(rows), self._factorise(np.zeros((2, 0), dtype=np.int32))
+        own = self._own(rows)
+        factor = self._factorise(np.zeros((2, 0), dtype=np.int32))
         halves = (factor.forward(own[[k]].toarray()[0]) for k in range(own.shape[0]))
         return np.array([half @ half for half in halves])
 
@@ -83,7 +84,8 @@ class Hessian:
 def _padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:
     """Give the k-th column and value of every row, with -1 and zero where a row has ended."""
     counts = np.diff(rows.indptr)
-    row, shape = np.repeat(np.arange(len(counts)), counts), (counts.max(), len(counts))
+    row = np.repeat(np.arange(len(counts)), counts)
+    shape = (counts.max(), len(counts))
     at = np.arange(rows.nnz) - rows.indptr[row], row
     columns, values = np.full(shape, -1, dtype=np.int32), np.zeros(shape)
     columns[at], values[at] = rows.indices, rows.data

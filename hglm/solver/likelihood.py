@@ -100,10 +100,8 @@ class HLikelihood:
             first,
             layout.threads,
         )
-        self._data_at, self._prior_at = (
-            self.pattern.locate(a, b),
-            self.pattern.locate(*prior_entries),
-        )
+        self._data_at = self.pattern.locate(a, b)
+        self._prior_at = self.pattern.locate(*prior_entries)
         self._squares = np.flatnonzero((a == b) & (a >= 0))
         self._squared = a[self._squares].astype(np.intp)
         # Weights beyond this entry are zero in the inverse of H_vv.

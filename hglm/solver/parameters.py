@@ -77,7 +77,8 @@ class Parameters:
 
     def at(self, theta: Floats, final: bool = False) -> Dispersions:
         """Give the distributions; if `final`, a variance at its floor is taken as zero."""
-        response, terms = self.response(theta), zip(self.priors, self.spans, strict=True)
+        response = self.response(theta)
+        terms = zip(self.priors, self.spans, strict=True)
         return Dispersions(
             response, tuple(p.at(theta[s], response.family, final) for p, s in terms)
         )

@@ -217,10 +217,8 @@ class Independent(Prior):
         found = Dispersion(np.array([[value]]), value == 0 or value > 0.999 * self.variance.largest)
         if not self.formula:
             return found
-        coefficients, relative = (
-            self.formula.coefficients(value, x[1:]),
-            self.formula.relative(x[1:]),
-        )
+        coefficients = self.formula.coefficients(value, x[1:])
+        relative = self.formula.relative(x[1:])
         return replace(found, coefficients=coefficients, variances=value * relative)
 
     def natural(self, x: Floats) -> Names:

@@ -68,6 +68,15 @@ def rescue(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
     return Optimum(profile.best, profile.best.x, decrement < _TOLERANCE, used, decrement)
 
 
+def confirm(criterion: Criterion, found: Optimum, maxiter: int) -> Optimum:
+    """Check a maximum that rests on HL11's approximate gradient, and improve it if that matters."""
+    profile, bounds = _Profile(criterion, found.point), np.column_stack(criterion.bounds)
+    p = criterion.n_outer
+    if not profile.at(found.x[p:]) or _decrement(profile, bounds[p:]) < 10 * _TOLERANCE:
+        return found
+    return rescue(criterion, found, max(maxiter, found.iterations + 1))
+
+
 def _decrement(profile: _Profile, bounds: Floats) -> float:
     """Give the Newton decrement at the best point, from second differences along each axis."""
     point, p = profile.best, profile.criterion.n_outer

@@ -134,14 +134,13 @@ def collect(
             )
         )
 
-    beta, covariance = np.full(len(kept), np.nan), np.full((len(kept), len(kept)), np.nan)
+    beta = np.full(len(kept), np.nan)
+    covariance = np.full((len(kept), len(kept)), np.nan)
     separated = np.zeros(len(kept), dtype=bool)
     if kept.any():
         spread = mode.factor.trailing_inverse @ layout.basis.T
-        beta[kept], covariance[np.ix_(kept, kept)] = (
-            layout.basis @ mode.coef[h.q :],
-            spread.T @ spread,
-        )
+        beta[kept] = layout.basis @ mode.coef[h.q :]
+        covariance[np.ix_(kept, kept)] = spread.T @ spread
         separated[kept] = _separated(criterion, mode)
 
     values = criterion.values(mode, at)

@@ -9,18 +9,16 @@ from hglm.errors import ModelError
 from hglm.linalg.machine import blas_threads
 from hglm.solver.criterion import Criterion
 from hglm.solver.layout import lay_out
-from hglm.solver.optimise import Optimum, maximise
+from hglm.solver.optimise import Optimum
 from hglm.solver.problem import Options, Problem
 from hglm.solver.profile import profile_intervals
-from hglm.solver.rescue import rescue
+from hglm.solver.search import search
 from hglm.solver.solution import Solution, collect
 from hglm.solver.start import start
 from hglm.solver.uncertainty import standard_errors
 
 # Decrements at which the search and the last mode stop. A small fit is cheap enough to polish.
 _TOLERANCES, _POLISHED, _SMALL = (1e-4, 1e-10), (1e-10, 1e-18), 5_000
-# Iterations after which the quick search is taken to have stalled.
-_PATIENCE = 60
 _NO_MODE = (
     "The h-likelihood has no maximum that can be found from the starting values. Either the model "
     "fits the response exactly, or the link lets means reach the edge of the family's range, "
@@ -75,10 +73,4 @@ def _optimise(problem: Problem, options: Options) -> tuple[Criterion, Optimum]:
     x = np.append(coef[h.q :][: criterion.n_outer], parameters.box[:, 0])
     if (first := criterion.evaluate(x, coef, 0.1 + 1e-4 * h.q)) is None:
         raise ModelError(_NO_MODE)
-    tol = _tolerances(problem)[0]
-    can_rescue = len(parameters.box) > 0 and not criterion.quasi
-    quick = min(options.maxiter, _PATIENCE) if can_rescue else options.maxiter
-    optimum = maximise(criterion, first, criterion.bounds, tol, quick, options.report)
-    if can_rescue and not optimum.converged and optimum.iterations < options.maxiter:
-        optimum = rescue(criterion, optimum, options.maxiter)
-    return criterion, optimum
+    return criterion, search(criterion, first, _tolerances(problem)[0], options)

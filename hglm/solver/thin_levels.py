@@ -29,7 +29,10 @@ class Correction:
 
 def correction(h: HLikelihood, mode: Mode, at: Dispersions, terms: list[int]) -> Correction:
     """Evaluate the correction of the given conjugate multiplicative terms."""
-    value, in_power, slopes, curvature = 0.0, 0.0, np.zeros(h.size), h.diagonal(mode.data)
+    value = 0.0
+    in_power = 0.0
+    slopes = np.zeros(h.size)
+    curvature = h.diagonal(mode.data)
     for k in terms:
         density, span = at.densities[k], h.spans[k]
         assert isinstance(density, ScalarDensity)

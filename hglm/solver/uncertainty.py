@@ -47,7 +47,8 @@ def _curvature(criterion: Criterion, point: Point, k: int) -> Floats:
     p, box = criterion.n_outer, criterion.parameters.box
     room = np.abs(box[k, 1:] - point.x[p + k]).min()
     length = min(0.03 / np.sqrt(point.information[p + k, p + k] + 1), room)
-    step, change = length * np.eye(len(point.x))[p + k], np.full(len(point.x), np.nan)
+    step = length * np.eye(len(point.x))[p + k]
+    change = np.full(len(point.x), np.nan)
     step[:p] = -np.linalg.solve(point.information[:p, :p], point.information[:p] @ step)
     for _ in range(8):
         ends = [criterion.evaluate(point.x + s, point, 1e-12) for s in (step, -step)]

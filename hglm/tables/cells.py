@@ -28,9 +28,8 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
     """Decode by the option, by the byte-order mark, as UTF-8, or else by a stated guess."""
     encoding = encoding or next((x for mark, x in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and content[:2000].count(0) > len(content[:2000]) / 5:
-        encoding = (
-            "utf-16-be" if content[:2000:2].count(0) > content[1:2000:2].count(0) else "utf-16-le"
-        )
+        big_endian = content[:2000:2].count(0) > content[1:2000:2].count(0)
+        encoding = "utf-16-be" if big_endian else "utf-16-le"
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
@@ -38,6 +37,13 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
     except UnicodeError as error:
         if encoding:
             raise FileError(f"{name} is not {encoding} ({error}). Give its encoding=.") from None
+        lenient = content.decode("utf-8", "replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+            line = lenient.partition("\ufffd")[0].count("\n") + 1
+            raise FileError(
+                f"{name} is UTF-8 but for a damaged character in line {line}. Mend it, or give the "
+                "file's encoding=."
+            ) from None
         text = decode(content, name, guess := _code_page(content))
         word = re.search(r"\w*[^\x00-\x7f]\w*", text)
         warn(
@@ -46,25 +52,20 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
             DataWarning,
         )
     if "\x00" in text:
-        raise FileError(f"{name} is not a text table, an xlsx workbook or a Parquet file.")
+        raise FileError(f"{name} has NUL bytes, so it is not a text table, xlsx or Parquet.")
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def _code_page(content: bytes) -> str:
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content)))[
-        :2000
-    ]
-    sample = b" ".join(words)
+    words = re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content)
+    sample = b" ".join(list(dict.fromkeys(words))[:2000])
     # Western text has few accents in a word, and is by far the likeliest.
     if sum(byte > 127 for byte in sample) < 0.6 * len(sample) or len(sample) < 8:
-        candidates = [
-            page for page in _CODE_PAGES[:2] if "\ufffd" not in sample.decode(page, "replace")
-        ]
-        if candidates:
-            return candidates[0]
-    found = (
-        require("charset_normalizer", "files").from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    )
+        for page in _CODE_PAGES[:2]:
+            if "\ufffd" not in sample.decode(page, "replace"):
+                return page
+    sniffer = require("charset_normalizer", "files")
+    found = sniffer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return found.encoding if found else "cp1252"
 
 
@@ -96,12 +97,7 @@ def from_text(
                 f"Line {line} of {name} has {len(row)} fields, but most have {width}. Mend or "
                 "remove it, or give sep=."
             )
-        if (
-            not begun
-            and len(row) == width - 1 > 1
-            and (line == header or line == lines[0])
-            and all(row)
-        ):
+        if not begun and line in (header, lines[0]) and all(row) and len(row) == width - 1 > 1:
             raise FileError(
                 f"The header of {name} names {len(row)} columns, but its rows have {width}."
             )
@@ -113,11 +109,8 @@ def from_text(
 def _evenness(text: str, sep: str, skipped: int) -> tuple[bool, float, int]:
     """Score a separator by how many of the first rows it splits alike."""
     try:
-        rows = islice(
-            csv.reader(io.StringIO(text[:200_000]), delimiter=sep, skipinitialspace=True),
-            skipped,
-            SAMPLE,
-        )
+        reader = csv.reader(io.StringIO(text[:200_000]), delimiter=sep, skipinitialspace=True)
+        rows = islice(reader, skipped, SAMPLE)
         counts = Counter(len(row) for row in rows if any(row))
     except csv.Error:
         return False, 0.0, 0
@@ -131,9 +124,7 @@ def from_workbook(content: bytes, name: str, sheet: str | int | None) -> pd.Data
     openpyxl = require("openpyxl", "excel")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # About styles and extensions, which do not matter here.
+            warnings.simplefilter("ignore")  # About styles, which do not matter here.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     except Exception as error:
         raise FileError(f"{name} is not a readable xlsx workbook: {error}") from None

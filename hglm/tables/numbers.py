@@ -57,9 +57,8 @@ def typed(
             if name not in text and {x.lower() for x in texts} - {""} <= {"true", "false"}:
                 values = [x.lower() == "true" if x else None for x in texts]
         else:
-            values = column.readings[
-                marks[0] if len(marks) == 1 else _settle(name, column, shown, sep)
-            ]
+            mark = marks[0] if len(marks) == 1 else _settle(name, column, shown, sep)
+            values = column.readings[mark]
         out[name] = pd.Series(values).take(column.codes).reset_index(drop=True)
     return pd.DataFrame(out)
 
@@ -67,15 +66,11 @@ def typed(
 def _read(column: pd.Series, decimal: str | None, as_text: bool) -> _Column:
     codes, found = pd.factorize(column)
     texts = found.tolist()
-    if (
-        as_text
-        or any(map(_CODE.fullmatch, texts))
-        or (not any(map(re.compile(r"\d").search, texts)) and any(texts))
-    ):
+    wordy = any(texts) and not any(map(re.compile(r"\d").search, texts))
+    if as_text or wordy or any(map(_CODE.fullmatch, texts)):
         return _Column(codes, texts, {})
-    return _Column(
-        codes, texts, {mark: [_number(x, mark) for x in texts] for mark in decimal or ".,"}
-    )
+    readings = {mark: [_number(x, mark) for x in texts] for mark in decimal or ".,"}
+    return _Column(codes, texts, readings)
 
 
 def _number(text: str, mark: str) -> Any:
@@ -85,16 +80,15 @@ def _number(text: str, mark: str) -> Any:
     if text.lower() in _MISSING:
         return np.nan
     body = _DECORATION.sub("", text.replace("−", "-"))
-    negative = (
-        body.startswith("-") or body.endswith("-") or (body.startswith("(") and body.endswith(")"))
-    )
+    negative = body.startswith("-") or body.endswith("-") or body[:1] + body[-1:] == "()"
     body = _DECORATION.sub("", re.sub(r"^[-+]|^\((.*)\)$|^([^-+]*)-$", r"\1\2", body))
     percent = body.endswith("%")
     if not _PATTERNS[mark].fullmatch(body := body.removesuffix("%").strip()):
         return None
     body = re.sub(rf"[{'.' if mark == ',' else ','}'’\s]", "", body).replace(",", ".")
     value = int(body) if body.isdigit() and len(body) < 19 else float(body)
-    return (-value if negative else value) / 100 if percent else -value if negative else value
+    value = -value if negative else value
+    return value / 100 if percent else value
 
 
 def _settle(name: str, column: _Column, shown: set[str], sep: str | None) -> str:

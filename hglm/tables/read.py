@@ -98,10 +98,8 @@ def _unpacked(path: Path) -> bytes:
 def _under_header(grid: pd.DataFrame, name: str, header: int | None) -> pd.DataFrame:
     """Name the columns, and drop the title and the empty rows. The index holds row numbers."""
     filled = (grid != "").to_numpy()
-    grid, filled = (
-        grid.loc[filled.any(axis=1), filled.any(axis=0)],
-        filled[np.ix_(filled.any(axis=1), filled.any(axis=0))],
-    )
+    grid = grid.loc[filled.any(axis=1), filled.any(axis=0)]
+    filled = filled[np.ix_(filled.any(axis=1), filled.any(axis=0))]
     if len(grid) < 2:
         raise FileError(f"{name} has no rows under a header.")
     if header is None:

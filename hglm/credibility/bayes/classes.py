@@ -112,15 +112,14 @@ def linear_feasibility(
     """
     from scipy.optimize import linprog
 
-    design, function = (
-        build_design(formula, data, missing=missing, context=context),
-        LINKS[choose("link", link, LINKS)],
-    )
+    design = build_design(formula, data, missing=missing, context=context)
+    function = LINKS[choose("link", link, LINKS)]
     if design.groups or design.response is None or design.trials is not None:
         raise FormulaError(
             "linear_feasibility takes a GLM's formula, with the observed means as response."
         )
-    x, prior = design.fixed.toarray(), Frame(data).vector(manual, "manual")[design.kept]
+    x = design.fixed.toarray()
+    prior = Frame(data).vector(manual, "manual")[design.kept]
     offset = 0.0 if design.offset is None else design.offset
     with np.errstate(all="ignore"):
         ends = np.array([function(design.response), function(prior)])

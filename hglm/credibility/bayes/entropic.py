@@ -178,10 +178,8 @@ def _sample(
     rng: np.random.Generator,
 ) -> samplers.Sample:
     prior, size = posterior.priors, len(posterior.priors.low)
-    x, covariance = (
-        np.append(plain.beta, plain.scale),
-        np.diag(np.full(len(names) + 1, 2 * plain.scale**2 / n)),
-    )
+    x = np.append(plain.beta, plain.scale)
+    covariance = np.diag(np.full(len(names) + 1, 2 * plain.scale**2 / n))
     covariance[:-1, :-1] = plain.covariance
     loose = np.append(plain.separated, False)[:size]
     if (cut := prior.defaulted & ((x[:size] < prior.low) | (x[:size] > prior.high) | loose)).any():
@@ -209,7 +207,8 @@ def _posterior_means(
     posterior: Posterior, beta: Floats, weights: Floats
 ) -> tuple[Floats, Floats, float]:
     """Give the cells' means, each batch's share of their error, and the tail of their sum."""
-    sums, relative = np.zeros((samplers.BATCHES, len(posterior.y))), np.zeros(len(beta))
+    sums = np.zeros((samplers.BATCHES, len(posterior.y)))
+    relative = np.zeros(len(beta))
     typical = np.abs(posterior.means(weights @ np.where(weights[:, None] > 0, beta, 0.0))) + 1e-300
     for total, own in zip(sums, np.split(np.arange(len(beta)), samplers.BATCHES), strict=True):
         own = own[weights[own] > 0]

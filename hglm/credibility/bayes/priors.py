@@ -52,7 +52,8 @@ class Priors:
     def __init__(self, given: Any, names: Sequence[str], with_scale: bool) -> None:
         everything = [*names, "scale"] if with_scale else list(names)
         size = len(everything)
-        self.low, self.high = np.full(size, -COEFFICIENT_BOUND), np.full(size, COEFFICIENT_BOUND)
+        self.low = np.full(size, -COEFFICIENT_BOUND)
+        self.high = np.full(size, COEFFICIENT_BOUND)
         if with_scale:
             self.low[-1], self.high[-1] = 0.0, SCALE_BOUND
         self.mean, self.precision = np.zeros(size), np.zeros((size, size))

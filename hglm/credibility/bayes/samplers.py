@@ -69,10 +69,8 @@ def nuts(
     posterior: Posterior, centre: Floats, root: Floats, count: int, rng: np.random.Generator
 ) -> Sample:
     """Run chains of mici's no-U-turn sampler, in coordinates whitened at the mode."""
-    mici, single = (
-        require("mici", "nuts"),
-        _tabulated(posterior, centre, np.linalg.norm(root, axis=1)),
-    )
+    mici = require("mici", "nuts")
+    single = _tabulated(posterior, centre, np.linalg.norm(root, axis=1))
 
     def minus(u: Floats) -> tuple[Any, float]:
         value, gradient = posterior.with_gradient(centre + root @ u, single)
@@ -116,7 +114,8 @@ def _tabulated(
     posterior: Posterior, centre: Floats, spread: Floats
 ) -> Callable[[Floats], tuple[Floats, Floats]]:
     """Interpolate the priors linearly on a fine grid: SciPy's are too slow to call at each step."""
-    places, (grid, step) = list(posterior.priors.single), np.linspace(-8, 8, 8001, retstep=True)
+    places = list(posterior.priors.single)
+    grid, step = np.linspace(-8, 8, 8001, retstep=True)
     knots = centre + np.outer(np.sinh(grid), spread)
     values = np.nan_to_num(posterior.single_priors(knots), nan=-1e30, neginf=-1e30)
     own = np.arange(len(places))
