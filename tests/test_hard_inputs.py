@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from simulate import FAMILIES, options, portfolio
 
 import hglm
+from benchmarks import stress
 from hglm import errors
 
 
@@ -199,3 +201,19 @@ def test_a_terminal_shows_progress_and_an_interrupt_clears_it(monkeypatch):
         hglm.fit("y ~ (1 | g)", portfolio())
     assert "iteration 3" in terminal.getvalue()
     assert terminal.getvalue().endswith(" \r")
+
+
+def test_a_variance_that_grows_without_end_has_not_converged():
+    formula, data, model, settings = stress.draw_model(483)
+    with pytest.warns(errors.HGLMWarning) as caught:
+        fit = hglm.fit(formula, data, **model, **settings)
+    assert not fit.converged
+    assert {errors.SeparationWarning, errors.ConvergenceWarning} <= {w.category for w in caught}
+
+
+def test_h_has_the_density_of_the_users_slopes():
+    data = portfolio("gaussian").assign(x=lambda d: 30 * d["x"] + 5)
+    fit = hglm.fit("y ~ x + (1 + x | g)", data)
+    effects = stats.multivariate_normal(cov=fit.cov_re["g"], allow_singular=False)
+    rows = stats.norm(fit.fittedvalues, fit.scale**0.5).logpdf(data["y"]).sum()
+    assert_allclose(fit.hlik, rows + effects.logpdf(fit.random_effects["g"]["estimate"]).sum())

@@ -1,6 +1,7 @@
 """The h-likelihood: its expansion, its Hessian's factor, and its mode by augmented IWLS."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +77,8 @@ class HLikelihood:
     ) -> None:
         self.layout, self.rows, self.spans = layout, layout.rows, layout.spans
         self.origin, self.ridge = origin, ridge
+        #: How many more expansions a search for the mode may take.
+        self.budget = np.inf
         self.q, self.size = layout.n_random, len(layout.rows.used)
         own = np.arange(self.size)
         links = [np.add(p.couplings, s.start) for p, s in zip(priors, self.spans, strict=True)]
@@ -107,10 +110,20 @@ class HLikelihood:
         # Weights beyond this entry are zero in the inverse of H_vv.
         self._n_coded = layout.n_coded
 
+    @contextmanager
+    def limited(self, expansions: int) -> Iterator[None]:
+        """Let modes fail once some work is spent, so that a hopeless search ends soon."""
+        self.budget = expansions
+        try:
+            yield
+        finally:
+            self.budget = np.inf
+
     def expand(
         self, coef: Floats, at: Dispersions, curvature: Curvature = "observed"
     ) -> tuple[Expansion, Expansion]:
         """Give the data's and the prior's parts of h."""
+        self.budget -= 1
         distance = coef[self.q :] - self.origin
         value = -dot(self.ridge * distance, distance) / 2
         gradient, entries = np.empty(self.size), np.empty(len(self._prior_at))
@@ -153,7 +166,7 @@ class HLikelihood:
         constant = at.response.family.quadratic
         factor, factored, previous = None, prior, np.inf
         for _ in range(_MOST_STEPS):
-            if not np.isfinite(data.value + prior.value):
+            if self.budget < 0 or not np.isfinite(data.value + prior.value):
                 return None
             if not (factor and constant and np.array_equal(prior.curvature, factored.curvature)):
                 factor, factored = self.factorise(data, prior), prior

@@ -29,7 +29,7 @@ class _Profile:
         point = criterion.evaluate(np.append(self.best.x[:p], theta), self.best, 1e-13)
         if point and p:
             held = tuple(np.append(bound[:p], theta) for bound in criterion.bounds)
-            inner = maximise(criterion, point, (held[0], held[1]), 1e-11, 50, refine=False)
+            inner = maximise(criterion, point, (held[0], held[1]), 1e-10, 20, refine=False)
             point = criterion.evaluate(inner.x, inner.point, 1e-13) if inner.converged else None
         if point and (point.shown > self.best.shown or not self.found):
             self.best, self.found = point, True
@@ -58,12 +58,13 @@ def rescue(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
     profile, p = _Profile(criterion, stalled.point), criterion.n_outer
     bounds, used, decrement = np.column_stack(criterion.bounds)[p:], stalled.iterations, np.inf
     for _ in range(3):  # A restart forgets a curvature that has gone stale.
-        limits = {"maxiter": maxiter - used, "ftol": 1e-14, "gtol": 1e-6}
-        start = profile.best.x[p:]
+        limits = {"maxiter": maxiter - used, "maxfun": 40, "ftol": 1e-12, "gtol": 1e-5}
+        start, before = profile.best.x[p:], profile.best.shown
         used += minimize(profile.loss, start, jac=True, bounds=bounds, options=limits).nit
         if not profile.found:
             return replace(stalled, iterations=used)
-        if (decrement := _decrement(profile, bounds)) < _TOLERANCE or used >= maxiter:
+        decrement = _decrement(profile, bounds)
+        if decrement < _TOLERANCE or used >= maxiter or abs(profile.best.shown - before) < 1e-6:
             break
     return Optimum(profile.best, profile.best.x, decrement < _TOLERANCE, used, decrement)
 
@@ -81,6 +82,8 @@ def _decrement(profile: _Profile, bounds: Floats) -> float:
     """Give the Newton decrement at the best point, from second differences along each axis."""
     point, p = profile.best, profile.criterion.n_outer
     theta, gradient, total = point.x[p:], profile.gradient(point), 0.0
+    if np.isnan(gradient).any():
+        return np.inf
     for k in np.flatnonzero(np.where(gradient > 0, theta < bounds[:, 1], theta > bounds[:, 0])):
         step = np.copysign(10 * _STEP, gradient[k])
         moved = profile.at(theta + step * (np.arange(len(theta)) == k))

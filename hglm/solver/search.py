@@ -14,6 +14,8 @@ from hglm.solver.rescue import confirm, rescue
 _PATIENCE = 60
 # Up to this many rows a second look costs little, and several maxima are most common.
 _CHEAP = 20_000
+# The most expansions of h for each attempt. A usual fit takes some thirty.
+_SECOND_LOOK, _RESCUE = 400, 6_000
 
 
 def search(criterion: Criterion, first: Point, tol: float, options: Options) -> Optimum:
@@ -22,17 +24,22 @@ def search(criterion: Criterion, first: Point, tol: float, options: Options) -> 
     if criterion.quasi or not len(criterion.parameters.box):
         return maximise(criterion, first, bounds, tol, maxiter, options.report)
     best = maximise(criterion, first, bounds, tol, min(maxiter, _PATIENCE), options.report)
-    if not best.converged:
-        best = rescue(criterion, best, maxiter) if best.iterations < maxiter else best
+    if not best.converged and best.iterations < maxiter:
+        with criterion.h.limited(_RESCUE):
+            best = rescue(criterion, best, maxiter)
     if not best.converged or criterion.h.rows.n_records > _CHEAP:
         return best
     found = best
     for x in _other_starts(criterion, found):
-        if (point := criterion.evaluate(x, found.point.state.mode.coef, 1e-3)) is not None:
-            other = maximise(criterion, point, bounds, tol, min(maxiter, _PATIENCE))
-            if other.converged and other.point.shown > best.point.shown + 2e-4:
-                best = other
-    return confirm(criterion, best, maxiter) if best.point.state.doubt > 1e-4 else best
+        with criterion.h.limited(_SECOND_LOOK):
+            point = criterion.evaluate(x, found.point.state.mode.coef, 1e-3)
+            other = point and maximise(criterion, point, bounds, tol, min(maxiter, _PATIENCE))
+        if other and other.converged and other.point.shown > best.point.shown + 2e-4:
+            best = other
+    if best.point.state.doubt > 1e-4:
+        with criterion.h.limited(_RESCUE):
+            best = confirm(criterion, best, maxiter)
+    return best
 
 
 def _other_starts(criterion: Criterion, found: Optimum) -> Iterator[Floats]:

@@ -15,6 +15,9 @@ from hglm.solver.parameters import Key
 from hglm.solver.priors import Dispersion
 from hglm.solver.vector_prior import Unstructured
 
+# The log of a variance over its sampling variance.
+_RUNAWAY = 20.0
+
 
 @dataclass(frozen=True)
 class TermSolution:
@@ -148,6 +151,9 @@ def collect(
     exact = normaliser - h.rows.normaliser(at.response, criterion.quasi).value
     scale = float(np.exp(at.response.log_scale))
     shape = parameters.n_scale
+    # Under separation a variance may grow without end, and then there is no maximum.
+    variances = (parameters.box[:, 1] == 0) & (np.arange(len(theta)) >= parameters.n_response)
+    runaway = separated.any() and (theta[variances] > _RUNAWAY).any()
     return Solution(
         family=at.response.family,
         beta=beta,
@@ -163,7 +169,7 @@ def collect(
         effective_df=dot(on_data, mode.data.curvature),
         n_parameters=(parameters.n_response, len(theta) - parameters.n_response),
         integration=criterion.integration,
-        converged=optimum.converged,
+        converged=optimum.converged and not runaway,
         iterations=optimum.iterations,
         decrement=optimum.decrement,
         natural=parameters.natural(theta),

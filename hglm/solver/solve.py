@@ -21,8 +21,9 @@ from hglm.solver.uncertainty import standard_errors
 _TOLERANCES, _POLISHED, _SMALL = (1e-4, 1e-10), (1e-10, 1e-18), 5_000
 _NO_MODE = (
     "The h-likelihood has no maximum that can be found from the starting values. Either the model "
-    "fits the response exactly, or the link lets means reach the edge of the family's range, "
-    "which the default link does not."
+    "fits the response exactly; or the link lets means reach the edge of the family's range, "
+    "which the default link does not; or h is far from concave, as it can be for an inverse "
+    "Gaussian response with large effects."
 )
 
 

@@ -100,19 +100,28 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
 def _from_easier(
     problem: Problem, layout: Layout, easier: Family
 ) -> tuple[HLikelihood, Parameters, Floats]:
-    """Start from another family's effects, with φ and the sampling variances of this one."""
+    """Start from another family's effects, and then settle this one's mode and φ."""
     h, found, coef = start(replace(problem, family=easier, scale=None), layout)
-    data = layout.rows.expand(coef, Response(problem.family, 0.0), "expected")
-    log_scale = float(np.log(problem.scale or -2 * data.value / problem.n_records))
-    weights = _by_column(h.diagonal(data) / np.exp(log_scale), found.priors, h)
+    rows, free = layout.rows, problem.scale is None
+    # The deviance would be ruled by a few rows, so φ first keeps a typical level's precision.
+    before = h.diagonal(rows.expand(coef, Response(easier, found.log_scale), "expected"))
+    after = h.diagonal(rows.expand(coef, Response(problem.family, 0.0), "expected"))
+    ratios = after[before > 0] / before[before > 0]
+    log_scale = float(np.log(problem.scale or np.median(ratios)))
+    noises = map(_noise, _by_column(before, found.priors, h))
     priors = tuple(
-        prior.calibrated(np.square(v).mean(axis=1) + _noise(w) / 20, _noise(w))
-        for prior, v, w in zip(
-            found.priors, _by_column(coef, found.priors, h), weights, strict=True
+        prior.calibrated(np.square(v).mean(axis=1) + noise / 20, noise)
+        for prior, v, noise in zip(
+            found.priors, _by_column(coef, found.priors, h), noises, strict=True
         )
     )
-    free = problem.scale is None
-    return h, Parameters(problem.family, log_scale, free, priors, problem.dispersion), coef
+    parameters = Parameters(problem.family, log_scale, free, priors, problem.dispersion)
+    for _ in range(3):
+        if (mode := h.mode(coef, parameters.at(parameters.box[:, 0]), joint=True, tol=0.1)) is None:
+            break
+        coef, change = mode.coef, free * np.log(-2 * mode.data.value / problem.n_records)
+        parameters = replace(parameters, log_scale=parameters.log_scale + min(change, 2.0))
+    return h, parameters, coef
 
 
 def _by_column(x: Floats, priors: tuple[Prior, ...], h: HLikelihood) -> list[Floats]:
