@@ -3,6 +3,8 @@
 import gc
 import pickle
 import shutil
+import subprocess
+import sys
 
 import dask
 import dask.dataframe as dd
@@ -230,7 +232,8 @@ def test_the_command_line_takes_a_folder(suffix, tmp_path):
     split(data).rename(columns={"x": "X"}).to_parquet(folder := tmp_path / "policies")
     model, output = str(tmp_path / "model.json"), tmp_path / f"premiums.{suffix}"
     flags = ["--family", "poisson", "--weights", "w", "--quiet", "--save", model]
-    assert main(["fit", str(folder), TWO, *flags]) == 0
+    # A fresh process has not imported distributed, as these tests have.
+    subprocess.run([sys.executable, "-m", "hglm", "fit", folder, TWO, *flags], check=True)
     assert main(["predict", model, str(folder), "--output", str(output)]) == 0
     expected = hglm.fit(TWO, data, **options("poisson")).predict(data)
     assert_allclose(hglm.read_table(output)["prediction"], expected, rtol=1e-6)

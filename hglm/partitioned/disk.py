@@ -4,9 +4,11 @@ import mmap
 import os
 import pickle
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -124,9 +126,6 @@ def _failure(error: HGLMError, k: int) -> Outcome:
 
 
 def _address() -> str | None:
-    try:
-        from distributed import get_worker
-
-        return str(get_worker().address)
-    except (ImportError, ValueError):
-        return None
+    with suppress(KeyError, ValueError):
+        return str(sys.modules["distributed"].get_worker().address)
+    return None

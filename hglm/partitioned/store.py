@@ -96,7 +96,7 @@ class _Store:
 
     def _build(self, numbers: Sequence[int], stages: Sequence[Stage]) -> None:
         recipe = dask.delayed(partial(disk.build, folder=self._folder, stages=stages))
-        with dask.config.set(_QUIET):
+        with dask.config.set(_QUIET if _client() else {}):
             outcomes = dask.compute(*(recipe(self._sources[k], k=k) for k in numbers))
         for k, outcome in zip(numbers, _checked(outcomes), strict=True):
             if self._fingerprints.setdefault(k, outcome.result) != outcome.result:
