@@ -44,7 +44,9 @@ def make_blocks(problem: Problem, threads: int) -> tuple[Parts[Block], Entries]:
 
     def placed(part: tuple[Block, Ints]) -> Block:
         block, own = part
-        places = np.where(own < 0, -1, np.searchsorted(keys, own)).astype(np.int32)
+        order, places = np.argsort(own), np.empty(len(own), dtype=np.int32)
+        places[order] = np.searchsorted(keys, own[order])  # In order, it stays in the cache.
+        places[own < 0] = -1
         return replace(block, places=places, n_shared=len(keys))
 
     high, low = (x.astype(np.int32) for x in np.divmod(keys, width))
