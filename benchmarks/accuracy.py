@@ -92,7 +92,7 @@ def study(job: tuple[int, tuple[str, str, int], int]) -> list[Any]:
 def main() -> None:
     """Run the study."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--replicates", type=int, default=200)
     replicates = parser.parse_args().replicates
     jobs = [
         (seed, design, replicates) for seed, design in enumerate(product(FAMILIES, LEVELS, (1, 2)))
