@@ -153,7 +153,8 @@ def collect(
     shape = parameters.n_scale
     # Under separation a variance may grow without end, and then there is no maximum.
     variances = (parameters.box[:, 1] == 0) & (np.arange(len(theta)) >= parameters.n_response)
-    runaway = separated.any() and (theta[variances] > _RUNAWAY).any()
+    huge = any(term.dispersion.covariance.max() > 1e6 for term in terms)
+    runaway = separated.any() and huge and (theta[variances] > _RUNAWAY).any()
     return Solution(
         family=at.response.family,
         beta=beta,
