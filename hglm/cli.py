@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -57,9 +58,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _say(kind: str, message: Any) -> None:
     """Print one line, with the keywords that it names written as flags."""
     line = (str(message) or type(message).__name__).splitlines()[0]
-    for name in (*_READING, *_MODEL, "offset", "integration", "random", "dispersion"):
-        line = line.replace(f" {name}=", f" --{name} ")
-    print(f"hglm: {kind}: {line.replace(' .', '.')}", file=sys.stderr)
+    names = "|".join([*_READING, *_MODEL, "offset", "integration", "random", "dispersion"])
+    line = re.sub(rf" ({names})=(?:\[?('[^']*')\]?)?", _as_flag, line)
+    print(f"hglm: {kind}: {line}", file=sys.stderr)
+
+
+def _as_flag(keyword: re.Match[str]) -> str:
+    spaced = keyword[2] or keyword.string[keyword.end() :][:1].isalnum()
+    return f" --{keyword[1]}{' ' * bool(spaced)}{keyword[2] or ''}"
 
 
 def _check_outputs(options: argparse.Namespace) -> None:

@@ -237,3 +237,17 @@ def test_the_command_line_takes_a_folder(suffix, tmp_path):
     assert main(["predict", model, str(folder), "--output", str(output)]) == 0
     expected = hglm.fit(TWO, data, **options("poisson")).predict(data)
     assert_allclose(hglm.read_table(output)["prediction"], expected, rtol=1e-6)
+
+
+def test_a_faulty_folder_takes_one_line(tmp_path, capsys):
+    def error():
+        assert main(["fit", str(tmp_path), "y ~ x"]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    assert "holds no files" in error()
+    portfolio().to_parquet(tmp_path / "a.parquet")
+    portfolio().drop(columns="x").to_parquet(tmp_path / "b.parquet")
+    assert "b.parquet differs from earlier files in the columns ['x']" in error()
+    (tmp_path / "b.parquet").write_text("cut short")
+    assert "b.parquet cannot be read" in error()

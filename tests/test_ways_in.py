@@ -58,7 +58,9 @@ def test_compare(capsys):
     [
         (["fit", "absent.csv", FORMULA], 1, "error: absent.csv: No such file"),
         (["fit", "data.csv", "y ~ xx"], 1, "Did you mean 'X'"),
-        ([*FIT, "--export", "r.doc"], 1, "extension"),
+        ([*FIT, "--export", "r.doc"], 1, " .html"),
+        ([*FIT, "--text", "ff"], 1, "names no column"),
+        ([*FIT, "--decimal", ".", "--header", "999"], 1, "Row 999"),
         ([*FIT, "--export", "data.csv"], 1, "would lose"),
         (["predict", "data.csv", "m.json"], 1, "not a saved model"),
         ([*FIT, "--maxiter", "0"], 3, "warning: The fit did not converge"),

@@ -14,13 +14,20 @@ from hglm.formula.frame import LOOSE_NAMES, is_partitioned
 
 def open_folder(path: Path) -> Any:
     """Open a folder of Parquet files, whose names match as those of `read_table` do."""
-    dataframe = require("dask.dataframe", "dask")
-    try:
-        table = dataframe.read_parquet(path)
-    except (OSError, ValueError) as error:
-        raise FileError(f"{path.name} cannot be read as Parquet files: {error}") from None
-    if not len(table.columns):
-        raise FileError(f"{path.name} holds no Parquet files.")
+    dataframe, parquet = require("dask.dataframe", "dask"), require("pyarrow.parquet", "dask")
+    endings, names = (".parquet", ".parq", ".pq"), None
+    for file in sorted(x for x in path.rglob("*") if x.suffix in endings and x.is_file()):
+        try:
+            own = set(parquet.read_schema(file).names)
+        except (OSError, ValueError) as error:
+            raise FileError(f"{file} cannot be read as Parquet: {error}") from None
+        if (names := names or own) != own:
+            raise FileError(
+                f"{file} differs from earlier files in the columns {sorted(names ^ own)}."
+            )
+    if names is None:
+        raise FileError(f"{path} holds no files that end in .parquet.")
+    table = dataframe.read_parquet(path)
     vars(table)[LOOSE_NAMES] = True
     return table
 
