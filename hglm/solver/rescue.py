@@ -14,8 +14,8 @@ from hglm.solver.criterion import Criterion
 from hglm.solver.optimise import Optimum, Point, maximise
 
 _STEP = 1e-3
-# The decrement that counts as converged, as differences allow no more.
-_TOLERANCE = 1e-5
+# The decrement that is aimed at, and the one that counts as converged, as in a large fit.
+_AIM, _TOLERANCE = 1e-5, 1e-4
 
 
 class _Profile:
@@ -64,7 +64,7 @@ def rescue(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
         if not profile.found:
             return replace(stalled, iterations=used)
         decrement = _decrement(profile, bounds)
-        if decrement < _TOLERANCE or used >= maxiter or abs(profile.best.shown - before) < 1e-6:
+        if decrement < _AIM or used >= maxiter or abs(profile.best.shown - before) < 1e-6:
             break
     return Optimum(profile.best, profile.best.x, decrement < _TOLERANCE, used, decrement)
 
@@ -73,7 +73,7 @@ def confirm(criterion: Criterion, found: Optimum, maxiter: int) -> Optimum:
     """Check a maximum that rests on HL11's approximate gradient, and improve it if that matters."""
     profile, bounds = _Profile(criterion, found.point), np.column_stack(criterion.bounds)
     p = criterion.n_outer
-    if not profile.at(found.x[p:]) or _decrement(profile, bounds[p:]) < 10 * _TOLERANCE:
+    if not profile.at(found.x[p:]) or _decrement(profile, bounds[p:]) < _TOLERANCE:
         return found
     return rescue(criterion, found, max(maxiter, found.iterations + 1))
 
