@@ -99,7 +99,7 @@ def test_an_ambiguous_file_names_the_option(content, message, options, first, tm
         ("a,a\n1,2\n", "two columns named 'a'"),
         ("", "no rows"),
         ("a,b\n1,Zürich\n2,Genève Écône\n".encode() + b"3,\xe9\n", "damaged character in line 4"),
-        (gzip.compress(b"a,b\n1,2\n")[:-9], "damaged gzip"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-9], "damaged gzip"),
         (b"PK\x03\x04 no more", "not a readable xlsx"),
     ],
 )
