@@ -1,5 +1,6 @@
 """Residuals, leverages and the plots that check a model."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hglm.estimates import FittedTerm
 from hglm.families import choose
 from hglm.families.quasi import Extended
 from hglm.results.coefficients import Coefficients
-from hglm.results.prediction import random_part, row_precision
+from hglm.results.prediction import fixed_part, random_part, row_precision
 from hglm.results.uncertainty import coefficient_rows, hessian
 
 if TYPE_CHECKING:
@@ -192,6 +193,6 @@ class Diagnostics(Coefficients):
     def _predictor(self) -> tuple[Floats, Floats]:
         """Give η and w/φ of the fitted rows, as the solver saw them."""
         e, design, problem = self._estimates, self._rows(), self._posed().problem
-        eta = design.fixed.dot(np.nan_to_num(e.beta)) + random_part(e, design, credibility=False)
-        eta += 0.0 if problem.offset is None else problem.offset
+        eta = fixed_part(e, replace(design, offset=problem.offset))
+        eta += random_part(e, design, credibility=False)
         return eta, row_precision(e, design, problem.weights)

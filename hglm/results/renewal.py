@@ -16,7 +16,7 @@ from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
-from hglm.results.prediction import row_precision
+from hglm.results.prediction import fixed_part, row_precision
 from hglm.solver import Options, Problem, solve
 
 
@@ -39,8 +39,7 @@ class History:
     def of(cls, estimates: Estimates, design: Design) -> "History":
         """Take rows that have their response."""
         rows = observe(design, estimates.family)
-        offset = design.fixed.dot(np.nan_to_num(estimates.beta))
-        offset += 0.0 if rows.offset is None else rows.offset
+        offset = fixed_part(estimates, replace(design, offset=rows.offset))
         ones = np.ones((1, len(offset)))
         groups = tuple(
             GroupRows(g.codes, ones if g.values is None else g.values) for g in design.groups

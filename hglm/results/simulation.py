@@ -1,5 +1,7 @@
 """Draws of effects and responses from a fitted model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hglm._typing import Floats
@@ -7,7 +9,7 @@ from hglm.errors import ModelError
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal
 from hglm.formula import Design
-from hglm.results.prediction import gather, row_precision
+from hglm.results.prediction import fixed_part, gather, row_precision
 from hglm.solver import Problem
 from hglm.solver.markov import Markov
 from hglm.solver.priors import Prior
@@ -17,8 +19,7 @@ def draw_rates(
     estimates: Estimates, design: Design, problem: Problem, fresh: bool, rng: np.random.Generator
 ) -> Floats:
     """Draw the solver's response for each fitted row, with fresh effects or the fitted ones."""
-    eta = design.fixed.dot(np.nan_to_num(estimates.beta))
-    eta += 0.0 if problem.offset is None else problem.offset
+    eta = fixed_part(estimates, replace(design, offset=problem.offset))
     first = 0
     for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
         effects = _draw_effects(term, problem.terms[first].prior, rng) if fresh else term.modes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.solver.block import Response
 from hglm.solver.likelihood import Dispersions
@@ -62,6 +62,11 @@ class Parameters:
     def n_response(self) -> int:
         """The number of the response's parameters."""
         return self.n_scale + self.family.free
+
+    @cached_property
+    def variances(self) -> Ints:
+        """The places in θ of the terms' scalar variances, which alone are bounded by zero."""
+        return self.n_response + np.flatnonzero(self.box[self.n_response :, 1] == 0)
 
     @cached_property
     def spans(self) -> list[slice]:

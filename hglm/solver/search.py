@@ -44,9 +44,8 @@ def search(criterion: Criterion, first: Point, tol: float, options: Options) -> 
 
 def _other_starts(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
     """Try a variance of zero as a large one, and one that is poorly determined as zero."""
-    x, (low, high) = found.x, criterion.bounds
-    first = criterion.n_outer + criterion.parameters.n_response
-    variances = first + np.flatnonzero(low[first:] == 0)
+    x, (_, high) = found.x, criterion.bounds
+    variances = criterion.n_outer + criterion.parameters.variances
     errors = np.sqrt(np.abs(np.linalg.inv(_regular(found.point.information)).diagonal()))
     for k in variances:
         if x[k] < 3 * errors[k]:

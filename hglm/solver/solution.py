@@ -152,9 +152,8 @@ def collect(
     scale = float(np.exp(at.response.log_scale))
     shape = parameters.n_scale
     # Under separation a variance may grow without end, and then there is no maximum.
-    variances = (parameters.box[:, 1] == 0) & (np.arange(len(theta)) >= parameters.n_response)
     huge = any(term.dispersion.covariance.max() > 1e6 for term in terms)
-    runaway = separated.any() and huge and (theta[variances] > _RUNAWAY).any()
+    runaway = separated.any() and huge and (theta[parameters.variances] > _RUNAWAY).any()
     return Solution(
         family=at.response.family,
         beta=beta,
