@@ -95,7 +95,7 @@ class Expression:
 
         def call(place: int, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
             if getattr(function, "__is_stateful_transform__", False):
-                if function in _BASES:
+                if getattr(function, "basis", function) in _BASES:  # A held spline has a basis.
                     self._check_size(arguments, keywords)
                 keywords["_state"] = self.state.setdefault(place, {})
             return function(*arguments, **keywords)

@@ -10,7 +10,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 from formulaic.utils.cast import as_columns
 from pandas.api.types import is_numeric_dtype
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.formula.expression import Categorical, Expression
 from hglm.formula.frame import Frame, as_numbers, check_finite, convert, where
@@ -67,6 +67,14 @@ class Factor:
         if self.levels is None:
             return _numeric(_fields(value, len(frame)), frame, text)
         return _codes(_labels(value, frame, text), self.levels, text)
+
+    def unseen(self, frame: Frame, context: Mapping[str, Any]) -> Bools:
+        """Mark the rows that `evaluate` would refuse for a level that was not learnt."""
+        if self.levels is None or not len(frame):
+            return np.zeros(len(frame), dtype=bool)
+        text = self.expression.text
+        labels = _labels(self.expression.evaluate(frame, context), frame, text)
+        return labels.among(self.levels, text) < 0
 
 
 def learn_factor(

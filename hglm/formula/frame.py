@@ -55,6 +55,15 @@ class Frame:
         """Keep one row."""
         return self._take(np.array([position]))
 
+    def table(self) -> Any:
+        """Give the selected rows, with every column, as a table of the input's own kind."""
+        if self._rows is None:
+            return self._data
+        if isinstance(self._data, Mapping):
+            columns = {k: _from_dict(x, self._index, k) for k, x in self._data.items()}
+            return {name: _rows_of(column, self._rows) for name, column in columns.items()}
+        return _rows_of(self._data, self._rows)
+
     def _take(self, positions: Ints) -> "Frame":
         other = copy.copy(self)
         other._rows = positions if self._rows is None else self._rows[positions]
@@ -145,6 +154,15 @@ def _outline(data: Any) -> tuple[list[Any], pd.Index]:
         f"The data must be a table (pandas, polars, Arrow or a dict of columns), not "
         f"{type(data).__name__}."
     )
+
+
+def _rows_of(values: Any, positions: Ints) -> Any:
+    """Take rows of a table or a column by position."""
+    if hasattr(values, "take"):  # pandas, NumPy and Arrow
+        return values.take(positions)
+    if type(values).__module__.startswith("polars"):
+        return values[positions]
+    return [values[position] for position in positions]
 
 
 def _is_sequence(column: Any) -> bool:
