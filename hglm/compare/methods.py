@@ -1,7 +1,6 @@
 """The plain GLM, moment-based credibility and the HGLM, fitted to the same rows."""
 
 import numbers
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,8 @@ import pandas as pd
 from hglm import credibility
 from hglm._typing import Bools
 from hglm.assembly.response import observe
-from hglm.errors import DataError, MissingDataWarning, ModelError
+from hglm.compare.deviance import Deviance
+from hglm.errors import DataError, ModelError
 from hglm.families import Family, Multiplicative, make_family
 from hglm.formula import Design, build_design, without_random_terms
 from hglm.model import fit
@@ -114,15 +114,13 @@ def methods(
         formula, data, weights=weights, exposure=exposure, missing=missing, context=context
     )
     held = _choose_rows(design, holdout, seed)
-    # A row with no weight is a row left out.
+    # A row with no weight is a row left out, so the fits do not warn of missing values again.
     training = np.zeros(design.n_input)
     training[design.rows] = ~held * (1.0 if design.weights is None else design.weights)
     shared: dict[str, Any] = {"weights": training, "exposure": exposure, "context": context}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MissingDataWarning)
-        plain = fit(without_random_terms(formula), data, family=response, **shared)
-        moments = credibility.glm(formula, data, power=response.conjugate.power, **shared)
-        hglm = fit(formula, data, family=response, method=method, **shared)
+    plain = fit(without_random_terms(formula), data, family=response, **shared)
+    moments = credibility.glm(formula, data, power=response.conjugate.power, **shared)
+    hglm = fit(formula, data, family=response, method=method, **shared)
     fits: dict[str, Any] = {"glm": plain, "credibility": moments, "hglm": hglm}
     held_out = pd.Series(False, design.input_index)
     held_out.iloc[design.rows[held]] = True
@@ -163,9 +161,11 @@ def _choose_rows(design: Design, holdout: Any, seed: int | None) -> Bools:
 def _deviances(
     design: Design, family: Family, held: Bools, rates: Mapping[str, pd.Series]
 ) -> pd.DataFrame:
-    rows, table = observe(design, family), {}
+    rows = observe(design, family)
+    deviance = Deviance.of_family(family)
+    table = {}
     for name, rate in rates.items():
-        unit = family.deviance(rows.y, rate.to_numpy()[design.rows])
+        unit = deviance.unit(rows.y, rate.to_numpy()[design.rows])
         unit = unit if rows.weights is None else unit * rows.weights
         table[name] = {"training": unit[~held].sum(), "held_out": unit[held].sum()}
     frame = pd.DataFrame(table).T
