@@ -1,0 +1,225 @@
+"""Models refitted without each fold, and scored on it."""
+
+import inspect
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Bools
+from hglm.assembly.dispersion import by_label
+from hglm.compare.deviance import Deviance
+from hglm.compare.folds import make_folds, read_labels
+from hglm.compare.forecasts import Forecast, align, check_fit, forecast, read_vectors
+from hglm.compare.scores import Scores, judge
+from hglm.errors import DataError, HGLMError, ModelError
+from hglm.families import make_family
+from hglm.formula.build import DesignPlan
+from hglm.formula.design import ARRAY
+from hglm.formula.frame import Frame, suggestion
+from hglm.formula.held_out import complete_rows, select
+from hglm.formula.selection import any_missing, choose_rows
+from hglm.model import fit
+
+
+@dataclass(frozen=True)
+class CrossValidation(Scores):
+    """How well some models predict the rows that each fit left out.
+
+    Attributes
+    ----------
+    table : DataFrame
+        As in `Scores`. ``gini`` is the mean of the folds' own.
+    predictions : DataFrame
+        For each row of the data, each model's held-out prediction; NaN where it was not scored.
+    folds : Series
+        Each row's fold, as a category; missing for a row that is never held out.
+    """
+
+    folds: pd.Series = field(repr=False)
+
+    _title = "Cross-validation"
+
+
+def cross_validate(
+    formulas: Mapping[str, Any],
+    data: Any,
+    folds: Any = 5,
+    *,
+    groups: Any = None,
+    time: Any = None,
+    seed: int | None = 0,
+    **options: Any,
+) -> CrossValidation:
+    """Fit each model without each fold, and score the held-out predictions as `score` does.
+
+    Parameters
+    ----------
+    formulas : dict
+        The models by name; the others are set against the first. Each is a formula; or a dict
+        with "formula" and options of its own; or a function from the training rows, a table of
+        the same kind as `data`, to any fitted model.
+    data : DataFrame
+        All rows. Polars and Arrow tables and dicts of columns work too.
+    folds : int, str or array
+        The number of folds, or each row's fold as a column's name or as labels.
+    groups : str or array, optional
+        Labels by which the standard errors are clustered. Random folds keep each group whole.
+    time : str or array, optional
+        Each row's period, in values that sort in time order. Each of the last `folds` periods is
+        predicted from the earlier ones only.
+    seed : int, optional
+        The seed of random folds.
+    **options
+        Those of `hglm.fit`, for every formula. `power` chooses the deviance, and is also the
+        power of the Tweedie fits.
+
+    Returns
+    -------
+    CrossValidation
+        Its standard errors are for the sampling of the held-out rows, with the fits held.
+
+    Examples
+    --------
+    >>> import hglm
+    >>> claims = hglm.datasets.swiss_large_claims()
+    >>> models = {"flat": "claims ~ 1", "A": "claims ~ (1 | A)"}
+    >>> options = {"family": "quasipoisson", "exposure": "exposure"}
+    >>> result = hglm.compare.cross_validate(models, claims, **options)
+    >>> result.table.index.tolist()
+    ['flat', 'A']
+    """
+    if not isinstance(formulas, Mapping) or not formulas:
+        raise ModelError("cross_validate takes a dict of formulas, by name.")
+    _check_options(options)
+    deviance = None if options.get("power") is None else Deviance.of_power(options["power"])
+    frame = Frame(data)
+    if not len(frame):
+        raise DataError("The data have no rows.")
+
+    # 1. Split the rows.
+    labelled = {"groups": groups, "time": time}
+    if time is None and not isinstance(folds, numbers.Real):
+        labelled["folds"] = folds
+    labels = {name: read_labels(frame, x, name) for name, x in labelled.items() if x is not None}
+    unlabelled = {f"{name}=": x.codes < 0 for name, x in labels.items()}
+    known = ~any_missing(unlabelled, len(frame))
+    if not known.any() or (options.get("missing") == "raise" and not known.all()):
+        raise DataError(f"Labels are missing in {' or '.join(unlabelled)}.")
+    given = labels.get("time", labels.get("folds"))
+    split = make_folds(folds, given, labels.get("groups"), known, time is not None, seed)
+
+    # 2. Read every model before fitting any, so that a slip shows at once.
+    models = {}
+    for name, model in formulas.items():
+        with _blaming(f"Model {name!r}"):
+            models[name] = _read_model(name, model, options, frame)
+
+    # 3. Predict each fold. Only the predictions are kept, as a fit holds its rows.
+    forecasts: dict[Any, list[Forecast]] = {name: [] for name in models}
+    for fold in split.held_out:
+        for name, model in models.items():
+            with _blaming(f"Model {name!r}, fold {split.labels[fold]}"):
+                forecasts[name].append(model.predict(split.training(fold), split.codes == fold))
+
+    # 4. Score them together.
+    gaps = [unlabelled, *(model.missing for model in models.values())]
+    missing = [(name, np.flatnonzero(rows)) for own in gaps for name, rows in own.items()]
+    outcomes = align(forecasts, frame, options.get("exposure"))
+    scores = judge(
+        forecasts, outcomes, frame.index, deviance, labels.get("groups"), split.codes, missing
+    )
+    n_scored = len(np.unique(split.codes[outcomes.rows]))
+    return CrossValidation(
+        table=scores.table,
+        predictions=scores.predictions,
+        folds=split.series(frame.index),
+        _facts={**scores._facts, "Folds": f"{n_scored:,}, {split.description}"},
+        _notes=scores._notes,
+    )
+
+
+class _FormulaModel:
+    """A formula with the options of `hglm.fit`."""
+
+    def __init__(self, formula: str, options: Mapping[str, Any], frame: Frame) -> None:
+        self.formula = formula
+        self.options = dict(options)
+        self.frame = frame
+        self.given = read_vectors(frame, options)
+        # Incomplete rows are set aside here, so that they are reported once and not by each fit.
+        auxiliary = by_label(options.get("dispersion"))
+        plan = DesignPlan(formula, frame, self.given, auxiliary, options.get("context") or {})
+        vectors, gaps = plan.read(frame)
+        if options.get("missing") == "raise":
+            choose_rows(vectors, plan.sources.names, gaps, frame.index, "raise")
+        self.complete, self.missing = complete_rows(vectors, plan.sources.names, gaps, frame)
+
+    def predict(self, training: Bools, held_out: Bools) -> Forecast:
+        """Fit some rows, and predict others."""
+        rows = training & self.complete
+        options = self.options | select(self.given, rows)
+        result = fit(self.formula, self.frame.select(rows).table(), **options)
+        return forecast(result, self.frame, held_out & self.complete, self.given)
+
+
+class _FunctionModel:
+    """A user's function from training rows to a fitted model."""
+
+    def __init__(
+        self, name: Any, function: Callable[[Any], Any], options: Mapping[str, Any], frame: Frame
+    ) -> None:
+        self.name = name
+        self.function = function
+        self.frame = frame
+        self.given = read_vectors(frame, options)
+        self.missing: dict[str, Bools] = {}
+
+    def predict(self, training: Bools, held_out: Bools) -> Forecast:
+        """Fit some rows, and predict others."""
+        result = check_fit(self.name, self.function(self.frame.select(training).table()))
+        # The model finds its own columns; only what it was given as an array must be supplied.
+        sources = result._spec.sources.options
+        given = {name: x if sources.get(name) == ARRAY else None for name, x in self.given.items()}
+        return forecast(result, self.frame, held_out, given)
+
+
+def _read_model(
+    name: Any, model: Any, shared: Mapping[str, Any], frame: Frame
+) -> _FormulaModel | _FunctionModel:
+    if callable(model):
+        return _FunctionModel(name, model, shared, frame)
+    own = dict(model) if isinstance(model, Mapping) else {"formula": model}
+    formula = own.pop("formula", None)
+    if not isinstance(formula, str):
+        raise ModelError(
+            "Give a formula, a dict with 'formula', or a function that fits the training rows. "
+            "For a model that is fitted already, use compare.score."
+        )
+    _check_options(own)
+    options = {**shared, **own}
+    # The shared power is the deviance's too, so it must not trouble a family that has none.
+    if "power" not in own and make_family(options.get("family", "gaussian")).name != "tweedie":
+        options.pop("power", None)
+    return _FormulaModel(formula, options, frame)
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    parameters = inspect.signature(fit).parameters.values()
+    known = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY]
+    for name in options:
+        if name not in known:
+            raise ModelError(f"hglm.fit has no option {name!r}.{suggestion(str(name), known)}")
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    """Say in any of the library's errors which model and fold it came from."""
+    try:
+        yield
+    except HGLMError as error:
+        raise type(error)(f"{place}: {error}") from error
