@@ -28,6 +28,7 @@ _EPILOG = """examples:
 
 exit codes: 0 done, 1 bad input, 2 bad usage, 3 the fit did not converge"""
 _READING = ("sheet", "encoding", "sep", "decimal", "header", "text")
+_CLAIMS = ("scale", "cap", "rebalance")
 _MODEL = ("family", "power", "weights", "exposure", "method", "missing")
 
 
@@ -58,7 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _say(kind: str, message: Any) -> None:
     """Print one line, with the keywords that it names written as flags."""
     line = (str(message) or type(message).__name__).splitlines()[0]
-    names = "|".join([*_READING, *_MODEL, "offset", "integration", "random", "dispersion"])
+    names = "|".join(
+        [*_READING, *_MODEL, *_CLAIMS, "offset", "integration", "random", "dispersion"]
+    )
+    line = line.replace("rebalance=True", "--rebalance")
     line = re.sub(rf" ({names})=(?:\[?('[^']*')\]?)?", _as_flag, line)
     print(f"hglm: {kind}: {line}", file=sys.stderr)
 
@@ -93,7 +97,7 @@ def _fit(options: argparse.Namespace) -> int:
         random=random.get("", random),
         fixed={label: _number(value) for label, value in options.fixed},
         dispersion={label or "scale": formula for label, formula in options.dispersion},
-        **_given(options, *_MODEL, *others),
+        **_given(options, *_MODEL, *_CLAIMS, *others),
     )
     if options.save:
         fit.save(options.save)
@@ -229,6 +233,9 @@ def _parser() -> argparse.ArgumentParser:
         help="hold the scale or a term's dispersion; may repeat",
     )
     add("--integration", help="auto (default), laplace or quadrature")
+    add("--scale", help="where the dispersions come from: auto (default), likelihood or pearson")
+    add("--cap", type=float, metavar="AMOUNT", help="fit capped responses, and load the excess")
+    add("--rebalance", action="store_true", help="scale the predictions to the observed total")
     add("--maxiter", type=int, help="the most iterations")
     add("--threads", type=int, help="the most threads")
     add("--save", metavar="FILE", help="save the model as JSON")

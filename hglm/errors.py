@@ -13,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DispersionWarning",
     "FileError",
     "FormulaError",
     "HGLMError",
@@ -70,6 +71,10 @@ class ConvergenceWarning(HGLMWarning):
 
 class ApproximationWarning(HGLMWarning):
     """An approximation is known to be poor for these data."""
+
+
+class DispersionWarning(ApproximationWarning):
+    """The response varies more, or has a heavier tail, than its family allows."""
 
 
 class NegativeVarianceWarning(HGLMWarning):

@@ -30,7 +30,8 @@ from hglm.solver.hessian import Hessian
 _RECORDS = (
     DesignSpec, ArraySpec, Sources, Expression, MatrixSpec, Block, Factor, Coding, GroupSpec,
     estimates.Estimates, estimates.FittedTerm, estimates.Evidence, estimates.Likelihoods,
-    estimates.Parameter, Hessian, Premiums, Entropic, families.Normal, families.Beta,
+    estimates.Parameter, estimates.Totals, estimates.Loading, Hessian,
+    Premiums, Entropic, families.Normal, families.Beta,
     families.Multiplicative, QuasiPower, OwnVariance, *families.FAMILIES.values(),
 )  # fmt: skip
 _BUILDERS: dict[str, Callable[..., Any]] = {

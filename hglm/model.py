@@ -1,5 +1,6 @@
 """The model: a formula or arrays, then a design, then the solver, then results."""
 
+import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +12,10 @@ import numpy as np
 from hglm.assembly import checks
 from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
+from hglm.assembly.loading import check_cap, load_totals, read_cap
 from hglm.assembly.pieces import Piece
 from hglm.assembly.response import check_counts
+from hglm.assembly.scale import quasi_twin, read_scale, solver_scale, warn_of_scale, warn_of_tail
 from hglm.assembly.terms import labelled, make_groups, with_all_rows
 from hglm.errors import ModelError, whole_number
 from hglm.families import choose, make_family
@@ -45,7 +48,7 @@ class HGLM:
     terms : dict, list or one term, optional
         The random terms, by label. Each is a vector of level labels; a pair of such a vector and
         the (n, k) columns whose coefficients vary by level; or a dense or sparse (n, q) matrix Z.
-    family, link, power, random, weights, exposure, offset, dispersion, missing
+    family, link, power, random, weights, exposure, offset, dispersion, cap, missing
         As in `hglm.fit`, with arrays in place of column names, and matrices in place of formulas.
     """
 
@@ -63,9 +66,11 @@ class HGLM:
         exposure: Any = None,
         offset: Any = None,
         dispersion: Any = None,
+        cap: float | None = None,
         missing: str = "drop",
     ) -> None:
         self._family = make_family(family, link, power)
+        self._cap = read_cap(cap, self._family)
         self._prepare(
             array_design(y, X, terms, weights, exposure, offset, by_label(dispersion), missing),
             None,
@@ -86,6 +91,7 @@ class HGLM:
         exposure: Any = None,
         offset: Any = None,
         dispersion: Any = None,
+        cap: float | None = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> "HGLM":
@@ -95,6 +101,7 @@ class HGLM:
         """
         model = cls.__new__(cls)
         model._family = make_family(family, link, power)
+        model._cap = read_cap(cap, model._family)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         auxiliary = by_label(dispersion)
         if is_partitioned(data):
@@ -110,7 +117,8 @@ class HGLM:
 
     def _prepare(self, design: Design, frames: Parts[Any] | None, random: Any) -> None:
         """Set up from all rows, or from a sample with every level and the partitions' frames."""
-        family = self._family
+        family, cap = self._family, self._cap
+        self._inputs = design, frames, random
         if "scale" in design.auxiliary and not family.has_scale:
             raise ModelError(
                 f"The scale of the {family.name} family is always 1, so it takes no formula."
@@ -122,21 +130,24 @@ class HGLM:
 
         def read(frame: Any) -> Piece:
             own = spec.apply(frame, response=True, unseen="raise", auxiliary=list(spec.auxiliary))
-            return Piece.of(own, family)
+            return Piece.of(own, family, cap)
 
         self._parts = None if frames is None else frames.map(read)
-        pieces = self._parts or Whole(Piece.of(self._design, family))
+        self._piece = Piece.of(self._design, family, cap)
+        pieces = self._parts or Whole(self._piece)
         self._tally = pieces.reduce(attrgetter("tally"))
-        self._piece = pieces.value if isinstance(pieces, Whole) else Piece.of(self._design, family)
         self._groups = [with_all_rows(g, self._design, pieces, k) for k, g in enumerate(groups)]
         self._scale_basis = scale_basis(design, pieces)
         check_counts(design, self._tally, family)
+        check_cap(cap, self._tally)
 
     def fit(
         self,
         method: str = "HL11",
         *,
         integration: str = "auto",
+        scale: str = "auto",
+        rebalance: bool = False,
         fixed: Mapping[str, Any] | None = None,
         maxiter: int = 200,
         threads: int | None = None,
@@ -146,12 +157,29 @@ class HGLM:
 
         The parameters are those of `hglm.fit`. A model can be fitted any number of times.
         """
+        scale = read_scale(scale)
+        if scale == "pearson" and (quasi := quasi_twin(self._family)):
+            twin = copy.copy(self)
+            twin._family = quasi
+            twin._prepare(*self._inputs)
+            return twin.fit(
+                method,
+                integration=integration,
+                scale=scale,
+                rebalance=rebalance,
+                fixed=fixed,
+                maxiter=maxiter,
+                threads=threads,
+                verbose=verbose,
+            )
+        if not isinstance(rebalance, bool | np.bool_):
+            raise ModelError(f"rebalance= takes True or False, not {rebalance!r}.")
         method = _METHODS[choose("method", method, _METHODS)]
         integration = choose("integration", integration, ("auto", "laplace", "quadrature"))
         if method == "EQL" and (integration == "quadrature" or self._family.free):
             raise ModelError(
                 "EQL uses no likelihood, so it can neither integrate by quadrature nor estimate a "
-                "power or alpha. Choose another method, or give the parameter."
+                "power, alpha or tail. Choose another method, or give the parameter."
             )
         threads = available_cores() if threads is None else whole_number("threads", threads, 1)
         labels = [group.spec.label for group in self._groups]
@@ -159,20 +187,33 @@ class HGLM:
         held = {label: value for label, value in held.items() if value is not None}
         problem, spec = self._problem(held), self._design.spec
         checks.before_fit(problem, self._tally, self._groups, held, integration)
+        named = (method, integration) != ("HL11", "auto")
         options = Options(
-            cast(Method, method), integration, whole_number("maxiter", maxiter, 0), threads
+            cast(Method, method),
+            integration,
+            whole_number("maxiter", maxiter, 0),
+            threads,
+            scale=solver_scale(scale, named, problem, self._tally),
         )
         # Parameters beyond plain variances come with their standard errors.
         errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
         with progress(
             verbose, "finding starting values", "p_v" if method == "ML" else "p_bv"
         ) as report:
-            solution = solve(merge_cells(problem), replace(options, report=report, errors=errors))
+            first = replace(options, report=report, errors=errors, checks=True, rebalance=rebalance)
+            solution = solve(merge_cells(problem), first)
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
         checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
+        warn_of_scale(scale, problem, solution)
+        warn_of_tail(solution, self._tally, rebalance)
         estimates = label_solution(
             solution, problem, spec, self._groups, method, list(held), self._tally.jacobian
         )
+        assert solution.balance is not None
+        totals, loading = load_totals(self._tally, solution.balance, self._cap, rebalance)
+        estimates = replace(estimates, totals=totals, loading=loading)
+        # A refit, as in a bootstrap, estimates the dispersions in the way that this fit did.
+        options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
         training = Training(problem, options, self._tally.jacobian)
         return HGLMResults(estimates, spec, None if self._parts else self._design, training)
 
@@ -221,8 +262,11 @@ def fit(
     exposure: Any = None,
     offset: Any = None,
     dispersion: Any = None,
+    cap: float | None = None,
     method: str = "HL11",
     integration: str = "auto",
+    scale: str = "auto",
+    rebalance: bool = False,
     fixed: Mapping[str, Any] | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
@@ -240,8 +284,8 @@ def fit(
         One row for each observation. Polars and Arrow tables and dicts of columns work too, and so
         does a Dask DataFrame that is larger than memory.
     family : str, Quasi or statsmodels family
-        "gaussian", "poisson", "binomial", "gamma", "tweedie", "negative_binomial",
-        "inverse_gaussian", "quasipoisson" or "quasibinomial".
+        "gaussian", "poisson", "binomial", "gamma", "beta_prime", "tweedie",
+        "negative_binomial", "inverse_gaussian", "quasipoisson" or "quasibinomial".
     link : str, optional
         "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is
         identity for the Gaussian, logit for the binomial, and log for the others.
@@ -260,11 +304,21 @@ def fit(
     dispersion : str or dict, optional
         A formula for log φ, such as ``"~ x"``; or formulas under "scale" and, for log λ over
         level-wise covariates, under terms' labels.
+    cap : float, optional
+        Fit each row's response up to this amount, and load every prediction by the actual total
+        over the capped one.
     method : {"HL11", "HL01", "ML", "EQL", "REML"}
         What β and the dispersions maximise. "REML" is another name for "HL11".
     integration : {"auto", "laplace", "quadrature"}
         "auto" corrects Laplace's approximation on the thin levels of conjugate terms.
         "quadrature" is exact for a model with one scalar term of any distribution.
+    scale : {"auto", "likelihood", "pearson"}
+        Where φ and the terms' λ come from. "pearson" uses moments, which a heavy tail does not
+        mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments where
+        Pearson's φ is well above the likelihood's, and warns; with another `method` or
+        `integration` than the default it only warns.
+    rebalance : bool
+        Whether to scale the predictions so that they add up to the observed total.
     fixed : dict, optional
         Dispersions to hold: φ under "scale", and λ or a covariance matrix under a term's label.
     missing : {"drop", "raise"}
@@ -302,12 +356,15 @@ def fit(
             exposure=exposure,
             offset=offset,
             dispersion=dispersion,
+            cap=cap,
             missing=missing,
             context=context,
         )
     return model.fit(
         method,
         integration=integration,
+        scale=scale,
+        rebalance=rebalance,
         fixed=fixed,
         maxiter=maxiter,
         threads=threads,

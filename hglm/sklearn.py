@@ -28,6 +28,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         every column is a fixed effect.
     family, link, power, random, weights, exposure, dispersion, method, integration, fixed
         As in `hglm.fit`. `weights` and `exposure` name columns of X.
+    scale, cap, rebalance
+        As in `hglm.fit`.
     effects : str
         As in `HGLMResults.predict`.
 
@@ -52,6 +54,9 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         integration: str = "auto",
         fixed: Any = None,
         effects: str = "credibility",
+        scale: str = "auto",
+        cap: float | None = None,
+        rebalance: bool = False,
     ) -> None:
         self.formula, self.family, self.link, self.power = formula, family, link, power
         self.random = random
@@ -62,6 +67,9 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.integration = integration
         self.fixed = fixed
         self.effects = effects
+        self.scale = scale
+        self.cap = cap
+        self.rebalance = rebalance
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""

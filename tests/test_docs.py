@@ -9,6 +9,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+pytestmark = pytest.mark.filterwarnings("error::hglm.errors.DispersionWarning")
+
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(
     r"(?P<skip><!-- not run -->\s*)?^ *```python *\n(?P<code>.*?)^ *```", re.DOTALL | re.MULTILINE

@@ -69,6 +69,8 @@ TWO = "y ~ x + (1 | g) + (1 | h)"
         ("binomial", {"family": "quasibinomial"}),
         ("gamma", {"family": "inverse_gaussian"}),
         ("tweedie", {"power": None}),
+        ("gamma", {"family": "beta_prime"}),
+        ("gamma", {"family": "beta_prime", "random": "gamma", "dispersion": "~ x"}),
         ("tweedie", {"power": None, "random": "normal", "dispersion": "~ x"}),
         ("gaussian", {"dispersion": {"scale": "~ x + f", "g": "~ I(g / 9)"}}),
         ("gamma", {"dispersion": {"scale": "~ x", "g": "~ I(g / 9)"}}),
@@ -89,6 +91,7 @@ def test_gradient_of_the_wider_class(family, settings, method):
         ("binomial", {}),
         ("poisson", {"family": "negative_binomial", "dispersion": {"g": "~ I(g / 9)"}}),
         ("gamma", {"random": "normal", "dispersion": "~ x"}),
+        ("gamma", {"family": "beta_prime", "dispersion": "~ x"}),
         ("tweedie", {"power": None}),
     ],
 )

@@ -23,6 +23,7 @@ class CommandLine:
 
     def __init__(self, formula, data, exposure):
         flags = ["--family", "poisson", "--exposure", exposure, "--save", "model.json"]
+        flags += ["--scale", "likelihood"]
         self.run(data, "fit", "data.csv", formula, *flags)
         self.model = hglm.load("model.json")
         self.nobs, self.params = self.model.nobs, self.model.params

@@ -94,7 +94,7 @@ def test_quasi_families(name):
 def test_quasi_likelihood_warns_on_sparse_counts():
     data = portfolio().assign(y=lambda d: d["y"] > 2)
     with pytest.warns(errors.ApproximationWarning, match="poor scale"):
-        hglm.fit("y ~ x", data, family="quasipoisson")
+        hglm.fit("y ~ x", data, family="quasipoisson", scale="likelihood")
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,10 @@ The cases, their data and their checking script live in ../shared, beside the ch
 """
 
 import json
+import os
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -37,3 +40,12 @@ def test_car_on_scottish_lip_cancer_against_spamm():
     )
     found = [*fit.params, fit.lambdas["gridcode"], fit.rho["gridcode"], fit.llf]
     assert found == pytest.approx([0.23948, 0.37854, 0.14391, 0.17405, -161.4907], abs=1e-4)
+
+
+@pytest.mark.parametrize(("file", "prefix"), [("targets.py", "test_claims")])
+def test_targets_on_public_data(file, prefix):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
+    command += [str(REFERENCE / file), "-k", prefix]
+    environment = os.environ | {"PYTEST_ADDOPTS": ""}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stdout[-3000:]

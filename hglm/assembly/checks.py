@@ -39,13 +39,6 @@ def before_fit(
         len(problem.terms) == 1 == len(problem.terms[0].slots) and not groups[0].structure
     ):
         raise ModelError("Quadrature needs exactly one term, with one independent effect a level.")
-    if problem.scale is None and (edge := tally.n_edge / tally.n) > 0.5:
-        warn(
-            f"{edge:.0%} of the responses are on the edge of their range, such as zero. There "
-            "the extended quasi-likelihood gives a poor scale. Merge rows into cells, or use a "
-            "full family such as negative_binomial.",
-            ApproximationWarning,
-        )
     for group in free:
         label, q = group.spec.label, len(group.spec.levels)
         if problem.family.quadratic and problem.scale is None and q == tally.n:

@@ -25,6 +25,8 @@ def label_solution(
         for g in groups
     )
     values = solution.conditional, solution.h, solution.marginal, solution.restricted
+    check = solution.scale_check
+    by_moments = solution.likelihood_scale is not None
     return Estimates(
         family=solution.family,
         method=method,
@@ -45,6 +47,8 @@ def label_solution(
         converged=solution.converged,
         iterations=solution.iterations,
         hessian=solution.hessian,
+        pearson_scale=solution.scale if by_moments or check is None else check.pearson,
+        likelihood_scale=solution.likelihood_scale,
     )
 
 

@@ -20,8 +20,8 @@ class Piece:
     auxiliary: Mapping[str, Columns]
 
     @classmethod
-    def of(cls, design: Design, family: Family) -> "Piece":
+    def of(cls, design: Design, family: Family, cap: float | None) -> "Piece":
         """Take a design that has its response."""
-        rows = observe(design, family)
-        tally = Tally.of(design, rows, family)
+        rows = observe(design, family, cap)
+        tally = Tally.of(design, rows, family, cap)
         return cls(rows, tally, design.fixed, design.groups, design.auxiliary)

@@ -31,14 +31,16 @@ class Observations:
     jacobian: float
 
 
-def observe(design: Design, family: Family) -> Observations:
-    """Divide the response by its trials and exposure, and check it against the family."""
+def observe(design: Design, family: Family, cap: float | None = None) -> Observations:
+    """Cap the response, divide it by its trials and exposure, and check it against the family."""
     assert design.response is not None
     if design.trials is not None and not isinstance(family, Binomial):
         raise ModelError(f"cbind(successes, failures) needs a binomial family, not {family.name}.")
     if design.trials is not None and design.exposure is not None:
         raise ModelError("cbind() gives the trials already. Put log(exposure) in an offset.")
     y, weights, offset, jacobian = design.response, design.weights, design.offset, 0.0
+    if cap is not None:
+        y = np.minimum(y, cap)
     size = design.exposure if design.trials is None else design.trials
     if size is not None and isinstance(family, NegativeBinomial):
         if family.link.name != "log":
@@ -72,6 +74,12 @@ class Tally:
         For a quasi family, the number of responses whose variance is zero.
     n_fractional, fractional : int, list
         How many counts are not whole, and the labels of the first such rows.
+    exposure, given_weight : float
+        The sums of the user's exposure and weights; zero where there are none.
+    total, capped_total : float
+        The sum of the response as it was given, times its weights, before and after any cap.
+    n_zero, n_capped : int
+        How many responses are zero, and how many exceed the cap.
     """
 
     n: int
@@ -82,10 +90,22 @@ class Tally:
     n_edge: int
     n_fractional: int
     fractional: list[Any]
+    exposure: float
+    given_weight: float
+    total: float
+    capped_total: float
+    n_zero: int
+    n_capped: int
 
     @classmethod
-    def of(cls, design: Design, rows: Observations, family: Family) -> "Tally":
+    def of(
+        cls, design: Design, rows: Observations, family: Family, cap: float | None = None
+    ) -> "Tally":
         """Count some rows."""
+        assert design.response is not None
+        given = design.response
+        capped = given if cap is None else np.minimum(given, cap)
+        given_weights = 1.0 if design.weights is None else design.weights
         y, w = rows.y, rows.weights
         counted = np.zeros(0, dtype=int) if family.has_scale else np.flatnonzero(y > 0)
         counts = y[counted] * (1.0 if w is None else w[counted])
@@ -99,6 +119,12 @@ class Tally:
             n_edge=int((family.variance(y) == 0).sum()) if isinstance(family, Extended) else 0,
             n_fractional=len(fractional),
             fractional=design.index[fractional[:5]].tolist() if len(fractional) else [],
+            exposure=0.0 if design.exposure is None else float(design.exposure.sum()),
+            given_weight=0.0 if design.weights is None else float(design.weights.sum()),
+            total=float((given_weights * given).sum()),
+            capped_total=float((given_weights * capped).sum()),
+            n_zero=len(y) - int(np.count_nonzero(y)),
+            n_capped=int(np.count_nonzero(capped < given)),
         )
 
     def __add__(self, other: "Tally") -> "Tally":

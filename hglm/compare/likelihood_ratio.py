@@ -12,7 +12,8 @@ from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal
 from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults, TestResult
-from hglm.solver import solve
+from hglm.results.prediction import row_precision
+from hglm.solver import Problem, merge_cells, solve
 
 
 def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
@@ -20,6 +21,8 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
 
     The restricted likelihood is used if both fits maximised it and have the same fixed columns.
     Otherwise the marginal one is, and a fit that did not maximise it is fitted again by ML.
+    Where the larger fit has its dispersions from moments, both are fitted again with its φ held,
+    which gives a quasi-likelihood ratio.
 
     Parameters
     ----------
@@ -42,7 +45,11 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
             "The fits have equally many parameters, so neither is nested in the other."
         )
     same_fixed = set(small.params.dropna().index) == set(large.params.dropna().index)
-    if same_fixed and small.method == large.method and small.method in ("HL11", "HL01"):
+    restricted = same_fixed and small.method == large.method and small.method in ("HL11", "HL01")
+    if large._estimates.by_moments:
+        statistic = _quasi_likelihood_ratio(small, large, restricted)
+        used = "quasi-likelihood at Pearson's scale"
+    elif restricted and not small._estimates.by_moments:
         statistic, used = 2 * (large.llf_restricted - small.llf_restricted), "restricted likelihood"
     else:
         statistic = 2 * (_maximum(large) - _maximum(small))
@@ -62,13 +69,58 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
 
 
 def _maximum(fit: HGLMResults) -> float:
-    if fit.method == "ML":
+    if fit.method == "ML" and not fit._estimates.by_moments:
         return fit.llf
+    return _refit(fit, fit._posed().problem, restricted=False)
+
+
+def _refit(fit: HGLMResults, problem: Problem, restricted: bool) -> float:
+    """Maximise the restricted or the marginal likelihood."""
     training = fit._posed()
-    found = solve(training.problem, replace(training.options, method="ML"))
+    method = training.options.method if restricted else "ML"
+    found = solve(
+        merge_cells(problem), replace(training.options, method=method, scale="likelihood")
+    )
     if not found.converged:
-        warn("The refit by ML did not converge, so the test is not valid.", ConvergenceWarning)
-    return found.marginal + training.jacobian
+        warn(
+            f"The refit by {method} did not converge, so the test is not valid.", ConvergenceWarning
+        )
+    return (found.restricted if restricted else found.marginal) + training.jacobian
+
+
+def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: bool) -> float:
+    """Give twice the gain in log-likelihood, with each row's variance as the larger fit has it.
+
+    Where only fixed effects differ, λ is held at the larger fit's too: at that φ the likelihood's
+    own is too small, which would flatter a covariate of the levels.
+    """
+    a, b = small._estimates, large._estimates
+    if a.n_parameters[0] != b.n_parameters[0]:
+        raise ModelError(
+            "A quasi-likelihood cannot test the model for the response's variance. Use the "
+            "intervals of dispersions()."
+        )
+    weights = b.scale * row_precision(b, large._rows(), large._posed().problem.weights)
+    only_fixed = a.n_parameters == b.n_parameters and len(a.terms) == len(b.terms)
+    values = []
+    for fit in (small, large):
+        problem = replace(fit._posed().problem, weights=weights, dispersion=None)
+        problem = problem.holding(b.family, b.scale)
+        if only_fixed:
+            problem = problem.holding_variances(_plain_variances(fit, b))
+        values.append(_refit(fit, problem, restricted))
+    return 2 * (values[1] - values[0])
+
+
+def _plain_variances(fit: HGLMResults, source: Estimates) -> dict[int, float]:
+    """Give another fit's λ for each of this one's terms of independent effects, by number."""
+    plain = {
+        term.label: float(term.covariance[0, 0])
+        for term in source.terms
+        if term.scalar and not term.structure and term.variances is None
+    }
+    labels = [group.label for group in fit._spec.groups for _ in group.blocks]
+    return {k: plain[label] for k, label in enumerate(labels) if label in plain}
 
 
 def _check_rows(small: HGLMResults, large: HGLMResults) -> None:

@@ -1,5 +1,6 @@
 """Everything that a fit found, with no data rows."""
 
+import math
 from dataclasses import dataclass
 
 from hglm._typing import Bools, Floats
@@ -48,6 +49,55 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Totals:
+    """Sums over the fitted rows.
+
+    Attributes
+    ----------
+    exposure, weight : float
+        Zero where the model has none.
+    actual, fitted : float
+        The response before any cap, and `predict` with any loading; both times the weights.
+    """
+
+    exposure: float
+    weight: float
+    actual: float
+    fitted: float
+
+
+@dataclass(frozen=True)
+class Loading:
+    """What multiplies every prediction, after the fit.
+
+    Attributes
+    ----------
+    cap, n_capped
+        The largest response that was fitted, if there is one, and how many exceeded it.
+    excess : float
+        The actual total over the capped one.
+    rebalance : float or None
+        The further factor that makes the fitted total the actual one.
+    """
+
+    cap: float | None = None
+    n_capped: int = 0
+    excess: float = 1.0
+    rebalance: float | None = None
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The factors that were asked for, by name."""
+        excess = {} if self.cap is None else {"Large-loss loading": self.excess}
+        return excess | ({} if self.rebalance is None else {"Rebalanced by": self.rebalance})
+
+    @property
+    def factor(self) -> float:
+        """Their product."""
+        return math.prod(self.parts.values(), start=1.0)
+
+
+@dataclass(frozen=True)
 class Estimates:
     """A fit under the user's labels.
 
@@ -63,6 +113,10 @@ class Estimates:
         How many parameters were estimated for the response's distribution, and for the terms'.
     renewed : int
         How many later rows have updated the effects.
+    pearson_scale, totals
+        NaN and None for a model that was saved without them.
+    likelihood_scale : float or None
+        Where the dispersions are from moments, the φ that the likelihood gave.
     """
 
     family: Family
@@ -85,6 +139,19 @@ class Estimates:
     iterations: int
     hessian: Hessian | None
     renewed: int = 0
+    pearson_scale: float = math.nan
+    likelihood_scale: float | None = None
+    totals: Totals | None = None
+    loading: Loading = Loading()
+
+    @property
+    def by_moments(self) -> bool:
+        """Whether the dispersions are from moments, not from the likelihood."""
+        return self.likelihood_scale is not None
+
+    def loaded(self, mean: Floats) -> Floats:
+        """Apply the loading to means per unit of exposure."""
+        return self.family.loaded(mean, self.loading.factor)
 
     def coefficients(self, owner: str) -> list[Parameter]:
         """List the coefficients of log φ or of a term's log λ; empty where it has no formula."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from hglm.errors import ModelError
 from hglm.families.base import Family
+from hglm.families.beta_prime import BetaPrime
 from hglm.families.binomial import Binomial
 from hglm.families.effects import Beta, Distribution, Multiplicative, Normal
 from hglm.families.links import LINKS
@@ -34,6 +35,7 @@ FAMILIES: dict[str, type[Family]] = {
         Poisson,
         Binomial,
         Gamma,
+        BetaPrime,
         Tweedie,
         NegativeBinomial,
         InverseGaussian,
@@ -79,6 +81,10 @@ def make_family(family: Any, link: Any = None, power: float | None = None) -> Fa
         return estimated if power is None else with_parameter(estimated, power)
     if power is not None:
         raise ModelError(f"power= belongs to the tweedie family, not to {kind.name}.")
+    if kind is BetaPrime:
+        if chosen.name != "log":
+            raise ModelError("The beta_prime family takes only the log link.")
+        return BetaPrime(chosen, free=True)
     if kind is NegativeBinomial:
         unknown = NegativeBinomial(chosen, free=True)
         return unknown if alpha is None else with_parameter(unknown, alpha)

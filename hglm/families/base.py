@@ -30,6 +30,10 @@ class Family(ABC):
     name: ClassVar[str]
     default_link: ClassVar[str] = "log"
     has_scale: ClassVar[bool] = True
+    #: Whether the kernel is free of a row's precision. Only then may rows be merged into cells.
+    exponential: ClassVar[bool] = True
+    #: Whether the distribution is normal, so that the likelihood's φ is Pearson's.
+    normal: ClassVar[bool] = False
     #: The range of the response, in words.
     support: ClassVar[str] = "zero or more"
 
@@ -91,12 +95,36 @@ class Family(ABC):
         """Give the power of the exposure that divides a total's density: 0 for a probability."""
         return np.ones_like(y)
 
+    def at_scale(self, scale: float) -> "Family":
+        """Give the family at a value of φ, if its kernel depends on that."""
+        return self
+
+    def for_weights(self, weights: Floats) -> "Family":
+        """Give the family of rows with these weights, if its kernel depends on them."""
+        return self
+
+    def row_variance(self, mu: Floats, precision: Floats) -> Floats:
+        """Give the variance of a response with precision w/φ."""
+        return self.variance(mu) / precision
+
+    def loaded(self, mu: Floats, factor: float) -> Floats:
+        """Give means under a loading."""
+        return factor * mu
+
+    def loading_slope(self, mu: Floats, factor: float) -> Floats | float:
+        """Give the derivative of `loaded` in μ."""
+        return factor
+
+    def unit(self, mean_response: float, mean_weight: float) -> float:
+        """Give the typical size that the family's own parameter is searched against."""
+        return mean_response
+
     def search(self, mean: float) -> tuple[float, float, float]:
         """Give a start and bounds for the family's own parameter, on a scale where 1 is far."""
         raise NotImplementedError
 
     def at(self, x: float, mean: float) -> "Family":
-        """Give the family at a point of that scale. `mean` is the mean response."""
+        """Give the family at a point of that scale. `mean` is its `unit`."""
         raise NotImplementedError
 
     def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:

@@ -30,6 +30,13 @@ class Binomial(Family):
     def jacobian(self, y: Floats) -> Floats:
         return np.zeros_like(y)
 
+    def loaded(self, mu: Floats, factor: float) -> Floats:
+        """Load the odds, so that a probability stays below one."""
+        return mu if factor == 1 else factor * mu / (1 + (factor - 1) * mu)
+
+    def loading_slope(self, mu: Floats, factor: float) -> Floats | float:
+        return factor / (1 + (factor - 1) * mu) ** 2
+
     def variance(self, mu: Floats) -> Floats:
         return mu * (1 - mu)
 

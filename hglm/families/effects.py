@@ -59,6 +59,14 @@ class Distribution(ABC):
     def mean_exp(self, variance: Floats) -> Floats:
         """Give E exp(v) at λ = `variance`."""
 
+    def concentration(self, variance: float) -> float:
+        """Give (E u)² / E u² for u = exp(v) at λ = `variance`: zero if u has no variance."""
+        alpha = np.array([1 / variance])
+        v = self.grid(alpha, least=1000)[0]
+        log_mass = self.logpdf(v, alpha)
+        total, first, second = (special.logsumexp(log_mass + k * v) for k in range(3))
+        return float(np.exp(2 * first - second - total))
+
     def ppf(self, probability: Floats, alpha: Floats) -> Floats:
         """Give quantiles of v, each at its own α."""
         out = np.empty(len(probability))
@@ -112,6 +120,9 @@ class Normal(Distribution):
     def mean_exp(self, variance: Floats) -> Floats:
         return np.exp(variance / 2)
 
+    def concentration(self, variance: float) -> float:
+        return float(np.exp(-variance))
+
     def ppf(self, probability: Floats, alpha: Floats) -> Floats:
         return special.ndtri(probability) / np.sqrt(alpha)
 
@@ -139,6 +150,9 @@ class Beta(Distribution):
 
     def mean_exp(self, variance: Floats) -> Floats:
         return np.where(variance < 0.5, 1 / (1 - 2 * np.minimum(variance, 0.5 - 1e-16)), np.inf)
+
+    def concentration(self, variance: float) -> float:
+        return (1 - 4 * variance) / (1 - 4 * variance**2) if variance < 0.25 else 0.0
 
 
 @dataclass(frozen=True)
@@ -178,6 +192,11 @@ class Multiplicative(Distribution):
 
     def mean_exp(self, variance: Floats) -> Floats:
         return np.ones_like(variance)
+
+    def concentration(self, variance: float) -> float:
+        if self.power == 1:
+            return 1 / (1 + variance)
+        return max(1 - variance, 0.0) if self.power == 2 else super().concentration(variance)
 
     def mode(self, alpha: Floats) -> Floats:
         """Solve α (u^(1−p) − u^(2−p)) = p − 1 for log u."""

@@ -22,6 +22,7 @@ class Gaussian(Family):
     """The normal distribution."""
 
     name, default_link, support = "gaussian", "identity", "finite"
+    normal = True
 
     @property
     def quadratic(self) -> bool:

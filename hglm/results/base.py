@@ -44,6 +44,10 @@ class Result(Reported):
     def _record(self, intervals: bool) -> Any:
         """Give the estimates to save."""
 
+    def _loadings(self) -> dict[str, float]:
+        """Give, by name, the factors that multiply every prediction after the fit."""
+        return {}
+
     @property
     def formula(self) -> str:
         """The model's formula."""
@@ -77,7 +81,7 @@ class Result(Reported):
         -------
         Tariff
         """
-        return make_tariff(self._spec, *self._coefficients(), data)
+        return make_tariff(self._spec, *self._coefficients(), data)._loaded(self._loadings())
 
     def plot_actual_expected(
         self, data: Any, by: str, ax: "Axes | None" = None, **columns: Any
@@ -189,7 +193,8 @@ class Result(Reported):
         """Give the tariff's fixed part for a report, if the model has a tariff."""
         try:
             link, beta, _ = self._coefficients()
-            return {"Tariff": make_tariff(self._spec, link, beta, {}, None).table}
+            fixed_part = make_tariff(self._spec, link, beta, {}, None)
+            return {"Tariff": fixed_part._loaded(self._loadings()).table}
         except ModelError:
             return {}
 

@@ -117,6 +117,26 @@ class Coefficients(Result):
         return self._estimates.scale
 
     @property
+    def pearson_scale(self) -> float:
+        """Pearson's estimate of φ: X² given the effects, over `nobs` less `effective_df`.
+
+        Where the dispersions are from moments it is `scale`, in which no row's own response has
+        moved its effects.
+        """
+        return self._estimates.pearson_scale
+
+    @property
+    def balance(self) -> float:
+        """The total of `predict` on the fitted rows over the actual total, both weighted."""
+        totals = self._estimates.totals
+        return totals.fitted / totals.actual if totals and totals.actual else np.nan
+
+    @property
+    def loading(self) -> float:
+        """The factor by which `cap` and `rebalance` multiply predictions; if binomial, odds."""
+        return self._estimates.loading.factor
+
+    @property
     def dispersion_params(self) -> pd.Series:
         """The coefficients of log φ; with no formula, its intercept alone."""
         found = {p.detail: p.estimate for p in self._estimates.coefficients("scale")}
@@ -168,7 +188,11 @@ class Coefficients(Result):
 
     @property
     def llf(self) -> float:
-        """The marginal log-likelihood p_v, with the effects integrated out."""
+        """The marginal log-likelihood p_v, with the effects integrated out.
+
+        Where the dispersions are from moments, this and the other likelihoods and criteria are
+        those of a quasi-likelihood, which all such fits to the same rows share.
+        """
         return self._estimates.likelihoods.marginal
 
     @property
@@ -223,6 +247,9 @@ class Coefficients(Result):
     def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
         effects = {t.label: t.effects(credibility=True)[:, :-1] for t in self._estimates.terms}
         return self.link, self._estimates.beta, effects
+
+    def _loadings(self) -> dict[str, float]:
+        return self._estimates.loading.parts
 
     def _record(self, intervals: bool) -> Estimates:
         matrix = self._estimates.hessian

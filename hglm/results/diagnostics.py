@@ -30,7 +30,8 @@ class Diagnostics(Coefficients):
         ----------
         kind : {"deviance", "pearson", "response", "quantile"}
             As in statsmodels, the first two are weighted but not divided by √φ. Quantile residuals
-            are standard normal under the model, even for small counts.
+            are standard normal under the model, even for small counts. Only response residuals
+            see a loading, or the part of a response above a cap.
         seed : int or numpy Generator
             Quantile residuals draw at random within each jump of the distribution function.
 
@@ -50,7 +51,10 @@ class Diagnostics(Coefficients):
         elif kind == "pearson":
             values = (y - mean) * np.sqrt(w / family.variance(mean))
         elif kind == "deviance":
-            values = np.sign(y - mean) * np.sqrt(w * family.deviance(y, mean))
+            family = family.for_weights(w)
+            # The mean is where the deviance is least only in an exponential family.
+            side = np.sign(y - mean if family.exponential else family.expand(y, eta)[1])
+            values = side * np.sqrt(w * family.deviance(y, mean))
         else:
             below, at = family.cdf(y, mean, precision)
             level = below + (at - below) * np.random.default_rng(seed).random(len(y))
@@ -63,7 +67,11 @@ class Diagnostics(Coefficients):
         eta, precision = self._predictor()
         design = self._rows()
         e = self._estimates
-        weights = precision * e.family.expand(self._posed().problem.y, eta)[2]
+        family = e.family.for_weights(precision * e.scale)
+        if e.by_moments and not any(term.modes.any() for term in e.terms):
+            weights = precision * family.expected_curvature(eta)
+        else:
+            weights = precision * family.expand(self._posed().problem.y, eta)[2]
         variances = hessian(e).variances(coefficient_rows(e, design))
         return pd.Series(weights * variances, design.index, name="leverage")
 

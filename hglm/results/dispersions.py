@@ -9,7 +9,12 @@ from scipy import special
 from hglm.errors import ModelError
 from hglm.estimates import Parameter
 
-_RANGES = {"power": (1, 2), "rho": (-np.inf, np.inf), "coefficient": (-np.inf, np.inf)}
+_RANGES = {
+    "power": (1, 2),
+    "tail": (1, np.inf),
+    "rho": (-np.inf, np.inf),
+    "coefficient": (-np.inf, np.inf),
+}
 
 
 def critical_value(alpha: float) -> float:

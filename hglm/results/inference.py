@@ -9,6 +9,7 @@ from scipy import special
 
 from hglm._typing import Floats
 from hglm.errors import ConvergenceWarning, HGLMError, ModelError, warn, whole_number
+from hglm.estimates import Loading
 from hglm.families import choose
 from hglm.formula.constraints import constraints
 from hglm.report.progress import counting
@@ -135,14 +136,19 @@ class Inference(Coefficients):
         Returns
         -------
         DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha", a
-            term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a correlation,
-            "g[rho]", and "log scale[x]" or "log g[x]" for the coefficient of a formula.
+            ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha",
+            "tail", a term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a
+            correlation, "g[rho]", and "log scale[x]" or "log g[x]" for a formula's coefficient.
         """
         z, parameters, intervals = critical_value(alpha), self._estimates.parameters, None
         profiled = choose("method", method, ("wald", "profile")) == "profile"
         if profiled and self.method == "EQL":
             raise ModelError("EQL maximises no likelihood, so it has no profile intervals.")
+        if profiled and self._estimates.by_moments:
+            raise ModelError(
+                "These dispersions are from moments, which have no profile intervals. Use "
+                "method='wald'."
+            )
         if any(parameter.error is None for parameter in parameters):
             training = self._posed()
             errors = solve(training.problem, replace(training.options, errors=True)).errors or {}
@@ -209,8 +215,9 @@ class Inference(Coefficients):
         rng = np.random.default_rng(seed)
         names = [*self.params.index, *(parameter.name for parameter in self._estimates.parameters)]
         rows = np.full((whole_number("n", n, 1), len(names)), np.nan)
+        unloaded = replace(self._estimates, loading=Loading())
         for k in counting(len(rows), "bootstrap", verbose):
-            y = draw_rates(self._estimates, design, training.problem, True, rng)
+            y = draw_rates(unloaded, design, training.problem, True, rng)
             try:
                 found = solve(merge_cells(replace(training.problem, y=y)), training.options)
             except HGLMError:

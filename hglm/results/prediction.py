@@ -15,7 +15,7 @@ EFFECTS = ("credibility", "mode", "population")
 
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
-    """Give each row's expected response, over its exposure where it has one."""
+    """Give each row's expected response, loaded, and over its exposure where it has one."""
     link, eta = estimates.family.link, fixed_part(estimates, design)
     with np.errstate(over="ignore"):
         if choose("kind of effects", effects, EFFECTS) == "population":
@@ -24,6 +24,7 @@ def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
             mean = link.inverse(eta + random_part(estimates, design, effects == "credibility"))
     if effects == "population" and np.isposinf(mean).any():
         raise ModelError("The mean over these effects is infinite.")
+    mean = estimates.loaded(mean)
     return mean if design.exposure is None else mean * design.exposure
 
 

@@ -38,7 +38,7 @@ class History:
     @classmethod
     def of(cls, estimates: Estimates, design: Design) -> "History":
         """Take rows that have their response."""
-        rows = observe(design, estimates.family)
+        rows = observe(design, estimates.family, estimates.loading.cap)
         offset = fixed_part(estimates, replace(design, offset=rows.offset))
         ones = np.ones((1, len(offset)))
         groups = tuple(

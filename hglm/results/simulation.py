@@ -27,7 +27,7 @@ def draw_rates(
         first += len(spec.blocks)
     family = estimates.family
     with np.errstate(all="ignore"):
-        mean = family.link.inverse(eta)
+        mean = estimates.loaded(family.link.inverse(eta))
         if not np.isfinite(family.kernel(mean, mean)).all():
             raise ModelError(
                 f"Some simulated means are outside the range of the {family.name} family."

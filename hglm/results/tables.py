@@ -16,7 +16,7 @@ def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
     e = fit._estimates
     shape = "".join(f", {name} {value:.4g}" for name, value in fit.family_params.items())
     criteria = {
-        "Log-likelihood": fit.llf,
+        "Quasi-log-likelihood" if e.by_moments else "Log-likelihood": fit.llf,
         "Restricted": fit.llf_restricted,
         "AIC": fit.aic,
         "BIC": fit.bic,
@@ -31,9 +31,36 @@ def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
         "Observations": e.nobs,
         "Converged": "yes" if e.converged else "NO",
         "Iterations": e.iterations,
+        **_totals(fit, rounded),
         "Scale (fixed)" if e.scale_held else "Scale": e.scale,
+        **({} if np.isnan(e.pearson_scale) else {"Pearson's scale": e.pearson_scale}),
+        "Deviance": e.deviance,
         **{name: f"{value:.3f}" if rounded else value for name, value in criteria.items()},
     }
+
+
+def _totals(fit: Coefficients, rounded: bool) -> dict[str, Any]:
+    """Name the volumes, and set the fitted total against the actual one."""
+    e, sources = fit._estimates, fit._spec.sources
+    if e.totals is None:
+        return {}
+    named = {option: column or "an array" for option, column in sources.options.items()}
+    found: dict[str, Any] = {}
+    if "exposure" in named:
+        found |= {"Exposure": named["exposure"], "Total exposure": e.totals.exposure}
+    if "weights" in named:
+        found |= {"Weights": named["weights"], "Total weight": e.totals.weight}
+    offsets = [expression.text for expression in sources.offsets]
+    if "offset" in named:
+        offsets.append(named["offset"])
+    if offsets:
+        found["Offset"] = " + ".join(offsets)
+    found["Weighted response" if "weights" in named else "Total response"] = e.totals.actual
+    if e.loading.cap is not None:
+        found |= {"Cap": e.loading.cap, "Rows capped": e.loading.n_capped}
+    found |= e.loading.parts
+    found["Fitted / actual"] = f"{fit.balance:.4f}" if rounded else fit.balance
+    return found
 
 
 def fixed_effects(fit: Coefficients, alpha: float = 0.05) -> pd.DataFrame:
@@ -96,5 +123,12 @@ def notes(fit: Coefficients) -> list[str]:
         "Separated, with no finite estimate": fit.params.index[e.separated],
     }
     lines = [f"The effects were updated with {e.renewed:,} later rows."] * bool(e.renewed)
+    if e.by_moments:
+        lines.append(
+            "The dispersions are from moments, with Pearson's scale; the likelihood's is "
+            f"{e.likelihood_scale:.4g}."
+        )
+    if e.loading.parts:
+        lines.append("The loading is in the predictions and the tariff, not in the coefficients.")
     lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]
     return lines if e.converged else ["The fit did NOT converge: these are not estimates.", *lines]

@@ -1,7 +1,8 @@
 """A fitted model as a base rate and tables of relativities."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,12 +36,16 @@ class Tariff(Reported):
         each level that the covariate interacts with.
     multiplicative : bool
         Whether the entries multiply.
+    loadings : dict of float
+        By name, the factors from `cap` and `rebalance`. They are in the base already or, where
+        the entries add, in every entry.
     """
 
     base: float
     relativities: Mapping[str, pd.Series]
     per_unit: Mapping[str, pd.Series]
     multiplicative: bool
+    loadings: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -54,8 +59,21 @@ class Tariff(Reported):
         column = "relativity" if self.multiplicative else "amount"
         return pd.concat(parts, names=["factor", "level"]).to_frame(column)
 
+    def _loaded(self, loadings: Mapping[str, float]) -> "Tariff":
+        """Multiply every premium by some factors."""
+        factor = math.prod(loadings.values())
+        each = 1.0 if self.multiplicative else factor
+        return Tariff(
+            base=self.base * factor,
+            relativities={name: table * each for name, table in self.relativities.items()},
+            per_unit={name: table * each for name, table in self.per_unit.items()},
+            multiplicative=self.multiplicative,
+            loadings={**self.loadings, **loadings},
+        )
+
     def _document(self, alpha: float, full: bool) -> Document:
         facts = {"Base rate": self.base, "Entries": "multiply" if self.multiplicative else "add"}
+        facts |= {f"{name} (included)": factor for name, factor in self.loadings.items()}
         table = self.table if full else self.table.groupby(level=0, sort=False).head(30)
         cut = ["Each factor shows its first 30 levels."] * (len(table) < len(self.table))
         return Document("Tariff", facts, {"Relativities": table}, cut)

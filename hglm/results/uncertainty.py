@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from hglm._typing import Floats, Ints
-from hglm.errors import DataError, ModelError
+from hglm.errors import ApproximationWarning, DataError, ModelError, warn
 from hglm.estimates import Estimates
 from hglm.families import Normal
 from hglm.families.negative_binomial import NegativeBinomial
@@ -65,16 +65,21 @@ def intervals(
 ) -> dict[str, Floats]:
     """Give intervals for the rows' means or, with a generator, for their responses."""
     family, z = estimates.family, critical_value(alpha)
+    if rng is not None and estimates.loading.cap is not None:
+        raise ModelError(
+            "A fit to capped amounts does not know how large a response can be, so it has no "
+            "prediction intervals. Intervals for the mean do work."
+        )
     eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=False)
     down, up = _margins(estimates, design, alpha)
     exposure = 1.0 if design.exposure is None else design.exposure
     with np.errstate(over="ignore"):
         if rng is None:
             means = family.link.inverse(family.link.restrict(np.array([eta - down, eta + up])))
-            ends = np.sort(means, axis=0) * exposure
+            ends = estimates.loaded(np.sort(means, axis=0)) * exposure
         elif family.quadratic:
             margin = np.sqrt(up**2 + z**2 / outcome(estimates, design)[1])
-            ends = np.array([eta - margin, eta + margin]) * exposure
+            ends = (estimates.loaded(eta) + np.array([-margin, margin])) * exposure
         else:
             ends = _simulated(estimates, design, eta, down / z, up / z, alpha, rng)
     return {
@@ -124,7 +129,8 @@ def _simulated(
     for lo in range(0, len(eta), 200):
         rows = slice(lo, lo + 200)
         spread = np.where(scores < 0, below[rows, None], above[rows, None])
-        mean = family.link.inverse(eta[rows, None] + scores * spread) * inside[rows, None]
+        rate = estimates.loaded(family.link.inverse(eta[rows, None] + scores * spread))
+        mean = rate * inside[rows, None]
         if not np.isfinite(mean).all() or not family.allows(mean.ravel()).all():
             raise ModelError(
                 f"The interval of some means leaves the range of the {family.name} family."
@@ -140,17 +146,26 @@ def totals(estimates: Estimates, design: Design, codes: Ints, labels: pd.Index) 
     """Sum the predictions by group, with the delta method's errors."""
     link = estimates.family.link
     eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=True)
-    rate = link.inverse(eta)
+    unloaded = link.inverse(eta)
+    rate = estimates.loaded(unloaded)
     exposure = 1.0 if design.exposure is None else design.exposure
     adder = sparse.csr_array(
         (np.ones(len(eta)), (codes, np.arange(len(eta)))), shape=(len(labels), len(eta))
     )
-    slopes = sparse.diags_array(link.derivatives(eta)[0] * exposure)
+    loading_slope = estimates.family.loading_slope(unloaded, estimates.loading.factor)
+    slopes = sparse.diags_array(loading_slope * link.derivatives(eta)[0] * exposure)
     estimation = hessian(estimates).variances_of_few(
         adder @ slopes @ coefficient_rows(estimates, design)
     )
     inside, precision, outside = outcome(estimates, design)
-    process = adder @ (estimates.family.variance(rate * inside) / precision * outside**2)
+    process = adder @ (estimates.family.row_variance(rate * inside, precision) * outside**2)
+    if estimates.loading.cap is not None:
+        process = np.full(len(labels), np.nan)
+        warn(
+            "A fit to capped amounts does not know the variance of large losses. process_se and "
+            "prediction_se are NaN, and estimation_se takes the loading as known.",
+            ApproximationWarning,
+        )
     columns = {
         "mean": adder @ (rate * exposure),
         "estimation_se": np.sqrt(estimation),

@@ -34,6 +34,29 @@ class Response:
     slopes: tuple[float, ...] = ()
 
 
+@dataclass(frozen=True)
+class Records:
+    """m observations, whether or not they were merged into cells.
+
+    Attributes
+    ----------
+    weights, relative_weights : (m,) arrays
+        The precision weights, and those over each record's φ relative to the geometric mean.
+    scale_columns : (k, m) array
+        Ones, and the columns of φ's formula.
+    products, forms : arrays of m columns
+        For a record's row t of the design: t' b for some vectors b, and t' C t for some matrices C.
+    """
+
+    y: Floats
+    weights: Floats
+    relative_weights: Floats
+    scale_columns: Floats
+    offset: Floats
+    products: Floats
+    forms: Floats
+
+
 class Memory(dict[str, tuple[Any, Any]]):
     """Keeps the latest result under each name, for as long as its key stays the same."""
 
@@ -81,11 +104,12 @@ class Block:
             cross = np.zeros(self.matrix.n_entries if varies else 0)
             for rows in chunks:
                 eta = self._predictor(rows, coef)
-                kernel, score, weight = family.expand(self.y[rows], eta)
+                own = _for_rows(family, w, rows)
+                kernel, score, weight = own.expand(self.y[rows], eta)
                 value += float(_weigh(w, rows, kernel - saturated[rows]).sum())
                 self.matrix.add_transposed(rows.start, _weigh(w, rows, score), gradient)
                 if varies:
-                    weight = weight if curvature == "observed" else family.expected_curvature(eta)
+                    weight = weight if curvature == "observed" else own.expected_curvature(eta)
                     self.matrix.add_cross(rows.start, _weigh(w, rows, weight), cross)
             return Expansion(value, gradient, cross)
 
@@ -123,8 +147,8 @@ class Block:
         def work(chunks: Iterator[slice]) -> Floats:
             out = np.zeros((len(weights), self.matrix.width))
             for rows in chunks:
-                third = response.family.third(self.y[rows], self._predictor(rows, coef))
-                third = _weigh(w, rows, third)
+                family = _for_rows(response.family, w, rows)
+                third = _weigh(w, rows, family.third(self.y[rows], self._predictor(rows, coef)))
                 for entries, gradient in zip(weights, out, strict=True):
                     forms = self.matrix.forms(rows.start, rows.stop, entries)
                     self.matrix.add_transposed(rows.start, third * forms, gradient)
@@ -185,6 +209,47 @@ class Block:
             return out
 
         return self._sum(work)
+
+    def sum_over_records(
+        self,
+        function: Callable[[Records], Floats],
+        response: Response,
+        vectors: Sequence[Floats],
+        entries: Sequence[Floats],
+    ) -> Floats:
+        """Add up a function of the records. `entries` are weights, as for `RowMatrix.forms`."""
+        entries = [self._own(weights) for weights in entries]
+
+        def of_rows(rows: slice) -> Floats:
+            out = np.zeros((1 + len(vectors) + len(entries), rows.stop - rows.start))
+            if self.offset is not None:
+                out[0] = self.offset[rows]
+            for product, vector in zip(out[1:], vectors, strict=False):
+                self.matrix.add_product(rows.start, vector, product)
+            for k, weights in enumerate(entries, 1 + len(vectors)):
+                out[k] = self.matrix.forms(rows.start, rows.stop, weights)
+            return out
+
+        y, w, cells = self.records or (self.y, self.weights, None)
+        relative = w if self.records else self._weights(response)
+        of_cells = None if cells is None else of_rows(slice(0, len(self.y)))
+
+        def summand(rows: slice) -> Floats:
+            values = (
+                of_rows(rows) if of_cells is None or cells is None else of_cells[:, cells[rows]]
+            )
+            records = Records(
+                y=y[rows],
+                weights=_weigh(w, rows, _ones(rows)),
+                relative_weights=_weigh(relative, rows, _ones(rows)),
+                scale_columns=self._scale_columns(rows),
+                offset=values[0],
+                products=values[1 : 1 + len(vectors)],
+                forms=values[1 + len(vectors) :],
+            )
+            return function(records)
+
+        return self._sum(lambda chunks: sum(map(summand, chunks)), len(y))
 
     def cross_product(self, weighted: bool = False) -> Floats:
         """Give the entries of T' T, or of T' diag(w) T."""
@@ -247,9 +312,10 @@ class Block:
         slope = 1.0 if value < 0 else self.matrix.values[value, rows]
         eta = self._predictor(rows, coef)
         w = _weigh(self._weights(response), rows, np.full(len(y), np.exp(-response.log_scale)))
-        base = response.family.expand(y, eta)[0]
+        family = _for_rows(response.family, self._weights(response), rows)
+        base = family.expand(y, eta)[0]
         for shift in shifts:
-            kernel, score, _ = response.family.expand(y, eta + slope * shift[codes])
+            kernel, score, _ = family.expand(y, eta + slope * shift[codes])
             yield codes, w * (kernel - base), w * score
 
     def _scale_columns(self, rows: slice) -> Floats:
@@ -283,6 +349,10 @@ class Block:
                 return work(slice(i, min(i + _CHUNK, hi)) for i in range(lo, hi, _CHUNK))
 
         return reduce(iadd, in_parallel(run, range(count)))
+
+
+def _for_rows(family: Family, weights: Floats | None, rows: slice) -> Family:
+    return family if weights is None else family.for_weights(weights[rows])
 
 
 def _ones(rows: slice) -> Floats:

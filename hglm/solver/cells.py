@@ -17,7 +17,9 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 def merge_cells(problem: Problem) -> Problem:
     """Give the same problem on fewer rows, if that is possible and pays."""
     n = len(problem.y)
-    if n < _LEAST_ROWS or problem.dispersion or problem.parts:
+    if n < _LEAST_ROWS or problem.dispersion or problem.parts or problem.records:
+        return problem
+    if not problem.family.exponential:
         return problem
     vectors = [x for term in problem.terms for s in term.slots for x in (s.codes, s.values)]
     vectors += [x for block in problem.fixed.coded for x in (block.codes, block.values)]

@@ -60,6 +60,18 @@ class Layout:
         """The number of random effects."""
         return self.spans[-1].stop if self.spans else 0
 
+    def nearest_beta(self, products: Floats) -> Floats:
+        """Give the least-squares β for a vector t over the rows, from T' t."""
+        norms = np.sqrt(self.gram.diagonal())
+        target = products[self.n_random :] / norms
+        return np.linalg.solve(self.gram / np.outer(norms, norms), target) / norms
+
+    def constant(self) -> Floats | None:
+        """Give the β that adds one to every row's η; None if the model has no intercept."""
+        sums, count = self.rows.column_sums()
+        beta = self.nearest_beta(sums)
+        return beta if beta @ sums[self.n_random :] > (1 - 1e-8) * count else None
+
 
 def lay_out(problem: Problem, threads: int) -> Layout:
     """Order the coefficients, and prepare the rows for passes."""

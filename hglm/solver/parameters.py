@@ -35,7 +35,9 @@ class Parameters:
     log_scale : float
         log φ: its starting value if `free_scale`, otherwise its known one.
     mean : float
-        The mean response, which sets the unit of the family's own parameter.
+        The unit of the family's own parameter; see `Family.unit`.
+    known_slopes : tuple of float
+        The slopes of log φ, where they are not in θ.
     """
 
     family: Family
@@ -44,6 +46,7 @@ class Parameters:
     priors: tuple[Prior, ...]
     dispersion: LogLinear | None = None
     mean: float = 1.0
+    known_slopes: tuple[float, ...] = ()
 
     @cached_property
     def box(self) -> Floats:
@@ -63,6 +66,11 @@ class Parameters:
         """The number of the response's parameters."""
         return self.n_scale + self.family.free
 
+    @property
+    def differenced(self) -> range:
+        """The places in θ in which h is differentiated numerically."""
+        return range(self.n_scale if self.family.exponential else 0, self.n_response)
+
     @cached_property
     def variances(self) -> Ints:
         """The places in θ of the terms' scalar variances, which alone are bounded by zero."""
@@ -78,7 +86,8 @@ class Parameters:
         """Give the response's distribution."""
         family = self.family.at(theta[self.n_scale], self.mean) if self.family.free else self.family
         log_scale = float(theta[0]) if self.free_scale else self.log_scale
-        return Response(family, log_scale, tuple(theta[self.free_scale : self.n_scale]))
+        slopes = self.known_slopes or tuple(theta[self.free_scale : self.n_scale])
+        return Response(family.at_scale(float(np.exp(log_scale))), log_scale, slopes)
 
     def at(self, theta: Floats, final: bool = False) -> Dispersions:
         """Give the distributions; if `final`, a variance at its floor is taken as zero."""

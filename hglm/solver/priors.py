@@ -125,6 +125,10 @@ class Prior(ABC):
     def natural(self, x: Floats) -> Names:
         """Give the free parameters as users know them."""
 
+    def for_family(self, family: Family) -> "Prior":
+        """Follow the family's own parameter, where the distribution shares it."""
+        return self
+
     def bend(self, x: Floats, gradient: Floats) -> Floats:
         """Give the information about each parameter that comes from a curved parametrisation."""
         return np.zeros_like(x)
@@ -197,10 +201,14 @@ class Independent(Prior):
         unit = min(kappa * noise[0], largest / 1e3)
         return replace(self, variance=Variance(self.variance.held, unit, start, largest))
 
+    def for_family(self, family: Family) -> "Independent":
+        if self.distribution.name == "tweedie" and "power" in family.parameters:
+            return replace(self, distribution=Multiplicative(family.parameters["power"]))
+        return self
+
     def at(self, x: Floats, family: Family, final: bool = False) -> Density:
-        (value, slope), effects = self.variance.at(x, final), self.distribution
-        if effects.name == "tweedie":  # Its power is the family's, which may be estimated.
-            effects = Multiplicative(family.parameters["power"])
+        value, slope = self.variance.at(x, final)
+        effects = self.for_family(family).distribution
         if not self.formula:
             return ScalarDensity(effects, np.array([1 / value]), slope[:, None])
         relative = self.formula.relative(x[1:])

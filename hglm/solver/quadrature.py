@@ -15,7 +15,7 @@ from hglm.families.special import LOG_2PI
 from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
 from hglm.solver.parameters import Parameters
 from hglm.solver.priors import ScalarDensity
-from hglm.solver.tangents import SHAPE_STEP, shape_neighbours
+from hglm.solver.tangents import SHAPE_STEP, neighbours
 
 _FINEST, _WIDEST = 1 / 64, 24.0
 
@@ -79,10 +79,10 @@ class Quadrature:
             (posterior * half_deviance).sum(axis=0) - density.distribution.expand(v)[0]
         )
         extra[parameters.spans[0]] = (density.slopes * change).sum(axis=1)
-        if parameters.family.free:
-            below, _, above = shape_neighbours(parameters, theta)
+        for k in parameters.differenced:
+            below, _, above = map(parameters.at, neighbours(parameters, theta, k))
             change = self._gains(mode, above, shifts) - self._gains(mode, below, shifts)
-            extra[parameters.n_scale] = np.nansum(posterior * change) / (2 * SHAPE_STEP)
+            extra[k] = np.nansum(posterior * change) / (2 * SHAPE_STEP)
         return (in_beta + mode.prior.gradient)[h.q :], extra
 
     def _gains(self, mode: Mode, at: Dispersions, shifts: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The solver's view of the rows, wherever they are: given coefficients, it returns sums."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.parts import Parts
-from hglm.solver.block import Block, Curvature, Memory, Response
+from hglm.solver.block import Block, Curvature, Memory, Records, Response
 from hglm.solver.expansion import Expansion
 
 
@@ -93,6 +93,24 @@ class Rows:
         total = self._add("posterior_means", self._pad(coef), response, shifts, posterior)
         return total[: -self._width], total[-self._width :][self.used]
 
+    def sum_over_records(
+        self,
+        function: Callable[[Records], Floats],
+        response: Response,
+        vectors: Sequence[Floats],
+        entries: Sequence[Floats],
+    ) -> Floats:
+        """Add up a function of the observations, given their products with vectors and entries."""
+        padded = [self._pad(vector) for vector in vectors]
+        return self._add("sum_over_records", function, response, padded, entries)
+
+    def unit(self, family: Family) -> float:
+        """Give the unit of the family's own parameter."""
+        if not family.free:
+            return 1.0
+        weight, total, _, _ = self._add("totals")
+        return family.unit(float(total / weight), float(weight / self.n_records))
+
     def volumes(self, response: Response) -> Floats:
         """Give each coefficient's weighted column sum: for an intercept, its level's weight."""
         return self._add("volumes", response)[self.used]
@@ -101,6 +119,11 @@ class Rows:
         """Give the weighted mean response."""
         weight, total, _, _ = self._add("totals")
         return float(total / weight)
+
+    def column_sums(self) -> tuple[Floats, int]:
+        """Give T' 1, and the number of rows of T."""
+        sums = self._add("pull", 1.0, False)[self.used]
+        return sums, self._blocks.reduce(lambda block: len(block.y))
 
     def flat_target(self, family: Family) -> Floats:
         """Give T' t for a predictor t, offset aside, that fits the overall mean."""

@@ -1,6 +1,6 @@
 """What the solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,55 @@ from hglm.solver.vector_prior import Unstructured
 
 # The log of a variance over its sampling variance.
 _RUNAWAY = 20.0
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where a search ended, with the final mode and the distributions there."""
+
+    criterion: Criterion
+    optimum: Optimum
+    mode: Mode
+    at: Dispersions
+
+    @property
+    def theta(self) -> Floats:
+        """The dispersion parameters."""
+        return self.optimum.x[self.criterion.n_outer :]
+
+
+@dataclass(frozen=True)
+class ScaleCheck:
+    """Pearson's estimate of φ, given the effects, set against the likelihood's.
+
+    Attributes
+    ----------
+    pearson : float
+        X² / (n − effective degrees of freedom).
+    excess : float
+        The lesser of that estimate and an efficiently weighted one, over the likelihood's φ.
+    misfit : bool
+        Whether the likelihood's φ understates the variance, materially and beyond chance.
+    """
+
+    pearson: float
+    excess: float
+    misfit: bool
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Weighted totals of the response and of the credibility predictions.
+
+    Attributes
+    ----------
+    factor : float
+        The loading that makes them equal, if it was asked for; NaN if none does.
+    """
+
+    actual: float
+    fitted: float
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +115,10 @@ class Solution:
         Those parameters as users know them, and their standard errors if these were asked for.
     accurate : bool
         False if quadrature could not reach its accuracy.
+    scale_check, balance
+        Present if `Options.checks` asked for them. The first concerns the fit by likelihood.
+    likelihood_scale : float or None
+        Where the dispersions are from moments, the φ that the likelihood gave.
     """
 
     family: Family
@@ -90,21 +143,26 @@ class Solution:
     shape_on_bound: bool
     accurate: bool
     hessian: Hessian
+    scale_check: ScaleCheck | None = None
+    balance: Balance | None = None
+    likelihood_scale: float | None = None
 
 
-def collect(
-    criterion: Criterion,
-    optimum: Optimum,
-    mode: Mode,
-    at: Dispersions,
-    errors: dict[Key, float] | None,
-) -> Solution:
+def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool) -> Solution:
     """Read the estimates off the final mode."""
+    criterion, optimum, mode, at = maximum.criterion, maximum.optimum, maximum.mode, maximum.at
     h, parameters, layout = criterion.h, criterion.parameters, criterion.h.layout
-    theta, kept = optimum.x[criterion.n_outer :], layout.kept
+    theta, kept = maximum.theta, layout.kept
+    values = criterion.values(mode, at)
+    observed = h.diagonal(mode.data)
+    if by_moments and parameters.vanished(theta):
+        # A quasi-likelihood GLM takes the expected information, which large responses cannot move.
+        expected = h.rows.expand(mode.coef, at.response, "expected")
+        if factor := h.factorise(expected, mode.prior):
+            mode = replace(mode, data=expected, factor=factor)
     on_data, on_prior = h.trace_weights(mode.factor.inverse(), whole=True)
-    weights, value = h.diagonal(mode.data), mode.data.value + mode.prior.value
-    volumes = h.rows.volumes(at.response) if h.q else weights
+    value = mode.data.value + mode.prior.value
+    volumes = h.rows.volumes(at.response) if h.q else observed
 
     terms = []
     for prior, density, own, span, place in zip(
@@ -131,9 +189,9 @@ def collect(
                 np.where(live, modes, 0.0),
                 np.where(live, spreads, 0.0),
                 mode.data.gradient[first],
-                weights[first],
+                observed[first],
                 volumes[first],
-                _absorbed(entries, mode.prior.curvature[place], weights[span]),
+                _absorbed(entries, mode.prior.curvature[place], observed[span]),
             )
         )
 
@@ -146,7 +204,6 @@ def collect(
         covariance[np.ix_(kept, kept)] = spread.T @ spread
         separated[kept] = _separated(criterion, mode)
 
-    values = criterion.values(mode, at)
     normaliser = h.rows.normaliser(at.response).value
     exact = normaliser - h.rows.normaliser(at.response, criterion.quasi).value
     scale = float(np.exp(at.response.log_scale))

@@ -2,18 +2,25 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from hglm.errors import ModelError
+from hglm.errors import HGLMError, ModelError
 from hglm.linalg.machine import blas_threads
+from hglm.solver.balance import balance
+from hglm.solver.cells import merge_cells
 from hglm.solver.criterion import Criterion
-from hglm.solver.layout import lay_out
+from hglm.solver.layout import Layout, lay_out
+from hglm.solver.moments.checks import MATERIAL_EXCESS, check_scale
+from hglm.solver.moments.collective import at_linear_collective
+from hglm.solver.moments.estimate import Moments, estimate_moments
+from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likelihoods
 from hglm.solver.optimise import Optimum
 from hglm.solver.problem import Options, Problem
 from hglm.solver.profile import profile_intervals
 from hglm.solver.search import search
-from hglm.solver.solution import Solution, collect
+from hglm.solver.solution import Maximum, ScaleCheck, Solution, collect
 from hglm.solver.start import start
 from hglm.solver.uncertainty import standard_errors
 
@@ -28,21 +35,25 @@ _NO_MODE = (
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    """Fit a model."""
+    """Fit a model by likelihood and then, if `Options.scale` calls for it, by moments."""
     with _working(problem):
-        criterion, optimum = _optimise(problem, options)
-        at = criterion.parameters.at(optimum.x[criterion.n_outer :], final=True)
-        mode = criterion.mode(optimum.x, at, optimum.point, _tolerances(problem)[1], final=True)
-        if mode is None:
-            raise ModelError(_NO_MODE)
-        errors = standard_errors(criterion, optimum) if options.errors else None
-        return collect(criterion, optimum, mode, at, errors)
+        layout = lay_out(problem, options.threads)
+        maximum = _maximum(problem, layout, options)
+        solution = _collect(maximum, options)
+        if not options.checks and options.scale == "likelihood":
+            return solution
+        check = check_scale(maximum, solution, problem.estimates_scale_from_a_tail)
+        solution = replace(solution, scale_check=check)
+        if (moments := _moments(problem, maximum, check, options)) is None:
+            return replace(solution, balance=balance(maximum, options.rebalance))
+        return _at_moments(problem, layout, options, solution, moments)
 
 
 def profile(problem: Problem, options: Options, z: float) -> list[tuple[float, float]]:
     """Fit a model, and give a profile interval for each of its `Solution.natural` parameters."""
     with _working(problem):
-        return profile_intervals(*_optimise(problem, options), z)
+        layout = lay_out(problem, options.threads)
+        return profile_intervals(*_optimise(problem, layout, options), z)
 
 
 @contextmanager
@@ -60,8 +71,7 @@ def _tolerances(problem: Problem) -> tuple[float, float]:
     return _POLISHED if problem.n_records < _SMALL else _TOLERANCES
 
 
-def _optimise(problem: Problem, options: Options) -> tuple[Criterion, Optimum]:
-    layout = lay_out(problem, options.threads)
+def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Criterion, Optimum]:
     if not len(layout.rows.used):
         raise ModelError("The model has neither fixed nor random effects.")
     if problem.scale is None and layout.kept.sum() >= problem.n_records:
@@ -75,3 +85,80 @@ def _optimise(problem: Problem, options: Options) -> tuple[Criterion, Optimum]:
     if (first := criterion.evaluate(x, coef, 0.1 + 1e-4 * h.q)) is None:
         raise ModelError(_NO_MODE)
     return criterion, search(criterion, first, _tolerances(problem)[0], options)
+
+
+def _maximum(problem: Problem, layout: Layout, options: Options) -> Maximum:
+    criterion, optimum = _optimise(problem, layout, options)
+    at = criterion.parameters.at(optimum.x[criterion.n_outer :], final=True)
+    mode = criterion.mode(optimum.x, at, optimum.point, _tolerances(problem)[1], final=True)
+    if mode is None:
+        raise ModelError(_NO_MODE)
+    return Maximum(criterion, optimum, mode, at)
+
+
+def _collect(maximum: Maximum, options: Options, by_moments: bool = False) -> Solution:
+    errors = standard_errors(maximum.criterion, maximum.optimum) if options.errors else None
+    return collect(maximum, errors, by_moments)
+
+
+def _moments(
+    problem: Problem, maximum: Maximum, check: ScaleCheck, options: Options
+) -> Moments | None:
+    """Give the dispersions from moments, if they are to replace the likelihood's."""
+    suspect = options.scale == "auto" and problem.estimates_scale_from_a_tail and check.misfit
+    if not (suspect or options.scale == "pearson"):
+        return None
+    scale = float(np.exp(maximum.at.response.log_scale))
+    ratio = check.pearson / scale if 0 < check.pearson < np.inf else 1.0
+    moments = estimate_moments(problem, maximum, ratio, options)
+    if suspect and np.exp(moments.response.log_scale) < MATERIAL_EXCESS * scale:
+        return None
+    return moments
+
+
+def _at_moments(
+    problem: Problem, layout: Layout, options: Options, likelihood: Solution, moments: Moments
+) -> Solution:
+    """Fit β, the effects and any other parameters with the moments held."""
+    response = moments.response
+    scale = float(np.exp(response.log_scale))
+    at_scale = problem.holding(response.family, scale, response.slopes)
+    maximum = _maximum(at_scale.holding_variances(moments.variances), layout, options)
+    maximum = at_linear_collective(maximum)
+    fit = _collect(maximum, options, by_moments=True)
+    fit = replace(
+        fit,
+        family=likelihood.family,
+        n_parameters=likelihood.n_parameters,
+        shape_on_bound=likelihood.shape_on_bound,
+        natural=likelihood.natural | fit.natural | moments.natural,
+        errors=likelihood.errors and likelihood.errors | (fit.errors or {}) | moments.errors,
+        converged=fit.converged and moments.optimum.converged,
+        iterations=likelihood.iterations + moments.optimum.iterations + fit.iterations,
+        decrement=max(fit.decrement, moments.optimum.decrement),
+        scale_check=likelihood.scale_check,
+        likelihood_scale=likelihood.scale,
+        balance=balance(maximum, options.rebalance),
+    )
+    if not options.checks or problem.dispersion:  # A quasi-likelihood cannot judge φ's formula.
+        return with_quasi_likelihoods(fit, fit, None, None)
+    plain = Options(options.method, options.integration, threads=options.threads)
+    best = _collect(_maximum(at_scale, layout, plain), plain) if problem.terms else fit
+    return with_quasi_likelihoods(fit, best, *_null_fits(problem, fit, options.threads))
+
+
+def _null_fits(
+    problem: Problem, fit: Solution, threads: int
+) -> tuple[Solution, Solution] | tuple[None, None]:
+    """Fit the null model by likelihood, and at the fit's own φ and power."""
+    null = merge_cells(null_problem(problem))
+    options = Options("ML", threads=threads)
+    try:
+        layout = lay_out(null, threads)
+        maximum = _maximum(null, layout, options)
+        flat = _maximum(null.holding(fit.family, fit.scale), layout, options)
+    except HGLMError:
+        return None, None
+    solution = _collect(maximum, options)
+    check = check_scale(maximum, solution, look_behind_effects=False)
+    return replace(solution, scale_check=check), _collect(flat, options)

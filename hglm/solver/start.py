@@ -25,12 +25,10 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
     family, rows, q = problem.family, layout.rows, layout.n_random
     if family.easier:
         return _from_easier(problem, layout, family.easier)
-    mean = rows.mean() if family.free else 1.0
+    mean = rows.unit(family)
     if family.free:
         family = replace(family.at(family.search(mean)[0], mean), free=True)
-    norms = np.sqrt(layout.gram.diagonal())
-    target = rows.flat_target(family)[q:] / norms
-    beta = np.linalg.solve(layout.gram / np.outer(norms, norms), target) / norms
+    beta = layout.nearest_beta(rows.flat_target(family))
     coef = np.append(np.zeros(q), beta)
     free = problem.scale is None
     response = Response(family, 0.0 if problem.scale is None else float(np.log(problem.scale)))
@@ -67,9 +65,7 @@ def start(problem: Problem, layout: Layout) -> tuple[HLikelihood, Parameters, Fl
 
     def parameters() -> Parameters:
         calibrated = (p.calibrated(g, n) for p, g, n in zip(priors, guesses, noises, strict=True))
-        return Parameters(
-            family, response.log_scale, free, tuple(calibrated), problem.dispersion, mean
-        )
+        return _parameters(problem, family, response.log_scale, tuple(calibrated), mean)
 
     for _ in range(_MOST_ROUNDS):
         current = parameters()
@@ -101,7 +97,7 @@ def _from_easier(
     problem: Problem, layout: Layout, easier: Family
 ) -> tuple[HLikelihood, Parameters, Floats]:
     """Start from another family's effects, and then settle this one's mode and φ."""
-    h, found, coef = start(replace(problem, family=easier, scale=None), layout)
+    h, found, coef = start(replace(problem, family=easier, scale=None, slopes=None), layout)
     rows, free = layout.rows, problem.scale is None
     # The deviance would be ruled by a few rows, so φ first keeps a typical level's precision.
     before = h.diagonal(rows.expand(coef, Response(easier, found.log_scale), "expected"))
@@ -115,13 +111,21 @@ def _from_easier(
             found.priors, _by_column(coef, found.priors, h), noises, strict=True
         )
     )
-    parameters = Parameters(problem.family, log_scale, free, priors, problem.dispersion)
+    parameters = _parameters(problem, problem.family, log_scale, priors, rows.unit(problem.family))
     for _ in range(3):
         if (mode := h.mode(coef, parameters.at(parameters.box[:, 0]), joint=True, tol=0.1)) is None:
             break
         coef, change = mode.coef, free * np.log(-2 * mode.data.value / problem.n_records)
         parameters = replace(parameters, log_scale=parameters.log_scale + min(change, 2.0))
     return h, parameters, coef
+
+
+def _parameters(
+    problem: Problem, family: Family, log_scale: float, priors: tuple[Prior, ...], unit: float
+) -> Parameters:
+    formula = problem.dispersion if problem.slopes is None else None
+    free = problem.scale is None
+    return Parameters(family, log_scale, free, priors, formula, unit, problem.slopes or ())
 
 
 def _by_column(x: Floats, priors: tuple[Prior, ...], h: HLikelihood) -> list[Floats]:

@@ -1,5 +1,6 @@
 """The derivatives of h's expansion in each dispersion parameter, at fixed coefficients."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,14 @@ from hglm.solver.parameters import Parameters
 SHAPE_STEP = 2e-4
 
 
-def shape_neighbours(parameters: Parameters, theta: Floats) -> list[Dispersions]:
-    """Give the distributions a step below, at and above the family's parameter, within bounds."""
-    k, out = parameters.n_scale, []
+def neighbours(parameters: Parameters, theta: Floats, k: int) -> list[Floats]:
+    """Give θ a step below, at and above its k-th entry, within bounds."""
+    out = []
     centre = max(theta[k], parameters.box[k, 1] + SHAPE_STEP)
     for side in (-1, 0, 1):
         moved = theta.copy()
         moved[k] = max(centre + side * SHAPE_STEP, parameters.box[k, 1])
-        out.append(parameters.at(moved))
+        out.append(moved)
     return out
 
 
@@ -44,7 +45,8 @@ class Tangents:
         self._direct = np.zeros((k, k))
         self._data: list[tuple[int, float, Floats]] = []
         self._prior: list[tuple[int, Any, Floats]] = []
-        if parameters.free_scale:
+        self._profiled = range(0) if parameters.family.exponential else parameters.differenced
+        if parameters.free_scale and parameters.family.exponential:
             self._add_scale(h, mode, at, quasi)
         for density, span, place, own in zip(
             at.densities, h.spans, h.places, parameters.spans, strict=True
@@ -56,8 +58,10 @@ class Tangents:
             for i in range(own.start, own.stop):
                 solved = density.solve(v, self.gradients[i, span])
                 self._direct[i, own] = np.einsum("kj,j->k", self.gradients[own, span], solved) / 2
-        if parameters.family.free:
-            self._add_shape(h, parameters, theta, mode)
+        for i in parameters.differenced:
+            self._add_differenced(h, parameters, theta, mode, i)
+        for i, j in combinations(self._profiled, 2):
+            self._add_mixed_derivative(h, parameters, theta, mode, i, j)
 
     def _add_scale(self, h: HLikelihood, mode: Mode, at: Dispersions, quasi: bool) -> None:
         """Every part of the deviance is proportional to a row's 1/φ."""
@@ -69,9 +73,11 @@ class Tangents:
         observed = mode.data.value / normaliser.slopes[0, 0]
         self._direct[: len(parts), : len(parts)] = -observed * normaliser.slopes - normaliser.bends
 
-    def _add_shape(self, h: HLikelihood, parameters: Parameters, theta: Floats, mode: Mode) -> None:
-        i, values, in_scale, ends = parameters.n_scale, [], [], []
-        for at in shape_neighbours(parameters, theta):
+    def _add_differenced(
+        self, h: HLikelihood, parameters: Parameters, theta: Floats, mode: Mode, i: int
+    ) -> None:
+        values, in_scale, ends = [], [], []
+        for at in map(parameters.at, neighbours(parameters, theta, i)):
             data, prior = h.expand(mode.coef, at)
             normaliser = h.rows.normaliser(at.response)
             values.append(data.value + prior.value + normaliser.value)
@@ -87,8 +93,22 @@ class Tangents:
         self._data.append((i, 1 / width, data.curvature - data_below.curvature))
         self._prior.append((i, slice(None), (prior.curvature - prior_below.curvature) / width))
         self._direct[i, i] = abs(values[2] - 2 * values[1] + values[0]) / SHAPE_STEP**2
-        if parameters.free_scale:
+        if parameters.free_scale and parameters.family.exponential:
             self._direct[0, i] = self._direct[i, 0] = (in_scale[0] - in_scale[2]) / width
+
+    def _add_mixed_derivative(
+        self, h: HLikelihood, parameters: Parameters, theta: Floats, mode: Mode, i: int, j: int
+    ) -> None:
+        """Take h's second difference along θ_i + θ_j, less the parts of each alone."""
+        step = SHAPE_STEP * np.isin(np.arange(len(theta)), (i, j))
+        values = []
+        for side in (-1, 0, 1):
+            response = parameters.response(theta + side * step)
+            kernel = h.rows.expand(mode.coef, response).value
+            values.append(kernel + h.rows.normaliser(response).value)
+        along = (2 * values[1] - values[0] - values[2]) / SHAPE_STEP**2
+        mixed = (along - self._direct[i, i] - self._direct[j, j]) / 2
+        self._direct[i, j] = self._direct[j, i] = mixed
 
     def traces(self, on_data: Floats, on_prior: Floats) -> Floats:
         """Give the weighted sum of the entries of each derivative of H."""
@@ -105,7 +125,11 @@ class Tangents:
         For a linear mixed model this is the mean of the observed and the expected information,
         in which the costly traces cancel. For other models it is a guide that BFGS improves.
         """
-        average = self._direct - np.einsum("aj,bj->ab", shifts, shifts) / 2
+        explained = np.einsum("aj,bj->ab", shifts, shifts)
+        average = self._direct - explained / 2
+        # For these parameters `_direct` is h's whole curvature, so the mode's whole part goes.
+        profiled = np.ix_(self._profiled, self._profiled)
+        average[profiled] -= explained[profiled] / 2
         if not len(average) or not np.isfinite(average).all():
             return average
         eigenvalues, vectors = np.linalg.eigh(average)

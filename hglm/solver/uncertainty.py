@@ -8,11 +8,15 @@ from hglm.solver.optimise import Optimum, Point
 from hglm.solver.parameters import Key, Parameters
 
 
-def standard_errors(criterion: Criterion, optimum: Optimum) -> dict[Key, float]:
-    """Invert the observed information, with β profiled out. A parameter on a bound gets NaN."""
+def standard_errors(criterion: Criterion, optimum: Optimum, known: int = 0) -> dict[Key, float]:
+    """Invert the observed information, with β profiled out.
+
+    A parameter on a bound gets NaN. So do the first `known` ones, which are held.
+    """
     parameters, p = criterion.parameters, criterion.n_outer
     theta, box = optimum.x[p:], parameters.box
     free = (theta > box[:, 1]) & (theta < box[:, 2])
+    free[:known] = False
     for prior, span in zip(parameters.priors, parameters.spans, strict=True):
         free[span] &= not prior.describe(theta[span]).boundary
     errors = dict.fromkeys(parameters.natural(theta), np.nan)

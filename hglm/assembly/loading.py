@@ -1,0 +1,55 @@
+"""The `cap` and `rebalance` options, and the totals that a fit is judged by."""
+
+import math
+import numbers
+from typing import Any
+
+from hglm.assembly.response import Tally
+from hglm.errors import DataError, DataWarning, ModelError, warn
+from hglm.estimates import Loading, Totals
+from hglm.families import Family
+from hglm.families.binomial import Binomial
+from hglm.solver.solution import Balance
+
+# Large losses are a few in a hundred. A cap that binds more often is probably in other units.
+_MOST_CAPPED = 0.25
+
+
+def read_cap(cap: Any, family: Family) -> float | None:
+    """Check the option."""
+    if cap is None:
+        return None
+    if isinstance(cap, bool) or not isinstance(cap, numbers.Real) or not float(cap) > 0:
+        raise ModelError(f"cap= must be a positive number, not {cap!r}.")
+    if isinstance(family, Binomial):
+        raise ModelError("cap= is for amounts and counts, not for a binomial response.")
+    return None if math.isinf(cap) else float(cap)
+
+
+def check_cap(cap: float | None, tally: Tally) -> None:
+    """Refuse a cap whose excess is no share of the rest, and doubt one that binds too often."""
+    if cap is None:
+        return
+    if not tally.capped_total > 0:
+        raise DataError("cap= loads the excess as a share of the total, which must be positive.")
+    if tally.n_capped > _MOST_CAPPED * (tally.n - tally.n_zero):
+        warn(
+            f"cap={cap:g} cuts {tally.n_capped:,} of the {tally.n - tally.n_zero:,} responses that "
+            "are not zero. It applies to each row's response, however many claims that holds.",
+            DataWarning,
+        )
+
+
+def load_totals(
+    tally: Tally, balance: Balance, cap: float | None, rebalance: bool
+) -> tuple[Totals, Loading]:
+    """Give the totals after loading, and the loading."""
+    if math.isnan(balance.factor):
+        raise DataError(
+            f"rebalance= cannot scale a fitted total of {balance.fitted:.6g} to the actual "
+            f"{balance.actual:.6g}."
+        )
+    excess = 1.0 if cap is None else tally.total / tally.capped_total
+    fitted = tally.total if rebalance else excess * balance.fitted
+    totals = Totals(tally.exposure, tally.given_weight, tally.total, fitted)
+    return totals, Loading(cap, tally.n_capped, excess, balance.factor if rebalance else None)

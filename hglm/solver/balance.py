@@ -1,0 +1,45 @@
+"""The total of a fit's predictions, and the factor that makes it the observed one."""
+
+from functools import partial
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.families import Family
+from hglm.solver.block import Records
+from hglm.solver.credibility import credibility_coefficients
+from hglm.solver.solution import Balance, Maximum
+
+_MOST_STEPS = 30
+
+
+def balance(maximum: Maximum, rebalance: bool) -> Balance:
+    """Add up the predictions."""
+    h, response = maximum.criterion.h, maximum.at.response
+    coef = credibility_coefficients(h, maximum.mode, maximum.at)
+
+    def totals(factor: float) -> Floats:
+        summand = partial(_totals, response.family, factor)
+        return h.rows.sum_over_records(summand, response, [coef], [])
+
+    actual, fitted = totals(1.0).tolist()
+    if not rebalance:
+        return Balance(actual, fitted)
+    # A mean is proportional to its loading, so one step is exact. Odds take a few secant steps.
+    factor, loaded, elasticity = 1.0, fitted, 1.0
+    for _ in range(_MOST_STEPS):
+        if not loaded * actual > 0:
+            break
+        if abs(shortfall := np.log(actual / loaded)) < 1e-12:
+            return Balance(actual, fitted, factor)
+        step = shortfall / elasticity
+        factor *= float(np.exp(step))
+        before, loaded = loaded, totals(factor)[1]
+        elasticity = np.log(loaded / before) / step
+    return Balance(actual, fitted, np.nan)
+
+
+def _totals(family: Family, factor: float, records: Records) -> Floats:
+    """Give Σ w y and the loaded Σ w μ."""
+    mean = family.loaded(family.link.inverse(records.products[0] + records.offset), factor)
+    return np.array([(records.weights * records.y).sum(), (records.weights * mean).sum()])

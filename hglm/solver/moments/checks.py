@@ -1,0 +1,85 @@
+"""Whether the responses vary more than the fitted family allows."""
+
+from functools import partial
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver.block import Records, Response
+from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
+from hglm.solver.solution import Maximum, ScaleCheck, Solution
+
+# Standard errors by which a statistic must be off. Its distribution is skewed, so it takes four to
+# keep false alarms well under 1%.
+_SIGNIFICANT = 4.0
+# Pearson's estimate must also exceed φ by this factor, which in 500 groups with no effect would
+# already pass for a significant λ.
+MATERIAL_EXCESS = 1.1
+# Effects can hide a tail once they take this share of the information about φ.
+_MASKING = 0.05
+# They are doubted if held-out records bear out less than this share of them.
+_BORNE_OUT = 0.75
+
+
+def check_scale(maximum: Maximum, solution: Solution, look_behind_effects: bool) -> ScaleCheck:
+    """Test the squared Pearson residuals against their expectation under the family.
+
+    Each is weighted by the inverse of its variance, so that one claim on a tiny exposure, which
+    can double X², cannot decide the test.
+    """
+    rows, response = maximum.criterion.h.rows, maximum.at.response
+    summand = partial(_pearson_sums, response)
+    squares, weighted, weight = rows.sum_over_records(summand, response, [maximum.mode.coef], [])
+    kept = 1 - solution.effective_df / rows.n_records
+    if not kept > 1e-9:
+        return ScaleCheck(np.nan, np.nan, False)
+    ratio = squares / (kept * rows.n_records)
+    excess = float(min(ratio, weighted / (kept * weight)))
+    significant = weighted - kept * weight > _SIGNIFICANT * np.sqrt(weight)
+    misfit = bool(significant and excess > MATERIAL_EXCESS)
+    random_df = solution.effective_df - np.isfinite(solution.beta).sum()
+    if not misfit and look_behind_effects and random_df > _MASKING * weight:
+        misfit = _masked(maximum)
+    return ScaleCheck(float(ratio * solution.scale), excess, misfit)
+
+
+def _pearson_sums(response: Response, records: Records) -> Floats:
+    """Give Σ r², Σ a r² and Σ a, for r² = (w/φ) (y − μ)² / V(μ) and a = 1 / Var r².
+
+    In an exponential family Var r² = 2 + (φ/w) (V″ + V′² / V).
+    """
+    family = response.family
+    mean = family.link.inverse(records.products[0] + records.offset)
+    precision = records.relative_weights * np.exp(-response.log_scale)
+    variance = family.variance(mean)
+    first, second = family.variance_derivatives(mean)
+    kurtosis = variance * (second + first**2) / precision
+    # A mean that has rounded to the edge of its range has no residual.
+    inside = variance > 0
+    squares = np.where(inside, precision * (records.y - mean) ** 2 / variance, 0.0)
+    weights = np.where(inside, 1 / (2 + np.maximum(kurtosis, 0.0)), 0.0)
+    return np.array([squares.sum(), (weights * squares).sum(), weights.sum()])
+
+
+def _masked(maximum: Maximum) -> bool:
+    """Test whether each level's other records bear out the effect that the fit gives it."""
+    left_out = LeaveOneOut.of(maximum.criterion.h, maximum.mode, maximum.at, 1e-4)
+    if left_out is None:
+        return False
+    agreement, squares, claimed = left_out.sum(_agreement_sums)
+    # Each pair of records enters the sum twice, which at most doubles its variance.
+    significant = agreement < -_SIGNIFICANT * np.sqrt(2 * squares)
+    return bool((significant & (agreement < (_BORNE_OUT - 1) * claimed)).any())
+
+
+def _agreement_sums(records: LeftOut) -> Floats:
+    """Give by term Σ s v′, the sum of its squares, and minus what it would be with no effects.
+
+    Here s is a record's score at the mode and v′ its level's effect from the other records. Under
+    the model s has mean zero whatever v′ is, and unlike a held-out residual it is bounded.
+    """
+    family = records.family
+    score = records.precision * family.expand(records.y, records.eta_at_mode)[1]
+    weight = records.precision * family.expected_curvature(records.eta) * (1 - records.leverage)
+    products = score * records.effects_without
+    return np.sum([products, products**2, weight * records.effects_without**2], axis=2)

@@ -1,0 +1,153 @@
+"""What the fit would say of each record without that record, from the fit's leverages.
+
+A large claim pulls its own level's effect towards itself, and so hides part of its residual. Left
+out, it cannot. The formulas are exact for one conjugate term, and first-order otherwise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.families import Family, Multiplicative
+from hglm.solver.block import Records, Response
+from hglm.solver.credibility import conjugate_densities, joint_credibility
+from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
+
+# Without one record, a relativity keeps at least this share of the lesser of itself and one. The
+# bound is reached only where first-order formulas fail.
+_LEAST_SHARE = 0.01
+# A record that is fitted exactly leaves nothing to predict it from.
+_MOST_LEVERAGE = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """m records, each with the estimates that the other records give.
+
+    Attributes
+    ----------
+    precision : (m,) array
+        w/φ.
+    eta_at_mode, eta : (m,) arrays
+        The predictor at h's mode, and with credibility estimates; both from all records.
+    leverage : (m,) array
+        The derivative of a record's fitted mean in its own response.
+    term_leverages : (K, m) array
+        Each random term's share of that.
+    effects, effects_without : (K, m) arrays
+        Each term's part of η, from all records and without the record itself.
+    conjugate : (K,) bool array
+        Which terms are conjugate and multiplicative.
+    """
+
+    family: Family
+    y: Floats
+    precision: Floats
+    scale_columns: Floats
+    eta_at_mode: Floats
+    eta: Floats
+    leverage: Floats
+    term_leverages: Floats
+    effects: Floats
+    effects_without: Floats
+    conjugate: Floats
+
+
+class LeaveOneOut:
+    """Sums over records that are each left out in turn, at given dispersions.
+
+    Attributes
+    ----------
+    credibility : list of arrays
+        For each term, one less each effect's posterior variance over its prior one.
+    """
+
+    def __init__(self, h: HLikelihood, at: Dispersions, mode: Mode, fitted: Mode) -> None:
+        self._h = h
+        self._response = at.response
+        self._conjugate = np.isin(np.arange(len(h.spans)), list(conjugate_densities(at)))
+        on_data, on_prior = h.trace_weights(fitted.factor.inverse(), whole=True)
+        self.credibility = [1 - on_prior[span] * fitted.prior.curvature[span] for span in h.spans]
+        self._vectors = [mode.coef, fitted.coef]
+        self._entries = [on_data]
+        for span in h.spans:
+            own_effects = np.zeros(h.size)
+            own_effects[span] = fitted.coef[span]
+            self._vectors.append(own_effects)
+            # With C the inverse, these weights give t_k' C t for a row t whose term's part is t_k.
+            ends_inside = sum((end >= span.start) & (end < span.stop) for end in h.layout.entries)
+            self._entries.append(on_data * ends_inside / 2)
+
+    @classmethod
+    def of(cls, h: HLikelihood, mode: Mode, at: Dispersions, tol: float) -> "LeaveOneOut | None":
+        """Linearise the fit in the responses; None if that fails."""
+        if (fitted := joint_credibility(h, mode, at, tol)) is None:
+            return None
+        curvature = fitted.prior.curvature.copy()
+        for k, density in conjugate_densities(at).items():
+            assert isinstance(density.distribution, Multiplicative)
+            # With this curvature a leverage is a record's exact weight in its credibility estimate.
+            exponent = 2 - density.distribution.power
+            curvature[h.spans[k]] = density.alpha * np.exp(exponent * fitted.coef[h.spans[k]])
+        prior = replace(fitted.prior, curvature=curvature)
+        data = h.rows.expand(fitted.coef, at.response, "expected")
+        if (factor := h.factorise(data, prior)) is None:
+            return None
+        return cls(h, at, mode, replace(fitted, data=data, prior=prior, factor=factor))
+
+    def sum(self, function: Callable[[LeftOut], Floats]) -> Floats:
+        """Add up a function of the records."""
+        summand = partial(_apply, function, self._response, self._conjugate)
+        return self._h.rows.sum_over_records(summand, self._response, self._vectors, self._entries)
+
+    def sum_by_level(self, term: int, function: Callable[[LeftOut], Floats]) -> Floats:
+        """Add up one number for each record, within the levels of a term of intercepts."""
+        span = self._h.spans[term]
+        n_levels = span.stop - span.start
+        # A record's product with this vector is the number of its level.
+        numbers = np.zeros(self._h.size)
+        numbers[span] = np.arange(n_levels)
+        apply = partial(_apply, function, self._response, self._conjugate)
+
+        def summand(records: Records) -> Floats:
+            values = apply(replace(records, products=records.products[:-1]))
+            return np.bincount(records.products[-1].astype(int), values, n_levels)
+
+        vectors = [*self._vectors, numbers]
+        return self._h.rows.sum_over_records(summand, self._response, vectors, self._entries)
+
+
+def _apply(
+    function: Callable[[LeftOut], Floats], response: Response, conjugate: Floats, records: Records
+) -> Floats:
+    family = response.family
+    precision = records.relative_weights * np.exp(-response.log_scale)
+    eta_at_mode, eta = records.products[:2] + records.offset
+    effects = records.products[2:]
+    weight = precision * family.expected_curvature(eta)
+    leverage = np.minimum(weight * records.forms[0], _MOST_LEVERAGE)
+    # The deletion formula of least squares: an estimate falls by C t score / (1 − leverage).
+    score = precision * family.expand(records.y, eta)[1]
+    falls = records.forms[1:] * score / (1 - leverage)
+    effects_without = effects - falls
+    # A credibility estimate is linear in the response as u, not as log u.
+    least = _LEAST_SHARE * np.exp(-np.maximum(effects[conjugate], 0.0))
+    shares = np.maximum(1 - falls[conjugate], least)
+    effects_without[conjugate] = effects[conjugate] + np.log(shares)
+    left_out = LeftOut(
+        family=family,
+        y=records.y,
+        precision=precision,
+        scale_columns=records.scale_columns,
+        eta_at_mode=eta_at_mode,
+        eta=eta,
+        leverage=leverage,
+        term_leverages=weight * records.forms[1:],
+        effects=effects,
+        effects_without=effects_without,
+        conjugate=conjugate,
+    )
+    return function(left_out)
