@@ -22,7 +22,7 @@ FOLDS = 4
 # A placebo level has this many claims on average.
 CLAIMS_A_LEVEL = 30
 # The ridge's candidates for λ, the variance of a level's effect.
-RIDGE_VARIANCES = np.geomspace(1e-4, 1.0, 13)
+RIDGE_VARIANCES = np.append(1e-5, np.geomspace(2e-3, 0.5, 6))
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,10 @@ def ridge_rates(
         l1_ratio=0,
         alphas=scale / (RIDGE_VARIANCES * training["e"].sum()),
         P2=np.r_[np.zeros(fixed.shape[1] - 1), np.ones(n_levels)],
-        cv=FOLDS,
+        cv=3,
         solver="lbfgs" if n_levels > 1_000 else "irls-ls",
-        gradient_tol=1e-6,
-        max_iter=500,
+        gradient_tol=1e-5,
+        max_iter=200,
     )
     model.fit(columns(training), training["y"] / training["e"], sample_weight=training["e"])
     return np.asarray(model.predict(columns(held_out)))

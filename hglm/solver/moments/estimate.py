@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglm._typing import Floats
 from hglm.errors import ModelError
 from hglm.families import Distribution, Multiplicative
 from hglm.solver.block import Response
