@@ -76,12 +76,16 @@ class Sources:
         One, or the successes and the failures.
     options : dict
         For each of weights, exposure and offset that was given, its column's name or `ARRAY`.
+    event : tuple or None
+        For a binomial response that is a factor, its two labels: the one coded 0, then the event,
+        coded 1. Each is a str, int, float or bool.
     """
 
     response_name: str
     response: tuple[Expression, ...] = ()
     offsets: tuple[Expression, ...] = ()
     options: Mapping[str, str] = field(default_factory=dict)
+    event: tuple[str | int | float | bool, ...] | None = None
 
     @property
     def names(self) -> dict[str, str]:
