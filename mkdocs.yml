@@ -28,6 +28,7 @@ nav:
   - Models:
       - formulas.md
       - methods.md
+      - claim-amounts.md
       - dispersion.md
       - correlated.md
   - Credibility:
