@@ -92,6 +92,7 @@ def ridge_rates(
     """Predict by glum, with one cross-validated penalty on the levels and none on the rest."""
     from formulaic import model_matrix
     from glum import GeneralizedLinearRegressorCV, TweedieDistribution
+    from sklearn.model_selection import KFold
 
     fixed = model_matrix(portfolio.fixed, training)
     levels = {name: training[name].unique() for name in portfolio.groups}
@@ -113,7 +114,7 @@ def ridge_rates(
         l1_ratio=0,
         alphas=scale / (RIDGE_VARIANCES * training["e"].sum()),
         P2=np.r_[np.zeros(fixed.shape[1] - 1), np.ones(n_levels)],
-        cv=3,
+        cv=KFold(3, shuffle=True, random_state=0),  # The Belgian rows are sorted by postcode.
         solver="lbfgs" if n_levels > 1_000 else "irls-ls",
         gradient_tol=1e-5,
         max_iter=200,
@@ -162,7 +163,7 @@ def placebo_row(folder: Path, seed: int, deals: int, case: tuple[str, str]) -> l
     rows = read(folder, portfolio, response)
     n_levels = int(rows[portfolio.claims].sum()) // CLAIMS_A_LEVEL
     plain, counts = f"y ~ {portfolio.fixed}", []
-    for scale in ("auto", "likelihood"):
+    for scale in ("auto", "likelihood", "pearson"):
         rng = np.random.default_rng(seed)
         smaller, rejected = fit(plain, rows, response, scale=scale), 0
         for _ in range(deals):
@@ -230,7 +231,7 @@ def main() -> None:
         if "placebo" in options.studies:
             counts = run(partial(placebo_row, *shared, options.deals), cases)
             rows = [[*case, *found] for case, found in zip(cases, counts, strict=True)]
-            header = ["Portfolio", "Response", "Default", "Likelihood"]
+            header = ["Portfolio", "Response", "Default", "Likelihood", "Pearson"]
             print(markdown(header, rows), end="\n\n", flush=True)
         if "planted" in options.studies:
             planted = list(product(["Belgian", "French", "Australian"], [0.04, 0.15]))

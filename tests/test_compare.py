@@ -71,3 +71,14 @@ def test_methods_scores_rows_that_no_fit_saw(family, p):
     )
     assert_allclose(result.structure.loc[("g", "hglm"), "between"], fits["hglm"].lambdas["g"])
     assert "Structural parameters" in str(result.summary())
+
+
+def test_denominators_use_each_levels_own_variance():
+    rng, g = np.random.default_rng(0), np.arange(2000) % 200
+    risks = np.exp(rng.normal(0, np.tile([0.2, 1.0], 100)))
+    data = {"g": g, "r": g % 2, "k": rng.poisson(risks[g])}
+    fit = hglm.fit("k ~ (1 | g)", data, family="poisson", dispersion={"g": "~ r"})
+    table = hglm.compare.denominators(fit).table
+    alpha = 1 / fit.random_effects["g"]["lambda"]
+    assert_allclose(table["numerator"], np.bincount(g, data["k"]) + alpha)
+    assert_allclose(table["numerator"] / table["hglm_denominator"], table["hglm"])

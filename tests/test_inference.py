@@ -196,3 +196,34 @@ def test_plots_draw_the_numbers_of_the_fit():
     assert (np.diff(fit.plot_lift(ax=fresh()).lines[1].get_ydata()) > 0).all()
     panel = fit.plot_checks(Figure().subplots(2, 2))
     assert_allclose(panel[0, 0].collections[0].get_offsets()[:, 1], fit.residuals("quantile"))
+
+
+@pytest.mark.parametrize(
+    "other", ["I(x / 1000) + f", "I(2020 + 3 * x) + C(f, contr.sum)", "0 + f + x"]
+)
+def test_a_restricted_ratio_does_not_depend_on_the_basis_of_the_columns(other):
+    data = portfolio("gaussian")
+    small = hglm.fit("y ~ x + f + (1 | g)", data)
+    same, recoded = (hglm.fit(f"y ~ {x} + (1 | g) + (1 | h)", data) for x in ("x + f", other))
+    test = hglm.compare.likelihood_ratio(small, recoded)
+    assert test.method.startswith("restricted")
+    assert_allclose(test.statistic, 2 * (same.llf_restricted - small.llf_restricted), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::hglm.errors.DataWarning")
+@pytest.mark.parametrize(
+    ("family", "random", "prior"),
+    [
+        ("binomial", "beta", stats.beta(1 / 4, 1 / 4)),
+        ("poisson", "gamma", stats.gamma(1 / 2, scale=2)),
+        ("gamma", "inverse_gamma", stats.invgamma(3 / 2, scale=1 / 2)),
+        # At power 1.5, √u is generalised inverse Gaussian.
+        ("tweedie", "tweedie", stats.geninvgauss(-1, 2)),
+    ],
+)
+def test_an_unseen_level_gets_the_quantiles_of_its_prior(family, random, prior):
+    fit = hglm.fit(
+        "y ~ 0 + (1 | g)", portfolio(family), **options(family), random=random, fixed={"g": 2}
+    )
+    expected = prior.ppf([0.025, 0.975]) ** (2 if family == "tweedie" else 1)
+    assert_allclose(fit.predict_interval({"g": [-1]}).iloc[0, 1:], expected, rtol=1e-3)

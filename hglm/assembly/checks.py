@@ -22,6 +22,8 @@ from hglm.families.binomial import Binomial
 from hglm.solver import Problem, Solution
 
 _FEW_TRIALS = 4
+# Each level beyond its parent's first gives one degree of freedom to tell two variances apart.
+_FEW_SPLITS = 2
 
 
 def before_fit(
@@ -46,18 +48,35 @@ def before_fit(
                 f"{label!r} has one effect for each row, which a Gaussian response cannot tell "
                 "from its residual. Leave the term out, or give fixed={'scale': ...}."
             )
+        width = max(map(len, group.spec.blocks))
+        if problem.family.quadratic and problem.scale is None and width * q >= tally.n:
+            warn(
+                f"{label!r} has {width * q:,} effects for {tally.n:,} rows, so the scale φ is not "
+                "identified, or barely: its covariance can stand in for the residual. Use fewer "
+                "effects, or give fixed={'scale': ...}.",
+                AliasingWarning,
+            )
         if integration != "quadrature":
             _check_trials(tally.weight, problem.family, label, q)
     for a, b in combinations((group for group in free if group.plain), 2):
-        if (q := len(a.spec.levels)) == len(b.spec.levels):
-            partner = np.zeros(q, dtype=int)
-            partner[a.rows.codes] = b.rows.codes
-            if (partner[a.rows.codes] == b.rows.codes).all():
-                warn(
-                    f"{a.spec.label!r} and {b.spec.label!r} group the rows in the same way, so "
-                    "only their combined dispersion means anything. Leave one out.",
-                    DataWarning,
-                )
+        _check_alike(*sorted((a, b), key=lambda group: len(group.spec.levels)))
+
+
+def _check_alike(coarse: Group, fine: Group) -> None:
+    """Warn of a term that is nested in another, and splits hardly any of its levels."""
+    n_coarse, n_fine = len(coarse.spec.levels), len(fine.spec.levels)
+    if n_fine - n_coarse > _FEW_SPLITS or n_fine >= 2 * n_coarse:
+        return
+    parent = np.zeros(n_fine, dtype=int)
+    parent[fine.rows.codes] = coarse.rows.codes
+    if (parent[fine.rows.codes] == coarse.rows.codes).all():
+        how = "the same way" if n_fine == n_coarse else "almost the same way"
+        warn(
+            f"{coarse.spec.label!r} and {fine.spec.label!r} group the rows in {how}, so only their "
+            "combined dispersion means anything, and its split may have several maxima. Leave one "
+            "out.",
+            DataWarning,
+        )
 
 
 def _check_trials(trials: float, family: Family, label: str, n_levels: int) -> None:
@@ -90,18 +109,41 @@ def after_fit(solution: Solution, names: Sequence[str], labels: Sequence[str | N
                 "nothing about its dispersion. Make the factor fixed or random, not both.",
                 AliasingWarning,
             )
+    terms = zip(labels, solution.terms, strict=True)
+    if separating := {label: None for label, term in terms if label and term.separates}:
+        warn(
+            f"The effects of {', '.join(map(repr, separating))} separate the responses: they are "
+            "so large that many rows are fitted as all or nothing. Their dispersion is then no "
+            "reliable estimate, and may have several maxima or none. Use fewer random effects.",
+            SeparationWarning,
+        )
+    if solution.beaten:
+        warn(
+            "The approximate likelihood has several maxima: from another start it rises higher, "
+            "towards a point where Laplace's approximation breaks down. This fit is the best "
+            "regular maximum that was found.",
+            ApproximationWarning,
+        )
     if not solution.accurate:
         warn(
             "Quadrature did not reach its accuracy: some levels are very far from normal.",
             ApproximationWarning,
         )
     if not solution.converged:
-        warn(
-            f"The fit did not converge: after {solution.iterations} iterations it is about "
-            f"{max(solution.decrement, 0) ** 0.5:.2g} standard errors from a solution. Raise "
-            "maxiter, or simplify the model; verbose=True shows each step.",
-            ConvergenceWarning,
-        )
+        warn(f"The fit did not converge: {_why_not_converged(solution)}", ConvergenceWarning)
+
+
+def _why_not_converged(solution: Solution) -> str:
+    if any(term.separates for term in solution.terms) or solution.separated.any():
+        return "the responses are separated, so there may be no maximum. Simplify the model."
+    distance = max(solution.decrement, 0) ** 0.5
+    where = "the likelihood cannot be evaluated around its last point"
+    if np.isfinite(distance):
+        where = f"it is about {distance:.2g} standard errors from a solution"
+    return (
+        f"after {solution.iterations} iterations {where}. Raise maxiter, or simplify the model; "
+        "verbose=True shows each step."
+    )
 
 
 def _listed(names: Sequence[str], chosen: Any) -> str:

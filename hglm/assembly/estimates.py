@@ -47,6 +47,7 @@ def label_solution(
         converged=solution.converged,
         iterations=solution.iterations,
         hessian=solution.hessian,
+        aliases=solution.aliases,
         pearson_scale=solution.scale if by_moments or check is None else check.pearson,
         likelihood_scale=solution.likelihood_scale,
     )

@@ -1,23 +1,28 @@
 """Correlation along ordered levels, such as ages or years."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_integer_dtype, is_numeric_dtype
+from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.assembly.structures import Resolved, Structure, markov, unmatched
 from hglm.errors import DataError, ModelError
-from hglm.formula import GroupSpec
+from hglm.formula import GroupSpec, timeline
 from hglm.formula.labels import listed, match
 from hglm.linalg.columns import Columns, unexplained
 from hglm.solver.markov import Polynomial
+from hglm.solver.priors import Variance
 from hglm.solver.walk import Walk
 
 _MOST_LEVELS = 200_000
+# The least gap may span this many steps of the grid, as a year does days.
+_MOST_PARTS = 400
+_TIMES = (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex)
 # A tied contrast couples all the levels that it uses.
 _MOST_TIED = 300
 
@@ -33,8 +38,9 @@ class RandomWalk(Structure):
     order : {1, 2}
         Whether λ is the variance of first or second differences.
     levels : sequence, optional
-        All levels in order, taken as equally spaced. By default numbers are put on the coarsest
-        even grid that holds them, gaps filled, and an ordered categorical uses its categories.
+        All levels in order, taken as equally spaced. By default numbers and dates are put on the
+        coarsest even grid that holds them, gaps filled, and an ordered categorical uses its
+        categories.
     """
 
     def __init__(self, order: int = 1, *, levels: Any = None) -> None:
@@ -47,7 +53,7 @@ class RandomWalk(Structure):
         if len(places) <= order:
             raise DataError(f"A random walk of order {order} needs data at {order + 1} levels.")
         name = f"random walk {order}"
-        return Resolved(name, levels, places, lambda v, tied: Walk(order, tied, v), order, step)
+        return Resolved(name, levels, places, partial(_walk, order), order, step)
 
 
 class AR1(Structure):
@@ -70,7 +76,14 @@ class AR1(Structure):
         beside = sparse.eye_array(q, k=1) + sparse.eye_array(q, k=-1)
         matrices = [sparse.eye_array(q), -beside, sparse.diags_array(beside.sum(axis=1) - 1)]
         precision = Polynomial(matrices, (-1.0, 1.0), stationary=True)
-        return Resolved("AR1", levels, places, markov(precision, self._rho), step=step)
+        # Between levels many steps apart, most values of ρ give no correlation and no gradient.
+        typical_gap = np.median(np.diff(np.sort(places))) if len(places) > 1 else 1.0
+        prior = markov(precision, self._rho, start=0.5 ** (1 / float(typical_gap)))
+        return Resolved("AR1", levels, places, prior, step=step)
+
+
+def _walk(order: int, variance: Variance, tied: Floats) -> Walk:
+    return Walk(order, tied, variance)
 
 
 def _grid(group: GroupSpec, given: Any) -> tuple[pd.Index, Ints, float]:
@@ -82,25 +95,30 @@ def _grid(group: GroupSpec, given: Any) -> tuple[pd.Index, Ints, float]:
             raise DataError(f"The levels given for {group.label!r} are not distinct.")
         if ((places := match(own, levels, group.label)) < 0).any():
             raise unmatched(group, places < 0, levels)
-        steps = np.diff(levels) if is_numeric_dtype(levels) else []
+        measurable = is_numeric_dtype(levels) or isinstance(levels, _TIMES)
+        steps = np.diff(timeline.distances(levels, levels)) if measurable else np.zeros(0)
         if len(steps) and np.allclose(steps, steps[0]):
             step = float(steps[0])
         return levels.rename(group.label), places, step
-    if not is_numeric_dtype(own) or len(own) < 2:
+    if (line := timeline.on_line(own)) is None or line.nunique() < 2:
         raise DataError(
-            f"{group.label!r} needs at least two levels with an order: numbers, an ordered "
+            f"{group.label!r} needs at least two levels with an order: numbers, dates, an ordered "
             f"categorical, or levels=. It has {listed(own)}."
         )
-    values = own.to_numpy(float)
-    distances, gap = values - values.min(), np.diff(np.sort(values)).min()
+    if not line.is_unique:
+        raise DataError(f"{group.label!r} spells one date in several ways: {listed(own)}.")
+    ordered = line.sort_values()
+    distances = timeline.distances(line, ordered)
+    gap = np.diff(np.sort(distances)).min()
     for parts in range(1, 1 + int(_MOST_LEVELS * gap / distances.max())):
         places = np.rint(distances / (step := gap / parts)).astype(int)
         if np.allclose(places * step, distances, rtol=0, atol=1e-6 * step):
-            grid = np.round(values.min() + step * np.arange(places.max() + 1), 12)
-            grid[places] = values
-            grid = grid.astype(int) if is_integer_dtype(own) else grid
-            return pd.Index(grid, name=group.label), places, step
-        if parts >= 100:
+            grid = timeline.labels_at(step * np.arange(places.max() + 1), ordered)
+            # The data's own labels stay as they are, whatever the grid's rounding.
+            take = np.arange(len(grid))
+            take[places] = len(grid) + np.arange(len(places))
+            return grid.append(line)[take].rename(group.label), places, step
+        if parts >= _MOST_PARTS:
             break
     raise DataError(
         f"The values of {group.label!r} are not on an even grid. Round them, or give levels=."

@@ -6,6 +6,7 @@ A structure is matched to the data by label. It may add levels that the data lac
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Resolved:
     order : int
         The order of a random walk; otherwise zero.
     step : float or None
-        The distance between levels, if they are ordered numbers; zero if they are other labels.
+        The distance between levels, if they are numbers or dates; zero if they are other labels.
     """
 
     name: str
@@ -54,7 +55,9 @@ class Structure(ABC):
         """Match the structure to a term's levels."""
 
 
-def markov(precision: Precision, rho: float | None) -> Callable[[Variance, Floats], Prior]:
+def markov(
+    precision: Precision, rho: float | None, start: float | None = None
+) -> Callable[[Variance, Floats], Prior]:
     """Check a given ρ against its limits, and give the builder of the prior."""
     low, high = precision.limits or (-np.inf, np.inf)
     if rho is not None and not low + 1e-9 * abs(low) < rho < high - 1e-9 * abs(high):
@@ -62,7 +65,13 @@ def markov(precision: Precision, rho: float | None) -> Callable[[Variance, Float
             f"rho={rho} is outside ({low:.6g}, {high:.6g}), where the precision is positive "
             "definite."
         )
-    return lambda variance, tied: Markov(precision, variance, rho)
+    return partial(_markov, precision, rho, start)
+
+
+def _markov(
+    precision: Precision, rho: float | None, start: float | None, variance: Variance, tied: Floats
+) -> Prior:
+    return Markov(precision, variance, rho, start)
 
 
 class _Neighbours(Structure):

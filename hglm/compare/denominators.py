@@ -40,7 +40,8 @@ class Denominators(Reported):
     label : str
         The term.
     scale, alpha, power : float
-        φ, α = 1/λ and p.
+        φ, α = 1/λ and p. Where λ has a formula, α is the geometric mean, and the table uses each
+        level's own.
     """
 
     table: pd.DataFrame
@@ -149,12 +150,14 @@ def denominators(
     chosen, evidence, p = terms[choose("term", term or next(iter(terms)), terms)]
     variance, mode = chosen.covariance[0, 0], np.exp(chosen.modes[0])
     alpha = 1 / variance if variance else np.inf
-    bottom = evidence.weight + fit.scale * alpha
+    with np.errstate(divide="ignore"):
+        prior_weight = fit.scale * (alpha if chosen.variances is None else 1 / chosen.variances)
+    bottom = evidence.weight + prior_weight
     longer = bottom + fit.scale * (p - 1) * mode ** (p - 2)
     mean = np.exp(chosen.effects(credibility=True)[0, :-1])
     columns = {
         "exposure": evidence.weight,
-        "numerator": evidence.weight * evidence.experience + fit.scale * alpha,
+        "numerator": evidence.weight * evidence.experience + prior_weight,
         "credibility_denominator": bottom,
         "hglm_denominator": longer,
         "credibility": mean,

@@ -108,9 +108,10 @@ def forecast(fit: Any, frame: Frame, held_out: Bools, given: Mapping[str, Any]) 
     found = held_out_rows(fit._spec, frame.select(held_out), select(given, held_out))
     rows = pd.DataFrame()
     if found.design is not None:
-        rows = _tabulate(fit, found.design).assign(beyond=found.beyond[found.usable])
+        rows = _tabulate(fit, found.design)
+        rows = rows.assign(beyond=found.beyond[found.usable][rows.index])
     return Forecast(
-        rows=rows.set_axis(positions[found.usable]),
+        rows=rows.set_axis(positions[found.usable][rows.index]),
         missing={name: positions[lost] for name, lost in found.missing.items()},
         unseen={name: positions[lost] for name, lost in found.unseen.items()},
         sources=fit._spec.sources,
@@ -175,12 +176,13 @@ def align(
 
 
 def _tabulate(fit: Result, design: Design) -> pd.DataFrame:
-    return fit._outcomes(design).assign(
-        response=design.response,
-        prediction=fit._mean(design),
-        weight=1.0 if design.weights is None else design.weights,
-        offset=0.0 if design.offset is None else design.offset,
-    )
+    columns = {
+        "response": design.response,
+        "prediction": fit._mean(design),
+        "weight": 1.0 if design.weights is None else design.weights,
+        "offset": 0.0 if design.offset is None else design.offset,
+    }
+    return fit._outcomes(design).join(pd.DataFrame(columns))
 
 
 def _join(name: Any, folds: Sequence[Forecast]) -> pd.DataFrame:

@@ -14,12 +14,14 @@ from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults, TestResult
 from hglm.results.prediction import row_precision
 from hglm.solver import Problem, merge_cells, solve
+from hglm.solver.layout import lay_out
 
 
 def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     """Test the smaller of two nested fits against the larger.
 
-    The restricted likelihood is used if both fits maximised it and have the same fixed columns.
+    The restricted likelihood is used if both fits maximised it and their fixed columns span the
+    same space.
     Otherwise the marginal one is, and a fit that did not maximise it is fitted again by ML.
     Where the larger fit has its dispersions from moments, both are fitted again with its φ held,
     which gives a quasi-likelihood ratio.
@@ -44,13 +46,15 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
         raise ModelError(
             "The fits have equally many parameters, so neither is nested in the other."
         )
-    same_fixed = set(small.params.dropna().index) == set(large.params.dropna().index)
+    # One span lies within the other, so they are the same if their dimensions are.
+    same_fixed = small.params.count() == large.params.count()
     restricted = same_fixed and small.method == large.method and small.method in ("HL11", "HL01")
     if large._estimates.by_moments:
         statistic = _quasi_likelihood_ratio(small, large, restricted)
         used = "quasi-likelihood at Pearson's scale"
     elif restricted and not small._estimates.by_moments:
-        statistic, used = 2 * (large.llf_restricted - small.llf_restricted), "restricted likelihood"
+        values = [fit.llf_restricted + _log_volume(fit) for fit in (small, large)]
+        statistic, used = 2 * (values[1] - values[0]), "restricted likelihood"
     else:
         statistic = 2 * (_maximum(large) - _maximum(small))
         refitted = {small.method, large.method} != {"ML"}
@@ -85,7 +89,18 @@ def _refit(fit: HGLMResults, problem: Problem, restricted: bool) -> float:
         warn(
             f"The refit by {method} did not converge, so the test is not valid.", ConvergenceWarning
         )
-    return (found.restricted if restricted else found.marginal) + training.jacobian
+    return training.jacobian + (
+        found.restricted + _log_volume(fit) if restricted else found.marginal
+    )
+
+
+def _log_volume(fit: HGLMResults) -> float:
+    """Give ½ log det X'X. Added to a restricted likelihood, it removes the units of the columns."""
+    problem = fit._posed().problem
+    if not problem.fixed.width:
+        return 0.0
+    layout = lay_out(replace(problem, terms=()), threads=1)
+    return float(np.linalg.slogdet(layout.gram)[1] / 2 - np.linalg.slogdet(layout.basis)[1])
 
 
 def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: bool) -> float:

@@ -121,7 +121,8 @@ def glm(
     if rebalance:
         facts["Rebalanced by"] = portfolio.mean / np.average(found.premiums, weights=portfolio.w)
         beta[names.index("Intercept")] += np.log(facts["Rebalanced by"])
-    return _results(portfolio, found, "GLM with credibility", beta, 1.0, facts)
+    aliases = last[0].aliases if last else None
+    return _results(portfolio, found, "GLM with credibility", beta, 1.0, facts, aliases)
 
 
 def multiplicative(
@@ -248,7 +249,13 @@ def _positive_mean(portfolio: Portfolio) -> float:
 
 
 def _results(
-    portfolio: Portfolio, found: _Found, model: str, beta: Floats, collective: float, facts: Any
+    portfolio: Portfolio,
+    found: _Found,
+    model: str,
+    beta: Floats,
+    collective: float,
+    facts: Any,
+    aliases: Floats | None = None,
 ) -> CredibilityResults:
     """Express each nested level relative to its parent."""
     layers, within = {}, {}
@@ -271,5 +278,6 @@ def _results(
         nobs=len(portfolio.y),
         converged=found.converged,
         facts=facts,
+        aliases=aliases,
     )
     return CredibilityResults(record, portfolio.design.spec, portfolio.design)

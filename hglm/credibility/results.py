@@ -34,6 +34,8 @@ class Premiums:
         The model's options, in words.
     matrices : DataFrame or None
         A regression's credibility matrices.
+    aliases : (k, p) array or None
+        As in `Estimates`.
     """
 
     model: str
@@ -48,6 +50,7 @@ class Premiums:
     converged: bool = True
     facts: Mapping[str, Any] = field(default_factory=dict)
     matrices: pd.DataFrame | None = None
+    aliases: Floats | None = None
 
 
 class CredibilityResults(Result):
@@ -202,6 +205,9 @@ class CredibilityResults(Result):
             return "identity", found.beta, found.effects
         with np.errstate(divide="ignore"):
             return "log", found.beta, {label: np.log(x) for label, x in found.effects.items()}
+
+    def _aliases(self) -> Floats | None:
+        return self._found.aliases
 
     def _record(self, intervals: bool) -> Premiums:
         return self._found

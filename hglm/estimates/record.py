@@ -113,6 +113,8 @@ class Estimates:
         How many parameters were estimated for the response's distribution, and for the terms'.
     renewed : int
         How many later rows have updated the effects.
+    aliases : (k, p) array or None
+        For each aliased column, the relation between columns that the fitted rows obey.
     pearson_scale, totals
         NaN and None for a model that was saved without them.
     likelihood_scale : float or None
@@ -143,6 +145,7 @@ class Estimates:
     likelihood_scale: float | None = None
     totals: Totals | None = None
     loading: Loading = Loading()
+    aliases: Floats | None = None
 
     @property
     def by_moments(self) -> bool:

@@ -151,6 +151,11 @@ class Beta(Distribution):
     def mean_exp(self, variance: Floats) -> Floats:
         return np.where(variance < 0.5, 1 / (1 - 2 * np.minimum(variance, 0.5 - 1e-16)), np.inf)
 
+    def ppf(self, probability: Floats, alpha: Floats) -> Floats:
+        # By symmetry, from the lower tail, where a small share keeps its digits.
+        share = special.betaincinv(alpha / 2, alpha / 2, np.minimum(probability, 1 - probability))
+        return np.sign(0.5 - probability) * special.logit(np.maximum(share, 1e-300))
+
     def concentration(self, variance: float) -> float:
         return (1 - 4 * variance) / (1 - 4 * variance**2) if variance < 0.25 else 0.0
 
@@ -218,6 +223,13 @@ class Multiplicative(Distribution):
         sign, shape = 3 - 2 * self.power, 1 / np.clip(error, 1e-6, None) ** 2
         ratio = special.gammaincinv(shape, probability if sign > 0 else 1 - probability) / shape
         return np.where(error > 0, sign * np.log(np.maximum(ratio, 1e-300)), 0.0)
+
+    def ppf(self, probability: Floats, alpha: Floats) -> Floats:
+        if self.power not in (1, 2):
+            return super().ppf(probability, alpha)
+        # The shape of u or 1/u is the curvature at the mode, which `quantile` takes as error⁻².
+        shape = alpha + self.power - 1
+        return np.log(alpha / shape) + self.quantile(shape**-0.5, probability)
 
     def laplace_error(self, b: Floats) -> tuple[Floats, Floats]:
         """Give the thin-level correction c of a level, and its derivative in b.

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betainc, xlogy
+from scipy.special import betainc
 
 from hglm._typing import Floats
 from hglm.families.base import Family, Triple
 from hglm.families.effects import Distribution, Multiplicative
-from hglm.families.special import counted, factorial_excess, stirling_error
+from hglm.families.special import counted, factorial_excess, log_ratio, stirling_error
 
 # Stands for α = 0 in the formulas, which divide by it.
 _TINY = 1e-30
@@ -46,10 +46,16 @@ class NegativeBinomial(Family):
         return (1 + 2 * self.alpha * mu) / self.variance(mu), 2 * self.alpha / self.variance(mu)
 
     def kernel(self, y: Floats, mu: Floats) -> Floats:
-        return y * np.log(mu) - self._cumulant(y, mu)
+        """Give minus half the deviance, from ratios, so that huge counts do not cancel."""
+        alpha = self.alpha or _TINY
+        positive = np.where(y > 0, y, 1.0)
+        at_mean, at_count = 1 + alpha * mu, 1 + alpha * y
+        first = log_ratio(mu * (1 + alpha * positive), positive * at_mean, mu - positive)
+        first = np.where(y > 0, y * first, 0.0)
+        return first - log_ratio(at_mean, at_count, alpha * (mu - y)) / alpha
 
     def saturated(self, y: Floats) -> Floats:
-        return xlogy(y, y) - self._cumulant(y, y)
+        return np.zeros_like(y)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         value, positive = np.zeros_like(y), y > 0
@@ -64,7 +70,7 @@ class NegativeBinomial(Family):
         mu = np.exp(eta)
         damping = 1 / (1 + self.alpha * mu)
         curvature = mu * damping * (1 + self.alpha * y) * damping
-        return y * eta - self._cumulant(y, mu), (y - mu) * damping, curvature
+        return self.kernel(y, mu), (y - mu) * damping, curvature
 
     def third(self, y: Floats, eta: Floats) -> Floats:
         if self.link.name != "log":
@@ -81,7 +87,3 @@ class NegativeBinomial(Family):
         return counted(
             lambda k: betainc(precision / alpha, k + 1, 1 / (1 + alpha * mu)), y * precision
         )
-
-    def _cumulant(self, y: Floats, mu: Floats) -> Floats:
-        alpha = self.alpha or _TINY
-        return (y + 1 / alpha) * np.log1p(alpha * mu)

@@ -39,6 +39,12 @@ def factorial_excess(k: Floats) -> Floats:
     return out
 
 
+def log_ratio(a: Floats, b: Floats, difference: Floats) -> Floats:
+    """Give log(a / b) to full precision, from a `difference` a − b that has no rounding."""
+    with np.errstate(divide="ignore"):
+        return np.copysign(np.log1p(np.abs(difference) / np.minimum(a, b)), difference)
+
+
 def power_integral(exponent: float, v: Floats) -> Floats:
     """Give (exp(exponent v) − 1) / exponent, which is v at exponent zero."""
     return v if exponent == 0 else np.expm1(exponent * v) / exponent

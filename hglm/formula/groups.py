@@ -9,8 +9,9 @@ import pandas as pd
 
 from hglm._typing import Floats, Ints
 from hglm.errors import DataError, FormulaError
+from hglm.formula import timeline
 from hglm.formula.frame import Frame, check_finite, where
-from hglm.formula.labels import Labels, check_near_duplicates, listed
+from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed
 from hglm.formula.matrix import MatrixPlan, MatrixSpec
 from hglm.formula.parse import RandomTerm
 from hglm.linalg.columns import Columns
@@ -50,7 +51,7 @@ class GroupSpec:
     order : Index or None
         All categories of an ordered categorical.
     step : float or None
-        For a term along ordered levels, their spacing; zero unless they are evenly spaced numbers.
+        For a term along ordered levels, their spacing, in days for dates; zero unless that is even.
     """
 
     label: str
@@ -72,8 +73,7 @@ class GroupSpec:
         unseen, beyond = labels[0].levels[labels[0].codes[new]], np.zeros(len(codes), dtype=int)
         places = np.full(len(unseen), np.nan)
         if self.step:
-            numbers = pd.to_numeric(unseen, errors="coerce").to_numpy(float)
-            places = (numbers - self.levels[0]) / self.step
+            places = timeline.distances(unseen, self.levels) / self.step
         if (off := ~(np.abs(places - np.rint(places)) < 1e-6)).any():
             raise DataError(
                 f"{self.label!r} has {listed(unseen[off].unique())}, which is not in the sequence "
@@ -156,6 +156,7 @@ def combine(factors: Sequence[Labels], names: Sequence[str]) -> Labels:
     """Give each combination of labels that occurs a code."""
     factors = [labels.occurring() for labels in factors]
     for labels, name in zip(factors, names, strict=True):
+        check_exact(labels.levels, name)
         check_near_duplicates(labels.levels, name)
     codes = factors[0].codes
     if len(factors) == 1:

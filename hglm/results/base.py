@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.families import choose
 from hglm.formula import Design, DesignSpec
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.report.reported import Reported
+from hglm.results.estimability import undetermined_rows
 from hglm.results.tariff import Tariff, make_tariff
 
 if TYPE_CHECKING:
@@ -29,6 +30,9 @@ NO_ROWS = (
 class Result(Reported):
     """A formula's learnt state, what was estimated, and perhaps the rows that it came from."""
 
+    #: Set by the package: the writer knows every kind of result, so it is in a layer above.
+    _write_file: Callable[..., None]
+
     def __init__(self, spec: DesignSpec, design: Design | None) -> None:
         self._spec, self._design = spec, design
 
@@ -43,6 +47,16 @@ class Result(Reported):
     @abstractmethod
     def _record(self, intervals: bool) -> Any:
         """Give the estimates to save."""
+
+    def _aliases(self) -> Floats | None:
+        """Give the relations between the fixed columns that every fitted row obeys."""
+        return None
+
+    def _undetermined(self, design: Design) -> Bools:
+        """Mark new rows that the fit cannot price, with a warning."""
+        if (aliases := self._aliases()) is None:
+            return np.zeros(design.fixed.n_rows, dtype=bool)
+        return undetermined_rows(design, self._coefficients()[1], aliases)
 
     def _loadings(self) -> dict[str, float]:
         """Give, by name, the factors that multiply every prediction after the fit."""
@@ -64,9 +78,7 @@ class Result(Reported):
             Whether an HGLM keeps the matrix that `predict_interval` and `predict_total` need. It
             has an entry for each pair of levels that occur together, so it can be large.
         """
-        from hglm.results.encoding import save
-
-        save(path, type(self).__name__, self._spec, self._record(intervals))
+        self._write_file(path, type(self), self._spec, self._record(intervals))
 
     def tariff(self, data: Any = None) -> Tariff:
         """Give the base rate and the relativities of every factor, base levels included.
@@ -81,7 +93,8 @@ class Result(Reported):
         -------
         Tariff
         """
-        return make_tariff(self._spec, *self._coefficients(), data)._loaded(self._loadings())
+        unloaded = make_tariff(self._spec, *self._coefficients(), data, self._aliases())
+        return unloaded._loaded(self._loadings())
 
     def plot_actual_expected(
         self, data: Any, by: str, ax: "Axes | None" = None, **columns: Any
@@ -110,7 +123,7 @@ class Result(Reported):
         labels, title = frame.labels(by), plots.text(by)
         if len(labels.levels) > _MOST_BARS and not isinstance(frame[by], Labels):
             labels = _banded(frame.numbers(by))
-        sums = rows.groupby(labels.codes).sum()
+        sums = rows.groupby(labels.codes[rows.index]).sum()
         sums.index = pd.Index([*labels.levels, "missing"], dtype=object)[sums.index]
         if len(sums) > _MOST_BARS:
             title += f": the {_MOST_BARS} largest of {len(sums):,} levels"
@@ -147,6 +160,7 @@ class Result(Reported):
         return plots.actual_expected(ax, sums, "Band of predicted mean")
 
     def _outcomes(self, design: Design) -> pd.DataFrame:
+        """Give the weighted responses and predictions, by position, of the rows with a price."""
         assert design.response is not None
         w = np.ones(design.fixed.n_rows) if design.weights is None else design.weights
         trials = w if design.trials is None else w * design.trials
@@ -157,7 +171,7 @@ class Result(Reported):
                 "expected": trials * self._mean(design),
                 "volume": volume,
             }
-        )
+        )[~self._undetermined(design)]
 
     def _label(self, label: str | None) -> str:
         """Check a term's label, which may be left out if there is only one."""
@@ -186,14 +200,14 @@ class Result(Reported):
                 raise ModelError("To use another exposure, offset or weight, pass the data too.")
             return pd.DataFrame(columns(self._rows()), self._rows().index)
         design = self._spec.apply(data, **options)
-        table = pd.DataFrame(columns(design), design.rows)
+        table = pd.DataFrame(columns(design), design.rows)[~self._undetermined(design)]
         return table.reindex(pd.RangeIndex(design.n_input)).set_axis(design.input_index)
 
     def _tariff_tables(self) -> dict[str, pd.DataFrame]:
         """Give the tariff's fixed part for a report, if the model has a tariff."""
         try:
             link, beta, _ = self._coefficients()
-            fixed_part = make_tariff(self._spec, link, beta, {}, None)
+            fixed_part = make_tariff(self._spec, link, beta, {}, None, self._aliases())
             return {"Tariff": fixed_part._loaded(self._loadings()).table}
         except ModelError:
             return {}

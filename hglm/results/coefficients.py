@@ -248,6 +248,9 @@ class Coefficients(Result):
         effects = {t.label: t.effects(credibility=True)[:, :-1] for t in self._estimates.terms}
         return self.link, self._estimates.beta, effects
 
+    def _aliases(self) -> Floats | None:
+        return self._estimates.aliases
+
     def _loadings(self) -> dict[str, float]:
         return self._estimates.loading.parts
 

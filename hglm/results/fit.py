@@ -174,6 +174,7 @@ class HGLMResults(Inference, Diagnostics):
             "A total cannot be formed: values are missing",
             design.input_index,
         )
+        refuse(self._undetermined(design), "A total cannot be formed: no price", design.index)
         labels = labels.occurring()
         return totals(self._estimates, design, labels.codes, labels.levels.rename(by))
 

@@ -14,8 +14,10 @@ from hglm.families import Beta
 from hglm.formula import Design, DesignSpec, GroupRows, GroupSpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
+from hglm.formula.selection import refuse
 from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
+from hglm.results.estimability import undetermined_rows
 from hglm.results.prediction import fixed_part, row_precision
 from hglm.solver import Options, Problem, solve
 
@@ -87,6 +89,9 @@ def renew(
             "update needs random terms, each independent between levels and with one λ."
         )
     design = spec.apply(data, response=True, auxiliary=["scale"], **columns)
+    if estimates.aliases is not None:
+        undetermined = undetermined_rows(design, estimates.beta, estimates.aliases)
+        refuse(undetermined, "update needs an expected response, but there is none", design.index)
     frame = Frame(data).select(design.kept)
     extended = [
         _extend(group, rows, frame) for group, rows in zip(spec.groups, design.groups, strict=True)

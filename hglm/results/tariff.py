@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.formula import DesignSpec, MatrixSpec
 from hglm.formula.factors import Factor
 from hglm.formula.frame import Frame
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
+from hglm.results.estimability import breaks, columns_of_levels
 
 _MOST_CELLS = 2_000_000
 
@@ -30,7 +31,8 @@ class Tariff(Reported):
     base : float
         The rate at every base level, with numeric covariates at zero.
     relativities : dict of Series
-        By term, the factor for each level, or for each value of a spline's column.
+        By term, the factor for each level, or for each value of a spline's column. It is NaN for a
+        cell of an interaction that had no rows.
     per_unit : dict of Series
         By term, the factor that is raised to the power of its numeric covariate: one, or one for
         each level that the covariate interacts with.
@@ -80,7 +82,12 @@ class Tariff(Reported):
 
 
 def make_tariff(
-    spec: DesignSpec, link: str, beta: Floats, effects: Mapping[str, Floats], data: Any
+    spec: DesignSpec,
+    link: str,
+    beta: Floats,
+    effects: Mapping[str, Floats],
+    data: Any,
+    aliases: Floats | None,
 ) -> Tariff:
     """Tabulate each fixed term on the grid of its factors' levels, and each random term."""
     if link not in ("log", "identity") or (len(beta) and not spec.fixed.blocks):
@@ -97,6 +104,8 @@ def make_tariff(
             continue
         index, values, linear = _grid(spec, sorted({k for b in blocks for k, _ in b.parts}), data)
         eta = replace(spec.fixed, blocks=blocks).fill(values, len(index)).dot(own)
+        if aliases is not None and not linear:
+            eta[_empty_cells(spec.fixed, term, values, len(index), beta, aliases)] = np.nan
         (per_unit if linear else relativities)[term] = pd.Series(scale(eta), index, name=term)
     for group in spec.groups:
         for column, eta in zip(group.columns, effects.get(group.label, ()), strict=False):
@@ -106,6 +115,23 @@ def make_tariff(
             tables = relativities if plain else per_unit
             tables[name] = pd.Series(scale(eta), group.levels, name=name)
     return Tariff(float(scale(base)), relativities, per_unit, link == "log")
+
+
+def _empty_cells(
+    matrix: MatrixSpec, term: str, values: list[Any], size: int, beta: Floats, aliases: Floats
+) -> Bools:
+    """Mark the cells of a term's grid that it and its margins do not determine."""
+    factors = {name: set[int]() for name in matrix.terms}
+    for block in matrix.blocks:
+        factors[block.term] |= {k for k, _ in block.parts}
+    margins = [name for name in matrix.terms if factors[name] <= factors[term]]
+    places = [place for name in margins for place in matrix.terms[name]]
+    blocks = tuple(block for block in matrix.blocks if block.term in margins)
+    own_columns = np.intersect1d(matrix.terms[term], columns_of_levels(matrix))
+    own = np.isin(np.flatnonzero(np.isnan(beta)), own_columns)
+    within = ~np.delete(aliases, places, axis=1).any(axis=1)
+    cells = replace(matrix, blocks=blocks).fill(values, size)
+    return breaks(cells, aliases[own & within][:, places]).any(axis=0)
 
 
 def _grid(spec: DesignSpec, used: list[int], data: Any) -> tuple[pd.Index, list[Any], bool]:

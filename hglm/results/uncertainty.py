@@ -92,7 +92,8 @@ def intervals(
 def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
     """Give the distances from η to the ends of its interval.
 
-    They are normal, except that each term's share of the variance keeps that term's own skew.
+    They are normal, except that each term's share of the variance keeps that term's own shape:
+    for an unseen level, the quantiles of its prior.
     """
     z, n = critical_value(alpha), design.fixed.n_rows
     total = hessian(estimates).variances(coefficient_rows(estimates, design)) if n else np.zeros(0)
@@ -107,11 +108,13 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
             )
         prior = np.broadcast_to(prior_variance(estimates, design, term, rows), n) * new
         if not isinstance(effects, Normal):
-            # Beta and Tweedie effects are near enough normal about their mode.
             precision = 1 / prior[positive := prior > 0]
             prior[positive] = 1 / (precision * effects.expand(effects.mode(precision))[2])
             variance = np.where(new, prior, term.errors[0, rows.codes] ** 2)
             ends = [effects.quantile(np.sqrt(variance), p) for p in (alpha / 2, 1 - alpha / 2)]
+            centre = term.effects(credibility=False)[0, -1]
+            for end, p in zip(ends, (alpha / 2, 1 - alpha / 2), strict=True):
+                end[positive] = effects.ppf(np.full(len(precision), p), precision) - centre
             own, excess = own + variance, excess + np.square(ends) - z**2 * variance
         total += prior
     return np.sqrt(z**2 * total + excess * np.minimum(total / np.maximum(own, 1e-300), 1.0))

@@ -18,6 +18,8 @@ from hglm.solver.rows import Rows
 # Shares of a column's sum of squares that the earlier columns leave unexplained.
 _ILL_CONDITIONED = 1e-5
 _ALIASED = 1e-10
+# A new row departs from an alias by this share of the column's range, far above what it leaves.
+_DEPARTURE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class Layout:
         The largest absolute entry in each coefficient's column.
     fixed_reach : (p,) array
         The range of each kept column of the user's.
+    aliases : array or None
+        A row a for each aliased column, with x' a = 0 for every row x of the user's columns. It is
+        scaled so that |x' a| > 1 is a clear departure.
     """
 
     rows: Rows
@@ -54,6 +59,7 @@ class Layout:
     gram: Floats
     reach: Floats
     fixed_reach: Floats
+    aliases: Floats | None
 
     @property
     def n_random(self) -> int:
@@ -96,8 +102,9 @@ def lay_out(problem: Problem, threads: int) -> Layout:
     fixed_reach[columns] = np.where(high > low, high - low, np.abs(high))
     shares, dense = _unexplained(gram), np.ix_(columns, columns)
     if (shares[columns] < _ILL_CONDITIONED).any():
-        centring = _centring(gram[dense], low, high)
-        blocks = blocks.map(lambda block: block.with_basis(centring, copy=True))
+        centring, vanishing = _centring(gram[dense], low, high)
+        without_rounding = np.where(vanishing[:, None], 0.0, centring)
+        blocks = blocks.map(lambda block: block.with_basis(without_rounding, copy=True))
         shares = _unexplained(gram := gram_of(blocks))
         whitening = _whitening(gram[dense] / problem.n_records, shares[columns] > _ALIASED)
         blocks = blocks.map(lambda block: block.with_basis(whitening, copy=False))
@@ -118,7 +125,28 @@ def lay_out(problem: Problem, threads: int) -> Layout:
         gram=gram[np.ix_(kept, kept)],
         reach=ends.max(axis=0)[used],
         fixed_reach=fixed_reach[kept],
+        aliases=_aliases(gram, kept, basis, ends.max(axis=0)[place], fixed_reach),
     )
+
+
+def _aliases(
+    gram: Floats, kept: Bools, basis: Floats, reach: Floats, ranges: Floats
+) -> Floats | None:
+    """Regress each aliased column on the kept ones, and give the relations in the user's terms.
+
+    `reach` measures the solver's columns, and `ranges` the user's.
+    """
+    if kept.all():
+        return None
+    norms = np.sqrt(gram.diagonal()[kept])[:, None]
+    unit = gram[np.ix_(kept, kept)] / (norms * norms.T)
+    relations = np.eye(len(gram))[:, ~kept]
+    relations[kept] = -np.linalg.solve(unit, gram[np.ix_(kept, ~kept)] / norms) / norms
+    relations = basis @ relations
+    # A column that takes no part must have exactly zero, not rounding.
+    sizes = np.abs(relations) * ranges[:, None]
+    relations[kept[:, None] & (sizes < 1e-11 * sizes.max(axis=0))] = 0.0
+    return (relations / np.maximum(_DEPARTURE * reach[~kept], 1e-150)).T
 
 
 def _extremes(blocks: Parts[Block]) -> Floats:
@@ -149,15 +177,15 @@ def _unexplained(gram: Floats) -> Floats:
     return shares
 
 
-def _centring(gram: Floats, low: Floats, high: Floats) -> Floats:
-    """Give the combinations that centre the dense columns that follow a constant one."""
+def _centring(gram: Floats, low: Floats, high: Floats) -> tuple[Floats, Bools]:
+    """Give the combinations that centre the dense columns after a constant one; which vanish."""
     change = np.eye(len(gram))
+    later = np.zeros(len(gram), dtype=bool)
     constant = high - low <= 1e-14 * np.abs(high)
     for anchor in np.flatnonzero(constant & (high != 0))[:1]:
         later = np.arange(len(gram)) > anchor
         change[later, anchor] = -gram[anchor, later] / gram[anchor, anchor]
-        change[later & constant] = 0.0
-    return change
+    return change, later & constant
 
 
 def _whitening(gram: Floats, kept: Bools) -> Floats:

@@ -117,11 +117,15 @@ class MarkovDensity(Density):
 
 @dataclass(frozen=True)
 class Markov(Prior):
-    """v is normal with precision Q(ρ) / λ. `rho` holds ρ, or is None to estimate it."""
+    """v is normal with precision Q(ρ) / λ. `rho` holds ρ, or is None to estimate it.
+
+    The search starts from `first_rho`, or else from half of ρ's upper limit.
+    """
 
     precision: Precision
     variance: Variance
     rho: float | None = None
+    first_rho: float | None = None
 
     @property
     def n_levels(self) -> int:
@@ -136,9 +140,8 @@ class Markov(Prior):
         if not self._free:
             return self.variance.box
         low, high = self.precision.limits or (0.0, 1.0)
-        return np.vstack(
-            [self.variance.box, [special.logit((high / 2 - low) / (high - low)), -_EDGE, _EDGE]]
-        )
+        first = special.logit(((self.first_rho or high / 2) - low) / (high - low))
+        return np.vstack([self.variance.box, [min(first, _EDGE - 1), -_EDGE, _EDGE]])
 
     def calibrated(self, variance: Floats, noise: Floats) -> Prior:
         size = self._marginal(self.box[:, 0]).mean()

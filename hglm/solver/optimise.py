@@ -68,13 +68,17 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where the search ended: `x` is one more Newton step from `point`, if it converged."""
+    """Where the search ended: `x` is one more Newton step from `point`, if it converged.
+
+    It is `beaten` if a search from another start got higher, but found no maximum there.
+    """
 
     point: Point
     x: Floats
     converged: bool
     iterations: int
     decrement: float
+    beaten: bool = False
 
 
 def maximise(

@@ -125,6 +125,10 @@ class Prior(ABC):
     def natural(self, x: Floats) -> Names:
         """Give the free parameters as users know them."""
 
+    def widened(self, x: Floats, extra: Floats) -> "Prior | None":
+        """Start from the covariance at x plus `extra`; None if it has no such parameter."""
+        return None
+
     def for_family(self, family: Family) -> "Prior":
         """Follow the family's own parameter, where the distribution shares it."""
         return self
@@ -200,6 +204,12 @@ class Independent(Prior):
         start = min(kappa * variance[0], largest / 1e3)
         unit = min(kappa * noise[0], largest / 1e3)
         return replace(self, variance=Variance(self.variance.held, unit, start, largest))
+
+    def widened(self, x: Floats, extra: Floats) -> Prior | None:
+        if self.variance.held is not None:
+            return None
+        start = self.variance.value(x) + self.distribution.kappa * extra[0, 0]
+        return replace(self, variance=replace(self.variance, start=start))
 
     def for_family(self, family: Family) -> "Independent":
         if self.distribution.name == "tweedie" and "power" in family.parameters:

@@ -13,6 +13,7 @@ from hglm.solver.likelihood import Dispersions, Mode
 from hglm.solver.optimise import Optimum
 from hglm.solver.parameters import Key
 from hglm.solver.priors import Dispersion
+from hglm.solver.separation import separated_coefficients, term_separates
 from hglm.solver.vector_prior import Unstructured
 
 # The log of a variance over its sampling variance.
@@ -82,6 +83,8 @@ class TermSolution:
         The sum of the rows' weights in each level, where that effect is an intercept.
     absorbed : bool
         Whether the fixed effects leave these effects nothing to explain.
+    separates : bool
+        Whether they are so large that they fit binomial rows all or nothing.
     """
 
     dispersion: Dispersion
@@ -91,6 +94,7 @@ class TermSolution:
     weights: Floats
     volumes: Floats
     absorbed: bool
+    separates: bool
 
 
 @dataclass(frozen=True)
@@ -138,11 +142,13 @@ class Solution:
     converged: bool
     iterations: int
     decrement: float
+    beaten: bool
     natural: dict[Key, float]
     errors: dict[Key, float] | None
     shape_on_bound: bool
     accurate: bool
     hessian: Hessian
+    aliases: Floats | None
     scale_check: ScaleCheck | None = None
     balance: Balance | None = None
     likelihood_scale: float | None = None
@@ -192,6 +198,7 @@ def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool)
                 observed[first],
                 volumes[first],
                 _absorbed(entries, mode.prior.curvature[place], observed[span]),
+                term_separates(h, mode, at.response, span),
             )
         )
 
@@ -202,7 +209,7 @@ def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool)
         spread = mode.factor.trailing_inverse @ layout.basis.T
         beta[kept] = layout.basis @ mode.coef[h.q :]
         covariance[np.ix_(kept, kept)] = spread.T @ spread
-        separated[kept] = _separated(criterion, mode)
+        separated[kept] = separated_coefficients(h, mode)
 
     normaliser = h.rows.normaliser(at.response).value
     exact = normaliser - h.rows.normaliser(at.response, criterion.quasi).value
@@ -229,11 +236,13 @@ def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool)
         converged=optimum.converged and not runaway,
         iterations=optimum.iterations,
         decrement=optimum.decrement,
+        beaten=optimum.beaten,
         natural=parameters.natural(theta),
         errors=errors,
         shape_on_bound=parameters.family.free and theta[shape] in parameters.box[shape, 1:],
         accurate=criterion.quadrature is None or criterion.quadrature.accurate,
         hessian=_hessian(criterion, mode),
+        aliases=layout.aliases,
     )
 
 
@@ -252,19 +261,3 @@ def _absorbed(inverse: Floats, curvature: Floats, weights: Floats) -> bool:
     """Compare a term's degrees of freedom with those it would take by itself."""
     alone = float((weights / (weights + curvature[: len(weights)])).sum())
     return alone > 1e-3 and len(weights) - dot(inverse, curvature) < 1e-7 * alone
-
-
-def _separated(criterion: Criterion, mode: Mode) -> Bools:
-    """Find the coefficients that only β's weak prior keeps finite."""
-    h, layout = criterion.h, criterion.h.layout
-    if not h.ridge.any():
-        return np.zeros(len(h.ridge), dtype=bool)
-    # With S the information about β, the prior's share of it in each direction.
-    spread = mode.factor.trailing_inverse * np.sqrt(h.ridge)
-    if np.square(spread).sum() < 1e-4:
-        return np.zeros(len(h.ridge), dtype=bool)
-    directions, shares, _ = np.linalg.svd(spread.T)
-    loose = shares**2 > 1e-4
-    moves = np.abs(layout.basis @ (directions[:, loose] / np.sqrt(h.ridge)[:, None]))
-    moves *= layout.fixed_reach[:, None]
-    return (moves > 0.01 * moves.max(axis=0)).any(axis=1)

@@ -80,11 +80,10 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
             "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
         )
     h, parameters, coef = start(problem, layout)
-    criterion = Criterion(h, parameters, options)
-    x = np.append(coef[h.q :][: criterion.n_outer], parameters.box[:, 0])
-    if (first := criterion.evaluate(x, coef, 0.1 + 1e-4 * h.q)) is None:
+    found = search(Criterion(h, parameters, options), coef, _tolerances(problem)[0], options)
+    if found is None:
         raise ModelError(_NO_MODE)
-    return criterion, search(criterion, first, _tolerances(problem)[0], options)
+    return found
 
 
 def _maximum(problem: Problem, layout: Layout, options: Options) -> Maximum:

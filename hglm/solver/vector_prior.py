@@ -29,6 +29,8 @@ class Unstructured(Prior):
         Turns the solver's effects, which belong to whitened columns, into the user's.
     held : (k, k) array or None
         The user's Σ, where it is known.
+    units, start : (k,) and (k, k) arrays
+        The size of each row of L, and L's starting value in those units.
     """
 
     count: int
@@ -55,13 +57,21 @@ class Unstructured(Prior):
     def box(self) -> Floats:
         if self.held is not None:
             return np.zeros((0, 3))
-        start = (np.eye(self.width) * self.start)[np.tril_indices(self.width)]
+        start = np.broadcast_to(self.start, self.basis.shape)[np.tril_indices(self.width)]
         return np.column_stack([start, np.full_like(start, -np.inf), np.full_like(start, np.inf)])
 
     def calibrated(self, variance: Floats, noise: Floats) -> Prior:
         # Half the units of `Variance`, since these are standard deviations.
         units = np.sqrt(variance + noise) / 2
-        return replace(self, units=units, start=np.sqrt(variance + noise / 4) / units)
+        return replace(self, units=units, start=np.diag(np.sqrt(variance + noise / 4) / units))
+
+    def widened(self, x: Floats, extra: Floats) -> Prior | None:
+        if self.held is not None:
+            return None
+        root = self.units[:, None] * self._root(x)
+        covariance = root @ root.T + extra + np.diag(self.units**2) / 4
+        units = np.sqrt(covariance.diagonal()) / 2
+        return replace(self, units=units, start=np.linalg.cholesky(covariance) / units[:, None])
 
     def at(self, x: Floats, family: Family, final: bool = False) -> Density:
         root = self._root(x)

@@ -1,0 +1,56 @@
+"""Effects so large that they fit their rows all or nothing: fixed ones, and random terms."""
+
+from functools import partial
+
+import numpy as np
+
+from hglm._typing import Bools, Floats
+from hglm.families import Family
+from hglm.families.binomial import Binomial
+from hglm.solver.block import Records, Response
+from hglm.solver.likelihood import HLikelihood, Mode
+
+# β's weak prior holds a direction if it gives over this share of the information in it.
+_HELD_BY_PRIOR = 1e-4
+# The mean square of a term's effects, in logits, from which its levels span odds of millions.
+_HUGE = 15.0
+# The square of each link's unit in logits: the ratio of the variances of their distributions.
+_IN_LOGITS = {"logit": 1.0, "probit": np.pi**2 / 3, "cloglog": 2.0}
+# A row is certain if it expects fewer than this many of its rarer outcome.
+_CERTAIN = 0.05
+
+
+def separated_coefficients(h: HLikelihood, mode: Mode) -> Bools:
+    """Find the coefficients that only β's weak prior keeps finite."""
+    if not h.ridge.any():
+        return np.zeros(len(h.ridge), dtype=bool)
+    # With S the information about β, the prior's share of it in each direction.
+    spread = mode.factor.trailing_inverse * np.sqrt(h.ridge)
+    if np.square(spread).sum() < _HELD_BY_PRIOR:
+        return np.zeros(len(h.ridge), dtype=bool)
+    directions, shares, _ = np.linalg.svd(spread.T)
+    loose = shares**2 > _HELD_BY_PRIOR
+    moves = np.abs(h.layout.basis @ (directions[:, loose] / np.sqrt(h.ridge)[:, None]))
+    moves *= h.layout.fixed_reach[:, None]
+    return (moves > 0.01 * moves.max(axis=0)).any(axis=1)
+
+
+def term_separates(h: HLikelihood, mode: Mode, response: Response, span: slice) -> bool:
+    """Tell whether a term's effects are huge, and leave a quarter of binomial rows certain."""
+    family = response.family
+    if not isinstance(family, Binomial) or family.link.name not in _IN_LOGITS:
+        return False
+    huge = _HUGE / _IN_LOGITS[family.link.name]
+    if np.abs(mode.coef[span] * h.layout.reach[span]).max() ** 2 < huge / 2:
+        return False
+    effects = np.zeros(h.size)
+    effects[span] = mode.coef[span]
+    sums = h.rows.sum_over_records(partial(_sums, family), response, [mode.coef, effects], [])
+    mean_square, share_certain = sums / h.rows.n_records
+    return bool(mean_square > huge and share_certain > 0.25)
+
+
+def _sums(family: Family, records: Records) -> Floats:
+    eta, effects = records.products
+    expected_rarer = records.weights * family.variance(family.link.inverse(eta + records.offset))
+    return np.array([np.square(effects).sum(), (expected_rarer < _CERTAIN).sum()])
