@@ -9,10 +9,11 @@ from hglm.assembly.structures import CAR, SAR, Correlated
 from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
 from hglm.results import HGLMResults, Tariff, TestResult
+from hglm.results.base import Result as _Result
 
 if TYPE_CHECKING:
     from hglm import compare, credibility
-    from hglm.loading import load
+    from hglm.saving import load
     from hglm.tables import read_table
 
 __version__ = "0.1.0"
@@ -37,11 +38,21 @@ __all__ = [
 ]
 
 
+def _write_file(*arguments: Any) -> None:
+    """Save a result. The writer is imported on first use, like the rest."""
+    from hglm.saving import save
+
+    save(*arguments)
+
+
+_Result._write_file = staticmethod(_write_file)
+
+
 def __getattr__(name: str) -> Any:
     """Import the rest on first use, to keep the start quick."""
     if name in ("compare", "credibility", "sklearn"):
         return importlib.import_module(f"hglm.{name}")
-    if module := {"load": "loading", "read_table": "tables"}.get(name):
+    if module := {"load": "saving", "read_table": "tables"}.get(name):
         return getattr(importlib.import_module(f"hglm.{module}"), name)
     raise AttributeError(f"module 'hglm' has no attribute {name!r}")
 

@@ -12,7 +12,7 @@ from simulate import options, portfolio
 
 import hglm
 from hglm import credibility, errors
-from hglm.results.encoding import checksum
+from hglm.saving.envelope import checksum
 
 DATA = portfolio("gamma").assign(
     k=lambda d: (d["y"] * d["w"]).round(),
@@ -127,9 +127,9 @@ def test_only_listed_functions_can_run(code, saved, tmp_path):
 
 def test_newer_and_foreign_files(saved, tmp_path):
     with pytest.raises(errors.FileError, match="newer release"):
-        load_text(saved.replace('"version": 1', '"version": 2'), tmp_path)
+        load_text(saved.replace('"version": 2', '"version": 3'), tmp_path)
     with pytest.raises(errors.FileError, match="damaged"):
-        load_text(saved.replace('"$": "Normal"', '"$": "Popen"'), tmp_path, sign=True)
+        load_text(saved.replace('"normal"', '"Popen"'), tmp_path, sign=True)
     for text in ("[]", "[" * 100_000, ""):
         with pytest.raises(errors.FileError, match="not a"):
             load_text(text, tmp_path)

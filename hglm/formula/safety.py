@@ -1,7 +1,6 @@
 """The expressions that a saved model may hold: arithmetic, and a fixed list of functions."""
 
 import ast
-import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -34,7 +33,6 @@ _NODES = (
     ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
     ast.unaryop, ast.cmpop,
 )  # fmt: skip
-_LARGEST_CONSTANT_POWER = 64
 
 
 def expressions(spec: DesignSpec) -> Iterator[Expression]:
@@ -70,54 +68,39 @@ def _matrices(spec: DesignSpec) -> list[MatrixSpec]:
     return [spec.fixed, *spec.auxiliary.values(), *(m for g in spec.groups for m in g.matrices)]
 
 
-def context_names(spec: DesignSpec, context: Collection[str]) -> list[str]:
-    """Check every expression against the lists, and give the names of `context` that are used."""
-    used: dict[str, None] = {}
-    for expression in expressions(spec):
-        if len(expression.code) > MOST_CHARACTERS:
-            raise FormulaError("An expression is too long.")
-        for node in ast.walk(ast.parse(expression.code, mode="eval")):
-            if not _allowed(node, context):
-                raise FormulaError(
-                    f"{expression.text!r:.100} uses "
-                    f"{ast.unparse(node) or type(node).__name__!r:.60}, which a saved model may "
-                    "not run. Make it a column of the data, or a function in context=."
-                )
-            if isinstance(node, ast.Name) and node.id in context:
-                used[node.id] = None
-    return list(used)
+def allowed_tree(expression: Expression, context: Collection[str]) -> ast.Expression:
+    """Parse an expression's code, and refuse it unless all that it names is on the lists."""
+    if len(expression.code) > MOST_CHARACTERS:
+        raise FormulaError("An expression is too long.")
+    try:
+        tree = ast.parse(expression.code, mode="eval")
+        # Some faults, such as a repeated keyword, show only now. Nothing is run.
+        compile(tree, "<formula>", "eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(f"{expression.code!r:.100} is not a valid expression.") from None
+    columns = {f"_{k}" for k in range(len(expression.columns))}
+    for node in ast.walk(tree):
+        if not _allowed(node, columns, context):
+            raise refusal(expression, f"{ast.unparse(node) or type(node).__name__!r:.60}")
+    return tree
 
 
-def _allowed(node: ast.AST, context: Collection[str]) -> bool:
+def refusal(expression: Expression, part: str) -> FormulaError:
+    """Make the error for a part of an expression that cannot be saved or loaded."""
+    return FormulaError(
+        f"{expression.text!r:.100} uses {part}, which a saved model may not run. Make it a column "
+        "of the data, or a function in context=."
+    )
+
+
+def _allowed(node: ast.AST, columns: Collection[str], context: Collection[str]) -> bool:
     if isinstance(node, ast.Name):
-        own = node.id in context and not node.id.startswith("_")
-        return (
-            own
-            or node.id in FUNCTIONS
-            or node.id in MODULES
-            or bool(re.fullmatch(r"_\d+", node.id))
-        )
+        if node.id.startswith("_"):
+            return node.id in columns
+        return node.id in context or node.id in FUNCTIONS or node.id in MODULES
     if isinstance(node, ast.Attribute):
         module = node.value.id if isinstance(node.value, ast.Name) else ""
         return node.attr in MODULES.get(module, METHODS)
     if isinstance(node, ast.keyword):
         return node.arg is not None and not node.arg.startswith("_")
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and _constant(node):
-        # Python's whole numbers have no limit, so a tower of them would never end.
-        simple = not any(
-            isinstance(x, ast.Pow) for side in (node.left, node.right) for x in ast.walk(side)
-        )
-        exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
-        value = getattr(exponent, "value", None)
-        return simple and isinstance(value, int | float) and value <= _LARGEST_CONSTANT_POWER
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        sides = (node.left, node.right)
-        return not any(
-            isinstance(x, ast.List | ast.Tuple) or isinstance(getattr(x, "value", 0), str | bytes)
-            for x in sides
-        )
     return isinstance(node, _NODES)
-
-
-def _constant(node: ast.AST) -> bool:
-    return not any(isinstance(x, ast.Name) and x.id.startswith("_") for x in ast.walk(node))

@@ -19,6 +19,7 @@ from hglm.formula.parse import translated
 MOST_TERMS = 1_000
 MOST_ORDER = 8
 
+_BRACKETED_POWER = re.compile(r"(\*\*|\^)\s*\(\s*(\d+)\s*\)")
 _Terms = tuple[tuple[int, ...], ...]
 
 
@@ -47,11 +48,12 @@ def read_terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
 def _check_expansion(text: str) -> None:
     """Count the terms that the operators could make, before formulaic makes them."""
     total, factor, operator, stack = 0.0, 0.0, "+", []
-    for token in tokenize(text):
+    for token in tokenize(_BRACKETED_POWER.sub(r"\1 \2 ", text)):
         if token.token == "." and token.kind.value != "python":
             raise FormulaError("A dot for all other columns is not supported; name the columns.")
         if token.kind.value == "operator":
-            operator = token.token
+            # A sign that follows an operator comes in the same token, and changes no count.
+            operator = re.sub(r"[-+\s]", "", token.token) or "+"
             continue
         if token.kind.value == "context" and token.token == "(":
             stack.append((total, factor, operator))
@@ -61,7 +63,12 @@ def _check_expansion(text: str) -> None:
         if token.kind.value == "context":
             size, (total, factor, operator) = total + factor, stack.pop()
         if operator in ("**", "^"):
-            power = int(token.token) if re.fullmatch(r"\d{1,4}", token.token) else 1
+            if not re.fullmatch(r"[0-9]{1,9}", token.token):
+                raise FormulaError(
+                    f"Outside a call, {operator} crosses terms and takes a whole number, as in "
+                    "(a + b + c) ** 2. For a power of a column write I(x ** 0.5)."
+                )
+            power = int(token.token)
             # formulaic forms every ordered product before it removes repeats.
             if power > MOST_ORDER or factor**power > 200 * MOST_TERMS:
                 factor = math.inf

@@ -1,0 +1,139 @@
+"""That saved estimates fit each other and their design: their shapes, indices and ranges."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm.credibility.bayes.results import Entropic
+from hglm.credibility.results import Premiums
+from hglm.estimates import Estimates, FittedTerm
+from hglm.families import Multiplicative, Normal
+from hglm.formula import DesignSpec, GroupSpec
+from hglm.saving.codec import need
+from hglm.solver.hessian import Hessian
+
+# Averaging a probability over effects takes a grid that grows with their spread.
+_MOST_VARIANCE_OF_ODDS = 1e8
+_PROPORTION_LINKS = ("logit", "probit", "cloglog")
+_ROUNDING = 1e-6
+#: The further facts that the posteriors of some families of exact credibility need.
+_EXACT_FACTS = {"negative_binomial": ["Alpha"], "tweedie": ["Power"]}
+
+
+def check_term(term: FittedTerm) -> None:
+    """Check that every array has an entry for each column and level."""
+    k = len(term.columns)
+    q = len(term.levels)
+    _check_shapes((k, k), covariance=term.covariance)
+    _check_shapes((k, q), modes=term.modes, standard_errors=term.errors)
+    _check_shapes((q,), level_variances=term.variances)
+    need(not (term.covariance.diagonal() < 0).any(), "a variance is negative")
+    if not term.scalar:
+        plain = term.variances is None and not term.structure and not term.evidence
+        need(plain and isinstance(term.distribution, Normal), "slopes are normal and independent")
+    if term.order:
+        need(term.structure and q > 1, "a random walk needs a structure and two levels")
+    if evidence := term.evidence:
+        _check_shapes((q,), weight=evidence.weight, mean=evidence.experience, z=evidence.z)
+        if isinstance(term.distribution, Multiplicative):  # Only then are they in a prediction.
+            need(not (np.abs(evidence.z - 0.5) > 0.5 + _ROUNDING).any(), "z is not from 0 to 1")
+            need(not (evidence.experience < 0).any(), "an experience is negative")
+
+
+def check_information(matrix: Hessian) -> None:
+    """Check the indices, which compiled code follows with no check of its own."""
+    need(matrix.parts and matrix.bases, "it is empty")
+    need(all(basis.shape[1] <= basis.shape[0] for basis, _ in matrix.bases), "a basis is too wide")
+    for rows, columns, values in matrix.parts:
+        need(len(rows) == len(columns) == len(values), "its entries differ in length")
+        need((np.maximum(rows, columns) < matrix.size).all(), "an entry is outside the matrix")
+
+
+def check_hglm(found: Estimates, spec: DesignSpec) -> None:
+    """Check an HGLM's estimates against its design."""
+    p = len(spec.fixed.names)
+    _check_shapes((p,), coefficients=found.beta, separated=found.separated)
+    _check_shapes((p, p), covariance=found.covariance)
+    _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
+    need(found.nobs, "it was fitted to no rows")
+    need(len(found.terms) == len(spec.groups), "the terms do not fit the groupings")
+    for term, group in zip(found.terms, spec.groups, strict=True):
+        _check_term_of(term, group)
+        if found.family.link.name in _PROPORTION_LINKS and term.columns == ("Intercept",):
+            need(not term.covariance[0, 0] > _MOST_VARIANCE_OF_ODDS, "a variance is too large")
+    for owner in {x.owner for x in found.parameters if x.kind == "coefficient"}:
+        names = tuple(x.detail for x in found.coefficients(owner))
+        fits = owner in spec.auxiliary and names == spec.auxiliary[owner].names
+        need(fits, f"the dispersion coefficients of {owner!r} do not fit its matrix")
+    if found.hessian is not None:
+        sizes = [(len(block), len(g.levels)) for g in spec.groups for block in g.blocks]
+        own = [(len(basis), count) for basis, count in found.hessian.bases]
+        need(own == [*sizes, (p, 1)], "the information matrix does not fit the effects")
+
+
+def _check_term_of(term: FittedTerm, group: GroupSpec) -> None:
+    same = term.label == group.label and term.columns == group.columns
+    need(same and term.levels.equals(group.levels), f"{term.label!r} does not fit its grouping")
+    if group.step is not None:
+        need(term.structure, f"{term.label!r} has a step but no structure")
+        need(not abs(term.rho or 0.0) > 1, f"the rho of {term.label!r} is not a correlation")
+
+
+def check_premiums(found: Premiums, spec: DesignSpec) -> None:
+    """Check a credibility model's estimates against its design."""
+    p = len(spec.fixed.names)
+    _check_shapes((p,), coefficients=found.beta)
+    _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
+    labels = {group.label for group in spec.groups}
+    need(found.effects.keys() == found.tables.keys() == labels, "it does not fit the groupings")
+    for group in spec.groups:
+        effects = found.effects[group.label]
+        table = found.tables[group.label]
+        _check_shapes((len(group.columns), len(group.levels)), effects=effects)
+        need(group.step is None, "credibility has no ordered terms")
+        need(not (found.multiplicative and (effects < 0).any()), "a relativity is negative")
+        need(table.index.equals(group.levels), f"the table of {group.label!r} has other levels")
+        _check_columns(table, "weight", "experience", "z", "estimate")
+    for value in (found.collective, found.within, found.between):
+        numeric = isinstance(value, int | float | pd.Series | pd.DataFrame)
+        need(numeric, "a structural parameter is not a number or a table")
+
+
+def check_regression(found: Premiums, spec: DesignSpec) -> None:
+    """Check also that each level has its credibility matrix."""
+    check_premiums(found, spec)
+    need(len(spec.groups) == 1 and found.matrices is not None, "it has no credibility matrices")
+    shape = (len(spec.groups[0].levels), len(found.beta) ** 2)
+    _check_shapes(shape, credibility_matrices=found.matrices)
+
+
+def check_exact(found: Premiums, spec: DesignSpec) -> None:
+    """Check also what a level's posterior is made from."""
+    check_premiums(found, spec)
+    need(len(spec.groups) == 1 and isinstance(found.collective, int | float), "it has no prior")
+    _check_columns(found.tables[spec.groups[0].label], "posterior_weight", "mse")
+    need(isinstance(found.facts.get("Family"), str), "it has no family")
+    for name in ("Scale", "Prior weight", *_EXACT_FACTS.get(found.facts["Family"], ())):
+        value = found.facts.get(name)
+        need(isinstance(value, int | float) and value >= 0, f"its {name} is not valid")
+
+
+def check_posterior(found: Entropic, spec: DesignSpec) -> None:
+    """Check entropic credibility's estimates against its design."""
+    p = len(spec.fixed.names)
+    _check_shapes((p,), coefficients=found.beta, errors=found.errors, glm_coefficients=found.plain)
+    need(not spec.groups, "entropic credibility has no groupings")
+    names = tuple(found.draws.columns[:p])
+    need(len(found.draws) and names == spec.fixed.names, "the draws do not fit the coefficients")
+
+
+def _check_shapes(shape: tuple[int, ...], **arrays: Any) -> None:
+    for name, array in arrays.items():
+        if array is not None:
+            need(array.shape == shape, f"{name} has shape {array.shape}, not {shape}")
+
+
+def _check_columns(table: pd.DataFrame, *names: str) -> None:
+    present = set(table.columns.get_level_values(0))
+    need(table.columns.is_unique and present >= set(names), f"a table needs the columns {names}")

@@ -1,0 +1,348 @@
+"""The saved format: its records and fields, and the classes and attributes that they stand for.
+
+A record's name and a field's key belong to the format, and never change. The class and the
+attribute beside them may. docs/saving.md says how to add to it.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from hglm import credibility, families
+from hglm.credibility.bayes.results import Entropic
+from hglm.credibility.results import Premiums
+from hglm.estimates import Estimates, Evidence, FittedTerm, Likelihoods, Loading, Parameter, Totals
+from hglm.families.quasi import OwnVariance, QuasiPower
+from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
+from hglm.formula.arrays import ArraySpec
+from hglm.formula.design import Sources
+from hglm.formula.expression import Expression
+from hglm.formula.factors import Coding, Factor
+from hglm.formula.matrix import Block
+from hglm.formula.terms import MOST_ORDER
+from hglm.results import HGLMResults
+from hglm.saving import design_checks, estimate_checks
+from hglm.saving.codec import (
+    Array,
+    Count,
+    Field,
+    Flag,
+    List,
+    Map,
+    Named,
+    NameOrRecord,
+    Nullable,
+    Number,
+    OneOf,
+    Record,
+    Row,
+    Text,
+)
+from hglm.saving.constants import CONSTANT, TABLE
+from hglm.saving.expressions import check_expression
+from hglm.saving.labels import LABEL, LABELS
+from hglm.solver.hessian import Hessian
+
+VERSION = 2
+
+FLAG = Flag()
+TEXT = Text()
+TEXTS = List(TEXT)
+COUNT = Count()
+NUMBER = Number()
+FINITE = Number(nan=False, infinite=False)
+FINITE_OR_NAN = Number(infinite=False)
+NOT_NEGATIVE = Number(0)
+FINITE_NOT_NEGATIVE = Number(0, nan=False, infinite=False)
+POSITIONS = Array("int", 1, Number(0))
+
+# The design: how new rows become matrices.
+
+EXPRESSION = Record(
+    "expression",
+    Expression,
+    Field("text", "text", TEXT),
+    Field("code", "code", TEXT),
+    Field("columns", "columns", TEXTS),
+    Field("states", "state", Map(COUNT, Map(LABEL, CONSTANT))),
+    Field("column_kinds", "kinds", TEXTS),
+    Field("category_orders", "orders", Map(TEXT, List(LABEL, container=list))),
+    Field("rowwise", "rowwise", FLAG),
+    check_in_scope=check_expression,
+)
+CODING = Record(
+    "coding",
+    Coding,
+    Field("names", "names", TEXTS),
+    Field("positions", "picks", Nullable(Array("int", 1, Number(-1)))),
+    Field("contrasts", "matrix", Nullable(Array("float", 2, FINITE))),
+)
+FACTOR = Record(
+    "factor",
+    Factor,
+    Field("expression", "expression", EXPRESSION),
+    Field("levels", "levels", Nullable(LABELS)),
+    Field("full", "full", CODING),
+    Field("reduced", "reduced", Nullable(CODING)),
+    Field("curve_points", "support", Nullable(Array("any", 1))),
+    check_in_scope=design_checks.check_factor,
+)
+PRODUCT = Record(
+    "product",
+    Block,
+    Field("term", "term", TEXT),
+    Field("factors", "parts", List(Row(COUNT, FLAG), most=MOST_ORDER)),
+)
+MATRIX = Record(
+    "matrix",
+    MatrixSpec,
+    Field("names", "names", TEXTS),
+    Field("factors", "factors", List(FACTOR)),
+    Field("products", "blocks", List(PRODUCT)),
+    left_out={"context"},  # Saved once for the whole model.
+    check=design_checks.check_matrix,
+)
+GROUPING = Record(
+    "grouping",
+    GroupSpec,
+    Field("label", "label", TEXT),
+    Field("factors", "factors", TEXTS),
+    Field("levels", "levels", LABELS),
+    Field("columns", "columns", TEXTS),
+    Field("correlated_columns", "blocks", List(List(COUNT))),
+    Field("matrices", "matrices", List(MATRIX)),
+    Field("category_order", "order", Nullable(LABELS)),
+    Field("step", "step", Nullable(FINITE_NOT_NEGATIVE)),
+    check=design_checks.check_grouping,
+)
+SOURCES = Record(
+    "sources",
+    Sources,
+    Field("response_name", "response_name", TEXT),
+    Field("response", "response", List(EXPRESSION, most=2)),
+    Field("offsets", "offsets", List(EXPRESSION)),
+    Field("columns", "options", Map(Text(("weights", "exposure", "offset")), TEXT)),
+    Field("event", "event", Nullable(Row(LABEL, LABEL)), absent=None),
+    check=design_checks.check_sources,
+)
+_DESIGN_FIELDS = (
+    Field("formula", "formula", TEXT),
+    Field("sources", "sources", SOURCES),
+    Field("fixed", "fixed", MATRIX),
+    Field("groupings", "groups", List(GROUPING)),
+    Field("dispersion_matrices", "auxiliary", Map(TEXT, MATRIX)),
+)
+FORMULA_DESIGN = Record(
+    "formula_design",
+    DesignSpec,
+    *_DESIGN_FIELDS,
+    left_out={"context"},
+    check=design_checks.check_formula_design,
+)
+ARRAY_DESIGN = Record(
+    "array_design",
+    ArraySpec,
+    *_DESIGN_FIELDS,
+    left_out={"context"},
+    check=design_checks.check_array_design,
+)
+DESIGN = OneOf("design", lambda: [FORMULA_DESIGN, ARRAY_DESIGN])
+
+# Families, and distributions of effects.
+
+_FROM_ONE = Number(1, nan=False, infinite=False)
+_ONE_TO_TWO = Number(1, 2, nan=False)
+_FAMILY_FIELDS = (
+    Field("link", "link", Named("link", families.LINKS)),
+    Field("shape_estimated", "free", FLAG),
+)
+#: The further fields of a family, by its name.
+_SHAPES = {
+    "tweedie": [Field("power", "power", _ONE_TO_TWO)],
+    "negative_binomial": [Field("alpha", "alpha", FINITE_NOT_NEGATIVE)],
+    "beta_prime": [Field("tail", "tail", _FROM_ONE), Field("scale", "scale", FINITE_NOT_NEGATIVE)],
+}
+_QUASI_FAMILIES = (
+    Record("quasi_power", QuasiPower, *_FAMILY_FIELDS, Field("power", "power", _FROM_ONE)),
+    Record("own_variance", OwnVariance, *_FAMILY_FIELDS, left_out={"function"}),  # It is code.
+)
+
+
+def _family(name: str, cls: Any) -> Record:
+    """Describe a registered family. One that `_SHAPES` lacks has its fields saved by name."""
+    shared = {field.attribute for field in _FAMILY_FIELDS}
+    own = [x.name for x in dataclasses.fields(cls) if x.init and x.name not in shared]
+    shapes = _SHAPES.get(name, [Field(key, key, CONSTANT) for key in own])
+    return Record(name, cls, *_FAMILY_FIELDS, *shapes)
+
+
+FAMILY = OneOf(
+    "family",
+    lambda: [*(_family(name, cls) for name, cls in families.FAMILIES.items()), *_QUASI_FAMILIES],
+)
+DISTRIBUTION = NameOrRecord(
+    Named("distribution", families._EFFECTS),
+    Record("multiplicative", families.Multiplicative, Field("power", "power", _ONE_TO_TWO)),
+)
+
+# What an HGLM found.
+
+EXPERIENCE = Record(
+    "experience",
+    Evidence,
+    Field("weight", "weight", Array("float", 1)),
+    Field("mean", "experience", Array("float", 1)),
+    Field("credibility", "z", Array("float", 1)),
+)
+TERM = Record(
+    "term",
+    FittedTerm,
+    Field("label", "label", TEXT),
+    Field("levels", "levels", LABELS),
+    Field("columns", "columns", TEXTS),
+    Field("distribution", "distribution", DISTRIBUTION),
+    Field("covariance", "covariance", Array("float", 2, FINITE_OR_NAN)),
+    Field("on_boundary", "boundary", FLAG),
+    Field("dispersion_given", "held", FLAG),
+    Field("modes", "modes", Array("float", 2, FINITE_OR_NAN)),
+    Field("standard_errors", "errors", Array("float", 2, NOT_NEGATIVE)),
+    Field("experience", "evidence", Nullable(EXPERIENCE)),
+    Field("structure", "structure", TEXT),
+    Field("walk_order", "order", Count(2)),
+    Field("rho", "rho", Nullable(FINITE_OR_NAN)),
+    Field("level_variances", "variances", Nullable(Array("float", 1, NOT_NEGATIVE))),
+    check=estimate_checks.check_term,
+)
+PARAMETER = Record(
+    "parameter",
+    Parameter,
+    Field("owner", "owner", TEXT),
+    Field("kind", "kind", TEXT),
+    Field("detail", "detail", TEXT),
+    Field("estimate", "estimate", NUMBER),
+    Field("standard_error", "error", Nullable(NOT_NEGATIVE)),
+)
+LIKELIHOODS = Record(
+    "likelihoods",
+    Likelihoods,
+    Field("conditional", "conditional", NUMBER),
+    Field("h", "h", NUMBER),
+    Field("marginal", "marginal", NUMBER),
+    Field("restricted", "restricted", NUMBER),
+)
+INFORMATION = Record(
+    "information",
+    Hessian,
+    Field("entries", "parts", List(Row(POSITIONS, POSITIONS, Array("float", 1)))),
+    Field("bases", "bases", List(Row(Array("float", 2, FINITE), COUNT))),
+    check=estimate_checks.check_information,
+)
+TOTALS = Record(
+    "totals",
+    Totals,
+    Field("exposure", "exposure", NOT_NEGATIVE),
+    Field("weight", "weight", NOT_NEGATIVE),
+    Field("actual", "actual", NUMBER),
+    Field("fitted", "fitted", NUMBER),
+)
+LOADING = Record(
+    "loading",
+    Loading,
+    Field("cap", "cap", Nullable(Number(nan=False))),
+    Field("n_capped", "n_capped", COUNT),
+    Field("excess", "excess", FINITE_NOT_NEGATIVE),
+    Field("rebalance", "rebalance", Nullable(FINITE_NOT_NEGATIVE)),
+)
+HGLM_ESTIMATES = Record(
+    "hglm_estimates",
+    Estimates,
+    Field("family", "family", FAMILY),
+    Field("method", "method", TEXT),
+    Field("integration", "integration", TEXT),
+    Field("n_rows", "nobs", COUNT),
+    Field("coefficients", "beta", Array("float", 1, FINITE_OR_NAN)),
+    Field("covariance", "covariance", Array("float", 2)),
+    Field("separated", "separated", Array("bool", 1)),
+    Field("scale", "scale", NOT_NEGATIVE),
+    Field("scale_given", "scale_held", FLAG),
+    Field("shape_on_boundary", "shape_on_bound", FLAG),
+    Field("terms", "terms", List(TERM)),
+    Field("dispersion_parameters", "parameters", List(PARAMETER)),
+    Field("likelihoods", "likelihoods", LIKELIHOODS),
+    Field("deviance", "deviance", NUMBER),
+    Field("effective_df", "effective_df", NUMBER),
+    Field("n_dispersion_parameters", "n_parameters", Row(COUNT, COUNT)),
+    Field("converged", "converged", FLAG),
+    Field("iterations", "iterations", COUNT),
+    Field("information", "hessian", Nullable(INFORMATION)),
+    Field("n_later_rows", "renewed", COUNT, absent=0),
+    Field("pearson_scale", "pearson_scale", NUMBER, absent=math.nan),
+    Field("likelihood_scale", "likelihood_scale", Nullable(NOT_NEGATIVE), absent=None),
+    Field("totals", "totals", Nullable(TOTALS), absent=None),
+    Field("loading", "loading", LOADING, absent=Loading()),
+    Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
+)
+
+# What a credibility model found.
+
+PREMIUMS = Record(
+    "premiums",
+    Premiums,
+    Field("title", "model", TEXT),
+    Field("multiplicative", "multiplicative", FLAG),
+    Field("coefficients", "beta", Array("float", 1, FINITE_OR_NAN)),
+    Field("effects", "effects", Map(TEXT, Array("float", 2, FINITE_OR_NAN))),
+    Field("tables", "tables", Map(TEXT, TABLE)),
+    Field("collective", "collective", CONSTANT),
+    Field("within", "within", CONSTANT),
+    Field("between", "between", CONSTANT),
+    Field("n_rows", "nobs", COUNT),
+    Field("converged", "converged", FLAG),
+    Field("facts", "facts", Map(TEXT, LABEL)),
+    Field("credibility_matrices", "matrices", Nullable(TABLE)),
+    Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
+)
+POSTERIOR = Record(
+    "posterior",
+    Entropic,
+    Field("family", "family", FAMILY),
+    Field("coefficients", "beta", Array("float", 1, FINITE_OR_NAN)),
+    Field("monte_carlo_errors", "errors", Array("float", 1, NOT_NEGATIVE)),
+    Field("glm_coefficients", "plain", Array("float", 1)),
+    Field("scale", "scale", NOT_NEGATIVE),
+    Field("draws", "draws", TABLE),
+    Field("classes", "classes", Nullable(TABLE)),
+    Field("n_classes", "nobs", COUNT),
+    Field("sampler", "sampler", TEXT),
+    Field("effective_draws", "effective", FINITE_NOT_NEGATIVE),
+    Field("pareto_k", "pareto_k", NUMBER),
+    Field("fault", "fault", TEXT),
+)
+
+
+class ResultKind(NamedTuple):
+    """A class of results, the record of its estimates, and their check against the design."""
+
+    cls: Any
+    estimates: Record
+    check: Any
+
+
+RESULTS = {
+    "hglm": ResultKind(HGLMResults, HGLM_ESTIMATES, estimate_checks.check_hglm),
+    "credibility": ResultKind(
+        credibility.CredibilityResults, PREMIUMS, estimate_checks.check_premiums
+    ),
+    "exact_credibility": ResultKind(
+        credibility.ExactResults, PREMIUMS, estimate_checks.check_exact
+    ),
+    "regression_credibility": ResultKind(
+        credibility.RegressionResults, PREMIUMS, estimate_checks.check_regression
+    ),
+    "entropic_credibility": ResultKind(
+        credibility.EntropicResults, POSTERIOR, estimate_checks.check_posterior
+    ),
+}
+#: The user's constants, and the names of the functions that `load` must be given again.
+CONSTANTS = Map(TEXT, CONSTANT)
+OWN_NAMES = TEXTS
