@@ -19,6 +19,7 @@ from hglm.assembly.scale import quasi_twin, read_scale, solver_scale, warn_of_sc
 from hglm.assembly.terms import labelled, make_groups, with_all_rows
 from hglm.errors import ModelError, whole_number
 from hglm.families import choose, make_family
+from hglm.families.binomial import Binomial
 from hglm.formula import Design, build_design
 from hglm.formula.arrays import array_design
 from hglm.formula.frame import is_partitioned
@@ -42,7 +43,8 @@ class HGLM:
     Parameters
     ----------
     y : (n,) array
-        The response. For the binomial, an (n, 2) array holds successes and failures.
+        The response. For the binomial, an (n, 2) array holds successes and failures,
+        and of a factor with two levels the second is the event.
     X : (n, p) array, DataFrame or sparse matrix
         The fixed columns, with the intercept if one is wanted.
     terms : dict, list or one term, optional
@@ -71,11 +73,10 @@ class HGLM:
     ) -> None:
         self._family = make_family(family, link, power)
         self._cap = read_cap(cap, self._family)
-        self._prepare(
-            array_design(y, X, terms, weights, exposure, offset, by_label(dispersion), missing),
-            None,
-            random,
-        )
+        auxiliary = by_label(dispersion)
+        binomial = isinstance(self._family, Binomial)
+        design = array_design(y, X, terms, weights, exposure, offset, auxiliary, missing, binomial)
+        self._prepare(design, None, random)
 
     @classmethod
     def from_formula(
@@ -104,13 +105,22 @@ class HGLM:
         model._cap = read_cap(cap, model._family)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         auxiliary = by_label(dispersion)
+        binomial = isinstance(model._family, Binomial)
         if is_partitioned(data):
             from hglm.partitioned.survey import survey
 
-            model._prepare(*survey(formula, data, given, auxiliary, missing, context), random)
+            model._prepare(
+                *survey(formula, data, given, auxiliary, missing, context, binomial), random
+            )
         else:
             design = build_design(
-                formula, data, **given, auxiliary=auxiliary, missing=missing, context=context
+                formula,
+                data,
+                **given,
+                auxiliary=auxiliary,
+                missing=missing,
+                context=context,
+                factor_response=binomial,
             )
             model._prepare(design, None, random)
         return model
@@ -279,7 +289,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"nclaims ~ fuel + bs(age, df=5) + (1 | make/model) + (1 | postcode)"``.
+        Such as ``"nclaims ~ fuel + bs(age, df=5) + (1 | make/model) + (1 | postcode)"``. A binomial
+        response may be a factor with two levels, of which the second is the event.
     data : DataFrame
         One row for each observation. Polars and Arrow tables and dicts of columns work too, and so
         does a Dask DataFrame that is larger than memory.

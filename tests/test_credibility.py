@@ -47,6 +47,7 @@ def test_buhlmann_is_one_way_anova():
 
 
 @pytest.mark.parametrize("between", [[0.3, 0.2, 0.1], [0.3, 0.0, 0.1], [0.0, 0.2, 0.0]])
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_a_deep_hierarchy_is_the_best_linear_predictor(between):
     data = portfolio("gaussian", levels=(5, 4))
     fit = credibility.hierarchical("y ~ (1 | h/g/f)", data, weights="w", within=2, between=between)
@@ -229,6 +230,7 @@ def test_zero_weights_and_unseen_levels(model, formula):
 
 
 @pytest.mark.parametrize(("model", "formula"), [m for m in MODELS if "x |" not in m[1]])
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_a_negative_variance_becomes_zero(model, formula):
     data = pd.concat([portfolio(n=80).assign(g=g) for g in range(4)])
     with pytest.warns(errors.NegativeVarianceWarning, match="g'"):

@@ -124,7 +124,8 @@ def test_an_id_with_few_rows_a_level_gets_advice_below_the_limit():
 
 FACTORS = ["x", "log(z)", "a", "b", "c", "C(k)", "flag", "`âge du véhicule`", "poly(z, 2)"]
 FACTORS += ["C(c, contr.sum)", "C(k, contr.treatment(base=3))", "C(b, contr.poly)", "scale(x)"]
-FACTORS += ["bs(z, df=4, include_intercept=True)", "cr(x, df=3)", "I(a == 'p')", "{x * z}"]
+FACTORS += ["bs(z, df=4, include_intercept=True)", "cr(x, df=3, constraints='center')"]
+FACTORS += ["I(a == 'p')", "{x * z}"]
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -211,7 +212,7 @@ def test_ids_are_never_silently_all_new():
     with pytest.raises(errors.DataError, match="written otherwise"):
         spec.apply({"g": ["1001"]})
     with pytest.warns(errors.DataWarning, match="case or spaces"):
-        spec.apply({"g": ["2a004 "]})
+        spec.apply({"g": ["2a004 ", "01001"]})
     with pytest.warns(errors.DataWarning, match="another kind"):
         spec.apply({"g": [5]})
 

@@ -14,7 +14,8 @@ from hglm.formula import build_design
 
 FACTORS = ["x", "log(z)", "a", "b", "c", "C(k)", "flag", "C(flag)", "center(z)", "poly(x, 2)"]
 FACTORS += ["C(c, contr.treatment(base='D'))", "C(k, contr.helmert)", "C(b, contr.SAS)"]
-FACTORS += ["C(k // 2)", "C(a, levels=['q', 'p'])", "cc(z, df=3)", "I((x > 0) | flag)"]
+FACTORS += ["C(k // 2)", "C(a, levels=['q', 'p'])", "cc(z, df=3, constraints='center')"]
+FACTORS += ["I((x > 0) | flag)"]
 
 
 @pytest.mark.parametrize("seed", range(50))

@@ -131,6 +131,7 @@ def test_labels_that_nearly_match_get_a_warning(fit):
         fit(data)
 
 
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_new_rows(fit):
     model = fit(DATA)
     whole, rows = model.predict(DATA), DATA.drop(columns="y")

@@ -14,6 +14,7 @@ import hglm
 from hglm import errors
 
 
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_three_kinds_of_effects_for_gamma_data():
     data = portfolio("gamma")
     fit = hglm.fit("y ~ x + (1 | g)", data, **options("gamma"))
@@ -28,6 +29,7 @@ def test_three_kinds_of_effects_for_gamma_data():
     assert_allclose(fit.predict(), fit.predict(data))
 
 
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_an_unseen_child_keeps_its_parent():
     fit = hglm.fit("y ~ (1 | h/g)", portfolio(), **options("poisson"))
     new = pd.DataFrame({"h": [2, 99, None], "g": [99, 1, 1]}, index=list("abc"))

@@ -25,6 +25,7 @@ __all__ = [
     "choose",
     "make_effects",
     "make_family",
+    "nearest",
     "with_parameter",
 ]
 
@@ -48,6 +49,30 @@ _EFFECTS: dict[str, Distribution] = {
     for effects in (Normal(), Multiplicative(1.0), Multiplicative(2.0), Beta())
 }
 
+# What R, glmmTMB and others call the same thing, without dots, spaces or underscores.
+_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("nbinom2", "nbinom", "negbin", "negbinomial", "nb", "nb2"), "negative_binomial"
+    ),
+    "normal": "gaussian",
+    "bernoulli": "binomial",
+}
+_NEAREST_MODEL = {
+    "nbinom1": "For a variance in proportion to the mean use 'quasipoisson'.",
+    "betabinomial": "Use 'binomial' with a random term that has a level for each row.",
+    "lognormal": "Use 'gaussian' with log(y) as the response.",
+    "quasi": "Give hglm.Quasi, with your variance function.",
+}
+
+
+def nearest(name: str, names: Collection[str]) -> str | None:
+    """Find the one of `names` that `name` could be a slip of the keyboard for."""
+    # A different first letter or length makes another word: sin is not min, nor wage age.
+    alike = [x for x in names if x[:1] == name[:1] and abs(len(x) - len(name)) <= 2]
+    close = difflib.get_close_matches(name, alike, n=1, cutoff=0.8)
+    swapped_or_doubled = (x for x in alike if set(x) == set(name))
+    return close[0] if close else next(swapped_or_doubled, None)
+
 
 def choose(what: str, name: Any, names: Collection[str]) -> str:
     """Match a name to one of `names`, whatever its letter case, or explain the choices."""
@@ -56,8 +81,8 @@ def choose(what: str, name: Any, names: Collection[str]) -> str:
         return name
     if (key := _plain(name)) in known:
         return known[key]
-    near = difflib.get_close_matches(key, known, n=1)
-    hint = f" Did you mean {known[near[0]]!r}?" if near else ""
+    near = nearest(key, known)
+    hint = f" Did you mean {known[near]!r}?" if near else ""
     choices = ", ".join(map(repr, names)) or "none"
     raise ModelError(f"Unknown {what} {name!r}.{hint} The choices are {choices}.")
 
@@ -69,9 +94,7 @@ def make_family(family: Any, link: Any = None, power: float | None = None) -> Fa
     alpha = getattr(family, "alpha", None)
     if not isinstance(family, str | Quasi):
         family, link, power = _from_statsmodels(family, link, power)
-    kind = (
-        OwnVariance if isinstance(family, Quasi) else FAMILIES[choose("family", family, FAMILIES)]
-    )
+    kind = OwnVariance if isinstance(family, Quasi) else FAMILIES[_family_name(family)]
     chosen = LINKS[choose("link", kind.default_link if link is None else _link_name(link), LINKS)]
     proportions = issubclass(kind, Binomial | Gaussian | OwnVariance)
     if chosen.name in ("logit", "probit", "cloglog") and not proportions:
@@ -108,6 +131,8 @@ def with_parameter(family: Family, value: Any) -> Family:
 
 def make_effects(name: Any, family: Family) -> Distribution:
     """Build the distribution of a scalar term from its name."""
+    if isinstance(name, str):
+        name = "normal" if _plain(name) == "gaussian" else name.replace(".", "_")
     name = choose("distribution of effects", name, ["conjugate", *_EFFECTS, "tweedie"])
     if name == "conjugate":
         return family.default_effects or Normal()
@@ -116,6 +141,18 @@ def make_effects(name: Any, family: Family) -> Distribution:
     if not isinstance(family, Tweedie):
         raise ModelError("Tweedie effects take their power from the family, which is not tweedie.")
     return Multiplicative(family.power)
+
+
+def _family_name(name: str) -> str:
+    """Read our name of a family, or R's."""
+    bare, _, arguments = name.partition("(")
+    key = _plain(bare.replace(".", ""))
+    if arguments.strip(") "):
+        raise ModelError(f"Unknown family {name!r}. Give its name alone, and any link as link=.")
+    if key in _NEAREST_MODEL:
+        raise ModelError(f"Unknown family {name!r}. {_NEAREST_MODEL[key]}")
+    known = {_plain(ours): ours for ours in FAMILIES} | _OTHER_NAMES
+    return known.get(key) or choose("family", name, FAMILIES)
 
 
 def _plain(name: Any) -> str:

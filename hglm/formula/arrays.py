@@ -11,9 +11,10 @@ from scipy import sparse
 from hglm._typing import Bools, Floats
 from hglm.errors import DataError
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources, is_strict, rows_to_predict
+from hglm.formula.events import code_events, learn_event
 from hglm.formula.frame import Frame, as_numbers, convert
 from hglm.formula.groups import GroupRows, GroupSpec, combine
-from hglm.formula.labels import Labels, match
+from hglm.formula.labels import Labels, match, warn_of_no_known_level
 from hglm.formula.matrix import MatrixSpec
 from hglm.formula.selection import choose_rows, refuse
 from hglm.linalg.columns import Columns
@@ -83,9 +84,13 @@ class ArraySpec(DesignSpec):
                 built.append(replace(rows, codes=places[rows.codes]))
             else:
                 places = np.array([0 if len(term.names) == len(group.columns) else -1])
-                built.append(
-                    group.rows([term.labels[keep]], rows.values, index[keep], is_strict(unseen))
-                )
+                labels = [term.labels[keep]]
+                built.append(group.rows(labels, rows.values, index[keep], is_strict(unseen)))
+                if groups:
+                    expected = options.get("expect_new", False)
+                    warn_of_no_known_level(
+                        group.label, labels, group.levels, built[-1].codes, expected
+                    )
             if (places < 0).any():
                 raise other_form
         if self.auxiliary.keys() & set(options.get("auxiliary", ())):
@@ -112,6 +117,7 @@ def array_design(
     offset: Any,
     auxiliary: Mapping[str, Any],
     missing: str,
+    factor_response: bool = False,
 ) -> Design:
     """Build a design, with the same choice of rows and the same checks as from a formula."""
     x, names, index = _matrix(X, "X")
@@ -121,7 +127,9 @@ def array_design(
         and len(y) == len(index)
     ):
         index = y.index
-    counts = _matrix(y, "y")[0]
+    column = convert(y, "y")[0] if factor_response and np.ndim(y) == 1 else None
+    event = learn_event(column, "y")
+    counts = _matrix(code_events(Labels.of(column), event, "y") if event else y, "y")[0]
     if counts.shape[1] != len(index) or len(counts) not in (1, 2):
         raise DataError(f"y has shape {np.shape(y)}, but X has {len(index):,} rows.")
     _check_index(y, index, "y")
@@ -130,6 +138,7 @@ def array_design(
     sources = Sources(
         str(getattr(y, "name", None) or "y"),
         options={k: ARRAY for k, v in given.items() if v is not None},
+        event=event,
     )
     labelled = isinstance(X, pd.DataFrame) or isinstance(y, pd.Series | pd.DataFrame)
     frame = Frame(pd.DataFrame(index=index))
@@ -224,7 +233,8 @@ def _term(given: Any, label: str, index: pd.Index) -> _Term:
         _check_index(part, index, f"The term {label!r}")
     if len(np.shape(groups)) == 1:
         values, names = (None, ["Intercept"]) if columns is None else _matrix(columns, label)[:2]
-        return _Term(Frame({label: pd.Series(groups).array}).labels(label), values, names)
+        column = groups.array if isinstance(groups, pd.Series) else groups
+        return _Term(Frame({label: column}).labels(label), values, names)
     z = sparse.csr_array(
         groups if sparse.issparse(groups) else _matrix(groups, label)[0].T, dtype=float, copy=True
     )

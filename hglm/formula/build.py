@@ -10,11 +10,13 @@ import numpy as np
 from hglm._typing import Bools
 from hglm.errors import FormulaError
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
+from hglm.formula.events import response_event
 from hglm.formula.expression import Expression, bind, syntax_tree, used_context
 from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupPlan
 from hglm.formula.matrix import MatrixPlan
 from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
+from hglm.formula.r_names import refuse_dotted_names
 from hglm.formula.selection import Vectors, any_missing, choose_rows
 
 
@@ -29,6 +31,7 @@ def build_design(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     keep_empty_levels: bool = False,
+    factor_response: bool = False,
 ) -> Design:
     """Choose the rows, learn levels and transforms from them, and build their design.
 
@@ -48,9 +51,11 @@ def build_design(
         Functions and constants that the formulas name.
     keep_empty_levels : bool
         Whether a group keeps the levels that only rows with no weight have.
+    factor_response : bool
+        Whether the response may be a factor with two levels, of which the second is the event.
     """
     frame, given = Frame(data), {"weights": weights, "exposure": exposure, "offset": offset}
-    plan = DesignPlan(formula, frame, given, auxiliary or {}, context or {})
+    plan = DesignPlan(formula, frame, given, auxiliary or {}, context or {}, factor_response)
     return plan.learn(frame, missing, keep_empty_levels)
 
 
@@ -64,8 +69,11 @@ class DesignPlan:
         given: Mapping[str, Any],
         auxiliary: Mapping[str, str],
         context: Mapping[str, Any],
+        factor_response: bool = True,
     ) -> None:
         self.formula, self.given, self.context = formula, given, dict(context)
+        if isinstance(formula, str):
+            refuse_dotted_names(formula)
         parsed = parse(formula)
         by_grouping = dict[frozenset[str], list[RandomTerm]]()
         for term in parsed.random:
@@ -84,7 +92,8 @@ class DesignPlan:
         self.extra = {k: _auxiliary(x, k, frame, context) for k, x in auxiliary.items()}
         options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}
         name = response[0].text if len(response) == 1 else parsed.response
-        self.sources = Sources(name, response, offsets, options)
+        event = response_event(response, frame) if factor_response else None
+        self.sources = Sources(name, response, offsets, options, event)
 
     @property
     def predictors(self) -> list[Expression]:

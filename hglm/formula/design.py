@@ -10,9 +10,11 @@ import pandas as pd
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError
 from hglm.families import choose
+from hglm.formula.events import code_events
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, as_numbers, convert
 from hglm.formula.groups import GroupRows, GroupSpec
+from hglm.formula.labels import warn_of_no_known_level
 from hglm.formula.matrix import MatrixSpec
 from hglm.formula.rowwise import is_elementwise, is_rowwise
 from hglm.formula.selection import (
@@ -122,7 +124,10 @@ class Sources:
             gaps |= {name: frame.missing(name) for name in expression.columns}
         for expression in self.offsets:
             found["offset"] = found.get("offset", 0.0) + _numbers(expression, frame, context)
-        if response and self.response:
+        if response and self.response and self.event:
+            name = self.response[0].columns[0]
+            found["response"] = code_events(frame.labels(name), self.event, name)
+        elif response and self.response:
             counts = [_numbers(expression, frame, context) for expression in self.response]
             found |= {"response": counts[0], "trials": sum(counts) if len(counts) > 1 else None}
         return Vectors(**found), gaps
@@ -144,10 +149,8 @@ class Sources:
         given = {k: frame.vector(x, k)[keep] for k, x in given.items() if x is not None}
         vectors, _ = fresh.read(rows, given, context, response=True)
         check_numbers(vectors, self.names, np.ones(len(rows), dtype=bool), rows.index)
-        response, offsets = (
-            tuple(_marked(x, rows, context) for x in part)
-            for part in (fresh.response, fresh.offsets)
-        )
+        response = tuple(x if self.event else _marked(x, rows, context) for x in fresh.response)
+        offsets = tuple(_marked(x, rows, context) for x in fresh.offsets)
         return replace(fresh, response=response, offsets=offsets), vectors
 
     def elementwise(self, context: Mapping[str, Any]) -> bool:
@@ -189,11 +192,13 @@ class DesignSpec:
         unseen: str = "prior",
         groups: bool = True,
         auxiliary: Sequence[str] = (),
+        expect_new: bool = False,
     ) -> Design:
         """Build the design of new rows, with the state learnt at the fit.
 
         Rows that lack a predictor are left out. With `response` so are those that a fit would drop.
         Without `groups` every level counts as unseen, and the grouping columns are not needed.
+        A term with no known level at all gets a warning, unless the caller says to `expect_new`.
         """
         frame, strict = Frame(data), is_strict(unseen)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
@@ -212,6 +217,9 @@ class DesignSpec:
             if groups:
                 labels = [rows.labels(name) for name in group.factors]
                 built.append(group.rows(labels, values, rows.index, strict))
+                warn_of_no_known_level(
+                    group.label, labels, group.levels, built[-1].codes, expect_new
+                )
             else:
                 built.append(GroupRows(np.full(len(rows), -1, dtype=np.int32), values))
         return Design(

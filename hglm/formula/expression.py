@@ -14,8 +14,10 @@ from formulaic.transforms import TRANSFORMS
 from pandas.api.types import is_numeric_dtype
 
 from hglm.errors import DataError, FormulaError, HGLMError
-from hglm.formula.frame import Frame, suggestion, where
-from hglm.formula.labels import Labels, listed
+from hglm.families import nearest
+from hglm.formula import r_names
+from hglm.formula.frame import Frame, where
+from hglm.formula.labels import Labels, composed, listed
 from hglm.formula.rowwise import is_column
 
 MOST_BASIS = 500
@@ -43,6 +45,11 @@ FUNCTIONS = {
     "exp10": lambda x: 10.0**x,
     "C": Categorical,
 }
+# The others are rarely what a misspelt name was meant to be.
+_SUGGESTED = (
+    *("abs", "center", "exp", "log", "log10", "offset", "poly", "round", "scale", "sqrt"),
+    *("standardize", "ceiling", "floor", "factor", "ifelse", "pmin", "pmax"),
+)
 _BASES = [FUNCTIONS[name] for name in ("bs", "cc", "cr", "poly")]
 
 
@@ -101,6 +108,9 @@ class Expression:
             return function(*arguments, **keywords)
 
         scope = {"__builtins__": {}, **FUNCTIONS, **context, **names, "_call": call}
+        if "text" in self.kinds:  # Labels are composed, so what they are compared with must be.
+            used = context.keys() & _compiled(self.code).co_names
+            scope |= {name: _composed_constant(context[name]) for name in used}
         try:
             with np.errstate(all="ignore"):
                 return eval(_compiled(self.code), scope)
@@ -205,6 +215,7 @@ class _Binder(ast.NodeTransformer):
 
     def __init__(self, frame: Frame, context: Mapping[str, Any]) -> None:
         self.frame, self.known = frame, {*FUNCTIONS, *context}
+        self.own = list(context)
         self.columns: list[str] = []
 
     def _column(self, name: str) -> ast.Name:
@@ -232,15 +243,22 @@ class _Binder(ast.NodeTransformer):
             return self.generic_visit(node)
         if function.id == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
-        if function.id not in self.known:
-            near = suggestion(function.id, sorted(self.known))
-            near = {"factor": " Write C(x)."}.get(function.id, near if "?" in near else "")
-            raise FormulaError(
-                f"Unknown function {function.id!r}.{near} Functions of your own go in context=."
-            )
+        foreign = function.id not in self.known
+        if foreign and function.id not in r_names.TRANSLATED:
+            raise self._unknown(function.id)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        return node
+        return r_names.translate(function.id, node) if foreign else node
+
+    def _unknown(self, name: str) -> FormulaError:
+        if name in r_names.ADVICE:
+            return FormulaError(f"Unknown function {name!r}. {r_names.ADVICE[name]}")
+        known = {x.lower(): x for x in (*_SUGGESTED, *self.own)}
+        near = nearest(name.lower(), known)
+        hint = f" Did you mean {known[near]!r}?" if near else ""
+        return FormulaError(
+            f"Unknown function {name!r}.{hint} Functions of your own go in context=."
+        )
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         if isinstance(node.op, ast.BitXor):
@@ -259,6 +277,9 @@ def calls(tree: ast.AST) -> list[ast.Call]:
 def _compiled(code: str) -> CodeType:
     """Route every call through `_call`, so that each has a state of its own."""
     tree = ast.parse(code, mode="eval")
+    for constant in ast.walk(tree):
+        if isinstance(constant, ast.Constant) and isinstance(constant.value, str):
+            constant.value = composed(constant.value)
     for place, node in enumerate(calls(tree)):
         node.args = [ast.Constant(place), node.func, *node.args]
         node.func = ast.Name("_call", ast.Load())
@@ -274,6 +295,17 @@ def _operands(code: str, operators: tuple[type, ...]) -> frozenset[int]:
         if any(isinstance(child, operators) for child in children):
             found |= {int(ast.unparse(child)[1:]) for child in children if is_column(child)}
     return frozenset(found)
+
+
+def _composed_constant(value: Any) -> Any:
+    """Compose a text, or the texts that a collection holds or is keyed by."""
+    if isinstance(value, str):
+        return composed(value)
+    if type(value) in (list, tuple, set, frozenset):
+        return type(value)(map(_composed_constant, value))
+    if type(value) is dict:
+        return {_composed_constant(key): item for key, item in value.items()}
+    return value
 
 
 def _kind(values: Any) -> str:

@@ -12,9 +12,10 @@ from pandas.api.types import is_numeric_dtype
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
+from hglm.formula.dates import is_text_of_days
 from hglm.formula.expression import Categorical, Expression
 from hglm.formula.frame import Frame, as_numbers, check_finite, convert, where
-from hglm.formula.labels import Labels, check_near_duplicates, listed
+from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed
 from hglm.formula.rowwise import is_rowwise
 
 MOST_COLUMNS = 5_000
@@ -96,8 +97,10 @@ def learn_factor(
         if metadata and metadata.spans_intercept:
             picks = np.flatnonzero([k != metadata.drop_field for k in fields])
             reduced = Coding(tuple(names[picks].tolist()), picks)
-        factor = Factor(expression, None, full, reduced)
         values = _numeric(fields, frame, text)
+        if _is_full_cubic_basis(expression, values):
+            reduced = Coding(full.names[:-1], np.arange(len(names) - 1))
+        factor = Factor(expression, None, full, reduced)
         if len(names) > 1 and len(expression.columns) == 1:
             factor = replace(factor, support=_support(frame[expression.columns[0]]))
 
@@ -115,6 +118,12 @@ def labels_of(expression: Expression, frame: Frame, context: Mapping[str, Any]) 
     if isinstance(value, Categorical) or isinstance(_fields(value, 1).get(None), Labels):
         return _labels(expression.evaluate(frame, context), frame, expression.text)
     return None
+
+
+def _is_full_cubic_basis(expression: Expression, columns: list[Floats]) -> bool:
+    """Tell whether these are columns of cr() or cc() that add up to one, as dummies do."""
+    cubic = any("cyclic" in state for state in expression.state.values())
+    return cubic and len(columns) > 1 and np.allclose(sum(columns), 1.0, rtol=0, atol=1e-8)
 
 
 def _as_list(values: Any) -> list[Any]:
@@ -149,6 +158,7 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
     if not levels.is_unique:
         raise FormulaError(f"The levels of {text} are not distinct.")
     check_finite(labels, text, frame)
+    check_exact(levels, text)
     check_near_duplicates(levels, text)
     try:
         full, reduced = (_coding(value.contrasts, levels.tolist(), text, r) for r in (False, True))
@@ -161,9 +171,10 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
 def _check_meant_as_factor(labels: Labels, text: str) -> None:
     """Refuse text that is mostly numbers, and dates, unless C() asked for a factor."""
     levels = labels.levels
-    if levels.inferred_type.startswith(("date", "timedelta")):
+    if levels.inferred_type.startswith(("date", "timedelta")) or is_text_of_days(levels):
         raise DataError(
-            f"{text!r} holds dates or times. Turn it into a number, or write C({text})."
+            f"{text!r} holds dates or times, such as {listed(levels[:1])}. Turn it into a number, "
+            f"or write C({text})."
         )
     if len(levels) > 12 and levels.inferred_type == "string":
         digits = np.asarray(levels.str.fullmatch(r"\s*[-+]?[\d.,' ]*\d[eE+\-\d]*\s*%?\s*"))

@@ -1,7 +1,6 @@
 """The user's table, converted at the door, and only in the columns that are used."""
 
 import copy
-import difflib
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,14 +10,17 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
 from hglm._typing import Bools, Floats, Ints
-from hglm.errors import DataError, FormulaError
-from hglm.formula.labels import Labels, fold, listed
+from hglm.errors import DataError, FileError, FormulaError
+from hglm.families import nearest
+from hglm.formula.labels import Labels, check_exact, composed, fold, listed
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 
 
 # A key of DataFrame.attrs: the names come from a file, so their case and spacing do not count.
 LOOSE_NAMES = "hglm_loose_names"
+# Another: by name, why a file's column was left as text. Converting the column mends it.
+FAULTS = "hglm_faults"
 
 
 class Frame:
@@ -84,9 +86,14 @@ class Frame:
     def labels(self, name: str) -> Labels:
         """Read a column as labels."""
         values, gaps = self[name], self.missing(name)
-        if isinstance(values, Labels) or gaps is None or not gaps.any():
-            return Labels.of(values)
-        present = Labels.of(values[~gaps])
+        if isinstance(values, Labels):
+            return values
+        complete = gaps is None or not gaps.any()
+        present = Labels.of(values if gaps is None or complete else values[~gaps])
+        if values.dtype.kind == "f" and _is_float32(self._data[self.find(name)[0]]):
+            check_exact(present.levels, name, bits=24)
+        if gaps is None or complete:
+            return present
         codes = np.full(len(gaps), -1, dtype=np.int32)
         codes[~gaps] = present.codes
         return Labels(codes, present.levels)
@@ -110,6 +117,8 @@ class Frame:
     def find(self, name: str) -> list[Any]:
         """List the columns that a name could mean."""
         exact = [x for x in self.names if x == name]
+        if not exact and isinstance(name, str):
+            exact = [x for x in self.names if isinstance(x, str) and composed(x) == composed(name)]
         return exact or [x for x in self.names if self._loose and fold(x) == fold(name)]
 
     def require(self, name: str) -> None:
@@ -123,6 +132,9 @@ class Frame:
         if name not in self._read:
             self.require(name)
             column = self._data[self.find(name)[0]]
+            fault = self._loose and self._data.attrs.get(FAULTS, {}).get(column.name)
+            if fault and column.dtype.kind == "O" and column.dtype != "category":
+                raise FileError(fault)
             if isinstance(self._data, Mapping):
                 column = _from_dict(column, self._index, name)
             self._read[name] = convert(column, name)
@@ -165,6 +177,11 @@ def _rows_of(values: Any, positions: Ints) -> Any:
     return [values[position] for position in positions]
 
 
+def _is_float32(column: Any) -> bool:
+    kind = getattr(column, "dtype", getattr(column, "type", ""))
+    return str(kind).lower() in ("float32", "float", "float[pyarrow]")
+
+
 def _is_sequence(column: Any) -> bool:
     return hasattr(column, "__len__") and not np.isscalar(column) and getattr(column, "ndim", 1) > 0
 
@@ -194,8 +211,8 @@ def _check_aligned(values: pd.Series, index: pd.Index, what: str) -> None:
 def suggestion(name: str, names: list[Any]) -> str:
     """Suggest the nearest name, or list them."""
     known = {str(x).strip().lower(): x for x in names}
-    near = difflib.get_close_matches(name.lower(), known, n=1)
-    return f" Did you mean {known[near[0]]!r}?" if near else f" They have {listed(names, 12)}."
+    near = nearest(name.lower(), known)
+    return f" Did you mean {known[near]!r}?" if near else f" They have {listed(names, 12)}."
 
 
 def convert(column: Any, name: str) -> tuple[Any, Bools | None]:
@@ -203,7 +220,11 @@ def convert(column: Any, name: str) -> tuple[Any, Bools | None]:
     if type(column).__module__.startswith(("polars", "pyarrow")):
         column = _from_arrow(column)
     series = column if isinstance(column, pd.Series) else pd.Series(column)
+    if isinstance(column, list | tuple) and series.dtype.kind == "f" and _has_long_ids(series):
+        series = pd.Series(column, dtype=object)  # One gap has turned whole numbers into floats.
     kind = infer_dtype(series[:1000]) if series.dtype == object else ""
+    if kind == "decimal":
+        series = _whole_decimals(series)
     if kind in (*_NUMBER_KINDS, "empty") and (kind := infer_dtype(series)) in _NUMBER_KINDS:
         with suppress(OverflowError, TypeError):  # Ids beyond 64 bits stay labels.
             series = series.astype({"integer": "Int64", "boolean": "boolean"}.get(kind, "Float64"))
@@ -224,14 +245,37 @@ def convert(column: Any, name: str) -> tuple[Any, Bools | None]:
     return values, gaps if gaps.any() else None
 
 
+def _has_long_ids(floats: pd.Series) -> bool:
+    return bool((floats.abs() >= 2.0**53).any())
+
+
+def _whole_decimals(series: pd.Series) -> pd.Series:
+    """Turn long ids from a database's decimal column into integers, which keep every digit."""
+    with suppress(ArithmeticError, TypeError, ValueError):
+        present = series.dropna()
+        if _has_long_ids(present.astype(float)) and all(x == int(x) for x in present):
+            return pd.Series([None if pd.isna(x) else int(x) for x in series], dtype=object)
+    return series
+
+
 def _from_arrow(column: Any) -> pd.Series:
     """Convert a polars or Arrow column, without turning ids with gaps into floats."""
+    is_enum = str(getattr(column, "dtype", "")).startswith("Enum")
     if hasattr(column, "to_arrow"):
         try:
             column = column.to_arrow()
         except ImportError:
-            return pd.Series(column.to_list() if column.null_count() else column.to_numpy())
-    return pd.Series(column.to_pandas(integer_object_nulls=True))
+            if is_enum:
+                categories = column.dtype.categories.to_list()
+                return pd.Series(pd.Categorical(column.to_list(), categories, ordered=True))
+            if column.null_count():
+                return pd.Series(column.to_list(), dtype=object)
+            return pd.Series(column.to_numpy())
+    series = pd.Series(column.to_pandas(integer_object_nulls=True))
+    if isinstance(series.dtype, pd.CategoricalDtype) and not (is_enum or series.cat.ordered):
+        # The order of such a dictionary is that in which the rows happened to come.
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+    return series
 
 
 def as_numbers(values: Any, gaps: Bools | None, name: str) -> Floats:

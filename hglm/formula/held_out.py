@@ -83,7 +83,8 @@ def held_out_rows(spec: DesignSpec, frame: Frame, given: Mapping[str, Any]) -> H
     # A name in the context hides a built-in function, so only this copy of the model is changed.
     splines = {name: _HeldSpline(FUNCTIONS[name]) for name in _SPLINES}
     held = with_context(spec, spec.context, splines | whole_context(spec))
-    design = held.apply(frame.select(usable).table(), response=True, **select(given, usable))
+    table = frame.select(usable).table()
+    design = held.apply(table, response=True, expect_new=True, **select(given, usable))
     for spline in splines.values():
         for moved in spline.moved:
             beyond[usable] |= moved

@@ -1,6 +1,8 @@
 """Categorical columns as integer codes, and the matching of new labels to known levels."""
 
 import numbers
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from hglm._typing import Ints
+from hglm._typing import Bools, Ints
 from hglm.errors import DataError, DataWarning, warn
+from hglm.formula.dates import UnclearDates, match_dates
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,19 @@ class Labels:
 
     @classmethod
     def of(cls, values: Any) -> "Labels":
-        """Encode any column. A categorical keeps the order of its categories."""
+        """Encode any column. A categorical keeps the order of its categories.
+
+        Text is composed, so that the two ways in which Unicode writes "ü" make one label.
+        """
         if isinstance(values, Labels):
             return values
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             values = pd.Categorical(values)
-            return cls(values.codes, values.categories, ordered=bool(values.ordered))
+            codes, levels = values.codes, values.categories
+            if _is_decomposed(levels):
+                rank, levels = pd.factorize(levels.map(composed))
+                codes = np.append(rank, -1).astype(np.int32)[codes]
+            return cls(codes, levels, ordered=bool(values.ordered))
         if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and len(values):
             low, high = int(values.min()), int(values.max())
             if high - low < len(values) and high < 2**63:  # A table is faster than hashing.
@@ -42,8 +52,10 @@ class Labels:
         if found.dtype == object:
             found = found.infer_objects()
         if found.inferred_type in ("mixed", "mixed-integer"):  # 1 and "1" are one label.
-            found = found.map(spelling)
+            found = found.map(spelling).map(composed)
             rank, levels = pd.factorize(found, sort=True)
+        elif _is_decomposed(found):
+            rank, levels = pd.factorize(found.map(composed), sort=True)
         elif _is_text(found):  # Distinct already, so sorting is enough.
             order = found.argsort()
             rank, levels = np.argsort(order), found.take(order)
@@ -72,7 +84,7 @@ class Labels:
         seen[self.codes] = True
         present = np.flatnonzero(seen[:-1])
         lookup = np.full(len(self.levels) + 1, -1, dtype=np.int32)
-        lookup[present] = match(self.levels[present], levels, name)
+        lookup[present] = _find(self.levels[present], levels, name)
         return lookup[self.codes]
 
 
@@ -83,6 +95,11 @@ def spelling(label: Any) -> str:
     return str(label)
 
 
+def composed(text: str) -> str:
+    """Write each accented letter as one character, where Unicode has one."""
+    return unicodedata.normalize("NFC", text)
+
+
 def listed(labels: Any, most: int = 5) -> str:
     """Show the first few labels."""
     labels = pd.Index(labels, tupleize_cols=False)
@@ -91,30 +108,120 @@ def listed(labels: Any, most: int = 5) -> str:
 
 
 def match(new: pd.Index, known: pd.Index, name: str) -> Ints:
-    """Find each new label among the known ones, or give -1. The ids 1, 1.0 and "1" are the same."""
-    _check_precision(new, known, name)
-    found = known.get_indexer(new)
-    if (found >= 0).all():
-        return found
-    if _is_text(new) and _is_text(known):
-        _check_spelling(new[found < 0], known, name)
-    elif _is_text(new) or _is_text(known) or is_bool_dtype(new) != is_bool_dtype(known):
-        numeric = any(is_numeric_dtype(x) and not is_bool_dtype(x) for x in (new, known))
-        ours, theirs = (_as_numbers(x) if numeric else _folded(x) for x in (known, new))
-        unique = ~ours.duplicated(keep=False) & ours.notna()
-        if (unclear := theirs.isin(ours[~unique].dropna())).any():
-            raise DataError(
-                f"{name!r} has {listed(new[unclear])}, which could be any of several fitted "
-                "levels. Give the labels as they were written at the fit."
-            )
-        found = np.append(np.flatnonzero(unique), -1)[ours[unique].get_indexer(theirs)]
-    if (found < 0).all() and _kind(new) != _kind(known):
-        warn(
-            f"{name!r} has labels such as {listed(new, 2)}, but the model's are of another kind, "
-            f"such as {listed(known, 2)}. All of them count as new.",
-            DataWarning,
+    """Pair each new label with a known one of its own, or give -1."""
+    found = _find(new, known, name)
+    if (shared := pd.Index(found).duplicated(keep=False) & (found >= 0) & ~new.duplicated()).any():
+        raise DataError(
+            f"{name!r} has {listed(new[shared])}, of which several stand for the same one of "
+            f"{listed(known, 2)}. Write the labels in the same way on both sides."
         )
     return found
+
+
+def _find(new: pd.Index, known: pd.Index, name: str) -> Ints:
+    """Find each new label among the known ones, or give -1. The ids 1, 1.0 and "1" are the same."""
+    _check_precision(new, known, name)
+    found = _find_equal(new, known)
+    if (found >= 0).all():
+        return found
+    try:
+        dates = match_dates(new, known)
+    except UnclearDates as error:
+        unclear, reason = error.args
+        raise DataError(
+            f"{name!r} has the dates {listed(new[unclear])}, which cannot be matched to levels "
+            f"such as {listed(known, 2)}: {reason}. Convert them to the form used at the fit, as "
+            "with pandas.to_datetime and its format=."
+        ) from None
+    if dates is not None:
+        return np.where(dates < 0, found, dates)
+    if _is_text(new) and _is_text(known):
+        if _is_decomposed(new) or _is_decomposed(known):
+            by_form = _find_by_key(new, new.map(composed), known.map(composed), name, found < 0)
+            found = np.where(found < 0, by_form, found)
+        _check_spelling(new[found < 0], known, name)
+        return found
+    if _is_text(new) or _is_text(known) or is_bool_dtype(new) != is_bool_dtype(known):
+        numeric = any(is_numeric_dtype(x) and not is_bool_dtype(x) for x in (new, known))
+        ours, theirs = (_as_numbers(x) if numeric else _folded(x) for x in (known, new))
+        found = _find_by_key(new, theirs, ours, name, np.ones(len(new), dtype=bool))
+    if (found < 0).any() and (_is_single_precision(new) or _is_single_precision(known)):
+        rounded = _find_by_key(new, _rounded(new), _rounded(known), name, found < 0)
+        found = np.where(found < 0, rounded, found)
+    return found
+
+
+def _find_equal(new: pd.Index, known: pd.Index) -> Ints:
+    if isinstance(known, pd.IntervalIndex) and known.is_overlapping:
+        places = {level: k for k, level in enumerate(known)}
+        return np.array([places.get(label, -1) for label in new], dtype=int)
+    dated = [isinstance(x, pd.DatetimeIndex | pd.PeriodIndex) for x in (new, known)]
+    if any(dated) and (_is_text(new) or _is_text(known)):  # pandas would put the month first.
+        return np.full(len(new), -1)
+    return known.get_indexer(new)
+
+
+def _find_by_key(new: pd.Index, theirs: pd.Index, ours: pd.Index, name: str, wanted: Bools) -> Ints:
+    """Look up the keys of new labels among those of the known. The `wanted` must be clear."""
+    unique = ~ours.duplicated(keep=False) & ours.notna()
+    if (unclear := wanted & theirs.isin(ours[~unique].dropna())).any():
+        raise DataError(
+            f"{name!r} has {listed(new[unclear])}, which could be any of several fitted "
+            "levels. Give the labels as they were written at the fit."
+        )
+    return np.append(np.flatnonzero(unique), -1)[ours[unique].get_indexer(theirs)]
+
+
+def _is_single_precision(labels: pd.Index) -> bool:
+    """Tell whether the labels are fractions that could have been held as float32."""
+    if labels.dtype.kind != "f":
+        return False
+    values = labels.to_numpy(float)
+    fractions = values[values != np.floor(values)]
+    return len(fractions) > 0 and bool((fractions.astype(np.float32) == fractions).all())
+
+
+def _rounded(labels: pd.Index) -> pd.Index:
+    """Round labels to float32. Whole numbers may be ids, which must not meet by rounding."""
+    numeric = is_numeric_dtype(labels)
+    values = np.array(labels if numeric else _as_numbers(labels).tolist(), dtype=float)
+    fractions = np.where(values == np.floor(values), np.nan, values)
+    return pd.Index(fractions.astype(np.float32).astype(float))
+
+
+def warn_of_no_known_level(
+    name: str, labels: Sequence[Labels], known: pd.Index, codes: Ints, expected: bool
+) -> None:
+    """Warn if a term has labels and all are new; if that is `expected`, only of another kind."""
+    if (codes >= 0).any():
+        return
+    labelled = np.flatnonzero(np.all([column.codes >= 0 for column in labels], axis=0))
+    if not len(labelled):
+        return
+    layers = known.levels if isinstance(known, pd.MultiIndex) else [known]
+    same_kind = all(_kind(a.levels) == _kind(b) for a, b in zip(labels, layers, strict=True))
+    if expected and same_kind:
+        return
+    first = [column.levels[column.codes[labelled[:100]]] for column in labels]
+    shown = pd.MultiIndex.from_arrays(first) if len(first) > 1 else first[0]
+    warn(
+        f"No level of {name!r} is known, so all count as new: these rows have "
+        f"{listed(shown.unique()[:2])}, and the model's levels are "
+        f"{'' if same_kind else 'of another kind: '}{listed(known, 2)}.",
+        DataWarning,
+    )
+
+
+def check_exact(levels: pd.Index, name: str, bits: int = 53) -> None:
+    """Refuse floats so large that neighbouring ids have become one, given their `bits`."""
+    if levels.dtype.kind != "f":
+        return
+    values = levels.to_numpy(float)
+    if (long := np.isfinite(values) & (np.abs(values) >= 2.0**bits)).any():
+        raise DataError(
+            f"{name!r} has ids such as {listed(levels[long], 1)}, too long to be exact as "
+            "floats. Read the column as text or integers, both to fit and to predict."
+        )
 
 
 def check_near_duplicates(levels: pd.Index, name: str) -> None:
@@ -133,11 +240,8 @@ def check_near_duplicates(levels: pd.Index, name: str) -> None:
 def _check_precision(new: pd.Index, known: pd.Index, name: str) -> None:
     """Refuse long ids that are floats on one side only: neighbours round to the same float."""
     floats = [x for x in (new, known) if x.dtype.kind == "f"]
-    if len(floats) == 1 and (long := np.abs(floats[0].to_numpy()) >= 2.0**53).any():
-        raise DataError(
-            f"{name!r} has ids such as {listed(floats[0][long], 1)}, too long to be exact as "
-            "floats. Read the column as text or integers, both to fit and to predict."
-        )
+    if len(floats) == 1:
+        check_exact(floats[0], name)
 
 
 def _check_spelling(new: pd.Index, known: pd.Index, name: str) -> None:
@@ -161,13 +265,17 @@ def _is_text(labels: pd.Index) -> bool:
     return bool(labels.inferred_type == "string")
 
 
+def _is_decomposed(labels: pd.Index) -> bool:
+    return _is_text(labels) and not unicodedata.is_normalized("NFC", "\n".join(labels.tolist()))
+
+
 def _kind(labels: pd.Index) -> str:
     return "number" if is_numeric_dtype(labels) else str(labels.inferred_type)
 
 
 def fold(label: Any) -> str:
     """Drop a label's spaces and letter case."""
-    return "".join(str(label).split()).casefold()
+    return composed("".join(str(label).split())).casefold()
 
 
 def _folded(labels: pd.Index) -> pd.Index:

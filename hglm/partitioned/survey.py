@@ -38,18 +38,26 @@ def survey(
     auxiliary: Mapping[str, str],
     missing: str,
     context: Mapping[str, Any] | None,
+    factor_response: bool = False,
 ) -> tuple[Design, Parts[pd.DataFrame]]:
     """Give the design of a sample, with the state of all rows; and each partition's kept rows."""
     check_options(given, numbers=False)
     empty = outline(data)
     make_plan = partial(
-        DesignPlan, formula, given=given, auxiliary=auxiliary, context=context or {}
+        DesignPlan,
+        formula,
+        given=given,
+        auxiliary=auxiliary,
+        context=context or {},
+        factor_response=factor_response,
     )
-    columns, attrs = _columns(make_plan(frame=Frame(empty)), Frame(empty)), empty.attrs
-    frames = Partitions.of(data[columns], partial(_with_attrs, attrs=attrs))
+    draft = make_plan(frame=Frame(empty))
+    columns = _columns(draft, Frame(empty))
+    frames = Partitions.of(data[columns], partial(_with_attrs, attrs=empty.attrs))
 
     # The types that Dask declares are a guess, so the plan is made again from real rows.
-    head = frames.reduce(_head, lambda a, b: _head(_join(a, b)))
+    outcomes = draft.sources.response[0].columns[:1] if factor_response else ()
+    head = frames.reduce(partial(_head, outcomes), lambda a, b: _head(outcomes, _join(a, b)))
     if head is None:
         raise DataError("The data have no rows.")
     plan = make_plan(frame=Frame(head))
@@ -86,10 +94,12 @@ def _with_attrs(part: pd.DataFrame, attrs: Mapping[str, Any]) -> pd.DataFrame | 
     return part if len(part) else None
 
 
-def _head(part: pd.DataFrame) -> pd.DataFrame:
-    """Give a few rows, complete ones if there are any."""
+def _head(outcomes: tuple[str, ...], part: pd.DataFrame) -> pd.DataFrame:
+    """Give a few rows, complete ones if there are any, and the first few values of `outcomes`."""
     complete = np.flatnonzero(part.notna().all(axis=1))
-    return part.take(complete[:100] if len(complete) else [0])
+    chosen = [complete[:100] if len(complete) else np.array([0])]
+    chosen += [_firsts(Frame(part).labels(name).codes)[:10] for name in outcomes]
+    return part.take(np.unique(np.concatenate(chosen)))
 
 
 def _join(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

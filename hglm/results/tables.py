@@ -14,6 +14,7 @@ from hglm.results.dispersions import critical_value, dispersion_table
 def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
     """List what was fitted, and how well."""
     e = fit._estimates
+    event = fit._spec.sources.event
     shape = "".join(f", {name} {value:.4g}" for name, value in fit.family_params.items())
     criteria = {
         "Quasi-log-likelihood" if e.by_moments else "Log-likelihood": fit.llf,
@@ -24,6 +25,7 @@ def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
     criteria["Conditional AIC"] = fit.conditional_aic
     return {
         "Response": fit._spec.response_name,
+        **({"Event": f"{event[1]} (against {event[0]})"} if event else {}),
         "Family": e.family.name + shape,
         "Link": e.family.link.name,
         "Method": e.method,

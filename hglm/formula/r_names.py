@@ -1,0 +1,67 @@
+"""R's functions in a formula: translated where we have the same one, and explained otherwise."""
+
+import ast
+import re
+from functools import reduce
+
+from hglm.errors import FormulaError
+
+# By R's name, NumPy's and the number of arguments. A further one would be NumPy's `out`.
+_NUMPY = {
+    **{
+        name: (name, 1) for name in ("sin", "cos", "tan", "tanh", "log1p", "expm1", "floor", "sign")
+    },
+    "atan": ("arctan", 1),
+    "ceiling": ("ceil", 1),
+    "ifelse": ("where", 3),
+}
+_PAIRWISE = {"pmin": "minimum", "pmax": "maximum"}
+TRANSLATED = frozenset({*_NUMPY, *_PAIRWISE, "factor"})
+
+_FACTOR = "Write C(x), or C(x, levels=[...]) to give the order."
+_NUMBER = "A column of numbers needs no conversion; convert text with pandas.to_numeric."
+_SMOOTH = "For a smooth curve write cr(x, df=5), or (1 | x) with random=hglm.RandomWalk()."
+ADVICE = {
+    **dict.fromkeys(("factor", "as.factor", "as.character", "ordered", "as.ordered"), _FACTOR),
+    **dict.fromkeys(("as.numeric", "as.double", "as.integer"), _NUMBER),
+    **dict.fromkeys(("s", "te", "ti", "lo", "pspline"), _SMOOTH),
+    **dict.fromkeys(("ns", "rcs"), "For R's ns(x, df=4) write cr(x, df=5), with one more df."),
+    **dict.fromkeys(("mean", "sd"), "Write center(x) or scale(x), which remember the fit's data."),
+    **{name: f"Write np.arc{name[1:]}(x)." for name in ("asin", "acos", "asinh", "acosh", "atanh")},
+    **{name: f"Write np.{name}(x)." for name in ("sinh", "cosh", "trunc", "ceil")},
+    **dict.fromkeys(("ar1", "ou"), "Write (1 | time) with random=hglm.AR1()."),
+    "relevel": "Write C(x, contr.treatment(base='level')).",
+    "cut": "Write C(np.digitize(x, [25, 40, 60])), or make the column with pandas.cut.",
+    "interaction": "Write a:b.",
+    "c": "Write a list, such as [25, 40, 60].",
+    "is.na": "Rows with missing values are dropped, so make that column beforehand.",
+}
+
+
+def translate(name: str, call: ast.Call) -> ast.expr:
+    """Write a call of one of the `TRANSLATED` functions with ours."""
+    arguments = call.args
+    if name == "factor":
+        if len(arguments) != 1 or any(keyword.arg != "levels" for keyword in call.keywords):
+            raise FormulaError(f"factor() takes one column. {_FACTOR}")
+        return ast.Call(ast.Name("C", ast.Load()), arguments, call.keywords)
+    if name in _PAIRWISE:
+        if len(arguments) < 2 or call.keywords:
+            raise FormulaError(f"{name}() takes two or more arguments, without names.")
+        return reduce(lambda a, b: _numpy_call(_PAIRWISE[name], [a, b]), arguments)
+    ours, count = _NUMPY[name]
+    if len(arguments) != count or call.keywords:
+        raise FormulaError(f"{name}() takes {count} argument{'s' * (count > 1)}, without names.")
+    return _numpy_call(ours, arguments)
+
+
+def refuse_dotted_names(formula: str) -> None:
+    """Explain as.factor() and its like, which Python cannot even parse."""
+    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", formula)
+    if found := re.search(r"(?<![\w.])((?:as|is)\.\w+)\s*\(", unquoted):
+        advice = ADVICE.get(found[1], "Make that column beforehand.")
+        raise FormulaError(f"Unknown function {found[1]!r}. {advice}")
+
+
+def _numpy_call(name: str, arguments: list[ast.expr]) -> ast.expr:
+    return ast.Call(ast.Attribute(ast.Name("np", ast.Load()), name, ast.Load()), arguments, [])
