@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
+
+from hglm.linalg import limits
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,18 +25,22 @@ def total_memory() -> int:
     try:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
-        memory = _ASSUMED_MEMORY
-    try:
-        return min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return memory
+        memory = limits.windows_memory() or _ASSUMED_MEMORY
+    return min(memory, limits.cgroup_memory() or memory)
 
 
 def available_cores() -> int:
-    """Count the cores that this process may run on."""
+    """Count the cores that this process may use, within a container's CPU quota."""
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = limits.windows_cores() or os.cpu_count() or 1
+    return min(cores, _quota() or cores)
+
+
+@cache
+def _quota() -> int | None:
+    return limits.cgroup_cores()
 
 
 def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -16,6 +16,7 @@ from typing import Any
 import cloudpickle
 import dask
 import numpy as np
+import pandas as pd
 
 from hglm.errors import HGLMError
 
@@ -70,8 +71,9 @@ def visit(
     for k, (new, old) in files.items():
         try:
             if not new.exists():
-                _advance(_load(old), folder, k, stages)
-                old.unlink(missing_ok=True)
+                _advance(_load(old, copy=True), folder, k, stages)
+                with suppress(PermissionError):  # A file that is in use goes with its folder.
+                    old.unlink(missing_ok=True)
             if (part := _load(new)) is not None:
                 with np.errstate(all="ignore"):
                     total = function(part) if total is None else combine(total, function(part))
@@ -97,22 +99,27 @@ def _store(value: Any, path: Path) -> None:
     """Write the arrays of a value as they are in memory, and then a pickle of the rest."""
     buffers: list[pickle.PickleBuffer] = []
     rest, spans = cloudpickle.dumps(value, 5, buffers.append), []
-    path.parent.mkdir(mode=0o700, exist_ok=True)
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (draft := path.with_name(uuid.uuid4().hex)).open("wb") as file:
         for buffer in buffers:
             file.write(bytes(-file.tell() % _ALIGNMENT))
             spans.append((file.tell(), file.write(buffer.raw())))
-        size = file.write(pickle.dumps((rest, spans)))
+        size = file.write(pickle.dumps((rest, spans, isinstance(value, pd.DataFrame))))
         file.write(size.to_bytes(8, "little"))
     os.replace(draft, path)
 
 
-def _load(path: Path) -> Any:
-    """Map a file into memory, so that nothing is copied and its pages can be dropped."""
+def _load(path: Path, copy: bool = False) -> Any:
+    """Map a file into memory, so that nothing is copied and its pages can be dropped.
+
+    Windows cannot delete a file that is mapped. So the arrays are copied if the file is about to
+    go, and for a table, of which pandas hands out views that outlive the pass.
+    """
     with path.open("rb") as file:
         content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
-    rest, spans = pickle.loads(content[-8 - int.from_bytes(content[-8:], "little") : -8])
-    return pickle.loads(rest, buffers=[content[start : start + size] for start, size in spans])
+    rest, spans, is_table = pickle.loads(content[-8 - int.from_bytes(content[-8:], "little") : -8])
+    buffers = [content[start : start + size] for start, size in spans]
+    return pickle.loads(rest, buffers=map(bytearray, buffers) if copy or is_table else buffers)
 
 
 def _path(folder: str, k: int, name: str) -> Path:
