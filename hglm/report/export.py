@@ -18,6 +18,8 @@ from hglm.report.document import Document
 from hglm.report.markup import to_html, to_markdown, to_tex
 
 _SHEET_ROWS = 1_048_575
+# Excel reads _x0041_ as "A", unless the first underscore is itself written in that way.
+_EXCEL_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def write_whole(path: Any, content: str | bytes) -> None:
@@ -90,6 +92,7 @@ def to_xlsx(document: Document) -> bytes:
     def make_cell(sheet: Any, value: Any, head: bool = False) -> Any:
         if isinstance(value := _finite(value), str):
             value = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", value)
+            value = _EXCEL_ESCAPE.sub("_x005F_", value)
         out = openpyxl.cell.WriteOnlyCell(sheet, value)
         if isinstance(value, str):
             out.data_type, out.number_format = "s", "@"  # Text, whatever it starts with.
@@ -120,7 +123,7 @@ def to_xlsx(document: Document) -> bytes:
 
 def _sheet_name(title: str, taken: set[str]) -> str:
     """Fit a title to Excel's rules: 31 characters, few signs, no two alike."""
-    base = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", " ", title)
+    base = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", " ", _EXCEL_ESCAPE.sub(" ", title))
     names = (base[:31] if k == 1 else f"{base[:26]} {k}" for k in range(1, 10_000))
     taken.add((name := next(x for x in names if x.casefold() not in taken)).casefold())
     return name

@@ -7,6 +7,7 @@ import io
 import re
 
 from hglm.report.document import Document, Grid, cell
+from hglm.report.latex import tex
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto;
@@ -22,11 +23,6 @@ img { max-width: 100%; }
 strong { color: #a31515; }
 @media print { div { max-height: none; } }
 """
-_TEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
-    "*": "{*}", "\n": " ", "\r": " ",
-}  # fmt: skip
 
 
 def html_table(grid: Grid, caption: str = "") -> str:
@@ -82,11 +78,6 @@ def to_markdown(document: Document) -> str:
         lines.insert(1, rule)
         parts += [f"## {escape(name)}", "\n".join(f"| {' | '.join(line)} |" for line in lines)]
     return "\n\n".join(parts) + "\n"
-
-
-def tex(text: str) -> str:
-    """Escape text for LaTeX."""
-    return "".join(_TEX.get(character, character) for character in text)
 
 
 def tex_table(grid: Grid, caption: str) -> str:
