@@ -1,11 +1,13 @@
 """A scikit-learn estimator. Needs the ``sklearn`` extra."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from hglm._typing import Floats
 from hglm.errors import DataError
@@ -15,6 +17,17 @@ from hglm.model import fit
 __all__ = ["HGLMRegressor"]
 
 _RESPONSE = "_response"
+_EXACT_FIT = (
+    "The check has more columns than rows, which leaves nothing to estimate the scale from. "
+    "Weights are also precisions, not counts of repeated rows."
+)
+
+#: The reason for each of scikit-learn's checks that fails, as `check_estimator` takes them.
+EXPECTED_FAILED_CHECKS = {
+    "check_sample_weight_equivalence_on_dense_data": _EXACT_FIT,
+    "check_sample_weight_equivalence_on_sparse_data": _EXACT_FIT,
+    "check_fit2d_1sample": "One row is refused, but not in the words that the check looks for.",
+}
 
 
 class HGLMRegressor(RegressorMixin, BaseEstimator):
@@ -28,15 +41,25 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         every column is a fixed effect.
     family, link, power, random, weights, exposure, dispersion, method, integration, fixed
         As in `hglm.fit`. `weights` and `exposure` name columns of X.
-    scale, cap, rebalance
-        As in `hglm.fit`.
-    effects : str
+    scale, cap, rebalance, offset, missing, context, maxiter, threads, verbose
+        As in `hglm.fit`. `offset` names a column of X.
+    effects, unseen : str
         As in `HGLMResults.predict`.
 
     Attributes
     ----------
     result_ : HGLMResults
         The fit.
+    n_features_in_ : int
+        The number of columns of X, which new rows must have too.
+    feature_names_in_ : array of str
+        Their names, if X had any. New rows are read by name, in any order.
+    n_iter_ : int
+        The iterations on the dispersions; at least one.
+
+    Notes
+    -----
+    Of scikit-learn's estimator checks, those in `EXPECTED_FAILED_CHECKS` fail by design.
     """
 
     def __init__(
@@ -57,8 +80,18 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         scale: str = "auto",
         cap: float | None = None,
         rebalance: bool = False,
+        offset: str | None = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+        maxiter: int = 200,
+        threads: int | None = None,
+        verbose: bool | None = False,
+        unseen: str = "prior",
     ) -> None:
-        self.formula, self.family, self.link, self.power = formula, family, link, power
+        self.formula = formula
+        self.family = family
+        self.link = link
+        self.power = power
         self.random = random
         self.weights = weights
         self.exposure = exposure
@@ -70,37 +103,93 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.scale = scale
         self.cap = cap
         self.rebalance = rebalance
+        self.offset = offset
+        self.missing = missing
+        self.context = context
+        self.maxiter = maxiter
+        self.threads = threads
+        self.verbose = verbose
+        self.unseen = unseen
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""
-        data, options = _table(X), self.get_params()
-        if np.size(y) != len(data):
-            raise DataError(f"y has shape {np.shape(y)}, but X has {len(data):,} rows.")
-        others = [f"`{name}`" for name in data if name not in (self.weights, self.exposure)]
-        right = options.pop("formula") or " + ".join(others) or "1"
-        left, tilde, rest = right.partition("~")
+        if y is None:
+            raise DataError("HGLMRegressor requires y to be passed, but the target y is None.")
+        data = _columns(X)
+        frame = Frame(data)
+        # A Series keeps the order of its categories, which says which one is the event.
+        response = y.array if isinstance(y, pd.Series) else column_or_1d(np.asarray(y), warn=True)
+        if len(response) != len(frame):
+            raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
+        options = self.get_params(deep=False)
+        for name in ("formula", "effects", "unseen"):
+            del options[name]
         if sample_weight is not None:
-            own = 1.0 if self.weights is None else Frame(data).numbers(self.weights)
-            options["weights"] = np.asarray(sample_weight, dtype=float) * own
-        del options["effects"]
-        # A ~ inside brackets is a logical not.
-        formula = f"{_RESPONSE} ~ {rest if tilde and left.count('(') == left.count(')') else right}"
-        self.result_ = fit(
-            formula, data.assign(**{_RESPONSE: np.ravel(y)}), verbose=False, **options
-        )
-        self.n_features_in_ = data.shape[1]
-        self.feature_names_in_ = np.array(data.columns, dtype=object)
+            own = 1.0 if self.weights is None else frame.numbers(self.weights)
+            options["weights"] = frame.vector(np.asarray(sample_weight), "sample_weight") * own
+            if not options["weights"].any():
+                raise DataError("Every sample weight is zero.")
+        formula = f"{_RESPONSE} ~ {self._right_side(list(data))}"
+        self.n_features_in_ = len(frame.names)
+        added = {_RESPONSE: response}
+        table = data.assign(**added) if isinstance(data, pd.DataFrame) else data | added
+        self.result_ = fit(formula, table, **options)
+        self.n_iter_ = max(self.result_._estimates.iterations, 1)
+        if _has_names(X):
+            self.feature_names_in_ = np.array(list(data), dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def predict(self, X: Any) -> Floats:
         """Give the expected response of each row."""
         check_is_fitted(self, "result_")
-        return self.result_.predict(_table(X), self.effects).to_numpy()
+        data = _columns(X)
+        if (width := len(list(data))) != self.n_features_in_:
+            raise DataError(
+                f"X has {width} features, but HGLMRegressor is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return self.result_.predict(data, self.effects, unseen=self.unseen).to_numpy(copy=True)
+
+    def _right_side(self, columns: list[str]) -> str:
+        if not self.formula:
+            volumes = [x for x in (self.weights, self.exposure, self.offset) if isinstance(x, str)]
+            return " + ".join(f"`{name}`" for name in columns if name not in volumes) or "1"
+        left, tilde, right = self.formula.partition("~")
+        # A ~ inside brackets is a logical not.
+        return right if tilde and left.count("(") == left.count(")") else self.formula
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.string = True
+        tags.input_tags.allow_nan = True
+        return tags
 
 
-def _table(X: Any) -> pd.DataFrame:
-    if hasattr(X, "to_pandas"):
-        return X.to_pandas()
-    if isinstance(X, pd.DataFrame):
-        return X.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
-    return pd.DataFrame(X.toarray() if hasattr(X, "toarray") else X).add_prefix("x")
+def _names(X: Any) -> list[Any] | None:
+    names = getattr(X, "column_names", None) or getattr(X, "columns", None)
+    return None if names is None else list(names)
+
+
+def _has_names(X: Any) -> bool:
+    return any(isinstance(name, str) for name in _names(X) or ())
+
+
+def _columns(X: Any) -> pd.DataFrame | dict[str, Any]:
+    """Give each column as it is: a conversion to pandas would round long ids that have gaps."""
+    if (names := _names(X)) is not None:
+        if len(set(names)) < len(names):
+            raise DataError("X has several columns of the same name.")
+        if isinstance(X, pd.DataFrame):
+            return X.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
+        return {name: X[name] for name in names}
+    if sparse.issparse(X):
+        X = X.toarray()
+    elif isinstance(X, list | tuple):
+        X = np.array(X, dtype=object)  # Otherwise one column of text makes text of them all.
+    array = np.asarray(X)
+    # Only the shape and the type are checked here. The values are for the model to judge.
+    check_array(np.zeros(array.shape, dtype=complex if array.dtype.kind == "c" else bool))
+    return {f"x{k}": column for k, column in enumerate(array.T)}
