@@ -6,18 +6,24 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import hglm
 from hglm.errors import HGLMError, ModelError
 from hglm.families import FAMILIES, LINKS
-from hglm.formula.frame import is_partitioned
-from hglm.partitioned.tables import each_partition, open_folder
+from hglm.formula.frame import LOOSE_NAMES
+from hglm.partitioned.tables import open_folder
 from hglm.report.export import writer_for
-from hglm.report.rows import write_rows
+from hglm.report.rows import is_parquet, write_rows, write_text
+from hglm.tables.parquet import each_part, to_pandas
+from hglm.tables.passing import with_column
+from hglm.tables.read import read_source
 
 _ERROR, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
 _EPILOG = """examples:
@@ -37,23 +43,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A locale may lack some labels' letters.
         sys.stdout.reconfigure(encoding="utf-8")
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", hglm.errors.HGLMWarning)
-        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-        try:
-            for path in getattr(options, "export", ()):
-                writer_for(path)
-            _check_outputs(options)
-            return int(options.run(options))
-        except BrokenPipeError:  # The reader, such as head, has had enough.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
-        except (HGLMError, OSError, ImportError, MemoryError) as error:
-            named = isinstance(error, OSError) and error.filename
-            _say("error", f"{named}: {error.args[-1]}" if named else error)
-            return _ERROR
-        except KeyboardInterrupt:
-            return _INTERRUPTED
+    # The command owns its process, and puts the filters back only for callers such as tests.
+    filters = warnings.filters[:]
+    show = warnings.showwarning
+    warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which do not matter.
+    warnings.simplefilter("always", hglm.errors.HGLMWarning)
+    warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+    try:
+        for path in getattr(options, "export", ()):
+            writer_for(path)
+        _check_outputs(options)
+        return int(options.run(options))
+    except BrokenPipeError:  # The reader, such as head, has had enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (HGLMError, OSError, ImportError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        _say("error", f"{named}: {error.args[-1]}" if named else error)
+        return _ERROR
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    finally:
+        warnings.filters = filters
+        warnings.showwarning = show
 
 
 def _say(kind: str, message: Any) -> None:
@@ -105,19 +117,65 @@ def _fit(options: argparse.Namespace) -> int:
 
 
 def _predict(options: argparse.Namespace) -> int:
-    model, data = hglm.load(options.model), _read(options)
+    model = hglm.load(options.model)
     chosen = _given(options, "effects", "unseen", "exposure")
     if "effects" in chosen and not isinstance(model, hglm.HGLMResults):
         raise ModelError("--effects is for HGLMs; this is a credibility model.")
     if "exposure" in chosen and chosen["exposure"].replace(".", "", 1).isdigit():
         chosen["exposure"] = float(chosen["exposure"])
-    if options.name in data.columns:
-        raise ModelError(f"The data have a column {options.name!r} already. Choose another --name.")
-    parts = each_partition(data) if is_partitioned(data) else [data]
-    write_rows(
-        (x.assign(**{options.name: model.predict(x, **chosen)}) for x in parts), options.output
-    )
+    empty: list[np.ndarray] = []
+
+    def predict(table: pd.DataFrame) -> np.ndarray:
+        if options.name in table.columns:
+            raise ModelError(
+                f"The data have a column {options.name!r} already. Choose another --name."
+            )
+        values = np.asarray(model.predict(table, **chosen), dtype=float)
+        empty.append(np.isnan(values))
+        return values
+
+    _write_predictions(options, predict)
+    if count := sum(map(np.count_nonzero, empty)):
+        _say(
+            "warning",
+            f"The prediction is empty in {count:,} of {sum(map(len, empty)):,} rows, which lack a "
+            "value that the model needs.",
+        )
     return 0
+
+
+def _write_predictions(
+    options: argparse.Namespace, predict: Callable[[pd.DataFrame], np.ndarray]
+) -> None:
+    """Write the input's rows with one more column, by the way that changes no cell."""
+    path = Path(options.data).expanduser()
+    if path.is_dir():
+        parts = _folder_with_column(path, options.name, predict)
+        write_rows(parts if is_parquet(options.output) else map(to_pandas, parts), options.output)
+        return
+    source = read_source(path, **_given(options, *_READING))
+    table = _with_index(source.table)
+    values = predict(table)
+    if source.layout and not is_parquet(options.output):
+        rows = with_column(source.layout, options.name, values, source.decimal)
+        write_text(rows, options.output)
+    else:
+        write_rows([table.assign(**{options.name: values})], options.output)
+
+
+def _folder_with_column(
+    path: Path, name: str, predict: Callable[[pd.DataFrame], np.ndarray]
+) -> Iterator[Any]:
+    for part in each_part(path):
+        yield part.append_column(name, [predict(_with_index(to_pandas(part)))])
+
+
+def _with_index(table: pd.DataFrame) -> pd.DataFrame:
+    """Make columns of a Parquet file's named index."""
+    names = [x for x in table.index.names if x is not None and x not in table.columns]
+    table = table.reset_index(names) if names else table
+    table.attrs[LOOSE_NAMES] = True
+    return table
 
 
 def _compare(options: argparse.Namespace) -> int:
@@ -139,7 +197,7 @@ def _read(options: argparse.Namespace, whole: bool = False) -> Any:
     """Read the data; a folder stays on disk, if Dask is installed."""
     if (path := Path(options.data).expanduser()).is_dir() and not whole and find_spec("dask"):
         return open_folder(path)
-    return hglm.read_table(options.data, **_given(options, *_READING))
+    return _with_index(read_source(options.data, **_given(options, *_READING)).table)
 
 
 def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -181,7 +239,9 @@ def _parser() -> argparse.ArgumentParser:
     for command, run in ((fit, _fit), (predict, _predict), (compare, _compare)):
         command.set_defaults(run=run)
         command.add_argument(
-            "data", metavar="DATA", help="a CSV, xlsx or Parquet file, or a folder of Parquet files"
+            "data",
+            metavar="DATA",
+            help="a text, Excel, Parquet, SAS, Stata, SPSS or R file, or a folder of Parquet files",
         )
         add = command.add_argument_group("reading the data (detected if left out)").add_argument
         add("--sheet", help="the worksheet")

@@ -82,13 +82,20 @@ def test_formulas_ignore_the_case_and_spaces_of_a_files_names(tmp_path):
             {"text": ["a"]},
             "1.5",
         ),
-        ("1,2\n3,4\n", "header=", {"header": 1}, 3),
     ],
 )
 def test_an_ambiguous_file_names_the_option(content, message, options, first, tmp_path):
+    with pytest.warns(errors.DataWarning, match=message):
+        table = read(content, tmp_path)
     with pytest.raises(errors.FileError, match=message):
-        read(content, tmp_path)
+        hglm.fit("a ~ 1", table)
     assert read(content, tmp_path, **options).iloc[0, 0] == first
+
+
+def test_a_header_of_numbers_must_be_asked_for(tmp_path):
+    with pytest.raises(errors.FileError, match="header="):
+        read("1,2\n3,4\n", tmp_path)
+    assert read("1,2\n3,4\n", tmp_path, header=1).iloc[0, 0] == 3
 
 
 @pytest.mark.parametrize(

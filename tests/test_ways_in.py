@@ -42,9 +42,8 @@ def test_fit_then_predict(capsys, folder):
         json.loads((folder / "r.json").read_text())["facts"]["Log-likelihood"], expected.llf
     )
     assert main(["predict", "m.json", "data.csv"]) == 0
-    assert_allclose(
-        pd.read_csv(io.StringIO(capsys.readouterr().out))["prediction"], expected.predict(DATA)
-    )
+    written = pd.read_csv(io.StringIO(capsys.readouterr().out), sep=";", decimal=",")
+    assert_allclose(written["prediction"], expected.predict(DATA))
 
 
 def test_compare(capsys):

@@ -1,43 +1,29 @@
 """Opening a folder as a Dask DataFrame, and predicting for one."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hglm.errors import DataError, FileError, require
+from hglm.errors import DataError, require
 from hglm.formula import DesignSpec
 from hglm.formula.frame import LOOSE_NAMES, is_partitioned
+from hglm.tables.parquet import open_dataset
 
 
 def open_folder(path: Path) -> Any:
     """Open a folder of Parquet files, whose names match as those of `read_table` do."""
-    dataframe, parquet = require("dask.dataframe", "dask"), require("pyarrow.parquet", "dask")
-    endings, names = (".parquet", ".parq", ".pq"), None
-    for file in sorted(x for x in path.rglob("*") if x.suffix in endings and x.is_file()):
-        try:
-            own = set(parquet.read_schema(file).names)
-        except (OSError, ValueError) as error:
-            raise FileError(f"{file} cannot be read as Parquet: {error}") from None
-        if (names := names or own) != own:
-            raise FileError(
-                f"{file} differs from earlier files in the columns {sorted(names ^ own)}."
-            )
-    if names is None:
-        raise FileError(f"{path} holds no files that end in .parquet.")
-    table = dataframe.read_parquet(path)
+    dataframe = require("dask.dataframe", "dask")
+    arrow = require("pyarrow", "dask")
+    dataset = open_dataset(path)
+    # As floats, which Dask makes of integers with gaps, long ids would merge.
+    types = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
+    options = {} if dataset.schema.metadata else {"dataset": {"schema": dataset.schema}}
+    table = dataframe.read_parquet(path, arrow_to_pandas={"types_mapper": types.get}, **options)
     vars(table)[LOOSE_NAMES] = True
     return table
-
-
-def each_partition(table: Any) -> Iterator[pd.DataFrame]:
-    """Compute the partitions, one at a time."""
-    for partition in table.to_delayed():
-        part = partition.compute()
-        part.attrs = outline(table).attrs
-        yield part
 
 
 def outline(table: Any) -> pd.DataFrame:

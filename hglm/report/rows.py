@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -12,35 +12,54 @@ from hglm.errors import ModelError, require
 from hglm.report.export import inert, whole_file
 
 
-def write_rows(parts: Iterable[pd.DataFrame], path: str | None) -> None:
-    """Write a .csv or .parquet file whole or not at all; with no path, CSV to standard output."""
-    if path is None:
-        sys.stdout.writelines(_as_csv(parts))
-    elif (suffix := Path(path).suffix.lower()) not in (".csv", ".parquet"):
+def is_parquet(path: str | None) -> bool:
+    """Tell an output's format by its ending. With no path, it is text."""
+    suffix = ".csv" if path is None else Path(path).suffix.lower()
+    if suffix not in (".csv", ".tsv", ".txt", ".parquet"):
         raise ModelError(f"{path} must end in .csv or .parquet.")
+    return suffix == ".parquet"
+
+
+def write_rows(parts: Iterable[Any], path: str | None) -> None:
+    """Write data frames as text or Parquet, or Arrow tables of one schema as Parquet."""
+    if is_parquet(path):
+        with whole_file(path) as file:
+            _write_parquet(iter(parts), file)
+    else:
+        sep = "\t" if str(path).lower().endswith(".tsv") else ","
+        write_text(_as_csv(parts, sep), path)
+
+
+def write_text(parts: Iterable[str], path: str | None) -> None:
+    """Write a file whole or not at all; with no path, write to standard output."""
+    if path is None:
+        sys.stdout.writelines(parts)
     else:
         with whole_file(path) as file:
-            if suffix == ".csv":
-                file.writelines(text.encode() for text in _as_csv(parts))
-            else:
-                _write_parquet(iter(parts), file)
+            file.writelines(text.encode() for text in parts)
 
 
-def _as_csv(parts: Iterable[pd.DataFrame]) -> Iterator[str]:
+def _as_csv(parts: Iterable[pd.DataFrame], sep: str) -> Iterator[str]:
     for k, part in enumerate(parts):
         texts = [name for name, dtype in part.dtypes.items() if dtype.kind not in "biuf"]
         part = part.assign(**{name: part[name].astype(object).map(inert) for name in texts})
-        yield part.rename(columns=inert).to_csv(index=False, header=not k, lineterminator="\n")
+        part = part.rename(columns=inert)
+        yield part.to_csv(sep=sep, index=False, header=not k, lineterminator="\n")
 
 
-def _write_parquet(parts: Iterator[pd.DataFrame], file: BinaryIO) -> None:
-    arrow = require("pyarrow", "files")
+def _write_parquet(parts: Iterator[Any], file: BinaryIO) -> None:
     parquet = require("pyarrow.parquet", "files")
-    schema = arrow.Schema.from_pandas(first := next(parts), preserve_index=False)
-    for k, field in enumerate(schema):
-        if arrow.types.is_dictionary(field.type):  # A later part may have more categories.
-            wide = arrow.dictionary(arrow.int32(), field.type.value_type, field.type.ordered)
-            schema = schema.set(k, field.with_type(wide))
-    with parquet.ParquetWriter(file, schema) as writer:
-        for part in chain([first], parts):
-            writer.write_table(arrow.Table.from_pandas(part, schema, preserve_index=False))
+    tables = map(_as_arrow, parts)
+    first = next(tables)
+    with parquet.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], tables):
+            if len(table):
+                writer.write_table(table)
+
+
+def _as_arrow(part: Any) -> Any:
+    if not isinstance(part, pd.DataFrame):
+        return part
+    if len(twice := part.columns[part.columns.duplicated()]):
+        raise ModelError(f"Parquet cannot hold two columns named {twice[0]!r}. Write a .csv file.")
+    return require("pyarrow", "files").Table.from_pandas(part, preserve_index=False)

@@ -1,124 +1,116 @@
-"""Which columns of text hold numbers, and in which convention."""
+"""Numbers as people write them, read many at a time."""
 
 import re
-from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Ints
-from hglm.errors import FileError
-from hglm.formula.labels import listed
+from hglm._typing import Bools, Floats, Ints
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>", "\\n"}
-_DECORATION = re.compile(r"^(?:[€$£¥]|CHF|EUR|USD|GBP)\s*|\s*(?:[€$£¥]|CHF|EUR|USD|GBP)$")
+# In lower case: what spreadsheets in several languages, SAS, Stata and databases write for a gap.
+GAP_MARKS = frozenset(
+    {"", ".", "._", "<na>", "\\n", "#n/a", "#nv", "#n/d", "#n/b", "#i/t", "#saknas!", "#null!"}
+    | {f".{letter}" for letter in ascii_lowercase}
+)
+# Among words, the others may be labels.
+MISSING = GAP_MARKS | {"na", "n/a", "nan", "null", "none"}
+OTHER_MARK = {".": ",", ",": "."}
+
+_CURRENCY = "[€$£¥]|CHF|EUR|USD|GBP"
+_DECORATION = re.compile(rf"^(?:{_CURRENCY})\s*|\s*(?:{_CURRENCY})$")
 # Thousands are grouped in threes, or in India's twos and a three.
 _PATTERNS = {
     mark: re.compile(
-        rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}'’\s]\d{{2,3}})*[{other}'’\s]\d{{3}})(?:[{mark}]\d*)?"
-        rf"|[{mark}]\d+)(?:[eE][-+]?\d+)?|inf(?:inity)?",
-        re.I,
+        rf"(?:(?:[01]+|1[01]{{0,2}}(?:[{other}'’\s][01]{{2,3}})*[{other}'’\s][01]{{3}})"
+        rf"(?:[{mark}][01]*)?|[{mark}][01]+)(?:[eE][-+]?[01]+)?|inf(?:inity)?",
+        re.I | re.A,
     )
-    for mark, other in (".,", ",.")
+    for mark, other in OTHER_MARK.items()
 }
-_CODE = re.compile(r"0\d+|\d{19,}")
-# Up to this share of a column's rows may be words for it to count as numeric with faults.
-_STRAY = 0.1
+_SHAPE = str.maketrans("０23456789１２３４５６７８９", "0" + "1" * 17)
+_LONGEST = 400
+_NUMBER, _WHOLE, _NEGATIVE, _PERCENT = 1, 2, 4, 8
 
 
 @dataclass(frozen=True)
-class _Column:
-    """A column's distinct texts, and what each is as a number under either decimal mark."""
+class Shapes:
+    """Texts with every digit but 0 written as 1, so that a million of them have few forms."""
 
     codes: Ints
-    texts: list[str]
-    readings: dict[str, list[Any]]
+    forms: list[str]
 
-    def marks(self) -> list[str]:
-        """List the decimal marks under which every text is a number or missing."""
-        return [mark for mark, values in self.readings.items() if None not in values]
+    @classmethod
+    def of(cls, texts: list[str]) -> "Shapes":
+        """Find the form of each text."""
+        shapes = "\x00".join(texts).translate(_SHAPE).split("\x00")[: len(texts)]
+        codes, forms = pd.factorize(np.array(shapes, dtype=object))
+        return cls(codes, forms.tolist())
 
+    def matching(self, pattern: str) -> Bools:
+        """Tell which texts have a form that matches as a whole."""
+        match = re.compile(pattern, re.S).fullmatch
+        return np.array([bool(match(form)) for form in self.forms], dtype=bool)[self.codes]
 
-def typed(
-    table: pd.DataFrame, decimal: str | None, sep: str | None, text: Collection[str]
-) -> pd.DataFrame:
-    """Convert each column that holds numbers or truth values. The index gives the row numbers."""
-    columns = {name: _read(table[name], decimal, name in text) for name in table}
-    # A column that only one convention can read shows which the file uses.
-    shown = {column.marks()[0] for column in columns.values() if len(column.marks()) == 1}
-    out = {}
-    for name, column in columns.items():
-        marks, texts = column.marks(), column.texts
-        if not marks:
-            _check_strays(name, column, table.index)
-            values: Any = [x or None for x in texts]
-            if name not in text and {x.lower() for x in texts} - {""} <= {"true", "false"}:
-                values = [x.lower() == "true" if x else None for x in texts]
-        else:
-            mark = marks[0] if len(marks) == 1 else _settle(name, column, shown, sep)
-            values = column.readings[mark]
-        out[name] = pd.Series(values).take(column.codes).reset_index(drop=True)
-    return pd.DataFrame(out)
+    def missing(self) -> Bools:
+        """Tell which texts stand for a missing number."""
+        return np.array([form.lower() in MISSING for form in self.forms], dtype=bool)[self.codes]
+
+    def numbers(self, mark: str) -> Bools:
+        """Tell which texts are numbers, given the decimal mark."""
+        return self.traits(mark) > 0
+
+    def traits(self, mark: str) -> Ints:
+        """Describe each text as a number, in bits; zero if it is none."""
+        return np.array([_traits(form, mark) for form in self.forms], dtype=np.int8)[self.codes]
 
 
-def _read(column: pd.Series, decimal: str | None, as_text: bool) -> _Column:
-    codes, found = pd.factorize(column)
-    texts = found.tolist()
-    wordy = any(texts) and not any(map(re.compile(r"\d").search, texts))
-    if as_text or wordy or any(map(_CODE.fullmatch, texts)):
-        return _Column(codes, texts, {})
-    readings = {mark: [_number(x, mark) for x in texts] for mark in decimal or ".,"}
-    return _Column(codes, texts, readings)
+@dataclass(frozen=True)
+class Numbers:
+    """Texts as floats, NaN if they are no numbers, and as exact integers where they are `whole`."""
+
+    floats: Floats
+    integers: Ints
+    whole: Bools
+
+    @classmethod
+    def of(cls, texts: list[str], shapes: Shapes, mark: str, stored: Bools) -> "Numbers":
+        """Read texts. Those `stored` as numbers by a workbook have a point, whatever the mark."""
+        traits = np.where(stored, shapes.traits("."), shapes.traits(mark))
+        bodies = np.array(texts, dtype=object)
+        for chosen, own_mark in ((stored, "."), (~stored, mark)):
+            chosen = chosen & (traits > 0)
+            bodies[chosen] = _bare(bodies[chosen].tolist(), own_mark)
+        sign = np.where(traits & _NEGATIVE, -1, 1)
+        whole = (traits & _WHOLE) > 0
+        integers = np.zeros(len(texts), dtype=np.int64)
+        integers[whole] = bodies[whole].astype(np.int64)
+        floats = np.where(whole, integers, np.nan)
+        others = (traits > 0) & ~whole
+        floats[others] = bodies[others].astype(float)
+        return cls(sign * floats / np.where(traits & _PERCENT, 100, 1), sign * integers, whole)
 
 
-def _number(text: str, mark: str) -> Any:
-    """Read a number, NaN for a missing one, or None."""
-    if text.isascii() and text.isdigit():
-        return int(text)
-    if text.lower() in _MISSING:
-        return np.nan
-    body = _DECORATION.sub("", text.replace("−", "-"))
+@lru_cache(maxsize=2**14)
+def _traits(form: str, mark: str) -> int:
+    if len(form) > _LONGEST or "\n" in form:
+        return 0
+    body = _DECORATION.sub("", re.sub(r"\s", " ", form).replace("−", "-"))
     negative = body.startswith("-") or body.endswith("-") or body[:1] + body[-1:] == "()"
     body = _DECORATION.sub("", re.sub(r"^[-+]|^\((.*)\)$|^([^-+]*)-$", r"\1\2", body))
     percent = body.endswith("%")
-    if not _PATTERNS[mark].fullmatch(body := body.removesuffix("%").strip()):
-        return None
-    body = re.sub(rf"[{'.' if mark == ',' else ','}'’\s]", "", body).replace(",", ".")
-    value = int(body) if body.isdigit() and len(body) < 19 else float(body)
-    value = -value if negative else value
-    return value / 100 if percent else value
+    body = body.removesuffix("%").strip()
+    if not _PATTERNS[mark].fullmatch(body):
+        return 0
+    digits = re.sub(rf"[{OTHER_MARK[mark]}'’ ]", "", body)
+    whole = digits.isdigit() and len(digits) < 19 and not percent
+    return _NUMBER + _WHOLE * whole + _NEGATIVE * negative + _PERCENT * percent
 
 
-def _settle(name: str, column: _Column, shown: set[str], sep: str | None) -> str:
-    """Choose the decimal mark of a column that both conventions can read."""
-    pairs = zip(column.texts, column.readings["."], column.readings[","], strict=True)
-    unclear = [text for text, a, b in pairs if a != b and a == a]
-    if not unclear or (not shown and sep == "," and "," not in "".join(unclear)):
-        return "."
-    if len(shown) == 1:
-        return next(iter(shown))
-    raise FileError(
-        f"In {name!r}, {unclear[0]!r} could have a decimal mark or a thousands separator. Give "
-        "decimal='.' or decimal=','."
-    )
-
-
-def _check_strays(name: str, column: _Column, rows: pd.Index) -> None:
-    """Refuse a column that is plainly meant to be numeric, but has a few other entries."""
-    if not column.readings:
-        return
-    values = min(column.readings.values(), key=lambda reading: reading.count(None))
-    stray = np.array([value is None for value in values])
-    numbers = [value for value in values if value is not None and value == value]
-    words = [text for text, bad in zip(column.texts, stray, strict=True) if bad]
-    # Whole numbers beside entries such as 2A or 4+ are codes.
-    codes = all(isinstance(x, int) for x in numbers) and any(re.search(r"\d", x) for x in words)
-    share = stray[column.codes].mean()
-    if not codes and len(numbers) > 2 and share <= max(_STRAY, 1.5 / len(rows)):
-        raise FileError(
-            f"{name!r} is numeric, except for {listed(words)} (first in row "
-            f"{rows[stray[column.codes].argmax()]}). Mend or empty those cells, or give "
-            f"text=[{name!r}]."
-        )
+def _bare(texts: list[str], mark: str) -> list[str]:
+    """Strip valid numbers to their digits, point and exponent."""
+    joined = "\x00".join(texts).replace("−", "-").replace(OTHER_MARK[mark], "").replace(",", ".")
+    joined = re.sub(rf"{_CURRENCY}|[\s'’%()+]|-(?<![eE]-)", "", joined)
+    return joined.split("\x00")[: len(texts)]

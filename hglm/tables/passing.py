@@ -1,0 +1,47 @@
+"""A text file's own rows, byte for byte, with one more column."""
+
+import csv
+import io
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.tables.blocks import blocks
+from hglm.tables.layout import Layout
+
+
+def with_column(layout: Layout, name: str, values: Floats, decimal: str) -> Iterator[str]:
+    """Give the header and the rows, in the file's separator and decimal mark."""
+    sep = layout.sep
+    head = layout.header
+    width = len(layout.names)
+    heading = io.StringIO()
+    quoting: Any = csv.QUOTE_ALL if layout.bare_na else csv.QUOTE_MINIMAL
+    csv.writer(heading, delimiter=sep, lineterminator="\n", quoting=quoting).writerow([name])
+    spare = len(head.fields) + layout.row_names - width
+    yield _row(layout, head.start, head.stop, spare) + heading.getvalue()
+    done = 0
+    for block in blocks(layout):
+        numbers = np.asarray(values[done : done + len(block.lines)], dtype=float).tolist()
+        done += len(numbers)
+        yield "".join(
+            f"{_row(layout, start, stop, count - width)}{_number(number, sep, decimal)}\n"
+            for (start, stop, count), number in zip(block.spans.tolist(), numbers, strict=True)
+        )
+
+
+def _row(layout: Layout, start: int, stop: int, spare: int) -> str:
+    """Give a row up to the new column's cell, without its spare empty fields or with more."""
+    text = layout.content[start : stop - 1].decode()
+    if spare > 0:
+        text = text.rsplit(layout.sep, spare)[0]
+    return text + layout.sep * (1 + max(-spare, 0))
+
+
+def _number(value: float, sep: str, decimal: str) -> str:
+    if value != value:
+        return "NA" if sep == " " else ""
+    text = repr(value).replace(".", decimal)
+    return f'"{text}"' if sep in text else text
