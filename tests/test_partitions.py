@@ -147,6 +147,7 @@ def test_no_rows_and_other_models():
         hglm.credibility.buhlmann_straub("y ~ (1 | g)", split(portfolio()))
 
 
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_predictions_are_lazy():
     data = portfolio()
     fit = hglm.fit(TWO, data[data["g"] > 2], family="poisson", weights="w")

@@ -156,7 +156,8 @@ def _find_equal(new: pd.Index, known: pd.Index) -> Ints:
         places = {level: k for k, level in enumerate(known)}
         return np.array([places.get(label, -1) for label in new], dtype=int)
     dated = [isinstance(x, pd.DatetimeIndex | pd.PeriodIndex) for x in (new, known)]
-    if any(dated) and (_is_text(new) or _is_text(known)):  # pandas would put the month first.
+    # Text and date objects are left to `match_dates`: pandas would put the month first.
+    if any(dated) and {new.inferred_type, known.inferred_type} & {"string", "date"}:
         return np.full(len(new), -1)
     return known.get_indexer(new)
 
