@@ -148,6 +148,7 @@ def test_new_rows(fit):
 
 
 @pytest.mark.parametrize("fit", WITH_X[:3], indirect=True)
+@pytest.mark.filterwarnings("ignore:.*The prediction is empty")
 def test_fixed_columns(fit):
     model, rows = fit(DATA), DATA[:3].assign(x=[0, np.nan, 1])
     assert model.predict(rows).isna().tolist() == [False, True, False]
