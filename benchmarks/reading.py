@@ -1,6 +1,6 @@
 """The time and memory of read_table against pandas.read_csv, on 12 mixed columns.
 
-Run `python benchmarks/reading.py [ROWS ...]`. Each reading has a process of its own.
+Run `python -m benchmarks.reading [ROWS ...]`. Each reading has a process of its own.
 """
 
 import argparse
@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import markdown, peak_memory, records
+
+from benchmarks.measure import markdown, peak_memory, records
 
 FORMS: dict[str, dict[str, Any]] = {"plain": {}, "European": {"sep": ";", "decimal": ","}}
 PART = 250_000
@@ -67,7 +68,7 @@ def read(reader: str, path: str, form: str) -> None:
 
 def best(reader: str, path: Path, form: str, repeats: int) -> dict[str, float]:
     """Give the least of each measure over some runs."""
-    command = [sys.executable, str(Path(__file__).resolve()), "--child", reader, str(path), form]
+    command = [sys.executable, "-m", "benchmarks.reading", "--child", reader, str(path), form]
     runs = [records(command, limit=1200)[0] for _ in range(repeats)]
     return {key: min(run[key] for run in runs) for key in runs[0]}
 

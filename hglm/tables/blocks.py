@@ -8,6 +8,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from hglm.tables.layout import Layout, records, wrong_width
 
 # The first block is small, because it is the sample.
 FIRST_BYTES = 2**17
+# Smaller blocks spend their time on calls to pandas; larger ones take memory and gain nothing.
 BLOCK_BYTES = 2**22
 _QUOTE = ord('"')
 _NEWLINE = ord("\n")
@@ -41,6 +43,8 @@ class Block:
         For each row, where it starts and stops in the file, and how many fields it has there.
     stop, next_line : int
         The byte and the line at which the next block starts.
+    warnings : list of str
+        What the user should hear about these rows.
     """
 
     data: bytes
@@ -50,6 +54,7 @@ class Block:
     spans: Ints
     stop: int
     next_line: int
+    warnings: list[str]
 
     def starts(self, column: int) -> Ints:
         """Find where each field of a column starts in `data`."""
@@ -64,7 +69,19 @@ class Block:
 
 
 def blocks(layout: Layout) -> Iterator[Block]:
-    """Check and give the rows under the header."""
+    """Check and give the rows under the header. A thread checks one block ahead of the caller."""
+    checked = _checked_blocks(layout)
+    with ThreadPoolExecutor(max_workers=1, thread_name_prefix="hglm") as checker:
+        ahead = checker.submit(next, checked, None)
+        while (block := ahead.result()) is not None:
+            ahead = checker.submit(next, checked, None)
+            # Warnings are issued on the caller's thread, to point at the caller's line.
+            for message in block.warnings:
+                warn(message, DataWarning)
+            yield block
+
+
+def _checked_blocks(layout: Layout) -> Iterator[Block]:
     content = layout.content
     start = layout.header.stop
     line = content.count(b"\n", 0, start) + 1
@@ -103,7 +120,7 @@ def _regular(layout: Layout, start: int, stop: int, line: int) -> Block | None:
     if ends is None or (sep == " " and (b"  " in data or b"\n " in data or b" \n" in data)):
         return None
     view = np.frombuffer(data, np.uint8)
-    last_fields = np.flatnonzero(view[ends] == _NEWLINE)
+    last_fields = np.flatnonzero(view.take(ends) == _NEWLINE)
     if not len(last_fields):
         return None
     stops = ends[last_fields] + 1
@@ -115,21 +132,22 @@ def _regular(layout: Layout, start: int, stop: int, line: int) -> Block | None:
     if (counts[keep] != width).any():
         return None
     lines = line + np.arange(len(stops) + 1)
+    warnings = []
     if b'"' in data and np.count_nonzero(view == _NEWLINE) > len(stops):
         lines[1:] = line + np.searchsorted(np.flatnonzero(view == _NEWLINE), stops)
         for row in np.flatnonzero(np.diff(lines) > 1):
-            _check_swallowed(layout, data[starts[row] : stops[row]], lines[row])
+            warnings += _check_swallowed(layout, data[starts[row] : stops[row]], lines[row])
     if not keep.all():
         view = view[np.repeat(keep, stops - starts)]
         dropped = np.cumsum(np.where(keep, 0, stops - starts))
         ends = (ends - np.repeat(dropped, counts))[np.repeat(keep, counts)]
     if layout.bare_na:
         view = _without_bare_na(view, ends)
-    spans = np.column_stack([start + starts, start + stops, counts])[keep]
-    ends = ends.reshape(-1, width).astype(np.int32, order="F")
+    spans = np.column_stack([start + starts, start + stops, counts]).compress(keep, axis=0)
+    ends = ends.reshape(-1, width)
     if layout.bare_na or len(view) < len(data):
         data = view.tobytes()
-    return Block(data, sep, ends, lines[:-1][keep], spans, start + stops[-1], lines[-1])
+    return Block(data, sep, ends, lines[:-1][keep], spans, start + stops[-1], lines[-1], warnings)
 
 
 def _skipped(layout: Layout, view: np.ndarray, starts: Ints, stops: Ints) -> Bools:
@@ -139,7 +157,7 @@ def _skipped(layout: Layout, view: np.ndarray, starts: Ints, stops: Ints) -> Boo
     is_filler = np.zeros(256, dtype=bool)
     is_filler[list(filler)] = True
     # Only a row's first bytes are looked at, until few rows are left to compare as a whole.
-    empty = np.arange(len(starts))
+    empty = np.flatnonzero(is_filler.take(view.take(starts)))
     repeated = np.flatnonzero(stops - starts == len(header))
     for offset in range(4):
         empty = empty[is_filler[view[np.minimum(starts[empty] + offset, stops[empty] - 1)]]]
@@ -168,6 +186,7 @@ def _rewritten(layout: Layout, start: int, stop: int, line: int) -> Block:
     out = io.StringIO()
     writer = csv.writer(out, delimiter="\t", lineterminator="\n")
     found = []
+    warnings = []
     end = start
     for record in records(layout.content, layout.name, layout.sep, start, line):
         fields = record.fields
@@ -177,7 +196,7 @@ def _rewritten(layout: Layout, start: int, stop: int, line: int) -> Block:
             if any(fields[width:]) or (len(fields) < width and not layout.ragged):
                 raise wrong_width(record, width, layout.name)
             if raw.count(b"\n") > 1:
-                _check_swallowed(layout, raw, record.line)
+                warnings += _check_swallowed(layout, raw, record.line)
             if layout.bare_na and "NA" in fields:
                 quoted = iter(re.findall(rb'("?)(?<![^\W])NA(?![^\W])', raw))
                 fields = ["" if x == "NA" and not next(quoted, b"") else x for x in fields]
@@ -189,11 +208,11 @@ def _rewritten(layout: Layout, start: int, stop: int, line: int) -> Block:
     ends = np.reshape(np.asarray(_field_ends(data, "\t")), (-1, width))
     rows = np.array(found, dtype=np.int64).reshape(-1, 4)
     next_line = line + layout.content.count(b"\n", start, end)
-    return Block(data, "\t", ends, rows[:, 0], rows[:, 1:], end, next_line)
+    return Block(data, "\t", ends, rows[:, 0], rows[:, 1:], end, next_line, warnings)
 
 
-def _check_swallowed(layout: Layout, row: bytes, line: int) -> None:
-    """Catch two stray quotes that pair up, and make one cell of the rows between them."""
+def _check_swallowed(layout: Layout, row: bytes, line: int) -> list[str]:
+    """Refuse two stray quotes that make one cell of the rows between them, or give a warning."""
     lines = [x for x in row.split(b"\n") if x]
     separators = len(layout.names) - 1
     if separators and all(x.count(layout.sep.encode()) == separators for x in lines):
@@ -203,4 +222,5 @@ def _check_swallowed(layout: Layout, row: bytes, line: int) -> None:
         )
         if len(lines) > 2:
             raise FileError(message)
-        warn(message, DataWarning)  # An address on two lines can look so by chance.
+        return [message]  # An address on two lines can look so by chance.
+    return []

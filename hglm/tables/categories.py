@@ -25,6 +25,8 @@ def piece(block: Block, column: int) -> Piece:
     ends = block.ends[:, column]
     lengths = ends - starts
     longest = max(int(lengths.max()), 1)
+    if lengths.min() == longest:  # Codes and dates: one mask serves every row.
+        lengths = lengths[:1]
     if longest > _WIDEST:
         cells = [block.data[a:b] for a, b in zip(starts.tolist(), ends.tolist(), strict=True)]
         return pd.factorize(np.array(cells, dtype=object))
@@ -60,7 +62,8 @@ def join(pieces: list[Piece]) -> pd.Series:
 def _factorize(words: list[np.ndarray]) -> Piece:
     codes, found = pd.factorize(words[0], size_hint=1024)
     for word in words[1:]:
-        if (word[_examples(codes)][codes] != word).any():  # Often the first bytes tell all apart.
+        # Often the first bytes tell all cells apart.
+        if (word[_examples(codes)].take(codes) != word).any():
             more, others = pd.factorize(word, size_hint=1024)
             codes, _ = pd.factorize(codes * len(others) + more, size_hint=1024)
     if len(words) > 1:

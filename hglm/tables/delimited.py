@@ -6,9 +6,9 @@ in any row, is read again as text, so the sample decides the speed and not the v
 
 import io
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,18 @@ class _Plan:
     decimal: str = _NO_MARK
     thousands: str | None = None
     exact: bool = True
+
+    def columns(self, kind: str) -> list[int]:
+        """Give the positions of the columns of one kind."""
+        return [k for k, own in self.kinds.items() if own == kind]
+
+
+@dataclass(frozen=True)
+class _Scan:
+    """A block's encoded categories, and the columns whose numbers pandas would misread."""
+
+    encoded: dict[int, categories.Piece]
+    misread: set[int]
 
 
 def read_delimited(layout: Layout, decimal: str | None, text: Collection[str]) -> Cells:
@@ -109,23 +121,26 @@ def _text_kind(sample: Column) -> str:
 
 def _parse_all(parts: Iterator[Block], plan: _Plan) -> tuple[dict[int, pd.Series], Ints]:
     """Give the columns, but for those that turn out otherwise than planned, and each row's line."""
-    pieces: dict[int, list[Any]] = {k: [] for k in plan.kinds}
+    pieces: dict[int, list[pd.Series]] = {k: [] for k, x in plan.kinds.items() if x != _CATEGORY}
+    scans: list[Future[_Scan]] = []
     lines = []
-    for block in parts:
-        lines.append(block.lines)
-        parsed = _parse(block, plan)
-        misgrouped = _misgrouped(block, plan.thousands) if plan.thousands else set()
-        for k in list(pieces):
-            pieces[k].append(parsed[k])
-            if plan.kinds[k] == _NUMBER and (k in misgrouped or not _is_sound(parsed[k], block, k)):
-                del pieces[k]
-            if plan.kinds[k] == _WORDS and infer_dtype(parsed[k]) != "string":
-                del pieces[k]
+    # pandas' parser stays on the calling thread: it changes the process's warning filters and
+    # puts them back, which goes wrong if two threads do so at once.
+    with ThreadPoolExecutor(max_workers=1, thread_name_prefix="hglm") as scanner:
+        for block in parts:
+            lines.append(block.lines)
+            scans.append(scanner.submit(_scan, block, plan))
+            parsed = _parse(block, plan)
+            for k in list(pieces):
+                pieces[k].append(parsed[k])
+                if not _is_as_planned(parsed[k], plan.kinds[k]):
+                    del pieces[k]
+            wait(scans[-2:-1])  # So that blocks do not pile up in memory.
+    misread = set().union(*(scan.result().misread for scan in scans))
     columns = {}
-    for k in list(pieces):
-        if plan.kinds[k] == _CATEGORY:
-            columns[k] = categories.join(pieces.pop(k))
-            continue
+    for k in plan.columns(_CATEGORY):
+        columns[k] = categories.join([scan.result().encoded.pop(k) for scan in scans])
+    for k in sorted(pieces.keys() - misread):
         mixed = len({x.dtype.kind for x in pieces[k]}) > 1
         column = pd.concat(pieces.pop(k), ignore_index=True)
         if not (mixed and column.abs().max() >= 2**53):  # One gap has made floats of long ids.
@@ -133,11 +148,21 @@ def _parse_all(parts: Iterator[Block], plan: _Plan) -> tuple[dict[int, pd.Series
     return columns, np.concatenate(lines)
 
 
-def _parse(block: Block, plan: _Plan) -> dict[int, Any]:
-    parsed = {k: categories.piece(block, k) for k, x in plan.kinds.items() if x == _CATEGORY}
-    others = [k for k in plan.kinds if k not in parsed]
+def _scan(block: Block, plan: _Plan) -> _Scan:
+    """Do the work on a block that needs only its bytes, and not pandas' parser."""
+    # Each column's ends side by side in memory, because the work goes column by column.
+    block = replace(block, ends=block.ends.astype(np.int32, order="F"))
+    encoded = {k: categories.piece(block, k) for k in plan.columns(_CATEGORY)}
+    misgrouped = _misgrouped(block, plan.thousands) if plan.thousands else set()
+    misread = {k for k in plan.columns(_NUMBER) if k in misgrouped or _loses_digits(block, k)}
+    return _Scan(encoded, misread)
+
+
+def _parse(block: Block, plan: _Plan) -> dict[int, pd.Series]:
+    """Parse the columns that are not categories."""
+    others = [k for k, kind in plan.kinds.items() if kind != _CATEGORY]
     if not others:
-        return parsed
+        return {}
     options = {"float_precision": "round_trip"} if plan.exact and _ROUNDS_LOOSELY else {}
     table = pd.read_csv(
         io.BytesIO(block.text()),
@@ -145,37 +170,44 @@ def _parse(block: Block, plan: _Plan) -> dict[int, Any]:
         header=None,
         names=range(block.ends.shape[1]),
         usecols=others,
-        dtype={k: str for k in others if plan.kinds[k] == _TEXT} or None,
+        dtype=dict.fromkeys(plan.columns(_TEXT), str) or None,
         decimal=plan.decimal,
         thousands=plan.thousands,
-        na_values={k: _MISSING for k in others if plan.kinds[k] == _NUMBER},
+        na_values=dict.fromkeys(plan.columns(_NUMBER), _MISSING),
         keep_default_na=False,
         skip_blank_lines=False,
         low_memory=False,
         **options,
     )
-    return parsed | dict(table.items())
+    return dict(table.items())
 
 
-def _is_sound(values: pd.Series, block: Block, column: int) -> bool:
-    """Tell whether pandas' numbers say all that the cells do."""
+def _is_as_planned(values: pd.Series, kind: str) -> bool:
+    """Tell whether pandas has found words, or numbers that it can hold exactly, as expected."""
+    if kind == _TEXT:
+        return True
+    if kind == _WORDS:
+        return bool(infer_dtype(values) == "string")
     if values.dtype.kind not in "if":
         return False
     limit = 10**18 if values.dtype.kind == "i" else 2**53
     numbers = values.to_numpy()
-    if (numbers >= limit).any() or (numbers <= -limit).any():
-        return False
+    return not ((numbers >= limit).any() or (numbers <= -limit).any())
+
+
+def _loses_digits(block: Block, column: int) -> bool:
+    """Tell whether a cell has leading zeros, or more digits than pandas reads."""
     view = np.frombuffer(block.data, np.uint8)
     starts = block.starts(column)
     if (block.ends[:, column] - starts).max() > _LONGEST_NUMBER:
-        return False
-    firsts = view[starts]
+        return True
+    firsts = view.take(starts)
     opening = np.flatnonzero((firsts == ord('"')) | (firsts == ord(" ")))
     while len(opening := opening[starts[opening] < block.ends[opening, column]]):
         starts[opening] += 1
         firsts[opening] = view[starts[opening]]
         opening = opening[(firsts[opening] == ord('"')) | (firsts[opening] == ord(" "))]
-    return not _is_digit(view[starts[firsts == ord("0")] + 1]).any()
+    return bool(_is_digit(view[1:].take(starts.compress(firsts == ord("0")))).any())
 
 
 def _misgrouped(block: Block, thousands: str) -> set[int]:

@@ -19,8 +19,10 @@ def as_utf8(content: bytes, name: str, encoding: str | None) -> bytes:
     """Recode a text file, and end every line with a line feed alone."""
     if encoding or b"\x00" in content or not _is_utf8(content):
         content = _decode(content, name, encoding).encode(errors="replace")
-    if b"\x00" in content:
-        raise FileError(f"{name} has NUL bytes, so it is neither text nor a known kind of table.")
+        if b"\x00" in content:
+            raise FileError(
+                f"{name} has NUL bytes, so it is neither text nor a known kind of table."
+            )
     content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if b"\r" in content:
         plain = content.replace(b"\r\n", b"\n")

@@ -2,6 +2,7 @@
 
 import os
 import random
+import threading
 import warnings
 from pathlib import Path
 
@@ -77,6 +78,33 @@ def test_a_stray_cell_in_the_last_row(cell, tmp_path):
 def test_a_broken_last_row(row, tmp_path):
     with pytest.raises(FileError, match="Line 20002 "):
         with_last_row(row, tmp_path)
+
+
+def test_a_warning_about_the_last_row_points_at_the_caller(tmp_path):
+    with pytest.warns(DataWarning, match="Line 20002 .* opens a quote") as caught:
+        with_last_row('P;01001;"NA;30;1\nQ;01001;NA";30;1', tmp_path)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_only_the_callers_thread_touches_the_warning_filters(tmp_path, monkeypatch):
+    threads = set()
+    enter = warnings.catch_warnings.__enter__
+
+    def recording_enter(self):
+        threads.add(threading.current_thread())
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", recording_enter)
+    with_last_row(f"P;01001;{'w' * 70};30;1", tmp_path)
+    assert threads <= {threading.current_thread()}
+
+
+def test_no_thread_outlives_a_reading(tmp_path):
+    before = set(threading.enumerate())
+    with_last_row("P;01001;NA;30;1", tmp_path)
+    with pytest.raises(FileError):
+        with_last_row("P;01001", tmp_path)
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_gap_in_the_last_row_of_long_ids(tmp_path):
