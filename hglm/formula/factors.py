@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.cast import as_columns
-from pandas.api.types import is_numeric_dtype
+from pandas.api.types import is_list_like, is_numeric_dtype
 
 from hglm._typing import Bools, Floats, Ints
-from hglm.errors import DataError, FormulaError
+from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.formula.dates import is_text_of_days
 from hglm.formula.expression import Categorical, Expression
 from hglm.formula.frame import Frame, as_numbers, check_finite, convert, where
@@ -22,6 +22,12 @@ MOST_COLUMNS = 5_000
 MOST_SUPPORT = 500
 # From here a factor with under two rows a level is taken for an id.
 _ID_LEVELS = 1_000
+# Up to this many numbers as text are plainly classes, such as the months.
+_FEW_LEVELS = 12
+# Up to this many may be two-digit codes as well as ages, so they get a warning and no error.
+_TWO_DIGIT_LEVELS = 100
+# Above this share of numbers among the levels, the others are taken for slips.
+_MOSTLY = 0.8
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,7 @@ class Factor:
         text = self.expression.text
         value = self.expression.evaluate(frame, context)
         if self.levels is None:
-            return _numeric(_fields(value, len(frame)), frame, text)
+            return _numeric(_fields(value, len(frame), text), frame, text)
         return _codes(_labels(value, frame, text), self.levels, text)
 
     def unseen(self, frame: Frame, context: Mapping[str, Any]) -> Bools:
@@ -86,7 +92,7 @@ def learn_factor(
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata and metadata.encoder:
         raise FormulaError(f"{text} has an encoder of its own, which is not supported. Use C().")
-    fields = {} if isinstance(value, Categorical) else _fields(value, len(frame))
+    fields = {} if isinstance(value, Categorical) else _fields(value, len(frame), text)
     values: Any
     if not fields or (len(fields) == 1 and isinstance(fields.get(None), Labels)):
         factor, values = _learn_levels(expression, value if not fields else fields[None], frame)
@@ -114,9 +120,10 @@ def learn_factor(
 
 def labels_of(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Labels | None:
     """Evaluate an expression if it gives labels. Of one that gives numbers, try only one row."""
+    text = expression.text
     value = expression.evaluate(frame.row(0), context)
-    if isinstance(value, Categorical) or isinstance(_fields(value, 1).get(None), Labels):
-        return _labels(expression.evaluate(frame, context), frame, expression.text)
+    if isinstance(value, Categorical) or isinstance(_fields(value, 1, text).get(None), Labels):
+        return _labels(expression.evaluate(frame, context), frame, text)
     return None
 
 
@@ -169,22 +176,32 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
 
 
 def _check_meant_as_factor(labels: Labels, text: str) -> None:
-    """Refuse text that is mostly numbers, and dates, unless C() asked for a factor."""
+    """Refuse dates and text that is mostly numbers, or warn where the numbers may be codes."""
     levels = labels.levels
     if levels.inferred_type.startswith(("date", "timedelta")) or is_text_of_days(levels):
         raise DataError(
             f"{text!r} holds dates or times, such as {listed(levels[:1])}. Turn it into a number, "
             f"or write C({text})."
         )
-    if len(levels) > 12 and levels.inferred_type == "string":
-        digits = np.asarray(levels.str.fullmatch(r"\s*[-+]?[\d.,' ]*\d[eE+\-\d]*\s*%?\s*"))
-        if digits.mean() > 0.8 and (len(levels) > 100 or not digits.all()):
-            stray = f", apart from {listed(levels[~digits])}" if not digits.all() else ""
-            raise DataError(
-                f"{text!r} holds numbers as text{stray}, and would be a factor with "
-                f"{len(levels):,} levels. Clean and convert it; or if it is a code, write "
-                f"(1 | {text}) or C({text})."
-            )
+    if len(levels) <= _FEW_LEVELS or levels.inferred_type != "string":
+        return
+    digits = np.asarray(levels.str.fullmatch(r"\s*[-+]?[\d.,' ]*\d[eE+\-\d]*\s*%?\s*"))
+    if digits.mean() <= _MOSTLY:
+        return
+    if len(levels) > _TWO_DIGIT_LEVELS or not digits.all():
+        stray = f", apart from {listed(levels[~digits])}" if not digits.all() else ""
+        raise DataError(
+            f"{text!r} holds numbers as text{stray}, and would be a factor with "
+            f"{len(levels):,} levels. Clean and convert it; or if it is a code, write "
+            f"(1 | {text}) or C({text})."
+        )
+    if pd.to_numeric(levels, errors="coerce").notna().all():  # Bands such as 18-20 are not.
+        warn(
+            f"{text!r} holds numbers as text, such as {listed(levels[:1])}, and is taken as a "
+            f"factor with {len(levels)} levels. For a slope, convert it with pandas.to_numeric; if "
+            f"it is a code, write C({text}).",
+            DataWarning,
+        )
 
 
 def _coding(contrasts: Any, levels: list[Any], text: str, reduced: bool) -> Coding:
@@ -224,10 +241,17 @@ def _codes(labels: Labels, levels: pd.Index, text: str) -> Ints:
     return codes
 
 
-def _fields(value: Any, n: int) -> dict[Any, Any]:
+def _fields(value: Any, n: int, text: str) -> dict[Any, Any]:
     """Split a value into its columns, under the key None if it has just the one."""
     if isinstance(value, Labels):
         return {None: value}
+    if isinstance(value, list | tuple) and any(map(is_list_like, value)):
+        raise FormulaError(
+            f"{text} gives a {type(value).__name__} of columns, not one value for each row. "
+            "Remove any stray comma, and join terms with +."
+        )
+    if np.ndim(value) > 2:
+        raise FormulaError(f"{text} has {np.ndim(value)} dimensions, not just rows and columns.")
     if isinstance(value, dict) or np.ndim(value) > 1:
         columns = as_columns(value)
         return {k: x for k, x in columns.items() if not str(k).startswith("__")}

@@ -152,7 +152,10 @@ def _find(new: pd.Index, known: pd.Index, name: str) -> Ints:
 
 
 def _find_equal(new: pd.Index, known: pd.Index) -> Ints:
-    if isinstance(known, pd.IntervalIndex) and known.is_overlapping:
+    # pandas cannot look among intervals that overlap, and finds none in another time zone.
+    if isinstance(known, pd.IntervalIndex) and (
+        known.is_overlapping or (isinstance(new, pd.IntervalIndex) and _has_time_zone(known))
+    ):
         places = {level: k for k, level in enumerate(known)}
         return np.array([places.get(label, -1) for label in new], dtype=int)
     dated = [isinstance(x, pd.DatetimeIndex | pd.PeriodIndex) for x in (new, known)]
@@ -160,6 +163,10 @@ def _find_equal(new: pd.Index, known: pd.Index) -> Ints:
     if any(dated) and {new.inferred_type, known.inferred_type} & {"string", "date"}:
         return np.full(len(new), -1)
     return known.get_indexer(new)
+
+
+def _has_time_zone(intervals: pd.IntervalIndex) -> bool:
+    return isinstance(intervals.left.dtype, pd.DatetimeTZDtype)
 
 
 def _find_by_key(new: pd.Index, theirs: pd.Index, ours: pd.Index, name: str, wanted: Bools) -> Ints:

@@ -22,6 +22,8 @@ SIZES = np.array([1 / 3, 1.1, 1.2, 2.0])
 TOWNS = ["Genève", "Zug", "Zürich"]
 DECOMPOSED = [unicodedata.normalize("NFD", town) for town in TOWNS]
 OVERLAPPING = pd.IntervalIndex.from_breaks([0, 1, 2, 3], closed="both")
+SPANS = pd.IntervalIndex.from_breaks(STARTS.tz_localize("UTC"))
+LOCAL_SPANS = pd.IntervalIndex.from_breaks(STARTS.tz_localize("UTC").tz_convert("Europe/Zurich"))
 IDS = [10**17 + k for k in range(20)]
 
 
@@ -61,6 +63,7 @@ PAIRS = [
     (pd.Categorical(TOWNS), pd.Categorical(DECOMPOSED)),
     (OVERLAPPING, OVERLAPPING.copy(deep=True)),
     (OVERLAPPING, OVERLAPPING.astype(str)),
+    (SPANS, LOCAL_SPANS),
 ]
 
 
@@ -164,3 +167,9 @@ def test_text_dates_are_no_factor_unless_asked_for(form):
 
 def test_codes_that_resemble_dates_stay_a_factor():
     assert design_of(["01.11.12", "01.11.20", "10-20"], "g").fixed.width == 3
+
+
+def test_intervals_in_two_time_zones_match_by_their_instants():
+    assert match(LOCAL_SPANS[::-1], SPANS, "g").tolist() == [4, 3, 2, 1, 0]
+    an_hour_off = pd.IntervalIndex.from_breaks(STARTS.tz_localize("Europe/Zurich"))
+    assert match(an_hour_off, SPANS, "g").tolist() == [-1] * 5
