@@ -48,9 +48,11 @@ class _Term:
         row = np.repeat(np.arange(len(counts)), counts)
         slot = np.arange(z.nnz) - z.indptr[row]
         shape = (max(counts.max(), 1), len(counts))
-        codes, values = np.zeros(shape, dtype=np.int32), np.zeros(shape)
+        codes = np.zeros(shape, dtype=np.int32)
+        values = np.zeros(shape)
         codes[:, row[slot == 0]] = z.indices[slot == 0]
-        codes[slot, row], values[slot, row] = z.indices, z.data
+        codes[slot, row] = z.indices
+        values[slot, row] = z.data
         return GroupRows(codes, values)
 
 
@@ -64,7 +66,8 @@ class ArraySpec(DesignSpec):
         if not (isinstance(data, tuple) and len(data) == 2) or options.get("response"):
             raise DataError("A model built from arrays takes new data as a pair (X, terms).")
         x, names, index = _matrix(data[0], "X")
-        terms, frame = _terms(data[1], index), Frame(pd.DataFrame(index=index))
+        terms = _terms(data[1], index)
+        frame = Frame(pd.DataFrame(index=index))
         named = isinstance(data[0], pd.DataFrame) and self.fixed.names[:1] != ("x0",)
         if len(names) != len(self.fixed.names) or (named and tuple(names) != self.fixed.names):
             raise DataError(f"X must have the columns {list(self.fixed.names)}.")
@@ -73,7 +76,8 @@ class ArraySpec(DesignSpec):
         given = {name: options.get(name) for name in ("weights", "exposure", "offset")}
         vectors, gaps = self.sources.read(frame, given, {}, response=False)
         gaps |= {"X": np.isnan(x).any(axis=0), **{k: term.gaps() for k, term in terms.items()}}
-        keep, built = rows_to_predict(vectors, self.sources, gaps, index), []
+        keep = rows_to_predict(vectors, self.sources, gaps, index)
+        built = []
         for group, term in zip(self.groups, terms.values(), strict=True):
             other_form = DataError(f"The term {group.label!r} has other columns than at the fit.")
             if (term.z is None) != bool(group.factors):
@@ -161,7 +165,8 @@ def array_design(
     for label, term in read.items():
         gaps[label] = term.gaps() | (term.labels is not None and term.labels.codes < 0)
     keep = choose_rows(vectors, sources.names, gaps, index, missing)
-    specs, groups = [], []
+    specs = []
+    groups = []
     for label, term in read.items():
         if term.labels is None:
             specs.append(GroupSpec(label, (), pd.Index(term.names, name=label)))

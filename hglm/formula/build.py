@@ -54,7 +54,8 @@ def build_design(
     factor_response : bool
         Whether the response may be a factor with two levels, of which the second is the event.
     """
-    frame, given = Frame(data), {"weights": weights, "exposure": exposure, "offset": offset}
+    frame = Frame(data)
+    given = {"weights": weights, "exposure": exposure, "offset": offset}
     plan = DesignPlan(formula, frame, given, auxiliary or {}, context or {}, factor_response)
     return plan.learn(frame, missing, keep_empty_levels)
 
@@ -71,7 +72,9 @@ class DesignPlan:
         context: Mapping[str, Any],
         factor_response: bool = True,
     ) -> None:
-        self.formula, self.given, self.context = formula, given, dict(context)
+        self.formula = formula
+        self.given = given
+        self.context = dict(context)
         if isinstance(formula, str):
             refuse_dotted_names(formula)
         parsed = parse(formula)
@@ -109,7 +112,8 @@ class DesignPlan:
 
     def learn(self, frame: Frame, missing: str, keep_empty_levels: bool = False) -> Design:
         """Do the work of `build_design`."""
-        sources, (vectors, gaps) = self.sources, self.read(frame)
+        sources = self.sources
+        vectors, gaps = self.read(frame)
         keep = listed = choose_rows(vectors, sources.names, gaps, frame.index, missing)
         if keep_empty_levels:
             weightless = _weightless(vectors.weights, vectors.exposure)

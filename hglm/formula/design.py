@@ -108,7 +108,8 @@ class Sources:
         self, frame: Frame, given: Mapping[str, Any], context: Mapping[str, Any], response: bool
     ) -> tuple[Vectors, dict[str, Bools | None]]:
         """Give the vectors for all rows, and the missing rows of each column behind them."""
-        found, gaps = dict[str, Any](), dict[str, Any]()
+        found: dict[str, Any] = {}
+        gaps: dict[str, Any] = {}
         for name, value in given.items():
             if value is None and name in self.options and (response or name != "weights"):
                 value = self.options[name]
@@ -200,7 +201,8 @@ class DesignSpec:
         Without `groups` every level counts as unseen, and the grouping columns are not needed.
         A term with no known level at all gets a warning, unless the caller says to `expect_new`.
         """
-        frame, strict = Frame(data), is_strict(unseen)
+        frame = Frame(data)
+        strict = is_strict(unseen)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         vectors, gaps = self.sources.read(frame, given, self.context, response)
         extra = {name: self.auxiliary[name] for name in auxiliary if name in self.auxiliary}
@@ -211,7 +213,8 @@ class DesignSpec:
             keep = choose_rows(vectors, self.sources.names, gaps, frame.index, "drop")
         else:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
-        rows, built = frame.select(keep), []
+        rows = frame.select(keep)
+        built = []
         for group in self.groups:
             values = group.values(rows)
             if groups:

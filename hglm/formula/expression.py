@@ -139,7 +139,8 @@ class Expression:
 
     def _series(self, frame: Frame, k: int) -> pd.Series:
         """Give a column as the code should see it."""
-        name, factor = self.columns[k], self.code.startswith("C(")
+        name = self.columns[k]
+        factor = self.code.startswith("C(")
         values = frame[name]
         if name in self.orders:
             return _ordered(frame.labels(name), self.orders[name], name)
@@ -214,7 +215,8 @@ class _Binder(ast.NodeTransformer):
     """Replaces columns by numbered names. A column hides a function, except where it is called."""
 
     def __init__(self, frame: Frame, context: Mapping[str, Any]) -> None:
-        self.frame, self.known = frame, {*FUNCTIONS, *context}
+        self.frame = frame
+        self.known = {*FUNCTIONS, *context}
         self.own = list(context)
         self.columns: list[str] = []
 

@@ -88,7 +88,8 @@ def learn_factor(
     expression: Expression, frame: Frame, context: Mapping[str, Any]
 ) -> tuple[Factor, Any]:
     """Learn a factor, and give its values on the same rows."""
-    text, value = expression.text, expression.evaluate(frame, context)
+    text = expression.text
+    value = expression.evaluate(frame, context)
     metadata = getattr(value, "__formulaic_metadata__", None)
     if metadata and metadata.encoder:
         raise FormulaError(f"{text} has an encoder of its own, which is not supported. Use C().")
@@ -99,7 +100,8 @@ def learn_factor(
     else:
         form = metadata.format if metadata else "{name}[{field}]"
         names = np.array([text if k is None else form.format(name=text, field=k) for k in fields])
-        full, reduced = Coding(tuple(names.tolist()), np.arange(len(names))), None
+        full = Coding(tuple(names.tolist()), np.arange(len(names)))
+        reduced = None
         if metadata and metadata.spans_intercept:
             picks = np.flatnonzero([k != metadata.drop_field for k in fields])
             reduced = Coding(tuple(names[picks].tolist()), picks)
@@ -147,7 +149,8 @@ def _support(column: Any) -> Floats | None:
 
 
 def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Factor, Ints]:
-    text, labels = expression.text, _labels(value, frame, expression.text).occurring()
+    text = expression.text
+    labels = _labels(value, frame, text).occurring()
     if not isinstance(value, Categorical):
         _check_meant_as_factor(labels, text)
         value = Categorical(labels)

@@ -36,7 +36,8 @@ class Frame:
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         self.names, self._index = _outline(data)
-        self._data, self._loose = data, isinstance(data, pd.DataFrame) and LOOSE_NAMES in data.attrs
+        self._data = data
+        self._loose = isinstance(data, pd.DataFrame) and LOOSE_NAMES in data.attrs
         self._rows: Ints | None = None
         self._read: dict[str, tuple[Any, Bools | None]] = {}
         self._selected: dict[str, Any] = {}
@@ -85,7 +86,8 @@ class Frame:
 
     def labels(self, name: str) -> Labels:
         """Read a column as labels."""
-        values, gaps = self[name], self.missing(name)
+        values = self[name]
+        gaps = self.missing(name)
         if isinstance(values, Labels):
             return values
         complete = gaps is None or not gaps.any()

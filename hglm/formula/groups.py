@@ -70,7 +70,8 @@ class GroupSpec:
         codes = self.codes(labels, index, strict)
         if self.step is None or not (new := (codes < 0) & (labels[0].codes >= 0)).any():
             return GroupRows(codes, values)
-        unseen, beyond = labels[0].levels[labels[0].codes[new]], np.zeros(len(codes), dtype=int)
+        unseen = labels[0].levels[labels[0].codes[new]]
+        beyond = np.zeros(len(codes), dtype=int)
         places = np.full(len(unseen), np.nan)
         if self.step:
             places = timeline.distances(unseen, self.levels) / self.step
@@ -113,7 +114,8 @@ class GroupPlan:
     def __init__(
         self, terms: Sequence[RandomTerm], frame: Frame, context: Mapping[str, Any]
     ) -> None:
-        self.terms, self.factors = terms, terms[0].factors
+        self.terms = terms
+        self.factors = terms[0].factors
         self.label = ":".join(self.factors)
         for name in self.factors:
             frame.require(name)

@@ -34,7 +34,8 @@ class Labels:
             return values
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             values = pd.Categorical(values)
-            codes, levels = values.codes, values.categories
+            codes = values.codes
+            levels = values.categories
             if _is_decomposed(levels):
                 rank, levels = pd.factorize(levels.map(composed))
                 codes = np.append(rank, -1).astype(np.int32)[codes]
@@ -58,7 +59,8 @@ class Labels:
             rank, levels = pd.factorize(found.map(composed), sort=True)
         elif _is_text(found):  # Distinct already, so sorting is enough.
             order = found.argsort()
-            rank, levels = np.argsort(order), found.take(order)
+            rank = np.argsort(order)
+            levels = found.take(order)
         else:
             rank, levels = pd.factorize(found, sort=True)
         return cls(np.append(rank, -1).astype(np.int32)[codes], levels, complete=True)

@@ -81,7 +81,10 @@ class MatrixSpec:
 
     def fill(self, values: Sequence[Any], n: int) -> Columns:
         """Build the matrix from each factor's codes or columns."""
-        coded, dense, places, start = [], [], list[int](), 0
+        coded = []
+        dense = []
+        places: list[int] = []
+        start = 0
         for block in self.blocks:
             codings = _codings(self.factors, block)
             parts = [
@@ -167,7 +170,8 @@ def _column(coding: Coding, values: Any, j: int) -> Floats:
 def _coded(parts: Sequence[tuple[Coding, Any]], start: int, width: int) -> Coded:
     """Give each row the number of its column from one, or zero where a factor is at its base."""
     codes: Any = 1
-    numbers, stride = None, 1
+    numbers = None
+    stride = 1
     for coding, values in parts:
         assert coding.picks is not None
         if isinstance(values, list):

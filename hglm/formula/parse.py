@@ -100,9 +100,12 @@ def _parse(formula: str) -> ParsedFormula:
             formula, len(formula), "Nothing follows the ~. For a mean alone write y ~ 1."
         )
     cuts = [k for k, mark in enumerate(right) if k == 0 or (mark.kind in "+-" and not mark.depth)]
-    fixed, offsets, random = [], [], []
+    fixed = []
+    offsets = []
+    random = []
     for lo, hi in pairwise([*cuts, len(right)]):
-        piece, end = right[lo:hi], right[hi].at if hi < len(right) else len(formula)
+        piece = right[lo:hi]
+        end = right[hi].at if hi < len(right) else len(formula)
         sign, body = (piece[0].kind, piece[1:]) if piece[0].kind in "+-" else ("+", piece)
         bars = [mark for mark in body if mark.kind == "|"]
         calls = [m for m in body if m.kind == "python" and m.text.startswith("offset(")]
@@ -139,7 +142,8 @@ def _marks(formula: str) -> list[_Mark]:
     marks: list[_Mark] = []
     opened: list[int] = []
     for token in tokens:
-        kind, at = token.kind.value, token.source_start
+        kind = token.kind.value
+        at = token.source_start
         if kind == "operator" and formula[at] != "%":
             spaced = enumerate(formula[at : token.source_end + 1], at)
             marks += [_Mark(c, c, i, len(opened)) for i, c in spaced if not c.isspace()]

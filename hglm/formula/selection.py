@@ -127,7 +127,8 @@ def mark_rows(
         Each column's missing rows. There the response and the offset may be anything.
     """
     check_volumes(vectors, names, index)
-    y, lacking = vectors.response, any_missing(gaps, len(index))
+    y = vectors.response
+    lacking = any_missing(gaps, len(index))
     assert y is not None
     empty = np.zeros(len(index), dtype=bool)
     if vectors.weights is not None:

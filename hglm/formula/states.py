@@ -67,7 +67,8 @@ class _Column:
     context: Mapping[str, Any]
 
     def reduce(self, function: Callable[[Floats], Any], *combine: Any) -> Any:
-        expression, context = self.expression, self.context
+        expression = self.expression
+        context = self.context
 
         def apply(data: Any) -> Any:
             x = np.asarray(expression.evaluate(Frame(data), context), dtype=float)
@@ -107,7 +108,8 @@ class _Column:
 
     def _ranked(self, ranks: Ints) -> Floats:
         """Find the values of some ranks, sixteen bits in each pass."""
-        keys, ranks = np.zeros(len(ranks), dtype=np.uint64), ranks.copy()
+        keys = np.zeros(len(ranks), dtype=np.uint64)
+        ranks = ranks.copy()
         for shift in map(np.uint64, (48, 32, 16, 0)):
             prefixes, which = np.unique(keys, return_inverse=True)
             counts = self.reduce(partial(_count_digits, prefixes, shift))
@@ -122,7 +124,8 @@ def _count_digits(prefixes: Ints, shift: np.uint64, x: Floats) -> Ints:
     """Count the next digits after each prefix, in integers that sort as the floats do."""
     bits = np.ascontiguousarray(x).view(np.uint64)
     keys = np.where(bits & _SIGN, ~bits, bits | _SIGN) >> shift
-    heads, digits = keys >> np.uint64(16), keys.astype(np.uint16)
+    heads = keys >> np.uint64(16)
+    digits = keys.astype(np.uint16)
     return np.array([np.bincount(digits[heads == head], minlength=2**16) for head in prefixes])
 
 
@@ -162,13 +165,15 @@ def _basis_spline(
     include_intercept: bool = False, lower_bound: Any = None, upper_bound: Any = None,
     extrapolation: str = "raise",
 ) -> State:  # fmt: skip
-    ends, state = column.extremes(), State()
+    ends = column.extremes()
+    state = State()
     if df and knots is None and (count := df - degree - include_intercept) > 0:
         low, high = ends
         if extrapolation != "extend":
             low = low if lower_bound is None else lower_bound
             high = high if upper_bound is None else upper_bound
-        df, knots = None, column.quantiles(np.linspace(0, 1, count + 2)[1:-1], low, high).tolist()
+        df = None
+        knots = column.quantiles(np.linspace(0, 1, count + 2)[1:-1], low, high).tolist()
     bounds = lower_bound, upper_bound
     FUNCTIONS["bs"](
         ends, df, knots, degree, include_intercept, *bounds, extrapolation, _state=state

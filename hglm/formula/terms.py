@@ -47,7 +47,10 @@ def read_terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
 
 def _check_expansion(text: str) -> None:
     """Count the terms that the operators could make, before formulaic makes them."""
-    total, factor, operator, stack = 0.0, 0.0, "+", []
+    total = 0.0
+    factor = 0.0
+    operator = "+"
+    stack = []
     for token in tokenize(_BRACKETED_POWER.sub(r"\1 \2 ", text)):
         if token.token == "." and token.kind.value != "python":
             raise FormulaError("A dot for all other columns is not supported; name the columns.")
@@ -57,11 +60,14 @@ def _check_expansion(text: str) -> None:
             continue
         if token.kind.value == "context" and token.token == "(":
             stack.append((total, factor, operator))
-            total, factor, operator = 0.0, 0.0, "+"
+            total = 0.0
+            factor = 0.0
+            operator = "+"
             continue
         size = 1.0
         if token.kind.value == "context":
-            size, (total, factor, operator) = total + factor, stack.pop()
+            size = total + factor
+            total, factor, operator = stack.pop()
         if operator in ("**", "^"):
             if not re.fullmatch(r"[0-9]{1,9}", token.token):
                 raise FormulaError(
@@ -78,7 +84,8 @@ def _check_expansion(text: str) -> None:
             crossed = factor * size if operator in ("*", ":") else 0.0
             factor = crossed if operator == ":" else crossed + factor + size
         else:
-            total, factor = total + factor, size
+            total += factor
+            factor = size
         if total + factor > MOST_TERMS:
             raise FormulaError(f"The formula expands to more than {MOST_TERMS:,} terms.")
 

@@ -37,7 +37,8 @@ def distances(labels: pd.Index, line: pd.Index) -> Floats:
             own = own.tz_convert(line.tz)
         if _in_whole_days(line) or own.tz is None or line.tz is None:
             # By the calendar a day is a day, even when the clocks change.
-            own, line = own.tz_localize(None), line[:1].tz_localize(None)
+            own = own.tz_localize(None)
+            line = line[:1].tz_localize(None)
         return ((own - line[0]) / _DAY).to_numpy()
     return np.full(len(labels), np.nan)
 

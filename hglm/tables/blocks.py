@@ -28,7 +28,7 @@ _FIRST_COMBINING_BYTE = 0xCC
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     """Rows without empty ones and repeated headers.
 
     Attributes
@@ -68,7 +68,7 @@ class Block:
         return unicodedata.normalize("NFC", self.data.decode()).encode()
 
 
-def blocks(layout: Layout) -> Iterator[Block]:
+def blocks(layout: Layout) -> Iterator[TextBlock]:
     """Check and give the rows under the header. A thread checks one block ahead of the caller."""
     checked = _checked_blocks(layout)
     with ThreadPoolExecutor(max_workers=1, thread_name_prefix="hglm") as checker:
@@ -81,7 +81,7 @@ def blocks(layout: Layout) -> Iterator[Block]:
             yield block
 
 
-def _checked_blocks(layout: Layout) -> Iterator[Block]:
+def _checked_blocks(layout: Layout) -> Iterator[TextBlock]:
     content = layout.content
     start = layout.header.stop
     line = content.count(b"\n", 0, start) + 1
@@ -111,7 +111,7 @@ def _field_ends(data: bytes, sep: str) -> Ints | None:
     return np.flatnonzero(breaks & ~np.logical_xor.accumulate(is_quote))
 
 
-def _regular(layout: Layout, start: int, stop: int, line: int) -> Block | None:
+def _regular(layout: Layout, start: int, stop: int, line: int) -> TextBlock | None:
     """Check rows in vectorised steps; None if they need a closer look."""
     sep = layout.sep
     width = len(layout.names)
@@ -147,7 +147,9 @@ def _regular(layout: Layout, start: int, stop: int, line: int) -> Block | None:
     ends = ends.reshape(-1, width)
     if layout.bare_na or len(view) < len(data):
         data = view.tobytes()
-    return Block(data, sep, ends, lines[:-1][keep], spans, start + stops[-1], lines[-1], warnings)
+    return TextBlock(
+        data, sep, ends, lines[:-1][keep], spans, start + stops[-1], lines[-1], warnings
+    )
 
 
 def _skipped(layout: Layout, view: np.ndarray, starts: Ints, stops: Ints) -> Bools:
@@ -180,7 +182,7 @@ def _without_bare_na(view: np.ndarray, ends: Ints) -> np.ndarray:
     return view
 
 
-def _rewritten(layout: Layout, start: int, stop: int, line: int) -> Block:
+def _rewritten(layout: Layout, start: int, stop: int, line: int) -> TextBlock:
     """Split rows one at a time, refuse the faulty ones, and write the others regularly."""
     width = len(layout.names)
     out = io.StringIO()
@@ -208,7 +210,7 @@ def _rewritten(layout: Layout, start: int, stop: int, line: int) -> Block:
     ends = np.reshape(np.asarray(_field_ends(data, "\t")), (-1, width))
     rows = np.array(found, dtype=np.int64).reshape(-1, 4)
     next_line = line + layout.content.count(b"\n", start, end)
-    return Block(data, "\t", ends, rows[:, 0], rows[:, 1:], end, next_line, warnings)
+    return TextBlock(data, "\t", ends, rows[:, 0], rows[:, 1:], end, next_line, warnings)
 
 
 def _check_swallowed(layout: Layout, row: bytes, line: int) -> list[str]:

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Ints
-from hglm.tables.blocks import Block
+from hglm.tables.blocks import TextBlock
 
 _WORD = 8
 _WIDEST = 64
 _MASKS = np.array([256**k - 1 for k in range(_WORD + 1)], dtype="<u8")
 
 # Codes for some rows, and the bytes of the distinct cells that they point to.
-Piece = tuple[Ints, np.ndarray]
+EncodedCells = tuple[Ints, np.ndarray]
 
 
-def piece(block: Block, column: int) -> Piece:
+def encode(block: TextBlock, column: int) -> EncodedCells:
     """Encode a block's column, comparing its cells as integers of eight bytes each."""
     starts = block.starts(column)
     ends = block.ends[:, column]
@@ -44,7 +44,7 @@ def piece(block: Block, column: int) -> Piece:
     return _factorize(words)
 
 
-def join(pieces: list[Piece]) -> pd.Series:
+def join(pieces: list[EncodedCells]) -> pd.Series:
     """Make one categorical column of text."""
     cells = np.concatenate([cells for _, cells in pieces])
     if cells.dtype == object:
@@ -59,7 +59,7 @@ def join(pieces: list[Piece]) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), categories, validate=False))
 
 
-def _factorize(words: list[np.ndarray]) -> Piece:
+def _factorize(words: list[np.ndarray]) -> EncodedCells:
     codes, found = pd.factorize(words[0], size_hint=1024)
     for word in words[1:]:
         # Often the first bytes tell all cells apart.

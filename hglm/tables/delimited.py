@@ -18,7 +18,7 @@ from hglm._typing import Ints
 from hglm.formula.labels import fold
 from hglm.tables import categories
 from hglm.tables.assembly import Cells
-from hglm.tables.blocks import Block, blocks
+from hglm.tables.blocks import TextBlock, blocks
 from hglm.tables.columns import Column
 from hglm.tables.header import column_name
 from hglm.tables.layout import Layout
@@ -57,7 +57,7 @@ class _Plan:
 class _Scan:
     """A block's encoded categories, and the columns whose numbers pandas would misread."""
 
-    encoded: dict[int, categories.Piece]
+    encoded: dict[int, categories.EncodedCells]
     misread: set[int]
 
 
@@ -119,7 +119,7 @@ def _text_kind(sample: Column) -> str:
     return _WORDS if (sample.strays(".") & sample.strays(",")).all() else _TEXT
 
 
-def _parse_all(parts: Iterator[Block], plan: _Plan) -> tuple[dict[int, pd.Series], Ints]:
+def _parse_all(parts: Iterator[TextBlock], plan: _Plan) -> tuple[dict[int, pd.Series], Ints]:
     """Give the columns, but for those that turn out otherwise than planned, and each row's line."""
     pieces: dict[int, list[pd.Series]] = {k: [] for k, x in plan.kinds.items() if x != _CATEGORY}
     scans: list[Future[_Scan]] = []
@@ -148,17 +148,17 @@ def _parse_all(parts: Iterator[Block], plan: _Plan) -> tuple[dict[int, pd.Series
     return columns, np.concatenate(lines)
 
 
-def _scan(block: Block, plan: _Plan) -> _Scan:
+def _scan(block: TextBlock, plan: _Plan) -> _Scan:
     """Do the work on a block that needs only its bytes, and not pandas' parser."""
     # Each column's ends side by side in memory, because the work goes column by column.
     block = replace(block, ends=block.ends.astype(np.int32, order="F"))
-    encoded = {k: categories.piece(block, k) for k in plan.columns(_CATEGORY)}
+    encoded = {k: categories.encode(block, k) for k in plan.columns(_CATEGORY)}
     misgrouped = _misgrouped(block, plan.thousands) if plan.thousands else set()
     misread = {k for k in plan.columns(_NUMBER) if k in misgrouped or _loses_digits(block, k)}
     return _Scan(encoded, misread)
 
 
-def _parse(block: Block, plan: _Plan) -> dict[int, pd.Series]:
+def _parse(block: TextBlock, plan: _Plan) -> dict[int, pd.Series]:
     """Parse the columns that are not categories."""
     others = [k for k, kind in plan.kinds.items() if kind != _CATEGORY]
     if not others:
@@ -195,7 +195,7 @@ def _is_as_planned(values: pd.Series, kind: str) -> bool:
     return not ((numbers >= limit).any() or (numbers <= -limit).any())
 
 
-def _loses_digits(block: Block, column: int) -> bool:
+def _loses_digits(block: TextBlock, column: int) -> bool:
     """Tell whether a cell has leading zeros, or more digits than pandas reads."""
     view = np.frombuffer(block.data, np.uint8)
     starts = block.starts(column)
@@ -210,7 +210,7 @@ def _loses_digits(block: Block, column: int) -> bool:
     return bool(_is_digit(view[1:].take(starts.compress(firsts == ord("0")))).any())
 
 
-def _misgrouped(block: Block, thousands: str) -> set[int]:
+def _misgrouped(block: TextBlock, thousands: str) -> set[int]:
     """Find columns with a thousands separator out of place: pandas would read 12.5 as 125."""
     view = np.frombuffer(b"\n" * 4 + block.data + b"\n" * 4, np.uint8)
     marks = np.flatnonzero(view == ord(thousands))

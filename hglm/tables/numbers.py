@@ -32,7 +32,10 @@ _PATTERNS = {
 }
 _SHAPE = str.maketrans("０23456789１２３４５６７８９", "0" + "1" * 17)
 _LONGEST = 400
-_NUMBER, _WHOLE, _NEGATIVE, _PERCENT = 1, 2, 4, 8
+_NUMBER = 1
+_WHOLE = 2
+_NEGATIVE = 4
+_PERCENT = 8
 
 
 @dataclass(frozen=True)
