@@ -48,7 +48,7 @@ class Coding:
 
 
 @dataclass(frozen=True)
-class Factor:
+class FormulaFactor:
     """What was learnt of a factor.
 
     Attributes
@@ -86,7 +86,7 @@ class Factor:
 
 def learn_factor(
     expression: Expression, frame: Frame, context: Mapping[str, Any]
-) -> tuple[Factor, Any]:
+) -> tuple[FormulaFactor, Any]:
     """Learn a factor, and give its values on the same rows."""
     text = expression.text
     value = expression.evaluate(frame, context)
@@ -108,7 +108,7 @@ def learn_factor(
         values = _numeric(fields, frame, text)
         if _is_full_cubic_basis(expression, values):
             reduced = Coding(full.names[:-1], np.arange(len(names) - 1))
-        factor = Factor(expression, None, full, reduced)
+        factor = FormulaFactor(expression, None, full, reduced)
         if len(names) > 1 and len(expression.columns) == 1:
             factor = replace(factor, support=_support(frame[expression.columns[0]]))
 
@@ -148,7 +148,7 @@ def _support(column: Any) -> Floats | None:
     )
 
 
-def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Factor, Ints]:
+def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[FormulaFactor, Ints]:
     text = expression.text
     labels = _labels(value, frame, text).occurring()
     if not isinstance(value, Categorical):
@@ -174,7 +174,7 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[Fac
         full, reduced = (_coding(value.contrasts, levels.tolist(), text, r) for r in (False, True))
     except (TypeError, ValueError) as error:
         raise FormulaError(f"The contrasts of {text} do not fit its levels: {error}") from None
-    factor = Factor(expression, levels, full, reduced if value.spans_intercept else None)
+    factor = FormulaFactor(expression, levels, full, reduced if value.spans_intercept else None)
     return factor, _codes(labels, levels, text)
 
 

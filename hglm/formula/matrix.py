@@ -15,7 +15,7 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.errors import FormulaError
 from hglm.formula.expression import Expression, bind, used_context
-from hglm.formula.factors import MOST_COLUMNS, Coding, Factor, learn_factor
+from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor
 from hglm.formula.frame import Frame
 from hglm.formula.terms import full_rank_structure, read_terms
 from hglm.linalg.columns import Coded, Columns
@@ -25,7 +25,7 @@ _NARROW = 3
 
 
 @dataclass(frozen=True)
-class Block:
+class FactorProduct:
     """Every product of one column from each of some factors; the first varies fastest.
 
     Attributes
@@ -53,8 +53,8 @@ class MatrixSpec:
     """
 
     names: tuple[str, ...]
-    factors: tuple[Factor, ...]
-    blocks: tuple[Block, ...]
+    factors: tuple[FormulaFactor, ...]
+    blocks: tuple[FactorProduct, ...]
     context: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -129,7 +129,7 @@ class MatrixPlan:
         learnt = [learn_factor(expression, frame, self.context) for expression in self.expressions]
         factors = tuple(factor for factor, _ in learnt)
         blocks = tuple(
-            Block(":".join(factors[k].expression.text for k in term) or "Intercept", parts)
+            FactorProduct(":".join(factors[k].expression.text for k in term) or "Intercept", parts)
             for term, parts in full_rank_structure(
                 self._terms, tuple(f.reduced is not None for f in factors)
             )
@@ -150,7 +150,7 @@ class MatrixPlan:
         return spec, spec.fill([values for _, values in learnt], len(frame))
 
 
-def _codings(factors: Sequence[Factor], block: Block) -> list[Coding]:
+def _codings(factors: Sequence[FormulaFactor], block: FactorProduct) -> list[Coding]:
     return [(reduced and factors[k].reduced) or factors[k].full for k, reduced in block.parts]
 
 

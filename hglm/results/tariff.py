@@ -11,7 +11,7 @@ import pandas as pd
 from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.formula import DesignSpec, MatrixSpec
-from hglm.formula.factors import Factor
+from hglm.formula.factors import FormulaFactor
 from hglm.formula.frame import Frame
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
@@ -161,7 +161,7 @@ def _grid(spec: DesignSpec, used: list[int], data: Any) -> tuple[pd.Index, list[
     return index, values, len(axes) < len(used)
 
 
-def _curve_values(factor: Factor, data: Any) -> pd.Index:
+def _curve_values(factor: FormulaFactor, data: Any) -> pd.Index:
     if factor.support is None or not factor.expression.rowwise:
         raise ModelError(
             f"{factor.expression.text} is not a function of one column, so it has no table."

@@ -8,12 +8,12 @@ from pandas.api.types import is_string_dtype
 
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
 from hglm.formula.design import Sources
-from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, Coding, Factor
+from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, Coding, FormulaFactor
 from hglm.saving.codec import Scope, need
 from hglm.saving.expressions import check_expression
 
 
-def check_factor(factor: Factor, scope: Scope) -> None:
+def check_factor(factor: FormulaFactor, scope: Scope) -> None:
     """Check that the codings fit the levels, or the columns that the expression gives."""
     extent = check_expression(factor.expression, scope)
     width = extent.n_columns

@@ -17,8 +17,8 @@ from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
 from hglm.formula.arrays import ArraySpec
 from hglm.formula.design import Sources
 from hglm.formula.expression import Expression
-from hglm.formula.factors import Coding, Factor
-from hglm.formula.matrix import Block
+from hglm.formula.factors import Coding, FormulaFactor
+from hglm.formula.matrix import FactorProduct
 from hglm.formula.terms import MOST_ORDER
 from hglm.results import HGLMResults
 from hglm.saving import design_checks, estimate_checks
@@ -79,7 +79,7 @@ CODING = Record(
 )
 FACTOR = Record(
     "factor",
-    Factor,
+    FormulaFactor,
     Field("expression", "expression", EXPRESSION),
     Field("levels", "levels", Nullable(LABELS)),
     Field("full", "full", CODING),
@@ -89,7 +89,7 @@ FACTOR = Record(
 )
 PRODUCT = Record(
     "product",
-    Block,
+    FactorProduct,
     Field("term", "term", TEXT),
     Field("factors", "parts", List(Row(COUNT, FLAG), most=MOST_ORDER)),
 )
