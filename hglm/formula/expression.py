@@ -20,6 +20,7 @@ from hglm.formula.frame import Frame, where
 from hglm.formula.labels import Labels, composed, listed
 from hglm.formula.rowwise import is_column
 
+# A basis is dense, so a slip such as df=10000 would exhaust the memory.
 MOST_BASIS = 500
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")

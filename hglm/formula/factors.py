@@ -18,7 +18,9 @@ from hglm.formula.frame import Frame, as_numbers, check_finite, convert, where
 from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed
 from hglm.formula.rowwise import is_rowwise
 
+# The fixed effects' matrix is dense: at this width it takes 200 MB.
 MOST_COLUMNS = 5_000
+# Enough points to draw a curve, without keeping the whole column in the model.
 MOST_SUPPORT = 500
 # From here a factor with under two rows a level is taken for an id.
 _ID_LEVELS = 1_000

@@ -16,6 +16,7 @@ from hglm.formula.matrix import MatrixPlan, MatrixSpec
 from hglm.formula.parse import RandomTerm
 from hglm.linalg.columns import Columns
 
+# The parameters of a covariance grow as the square of its columns.
 MOST_SLOPES = 40
 
 

@@ -15,6 +15,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from hglm.errors import FormulaError
 
+# Beyond any real formula; the limits keep parsing quick, and within Python's recursion limit.
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 30
 

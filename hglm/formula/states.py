@@ -16,6 +16,7 @@ from hglm.formula.frame import Frame, where
 from hglm.formula.rowwise import has_summary, is_column
 from hglm.linalg.parts import Parts
 
+# The distinct values of all partitions are gathered in one process, and must fit there.
 _MOST_DISTINCT = 1_000_000
 _SIGN = np.uint64(2**63)
 

@@ -16,6 +16,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from hglm.errors import FormulaError
 from hglm.formula.parse import translated
 
+# Expanding a formula takes time that is exponential in the order of its interactions.
 MOST_TERMS = 1_000
 MOST_ORDER = 8
 

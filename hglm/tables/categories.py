@@ -12,6 +12,7 @@ from hglm._typing import Ints
 from hglm.tables.blocks import TextBlock
 
 _WORD = 8
+# Every cell is padded to the longest, so longer ones are compared as Python bytes instead.
 _WIDEST = 64
 _MASKS = np.array([256**k - 1 for k in range(_WORD + 1)], dtype="<u8")
 

@@ -18,6 +18,7 @@ from hglm.tables.numbers import GAP_MARKS, MISSING, Numbers, Shapes
 _STRAY = 0.1
 # Up to this share of cells such as 07 are slips of the hand, and do not make a column of codes.
 _PADDED = 0.05
+# Enough cells to tell words from numbers, at a cost that does not grow with the file.
 _PROBE = 1000
 _GAPS = sorted({*GAP_MARKS, *map(str.upper, GAP_MARKS), "NULL", "NaN", "nan"})
 _SHEET_ERRORS = [

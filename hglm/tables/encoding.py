@@ -5,6 +5,7 @@ import re
 
 from hglm.errors import DataWarning, FileError, require, warn
 
+# Small enough for the decoded copy to stay in the cache.
 _PIECE = 2**16
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",

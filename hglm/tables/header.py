@@ -9,6 +9,7 @@ from statistics import median
 from hglm.errors import FileError
 from hglm.tables.numbers import MISSING
 
+# More rows than any title above a header, and few enough to look at one by one.
 TOP_ROWS = 200
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*")
 

@@ -31,6 +31,7 @@ _PATTERNS = {
     for mark, other in OTHER_MARK.items()
 }
 _SHAPE = str.maketrans("０23456789１２３４５６７８９", "0" + "1" * 17)
+# Longer than the largest float written in full, so longer texts need no parsing.
 _LONGEST = 400
 _NUMBER = 1
 _WHOLE = 2

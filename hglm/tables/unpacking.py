@@ -14,6 +14,7 @@ from pathlib import Path
 from hglm.errors import FileError, HGLMError, require
 
 ZIP_MARK = b"PK\x03\x04"
+# Enough for a compressed file in a compressed archive; an archive may also contain itself.
 _MOST_LAYERS = 3
 _WORKBOOK_PARTS = {"[Content_Types].xml", "xl/workbook.xml", "content.xml"}
 
