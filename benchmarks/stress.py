@@ -14,9 +14,9 @@ from scipy.special import expit, logit, ndtr
 
 import hglm
 from benchmarks.measure import markdown
-from hglm.solver.criterion import Criterion
-from hglm.solver.layout import lay_out
-from hglm.solver.start import start
+from hglm.solver.methods import make_criterion
+from hglm.solver.rows import lay_out
+from hglm.solver.search import start
 
 TOLERANCE = 1e-3
 FAMILIES = ["gaussian", "poisson", "binomial", "gamma", "tweedie"] * 2
@@ -123,9 +123,11 @@ def slow_maximum(fit: hglm.HGLMResults) -> float:
     """
     training = fit._posed()
     h, parameters, coef = start(training.problem, lay_out(training.problem, 1))
-    criterion, best = Criterion(h, parameters, training.options), -np.inf
-    p, near = criterion.n_outer, coef
-    exact = not (p and criterion.restricted)
+    criterion = make_criterion(h, parameters, training.options)
+    p = criterion.n_beta
+    exact = criterion.gradient_is_exact
+    best = -np.inf
+    near = coef
 
     def loss(theta: np.ndarray) -> Any:
         nonlocal best, near
@@ -136,15 +138,15 @@ def slow_maximum(fit: hglm.HGLMResults) -> float:
             slope = now.gradient[:p]
             step = np.linalg.lstsq(now.information[:p, :p], slope, rcond=None)[0]
             if step @ slope < (1e-6 if exact else 1e-11):
-                near, best = now, max(best, now.shown)
-                return (-now.shown, -now.gradient[p:]) if exact else -now.shown
+                near, best = now, max(best, now.reported)
+                return (-now.reported, -now.gradient[p:]) if exact else -now.reported
             x = x + np.pad(step, (0, len(theta))) / max(
-                1.0, np.abs(step * criterion.reach[:p]).max()
+                1.0, np.abs(step * criterion.sensitivities[:p]).max()
             )
         wall = 1e3 - max(best, -1e12)
         return (wall, 0 * theta) if exact else wall
 
-    first, low, high = parameters.box.T
+    first, low, high = parameters.search_box.T
     of_terms = np.arange(len(first)) >= parameters.n_response
     limits = {"eps": 1e-3, "ftol": 1e-9, "gtol": 3e-3, "maxfun": 60 if exact else 120}
     for theta in (first * np.where(of_terms, 0.1, 1), np.minimum(first + 2.5 * of_terms, high)):
@@ -154,7 +156,7 @@ def slow_maximum(fit: hglm.HGLMResults) -> float:
 
 
 def run(seed: int, check: bool = True) -> Outcome:
-    """Fit one model. EQL maximises nothing, so it has no gap."""
+    """Fit one model. EQL and moments maximise nothing, so they have no gap."""
     formula, data, model, options = draw_model(seed)
     about, began = (seed, model["family"], options["method"]), time.perf_counter()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -165,7 +167,7 @@ def run(seed: int, check: bool = True) -> Outcome:
             status = "refused" if isinstance(error, hglm.errors.HGLMError) else "crashed"
             return Outcome(*about, f"{status}: {error}", time.perf_counter() - began)
         seconds = time.perf_counter() - began
-        if not (fit.converged and check) or fit.method == "EQL":
+        if not (fit.converged and check) or fit.method == "EQL" or fit._estimates.by_moments:
             return Outcome(*about, "converged" if fit.converged else "not converged", seconds)
         reached = fit.llf if fit.method == "ML" else fit.llf_restricted
         return Outcome(*about, "converged", seconds, float(slow_maximum(fit) - reached))

@@ -4,12 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from hglm import datasets, errors
-from hglm.assembly.ordered import AR1, RandomWalk
-from hglm.assembly.structures import CAR, SAR, Correlated
 from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
 from hglm.results import HGLMResults, Tariff, TestResult
 from hglm.results.base import Result as _Result
+from hglm.terms import AR1, CAR, SAR, Correlated, RandomWalk
 
 if TYPE_CHECKING:
     from hglm import compare, credibility

@@ -4,33 +4,34 @@ import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from hglm._typing import Floats
 from hglm.assembly import checks
 from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
 from hglm.assembly.loading import check_cap, load_totals, read_cap
-from hglm.assembly.pieces import Piece
+from hglm.assembly.prepared import PreparedRows
 from hglm.assembly.response import check_counts
 from hglm.assembly.scale import quasi_twin, read_scale, solver_scale, warn_of_scale, warn_of_tail
-from hglm.assembly.terms import labelled, make_groups, with_all_rows
+from hglm.assembly.terms import Group, all_priors, all_slots, labelled, make_groups, with_all_rows
 from hglm.errors import ModelError, whole_number
 from hglm.families import choose, make_family
 from hglm.families.binomial import Binomial
 from hglm.formula import Design, build_design
 from hglm.formula.arrays import array_design
 from hglm.formula.frame import is_partitioned
+from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.machine import available_cores
 from hglm.linalg.parts import Parts, Whole
 from hglm.report.progress import progress
 from hglm.results import HGLMResults
 from hglm.results.training import Training
-from hglm.solver import Options, Problem, Term, merge_cells, solve
-from hglm.solver.loglinear import LogLinear
-from hglm.solver.problem import Method
+from hglm.solver import Data, Options, Problem, solve
 
 _METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
 
@@ -127,7 +128,8 @@ class HGLM:
 
     def _prepare(self, design: Design, frames: Parts[Any] | None, random: Any) -> None:
         """Set up from all rows, or from a sample with every level and the partitions' frames."""
-        family, cap = self._family, self._cap
+        family = self._family
+        cap = self._cap
         self._inputs = design, frames, random
         if "scale" in design.auxiliary and not family.has_scale:
             raise ModelError(
@@ -138,18 +140,18 @@ class HGLM:
         spec = replace(design.spec, groups=tuple(group.spec for group in groups))
         self._design = replace(design, spec=spec, groups=tuple(group.rows for group in groups))
 
-        def read(frame: Any) -> Piece:
+        def read(frame: Any) -> PreparedRows:
             own = spec.apply(frame, response=True, unseen="raise", auxiliary=list(spec.auxiliary))
-            return Piece.of(own, family, cap)
+            return PreparedRows.of(own, family, cap)
 
         self._parts = None if frames is None else frames.map(read)
-        self._piece = Piece.of(self._design, family, cap)
-        pieces = self._parts or Whole(self._piece)
-        self._tally = pieces.reduce(attrgetter("tally"))
-        self._groups = [with_all_rows(g, self._design, pieces, k) for k, g in enumerate(groups)]
-        self._scale_basis = scale_basis(design, pieces)
-        check_counts(design, self._tally, family)
-        check_cap(cap, self._tally)
+        self._prepared = PreparedRows.of(self._design, family, cap)
+        parts = self._parts or Whole(self._prepared)
+        self._summary = parts.reduce(attrgetter("summary"))
+        self._groups = [with_all_rows(g, self._design, parts, k) for k, g in enumerate(groups)]
+        self._scale_basis = scale_basis(design, parts)
+        check_counts(design, self._summary, family)
+        check_cap(cap, self._summary)
 
     def fit(
         self,
@@ -195,15 +197,16 @@ class HGLM:
         labels = [group.spec.label for group in self._groups]
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
-        problem, spec = self._problem(held), self._design.spec
-        checks.before_fit(problem, self._tally, self._groups, held, integration)
+        problem = self._problem(held)
+        spec = self._design.spec
+        checks.before_fit(problem, self._summary, self._groups, held, integration)
         named = (method, integration) != ("HL11", "auto")
         options = Options(
-            cast(Method, method),
+            method,
             integration,
             whole_number("maxiter", maxiter, 0),
             threads,
-            scale=solver_scale(scale, named, problem, self._tally),
+            scale=solver_scale(scale, named, problem, self._summary),
         )
         # Parameters beyond plain variances come with their standard errors.
         errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
@@ -211,20 +214,20 @@ class HGLM:
             verbose, "finding starting values", "p_v" if method == "ML" else "p_bv"
         ) as report:
             first = replace(options, report=report, errors=errors, checks=True, rebalance=rebalance)
-            solution = solve(merge_cells(problem), first)
+            solution = solve(problem, first)
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
         checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
         warn_of_scale(scale, problem, solution)
-        warn_of_tail(solution, self._tally, rebalance)
+        warn_of_tail(solution, self._summary, rebalance)
         estimates = label_solution(
-            solution, problem, spec, self._groups, method, list(held), self._tally.jacobian
+            solution, problem, spec, self._groups, method, list(held), self._summary.jacobian
         )
         assert solution.balance is not None
-        totals, loading = load_totals(self._tally, solution.balance, self._cap, rebalance)
+        totals, loading = load_totals(self._summary, solution.balance, self._cap, rebalance)
         estimates = replace(estimates, totals=totals, loading=loading)
         # A refit, as in a bootstrap, estimates the dispersions in the way that this fit did.
         options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
-        training = Training(problem, options, self._tally.jacobian)
+        training = Training(problem, options, self._summary.jacobian)
         return HGLMResults(estimates, spec, None if self._parts else self._design, training)
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
@@ -243,21 +246,22 @@ class HGLM:
                     "quasipoisson or quasibinomial."
                 )
             scale = 1.0
-        groups, basis = self._groups, self._scale_basis
-        priors = [term.prior for g in groups for term in g.terms(held.get(g.spec.label))]
-
-        def pose(piece: Piece) -> Problem:
-            slots = [x for g, own in zip(groups, piece.groups, strict=True) for x in g.slots(own)]
-            terms, rows, formula = tuple(map(Term, slots, priors)), piece.rows, None
-            if basis is not None:
-                formula = LogLinear.of(piece.auxiliary["scale"].toarray(), basis)
-            return Problem(
-                rows.y, piece.fixed, terms, family, rows.weights, rows.offset, scale, formula
-            )
-
+        priors = all_priors(self._groups, held)
+        arrays = partial(_arrays, self._groups, self._scale_basis)
         if self._parts is None:
-            return pose(self._piece)
-        return replace(pose(self._piece), parts=self._parts.map(pose), n_parted=self._tally.n)
+            return Problem.of(arrays(self._prepared), family, priors, scale)
+        outline = arrays(self._prepared).take(slice(0))
+        return Problem(self._parts.map(arrays), outline, self._summary.n, family, priors, scale)
+
+
+def _arrays(groups: list[Group], scale_basis: Floats | None, part: PreparedRows) -> Data:
+    """Give some rows as the solver takes them."""
+    formula = None
+    if scale_basis is not None:
+        formula = LogLinear.of(part.auxiliary["scale"].toarray(), scale_basis)
+    slots = all_slots(groups, part.groups)
+    response = part.response
+    return Data(response.y, part.fixed, slots, response.weights, response.offset, formula)
 
 
 def fit(

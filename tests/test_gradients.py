@@ -8,16 +8,16 @@ from simulate import FAMILIES, options, portfolio
 import hglm
 from hglm import HGLM
 from hglm.solver import Options
-from hglm.solver.criterion import Criterion
-from hglm.solver.layout import lay_out
-from hglm.solver.start import start
+from hglm.solver.methods import make_criterion
+from hglm.solver.rows import lay_out
+from hglm.solver.search import start
 
 
 def check_gradient(model, method, integration="auto"):
     problem = model._problem({})
     h, parameters, coef = start(problem, lay_out(problem, 1))
-    criterion = Criterion(h, parameters, Options(method, integration))
-    x = np.r_[coef[h.q :][: criterion.n_outer], parameters.box[:, 0]]
+    criterion = make_criterion(h, parameters, Options(method, integration))
+    x = criterion.first_x(coef)
     x += np.random.default_rng(0).uniform(0.02, 0.1, len(x))
     point = criterion.evaluate(x, coef, 1e-20)
     differences = [

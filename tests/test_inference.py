@@ -88,6 +88,7 @@ def test_profile_intervals_against_refits():
     assert row["lower"] == 0 < row["upper"]
 
 
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_intervals_and_leverages_from_hendersons_equations():
     data = portfolio("gaussian").assign(x=lambda d: d["x"] + 1e4)
     fit = hglm.fit("y ~ x + (x | g) + (1 | h)", data, weights="w")

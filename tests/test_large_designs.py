@@ -13,7 +13,7 @@ from simulate import FAMILIES, options, portfolio
 from threadpoolctl import threadpool_info
 
 import hglm
-from hglm.solver.cells import merge_cells
+from hglm.solver.rows.cells import merge_cells
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -21,8 +21,9 @@ def test_merging_cells_is_exact(family, monkeypatch):
     data = portfolio(family, n=3000, levels=(40, 4)).assign(x=lambda d: d["x"].round())
     model = hglm.HGLM.from_formula("y ~ f + (x | g) + offset(h / 9)", data, **options(family))
     plain = model.fit()
-    monkeypatch.setattr("hglm.solver.cells._LEAST_ROWS", 0)
-    assert len(merge_cells(model._problem({})).y) == len(data.drop_duplicates(list("fxgh")))
+    monkeypatch.setattr("hglm.solver.rows.cells._LEAST_ROWS", 0)
+    cells, _ = merge_cells(model._problem({}).data)
+    assert len(cells.y) == len(data.drop_duplicates(list("fxgh")))
     merged = model.fit()
     for name in ("params", "bse", "scale", "llf", "llf_restricted", "deviance", "conditional_aic"):
         assert_allclose(getattr(merged, name), getattr(plain, name), rtol=1e-6)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hglm.errors import ModelError
-from hglm.linalg.cholesky import Pattern
+from hglm.linalg.cholesky import CholeskyPattern
 from hglm.linalg.rowmatrix import Slot, assemble
 
 
@@ -45,7 +45,7 @@ def test_factor_solves_and_inverts(kind, trailing, monkeypatch):
     dense += np.diag(diagonal)
     a, b = np.r_[a, :size].astype(np.int32), np.r_[b, :size].astype(np.int32)
 
-    pattern = Pattern(a, b, size, trailing, threads=3)
+    pattern = CholeskyPattern(a, b, size, trailing, threads=3)
     at = pattern.locate(a, b)
     factor = pattern.factorise([(at, np.r_[values, diagonal])])
 
@@ -58,6 +58,13 @@ def test_factor_solves_and_inverts(kind, trailing, monkeypatch):
     leading = np.zeros_like(dense)
     leading[:q, :q] = np.linalg.inv(dense[:q, :q])
     assert_allclose(factor.inverse(whole=False)[at], leading[a, b], atol=1e-11)
+    through_leading = np.linalg.solve(dense[:q, :q], np.c_[rhs[:q], dense[:q, q:]])
+    solved, reduced = factor.eliminate(rhs)
+    assert_allclose(solved, np.r_[through_leading[:, 0], np.zeros(trailing)], atol=1e-11)
+    assert_allclose(reduced, rhs[q:] - dense[q:, :q] @ through_leading[:, 0], atol=1e-11)
+    assert_allclose(factor.reduce(rhs), reduced)
+    followed = np.r_[-through_leading[:, 1:] @ rhs[q:], rhs[q:]]
+    assert_allclose(factor.follow(rhs[q:]), followed, atol=1e-11)
     assert pattern.factorise([(at, np.r_[values, -diagonal])]) is None
 
 
@@ -65,7 +72,7 @@ def test_a_factor_that_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr("hglm.linalg.cholesky.total_memory", lambda: 10_000)
     a, b, size = lattice(20)
     with pytest.raises(ModelError, match="GiB to factorise"):
-        Pattern(a.astype(np.int32), b.astype(np.int32), size)
+        CholeskyPattern(a.astype(np.int32), b.astype(np.int32), size)
 
 
 @pytest.mark.parametrize("few_rows", [0, 1000], ids=["compiled", "numpy"])

@@ -16,8 +16,8 @@ from hglm import errors
 from hglm.cli import main
 from hglm.sklearn import HGLMRegressor
 from hglm.solver import Options
-from hglm.solver.layout import lay_out
 from hglm.solver.moments.left_out import LeaveOneOut
+from hglm.solver.rows import lay_out
 from hglm.solver.solve import _maximum
 
 LOG = sm.families.links.Log()
@@ -78,7 +78,7 @@ def test_leaving_a_record_out_is_exact_for_one_conjugate_term(family):
     scale, power = {"poisson": (1, 1), "gamma": (2, 2), "tweedie": (3, 1.5)}[family]
     problem = model._problem({"scale": scale, "g": 0.3})
     found = _maximum(problem, lay_out(problem, 1), Options())
-    left_out = LeaveOneOut.of(found.criterion.h, found.mode, found.at, 1e-16)
+    left_out = LeaveOneOut.of(found.criterion.h, found.mode, found.dispersions, 1e-16)
     own = pd.DataFrame(
         {
             "top": data.eval(f"w * y * mu ** (1 - {power})"),
@@ -90,6 +90,7 @@ def test_leaving_a_record_out_is_exact_for_one_conjugate_term(family):
     assert_allclose(relativities, others["top"] / others["bottom"], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*No level of")
 def test_balanced_levels_give_buhlmanns_estimates():
     data = claims(levels=500, each=12, variance=0.25, sigma=0.8)
     fit = hglm.fit("y ~ (1 | g)", data, family="gamma", scale="pearson")

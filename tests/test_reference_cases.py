@@ -42,10 +42,15 @@ def test_car_on_scottish_lip_cancer_against_spamm():
     assert found == pytest.approx([0.23948, 0.37854, 0.14391, 0.17405, -161.4907], abs=1e-4)
 
 
-@pytest.mark.parametrize(("file", "prefix"), [("targets.py", "test_claims")])
-def test_targets_on_public_data(file, prefix):
+# The one left out reads the output for a file of semicolons as if it had commas.
+# tables/test_predict_command.py checks the same cells, in the input's separator.
+SELECTIONS = {"targets.py": "test_claims", "faults.py": "not test_predict_passes_cells_through"}
+
+
+@pytest.mark.parametrize(("file", "selection"), SELECTIONS.items())
+def test_targets_on_public_data(file, selection):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
-    command += [str(REFERENCE / file), "-k", prefix]
+    command += [str(REFERENCE / file), "-k", selection]
     environment = os.environ | {"PYTEST_ADDOPTS": ""}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stdout[-3000:]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hglm.assembly.response import Tally
+from hglm.assembly.response import ResponseSummary
 from hglm.assembly.terms import Group
 from hglm.errors import (
     AliasingWarning,
@@ -21,6 +21,7 @@ from hglm.families import Family
 from hglm.families.binomial import Binomial
 from hglm.solver import Problem, Solution
 
+# Up to this many trials a level, Laplace's λ is low by a quarter or more.
 _FEW_TRIALS = 4
 # Each level beyond its parent's first gives one degree of freedom to tell two variances apart.
 _FEW_SPLITS = 2
@@ -28,7 +29,7 @@ _FEW_SPLITS = 2
 
 def before_fit(
     problem: Problem,
-    tally: Tally,
+    summary: ResponseSummary,
     groups: Sequence[Group],
     held: Mapping[str, Any],
     integration: str,
@@ -38,26 +39,27 @@ def before_fit(
         g for g in groups if g.spec.label not in held and g.rows.codes.ndim == 1 and not g.structure
     ]
     if integration == "quadrature" and not (
-        len(problem.terms) == 1 == len(problem.terms[0].slots) and not groups[0].structure
+        [len(slots) for slots in problem.outline.slots] == [1] and not groups[0].structure
     ):
         raise ModelError("Quadrature needs exactly one term, with one independent effect a level.")
     for group in free:
-        label, q = group.spec.label, len(group.spec.levels)
-        if problem.family.quadratic and problem.scale is None and q == tally.n:
+        label = group.spec.label
+        q = len(group.spec.levels)
+        if problem.family.quadratic and problem.scale is None and q == summary.n:
             raise ModelError(
                 f"{label!r} has one effect for each row, which a Gaussian response cannot tell "
                 "from its residual. Leave the term out, or give fixed={'scale': ...}."
             )
         width = max(map(len, group.spec.blocks))
-        if problem.family.quadratic and problem.scale is None and width * q >= tally.n:
+        if problem.family.quadratic and problem.scale is None and width * q >= summary.n:
             warn(
-                f"{label!r} has {width * q:,} effects for {tally.n:,} rows, so the scale φ is not "
-                "identified, or barely: its covariance can stand in for the residual. Use fewer "
-                "effects, or give fixed={'scale': ...}.",
+                f"{label!r} has {width * q:,} effects for {summary.n:,} rows, so the scale φ is "
+                "not identified, or barely: its covariance can stand in for the residual. Use "
+                "fewer effects, or give fixed={'scale': ...}.",
                 AliasingWarning,
             )
         if integration != "quadrature":
-            _check_trials(tally.weight, problem.family, label, q)
+            _check_trials(summary.weight, problem.family, label, q)
     for a, b in combinations((group for group in free if group.plain), 2):
         _check_alike(*sorted((a, b), key=lambda group: len(group.spec.levels)))
 

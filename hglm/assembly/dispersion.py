@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hglm._typing import Bools, Floats
-from hglm.assembly.pieces import Piece
+from hglm.assembly.prepared import PreparedRows
 from hglm.errors import DataError
 from hglm.formula import Design
+from hglm.linalg.loglinear import LogLinear, log_linear_basis
 from hglm.linalg.parts import Parts, Whole
-from hglm.solver.loglinear import LogLinear, log_linear_basis
 
 
 def by_label(dispersion: Any) -> dict[str, Any]:
@@ -21,15 +21,15 @@ def by_label(dispersion: Any) -> dict[str, Any]:
     return {} if dispersion is None else {"scale": dispersion}
 
 
-def scale_basis(design: Design, pieces: Parts[Piece]) -> Floats | None:
+def scale_basis(design: Design, parts: Parts[PreparedRows]) -> Floats | None:
     """Prepare the formula for φ, if there is one."""
     if "scale" not in design.auxiliary:
         return None
-    basis = log_linear_basis(pieces, lambda piece: piece.auxiliary["scale"].toarray())
+    basis = log_linear_basis(parts, lambda part: part.auxiliary["scale"].toarray())
     return _checked(basis, design, "scale")
 
 
-def level_formula(design: Design, pieces: Parts[Piece], k: int) -> LogLinear | None:
+def level_formula(design: Design, parts: Parts[PreparedRows], k: int) -> LogLinear | None:
     """Prepare the formula for the k-th group's λ, if there is one, over its levels."""
     group = design.spec.groups[k]
     if (label := group.label) not in design.auxiliary:
@@ -37,11 +37,11 @@ def level_formula(design: Design, pieces: Parts[Piece], k: int) -> LogLinear | N
     matrix = np.zeros((len(group.levels), design.auxiliary[label].width))
     matrix[design.groups[k].codes] = design.auxiliary[label].toarray()
 
-    def varies(piece: Piece) -> Bools:
-        rows = piece.auxiliary[label].toarray()
-        return ~np.isclose(matrix[piece.groups[k].codes], rows, rtol=1e-10, atol=0).all(axis=0)
+    def varies(part: PreparedRows) -> Bools:
+        rows = part.auxiliary[label].toarray()
+        return ~np.isclose(matrix[part.groups[k].codes], rows, rtol=1e-10, atol=0).all(axis=0)
 
-    if (varying := pieces.reduce(varies, or_)).any():
+    if (varying := parts.reduce(varies, or_)).any():
         raise DataError(
             f"The formula for the dispersion of {label!r} needs one value for each level, but "
             f"{design.spec.auxiliary[label].names[varying.argmax()]!r} varies within levels."

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hglm.assembly.terms import Group
+from hglm.assembly.terms import Group, all_fitted
 from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.formula import DesignSpec
 from hglm.solver import Problem, Solution
@@ -19,11 +19,6 @@ def label_solution(
     jacobian: float,
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
-    solved = iter(solution.terms)
-    terms = tuple(
-        g.fitted([next(solved) for _ in g.spec.blocks], solution, g.spec.label in held)
-        for g in groups
-    )
     values = solution.conditional, solution.h, solution.marginal, solution.restricted
     check = solution.scale_check
     by_moments = solution.likelihood_scale is not None
@@ -38,7 +33,7 @@ def label_solution(
         scale=solution.scale if problem.scale is None else float(problem.scale),
         scale_held=problem.scale is not None,
         shape_on_bound=bool(solution.shape_on_bound),
-        terms=terms,
+        terms=all_fitted(groups, solution, held),
         parameters=tuple(_parameter(key, solution, spec) for key in solution.natural),
         likelihoods=Likelihoods(*(value + jacobian for value in values)),
         deviance=solution.deviance,
@@ -54,7 +49,9 @@ def label_solution(
 
 
 def _parameter(key: Key, solution: Solution, spec: DesignSpec) -> Parameter:
-    owner, kind, detail = "scale", key.kind, ""
+    owner = "scale"
+    kind = key.kind
+    detail = ""
     if key.term is not None:
         group, block = [(group, block) for group in spec.groups for block in group.blocks][key.term]
         owner = group.label

@@ -4,7 +4,7 @@ import math
 import numbers
 from typing import Any
 
-from hglm.assembly.response import Tally
+from hglm.assembly.response import ResponseSummary
 from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.estimates import Loading, Totals
 from hglm.families import Family
@@ -26,22 +26,23 @@ def read_cap(cap: Any, family: Family) -> float | None:
     return None if math.isinf(cap) else float(cap)
 
 
-def check_cap(cap: float | None, tally: Tally) -> None:
+def check_cap(cap: float | None, summary: ResponseSummary) -> None:
     """Refuse a cap whose excess is no share of the rest, and doubt one that binds too often."""
     if cap is None:
         return
-    if not tally.capped_total > 0:
+    if not summary.capped_total > 0:
         raise DataError("cap= loads the excess as a share of the total, which must be positive.")
-    if tally.n_capped > _MOST_CAPPED * (tally.n - tally.n_zero):
+    n_not_zero = summary.n - summary.n_zero
+    if summary.n_capped > _MOST_CAPPED * n_not_zero:
         warn(
-            f"cap={cap:g} cuts {tally.n_capped:,} of the {tally.n - tally.n_zero:,} responses that "
+            f"cap={cap:g} cuts {summary.n_capped:,} of the {n_not_zero:,} responses that "
             "are not zero. It applies to each row's response, however many claims that holds.",
             DataWarning,
         )
 
 
 def load_totals(
-    tally: Tally, balance: Balance, cap: float | None, rebalance: bool
+    summary: ResponseSummary, balance: Balance, cap: float | None, rebalance: bool
 ) -> tuple[Totals, Loading]:
     """Give the totals after loading, and the loading."""
     if math.isnan(balance.factor):
@@ -49,7 +50,7 @@ def load_totals(
             f"rebalance= cannot scale a fitted total of {balance.fitted:.6g} to the actual "
             f"{balance.actual:.6g}."
         )
-    excess = 1.0 if cap is None else tally.total / tally.capped_total
-    fitted = tally.total if rebalance else excess * balance.fitted
-    totals = Totals(tally.exposure, tally.given_weight, tally.total, fitted)
-    return totals, Loading(cap, tally.n_capped, excess, balance.factor if rebalance else None)
+    excess = 1.0 if cap is None else summary.total / summary.capped_total
+    fitted = summary.total if rebalance else excess * balance.fitted
+    totals = Totals(summary.exposure, summary.given_weight, summary.total, fitted)
+    return totals, Loading(cap, summary.n_capped, excess, balance.factor if rebalance else None)

@@ -9,7 +9,6 @@ from hglm._typing import Floats
 from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.families import Family
 from hglm.families.binomial import Binomial
-from hglm.families.negative_binomial import NegativeBinomial
 from hglm.families.quasi import Extended
 from hglm.formula import Design
 from hglm.formula.frame import in_rows, where
@@ -38,18 +37,23 @@ def observe(design: Design, family: Family, cap: float | None = None) -> Observa
         raise ModelError(f"cbind(successes, failures) needs a binomial family, not {family.name}.")
     if design.trials is not None and design.exposure is not None:
         raise ModelError("cbind() gives the trials already. Put log(exposure) in an offset.")
-    y, weights, offset, jacobian = design.response, design.weights, design.offset, 0.0
+    y = design.response
+    weights = design.weights
+    offset = design.offset
+    jacobian = 0.0
     if cap is not None:
         y = np.minimum(y, cap)
     size = design.exposure if design.trials is None else design.trials
-    if size is not None and isinstance(family, NegativeBinomial):
+    if size is not None and family.exposure_is_offset:
         if family.link.name != "log":
             raise ModelError(
-                "A negative binomial's exposure is a log offset, so it needs the log link."
+                f"A {family.name.replace('_', ' ')}'s exposure is a log offset, so it needs the "
+                "log link."
             )
         offset = np.log(size) + (0.0 if offset is None else offset)
     elif size is not None:
-        y, weights = y / size, size if weights is None else weights * size
+        y = y / size
+        weights = size if weights is None else weights * size
         if (powers := family.jacobian(y)).any():
             jacobian = -float((powers * np.log(size)).sum())
     if (outside := ~family.allows(y)).any():
@@ -61,7 +65,7 @@ def observe(design: Design, family: Family, cap: float | None = None) -> Observa
 
 
 @dataclass(frozen=True)
-class Tally:
+class ResponseSummary:
     """What the checks need to know of the response. Those of partitions add up.
 
     Attributes
@@ -100,13 +104,14 @@ class Tally:
     @classmethod
     def of(
         cls, design: Design, rows: Observations, family: Family, cap: float | None = None
-    ) -> "Tally":
+    ) -> "ResponseSummary":
         """Count some rows."""
         assert design.response is not None
         given = design.response
         capped = given if cap is None else np.minimum(given, cap)
         given_weights = 1.0 if design.weights is None else design.weights
-        y, w = rows.y, rows.weights
+        y = rows.y
+        w = rows.weights
         counted = np.zeros(0, dtype=int) if family.has_scale else np.flatnonzero(y > 0)
         counts = y[counted] * (1.0 if w is None else w[counted])
         fractional = counted[np.abs(counts - np.rint(counts)) > 1e-3 + 1e-7 * counts]
@@ -127,22 +132,24 @@ class Tally:
             n_capped=int(np.count_nonzero(capped < given)),
         )
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "ResponseSummary") -> "ResponseSummary":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        return Tally(**sums | {"low": min(self.low, other.low), "high": max(self.high, other.high)})
+        return ResponseSummary(
+            **sums | {"low": min(self.low, other.low), "high": max(self.high, other.high)}
+        )
 
 
-def check_counts(design: Design, tally: Tally, family: Family) -> None:
+def check_counts(design: Design, summary: ResponseSummary, family: Family) -> None:
     """Warn if a family of counts is given other numbers; refuse a response with no events."""
     name = design.spec.response_name
-    edge = tally.low == 0 or (tally.low == 1 and isinstance(family, Binomial))
-    if edge and not family.quadratic and design.fixed.width and tally.low == tally.high:
-        raise DataError(f"{name!r} is {tally.low:g} in every row, so there is nothing to fit.")
-    if tally.n_fractional:
+    edge = summary.low == 0 or (summary.low == 1 and isinstance(family, Binomial))
+    if edge and not family.quadratic and design.fixed.width and summary.low == summary.high:
+        raise DataError(f"{name!r} is {summary.low:g} in every row, so there is nothing to fit.")
+    if summary.n_fractional:
         counted = repr(name) if design.weights is None else f"{name!r} times its weight"
         warn(
             f"The {family.name} family expects whole counts, but {counted} is not whole "
-            f"{in_rows(tally.n_fractional, tally.fractional)}. Give a rate its exposure, or a "
+            f"{in_rows(summary.n_fractional, summary.fractional)}. Give a rate its exposure, or a "
             "proportion its trials, as weights=.",
             DataWarning,
         )

@@ -1,6 +1,6 @@
 """The `scale` option: where φ comes from, and what the user is told of a family that misfits."""
 
-from hglm.assembly.response import Tally
+from hglm.assembly.response import ResponseSummary
 from hglm.errors import ApproximationWarning, DispersionWarning, ModelError, warn
 from hglm.families import Family, choose
 from hglm.families.beta_prime import BetaPrime
@@ -31,7 +31,7 @@ def quasi_twin(family: Family) -> Family | None:
     return twin(family.link) if twin else None
 
 
-def solver_scale(scale: str, named: bool, problem: Problem, tally: Tally) -> str:
+def solver_scale(scale: str, named: bool, problem: Problem, summary: ResponseSummary) -> str:
     """Give `Options.scale`. A `named` estimator keeps its numbers unless moments are asked for."""
     family = problem.family
     if scale == "pearson" and not (family.has_scale and family.exponential):
@@ -43,8 +43,8 @@ def solver_scale(scale: str, named: bool, problem: Problem, tally: Tally) -> str
         raise ModelError("The scale is fixed, so it cannot be Pearson's estimate too.")
     if problem.scale is not None:
         return "likelihood"
-    on_edge = tally.n_edge / tally.n
-    if isinstance(family, Binomial) and problem.terms and on_edge > _MOST_ON_EDGE:
+    on_edge = summary.n_edge / summary.n
+    if isinstance(family, Binomial) and problem.priors and on_edge > _MOST_ON_EDGE:
         warn(
             f"{on_edge:.0%} of the proportions are zero or one. Random effects fit such rows too "
             "well, which gives a poor scale. Merge rows into cells, or use the binomial family.",
@@ -63,7 +63,8 @@ def solver_scale(scale: str, named: bool, problem: Problem, tally: Tally) -> str
 
 def warn_of_scale(scale: str, problem: Problem, solution: Solution) -> None:
     """Say where "auto" has left the likelihood, and where it may not but should have."""
-    family, check = problem.family, solution.scale_check
+    family = problem.family
+    check = solution.scale_check
     if scale != "auto" or check is None:
         return
     if solution.likelihood_scale is not None:
@@ -93,12 +94,12 @@ def warn_of_scale(scale: str, problem: Problem, solution: Solution) -> None:
         )
 
 
-def warn_of_tail(solution: Solution, tally: Tally, rebalance: bool) -> None:
+def warn_of_tail(solution: Solution, summary: ResponseSummary, rebalance: bool) -> None:
     """Warn of a beta prime tail so heavy that the mean is mostly an extrapolation."""
     family = solution.family
     if not isinstance(family, BetaPrime) or solution.balance is None:
         return
-    tail = 1 + (family.tail - 1) * tally.weight / tally.n
+    tail = 1 + (family.tail - 1) * summary.weight / summary.n
     if tail < 2 and (solution.shape_on_bound or not rebalance):
         share = solution.balance.fitted / solution.balance.actual
         warn(

@@ -1,6 +1,6 @@
 """From the design's groups and the user's options to the solver's terms, and back."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,19 +9,21 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.assembly.dispersion import level_formula
-from hglm.assembly.ordered import tie_walks
-from hglm.assembly.pieces import Piece
-from hglm.assembly.structures import Resolved, Structure
+from hglm.assembly.prepared import PreparedRows
 from hglm.errors import DataError, ModelError
 from hglm.estimates import FittedTerm, weigh_evidence
 from hglm.families import Distribution, Family, Normal, choose, make_effects
 from hglm.formula import Design, GroupRows, GroupSpec
+from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.parts import Parts, T, mean_root
 from hglm.linalg.rowmatrix import Slot
-from hglm.solver import Solution, Term, TermSolution
-from hglm.solver.loglinear import LogLinear
-from hglm.solver.priors import Independent, Prior, Variance
-from hglm.solver.vector_prior import Unstructured, whitening
+from hglm.solver import Solution, TermSolution
+from hglm.terms.independent import EXCHANGEABLE, Independent
+from hglm.terms.prior import Prior
+from hglm.terms.random_walk import Walk, tie_walks
+from hglm.terms.slopes import Unstructured, whitening
+from hglm.terms.structure import Resolved, Structure
+from hglm.terms.variance import Variance
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,6 @@ class Group:
 
     Attributes
     ----------
-    tied : array
-        The contrasts of a random walk that are held at zero.
     bases : dict
         For each block of correlated columns, the basis in which the solver takes them.
     """
@@ -41,7 +41,6 @@ class Group:
     distribution: Distribution
     formula: LogLinear | None = None
     structure: Resolved | None = None
-    tied: Floats = field(default_factory=lambda: np.zeros(0))
     bases: Mapping[tuple[int, ...], Floats] = field(default_factory=dict)
 
     @property
@@ -49,9 +48,9 @@ class Group:
         """Whether it is a lone intercept."""
         return self.rows.values is None
 
-    def terms(self, held: Any) -> list[Term]:
-        """Build the solver's terms, with the dispersion that the user holds, if any."""
-        q, known = len(self.spec.levels), None
+    def priors(self, held: Any) -> list[Prior]:
+        """Give each block's prior, with the dispersion that the user holds, if any."""
+        known = None
         if held is not None:
             where = f"fixed[{self.spec.label!r}]"
             known = read_covariance(held, list(self.spec.columns), self.spec.blocks, where)
@@ -59,21 +58,24 @@ class Group:
             raise ModelError(
                 f"The dispersion of {self.spec.label!r} has a formula, so it cannot be fixed."
             )
-        if q < 2 and known is None:
+        if len(self.spec.levels) < 2 and known is None:
             raise DataError(
                 f"{self.spec.label!r} has only one level, so its dispersion cannot be estimated."
             )
-        terms = []
-        for block, slots in zip(self.spec.blocks, self.slots(self.rows), strict=True):
+        priors = []
+        for block in self.spec.blocks:
+            if (values := self.rows.values) is not None:
+                own = values if self.rows.codes.ndim == 2 else values[list(block)]
+                if not own.any():
+                    raise DataError(f"The column {self._names(block)} is zero in every row.")
             covariance = None if known is None else known[np.ix_(block, block)]
-            if not any(slot.values is None or slot.values.any() for slot in slots):
-                raise DataError(f"The column {self._names(block)} is zero in every row.")
-            terms.append(Term(slots, self._prior(block, covariance)))
-        return terms
+            priors.append(self._prior(block, covariance))
+        return priors
 
     def slots(self, rows: GroupRows) -> Iterator[tuple[Slot, ...]]:
         """Give each block's columns of Z, for any rows."""
-        q, codes = len(self.spec.levels), rows.codes
+        q = len(self.spec.levels)
+        codes = rows.codes
         for block in self.spec.blocks:
             if rows.values is None:
                 yield (Slot(codes, 0, q),)
@@ -98,14 +100,17 @@ class Group:
 
     def fitted(self, blocks: Sequence[TermSolution], solution: Solution, held: bool) -> FittedTerm:
         """Join the solved blocks under the user's labels."""
-        k, q = len(self.spec.columns), len(self.spec.levels)
+        k = len(self.spec.columns)
+        q = len(self.spec.levels)
         covariance = np.zeros((k, k))
         modes = np.zeros((k, q))
         errors = np.zeros((k, q))
         for columns, block in zip(map(list, self.spec.blocks), blocks, strict=True):
-            covariance[np.ix_(columns, columns)] = block.dispersion.covariance
-            modes[columns], errors[columns] = block.modes, block.errors
-        evidence, distribution, first = None, self.distribution, blocks[0].dispersion
+            covariance[np.ix_(columns, columns)] = block.distribution.covariance
+            modes[columns] = block.modes
+            errors[columns] = block.errors
+        evidence = None
+        distribution = self.distribution
         if distribution.name == "tweedie":
             distribution = make_effects("tweedie", solution.family)
         if self.plain and not self.structure and distribution == solution.family.conjugate:
@@ -116,15 +121,14 @@ class Group:
             columns=tuple(self.spec.columns),
             distribution=distribution,
             covariance=covariance,
-            boundary=any(block.dispersion.boundary for block in blocks),
+            boundary=any(block.distribution.boundary for block in blocks),
             held=held,
             modes=modes,
             errors=errors,
             evidence=evidence,
-            structure=self.structure.name if self.structure else "",
-            order=self.structure.order if self.structure else 0,
-            rho=first.rho,
-            variances=first.variances,
+            kind=self.structure.kind if self.structure else EXCHANGEABLE,
+            rho=blocks[0].distribution.rho,
+            variances=blocks[0].distribution.variances,
         )
 
     def _prior(self, block: tuple[int, ...], covariance: Floats | None) -> Prior:
@@ -133,7 +137,7 @@ class Group:
             return Unstructured(q, self.bases[block], covariance)
         variance = Variance(None if covariance is None else float(covariance[0, 0]))
         if self.structure:
-            return self.structure.prior(variance, self.tied)
+            return self.structure.prior.with_variance(variance)
         return Independent(q, self.distribution, variance, self.formula)
 
     def _names(self, block: Sequence[int]) -> str:
@@ -191,30 +195,59 @@ def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
                 f"A dispersion formula needs one effect a level, unlike {spec.label!r}."
             )
         groups.append(Group(spec, rows, distribution))
+    return _with_tied_walks(groups, design)
+
+
+def _with_tied_walks(groups: list[Group], design: Design) -> list[Group]:
+    """Take out of each random walk what the fixed effects or an earlier walk already give."""
     walks = {
-        k: (g.rows.codes, len(g.spec.levels), g.structure.order)
-        for k, g in enumerate(groups)
-        if g.structure and g.structure.order
+        k: (group.structure.prior, group.rows.codes)
+        for k, group in enumerate(groups)
+        if group.structure and isinstance(group.structure.prior, Walk)
     }
-    for k, tied in zip(
-        walks, tie_walks(design.fixed, list(walks.values())) if walks else (), strict=True
-    ):
-        groups[k] = replace(groups[k], tied=tied)
+    if not walks:
+        return groups
+    for k, tied in zip(walks, tie_walks(design.fixed, list(walks.values())), strict=True):
+        structure = groups[k].structure
+        assert structure is not None
+        groups[k] = replace(groups[k], structure=replace(structure, prior=tied))
     return groups
 
 
-def with_all_rows(group: Group, design: Design, pieces: Parts[Piece], k: int) -> Group:
+def all_slots(groups: Sequence[Group], rows: Sequence[GroupRows]) -> tuple[tuple[Slot, ...], ...]:
+    """Give the columns of Z of every term of the solver's, for some rows."""
+    return tuple(x for group, own in zip(groups, rows, strict=True) for x in group.slots(own))
+
+
+def all_priors(groups: Sequence[Group], held: Mapping[str, Any]) -> tuple[Prior, ...]:
+    """Give the prior of every term of the solver's, with the dispersions `held` by label."""
+    return tuple(prior for group in groups for prior in group.priors(held.get(group.spec.label)))
+
+
+def all_fitted(
+    groups: Sequence[Group], solution: Solution, held: Collection[str]
+) -> tuple[FittedTerm, ...]:
+    """Give the solver's terms back their labels."""
+    solved = iter(solution.terms)
+    return tuple(
+        group.fitted([next(solved) for _ in group.spec.blocks], solution, group.spec.label in held)
+        for group in groups
+    )
+
+
+def with_all_rows(group: Group, design: Design, parts: Parts[PreparedRows], k: int) -> Group:
     """Complete the k-th group with what no sample of the rows can settle."""
-    group = group.whitened(pieces, lambda piece: piece.groups[k])
-    return replace(group, formula=level_formula(design, pieces, k))
+    group = group.whitened(parts, lambda part: part.groups[k])
+    return replace(group, formula=level_formula(design, parts, k))
 
 
 def _structured(spec: GroupSpec, rows: GroupRows, structure: Structure, modelled: bool) -> Group:
     """Move a group onto the levels of its structure."""
     found = structure._resolve(spec)
-    if modelled or len(spec.columns) > 1 or (found.order and rows.values is not None):
+    if modelled or len(spec.columns) > 1 or (found.kind.is_curve and rows.values is not None):
         raise ModelError(
-            f"The {found.name} term {spec.label!r} takes neither slopes nor a dispersion formula."
+            f"The {found.kind.name} term {spec.label!r} takes neither slopes nor a dispersion "
+            "formula."
         )
     spec = replace(spec, levels=found.levels, step=found.step)
     rows = replace(rows, codes=found.places.astype(np.int32)[rows.codes])

@@ -13,8 +13,9 @@ from hglm.families import Normal
 from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults, TestResult
 from hglm.results.prediction import row_precision
-from hglm.solver import Problem, merge_cells, solve
-from hglm.solver.layout import lay_out
+from hglm.solver import Problem, solve
+from hglm.solver.rows import lay_out
+from hglm.terms import EXCHANGEABLE
 
 
 def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
@@ -82,9 +83,7 @@ def _refit(fit: HGLMResults, problem: Problem, restricted: bool) -> float:
     """Maximise the restricted or the marginal likelihood."""
     training = fit._posed()
     method = training.options.method if restricted else "ML"
-    found = solve(
-        merge_cells(problem), replace(training.options, method=method, scale="likelihood")
-    )
+    found = solve(problem, replace(training.options, method=method, scale="likelihood"))
     if not found.converged:
         warn(
             f"The refit by {method} did not converge, so the test is not valid.", ConvergenceWarning
@@ -97,9 +96,9 @@ def _refit(fit: HGLMResults, problem: Problem, restricted: bool) -> float:
 def _log_volume(fit: HGLMResults) -> float:
     """Give ½ log det X'X. Added to a restricted likelihood, it removes the units of the columns."""
     problem = fit._posed().problem
-    if not problem.fixed.width:
+    if not problem.outline.fixed.width:
         return 0.0
-    layout = lay_out(replace(problem, terms=()), threads=1)
+    layout = lay_out(problem.without_terms(), threads=1, merge=False)
     return float(np.linalg.slogdet(layout.gram)[1] / 2 - np.linalg.slogdet(layout.basis)[1])
 
 
@@ -115,11 +114,12 @@ def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: 
             "A quasi-likelihood cannot test the model for the response's variance. Use the "
             "intervals of dispersions()."
         )
-    weights = b.scale * row_precision(b, large._rows(), large._posed().problem.weights)
+    small._rows()  # Both must hold their rows.
+    weights = b.scale * row_precision(b, large._rows(), large._posed().problem.data.weights)
     only_fixed = a.n_parameters == b.n_parameters and len(a.terms) == len(b.terms)
     values = []
     for fit in (small, large):
-        problem = replace(fit._posed().problem, weights=weights, dispersion=None)
+        problem = fit._posed().problem.with_data(weights=weights, dispersion=None)
         problem = problem.holding(b.family, b.scale)
         if only_fixed:
             problem = problem.holding_variances(_plain_variances(fit, b))
@@ -132,7 +132,7 @@ def _plain_variances(fit: HGLMResults, source: Estimates) -> dict[int, float]:
     plain = {
         term.label: float(term.covariance[0, 0])
         for term in source.terms
-        if term.scalar and not term.structure and term.variances is None
+        if term.scalar and not term.kind.is_correlated and term.variances is None
     }
     labels = [group.label for group in fit._spec.groups for _ in group.blocks]
     return {k: plain[label] for k, label in enumerate(labels) if label in plain}
@@ -197,8 +197,9 @@ def _check_nested(small: HGLMResults, large: HGLMResults) -> int:
 
 def _contains(large: FittedTerm, small: FittedTerm) -> bool:
     return (
-        (small.distribution.name, small.order) == (large.distribution.name, large.order)
-        and small.structure in ("", large.structure)
+        small.distribution.name == large.distribution.name
+        and small.kind.free_polynomials == large.kind.free_polynomials
+        and small.kind in (EXCHANGEABLE, large.kind)
         and set(small.columns) <= set(large.columns)
         and (not large.held or np.array_equal(small.covariance, large.covariance))
     )

@@ -20,7 +20,7 @@ from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.families import LINKS, choose
 from hglm.families.quasi import QuasiPower
-from hglm.solver import Options, Problem, Solution, solve
+from hglm.solver import Data, Options, Problem, Solution, solve
 
 NO_EXACT_CREDIBILITY = (
     "Above power 2, and so for the inverse Gaussian, the conjugate prior does not vanish at the "
@@ -96,13 +96,13 @@ def glm(
     known = np.zeros(len(portfolio.y)) if design.offset is None else design.offset
     # φ does not move β. A rough one keeps the solver's tolerances in standard errors.
     scale = _positive_mean(portfolio) ** (2 - power) * float(portfolio.w.mean())
-    problem = Problem(portfolio.y, design.fixed, (), family, portfolio.w, known, scale)
+    problem = Problem.of(Data(portfolio.y, design.fixed, weights=portfolio.w), family, scale=scale)
     last: list[Solution] = []
 
     def base(effects: Floats) -> Floats:
         if means is not None or not names:
             return np.exp(known)
-        last[:] = [solve(replace(problem, offset=known + np.log(effects)), Options("ML"))]
+        last[:] = [solve(problem.with_data(offset=known + np.log(effects)), Options("ML"))]
         return np.exp(known + design.fixed.dot(np.nan_to_num(last[0].beta)))
 
     exponent = 2 - power if weighting == "ohlsson-johansson" else 1.0

@@ -16,7 +16,7 @@ from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.families import choose
 from hglm.linalg.parts import Whole, mean_root
-from hglm.solver.vector_prior import whitening
+from hglm.terms.slopes import whitening
 
 
 class RegressionResults(CredibilityResults):

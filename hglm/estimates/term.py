@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Floats
 from hglm.families import Distribution, Family, Multiplicative
 from hglm.solver import TermSolution
-from hglm.solver.thin_levels import expected_part
+from hglm.solver.corrections.thin_levels import expected_part
+from hglm.terms import EXCHANGEABLE, Kind
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,10 @@ class FittedTerm:
         Whether the dispersion was given rather than estimated.
     evidence : Evidence or None
         Present where the term is conjugate to the response.
-    structure : str
-        The name of the correlation between levels, if any; `order` is that of a random walk.
+    kind : Kind
+        How its levels relate to each other.
     variances : (q,) array or None
-        Each level's own λ or, with a structure, its variance.
+        Each level's own λ or, if levels are correlated, its variance.
     """
 
     label: str
@@ -58,8 +59,7 @@ class FittedTerm:
     modes: Floats
     errors: Floats
     evidence: Evidence | None = None
-    structure: str = ""
-    order: int = 0
+    kind: Kind = EXCHANGEABLE
     rho: float | None = None
     variances: Floats | None = None
 
@@ -78,14 +78,6 @@ class FittedTerm:
             unseen += self.distribution.mode(1 / self.covariance[0])
         return np.hstack([self.modes, unseen])
 
-    def onward(self, beyond: Ints) -> Floats:
-        """Give the expected change in an ordered term, some steps past its last or first level."""
-        v = self.modes[0]
-        if self.order:
-            return beyond * np.where(beyond > 0, v[-1] - v[-2], v[1] - v[0]) * (self.order - 1)
-        decay = np.nan_to_num(self.rho or 0.0) ** np.abs(beyond)
-        return (decay - 1) * np.where(beyond > 0, v[-1], v[0])
-
     def table(self, log_link: bool) -> pd.DataFrame:
         """Give the table of `HGLMResults.random_effects`."""
         out = {"estimate": self.modes, "se": self.errors}
@@ -95,7 +87,7 @@ class FittedTerm:
             bound = self.modes + self.distribution.quantile(self.errors, probability)
             with np.errstate(over="ignore"):
                 out[name] = np.exp(bound) if log_link else bound
-        if self.variances is not None and not self.structure:
+        if self.variances is not None and not self.kind.is_correlated:
             out["lambda"] = self.variances[None]
         if self.evidence:
             out |= {name: values[None] for name, values in vars(self.evidence).items()}
@@ -108,7 +100,9 @@ def weigh_evidence(term: TermSolution, family: Family, scale: float) -> Evidence
 
     A level's weight is the sum of its rows' weights, unless effects multiply.
     """
-    effects, v, volume = family.conjugate, term.modes[0], term.volumes
+    effects = family.conjugate
+    v = term.modes[0]
+    volume = term.volumes
     with np.errstate(invalid="ignore", divide="ignore"):
         if isinstance(effects, Multiplicative):
             # Σ w μ^(2−p) and Σ w y μ^(1−p), with the level's own effect still inside μ.
@@ -117,10 +111,11 @@ def weigh_evidence(term: TermSolution, family: Family, scale: float) -> Evidence
             observed[observed < 1e-12 * expected] = 0.0
             if effects.power < 2:
                 volume = scale * expected * np.exp((effects.power - 2) * v)
-            experience, prior = np.exp(v) * observed / expected, 1.0
+            experience = np.exp(v) * observed / expected
+            prior = 1.0
         else:
             experience = family.link.inverse(v) + scale * term.scores / volume
             prior = float(family.link.inverse(np.zeros(1))[0])
-    variances = term.dispersion.variances
-    signal = (term.dispersion.covariance[0, 0] if variances is None else variances) * volume
+    variances = term.distribution.variances
+    signal = (term.distribution.covariance[0, 0] if variances is None else variances) * volume
     return Evidence(volume, np.where(volume > 0, experience, prior), signal / (signal + scale))

@@ -34,6 +34,8 @@ class Family(ABC):
     exponential: ClassVar[bool] = True
     #: Whether the distribution is normal, so that the likelihood's φ is Pearson's.
     normal: ClassVar[bool] = False
+    #: Whether a total's exposure enters as a log offset, and not as the weight of a rate.
+    exposure_is_offset: ClassVar[bool] = False
     #: The range of the response, in words.
     support: ClassVar[str] = "zero or more"
 
@@ -115,16 +117,16 @@ class Family(ABC):
         """Give the derivative of `loaded` in μ."""
         return factor
 
-    def unit(self, mean_response: float, mean_weight: float) -> float:
+    def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
         """Give the typical size that the family's own parameter is searched against."""
         return mean_response
 
-    def search(self, mean: float) -> tuple[float, float, float]:
+    def search_range(self, unit: float) -> tuple[float, float, float]:
         """Give a start and bounds for the family's own parameter, on a scale where 1 is far."""
         raise NotImplementedError
 
-    def at(self, x: float, mean: float) -> "Family":
-        """Give the family at a point of that scale. `mean` is its `unit`."""
+    def at_search_point(self, x: float, unit: float) -> "Family":
+        """Give the family at a point of that scale. `unit` is the `parameter_unit`."""
         raise NotImplementedError
 
     def sample(self, rng: np.random.Generator, mu: Floats, precision: Floats) -> Floats:

@@ -51,20 +51,20 @@ class BetaPrime(Family):
     def for_weights(self, weights: Floats) -> "BetaPrime":
         return replace(self, tail=1 + weights * (self.tail - 1), scale=self.scale / weights)
 
-    def unit(self, mean_response: float, mean_weight: float) -> float:
+    def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
         return mean_weight
 
-    def search(self, mean: float) -> tuple[float, float, float]:
+    def search_range(self, unit: float) -> tuple[float, float, float]:
         start, low, high = (float(np.log(t / (t - 1))) for t in (3.0, _LIGHTEST, _HEAVIEST))
         return start, low, high
 
-    def at(self, x: float, mean: float) -> Family:
+    def at_search_point(self, x: float, unit: float) -> Family:
         """Take x as log(t / (t − 1)) for a row of mean weight.
 
         That is the distance from the body of the distribution to its mean on the scale of η, so
         the likelihood's ridge between the tail and the intercept is straight.
         """
-        return replace(self, tail=1 + 1 / (float(np.expm1(x)) * mean))
+        return replace(self, tail=1 + 1 / (float(np.expm1(x)) * unit))
 
     def variance(self, mu: Floats) -> Floats:
         return mu**2

@@ -1,7 +1,8 @@
 """Distributions of scalar random effects, on the scale of v.
 
-With α = 1/λ, each has log f(v) = −α k(v) + tilt v − ½ log(2π / α κ) − excess(α). Here k is half a
-unit deviance, with k(0) = k′(0) = 0 and k″(0) = κ, and the excess vanishes as α grows.
+With α = 1/λ, each has log f(v) = −α k(v) + J v − ½ log(2π / α κ) − excess(α). Here k is half a unit
+deviance, with k(0) = k′(0) = 0 and k″(0) = κ. J is the `jacobian_slope`, from the change of scale
+to v, and the excess vanishes as α grows.
 """
 
 from abc import ABC, abstractmethod
@@ -31,7 +32,7 @@ class Distribution(ABC):
         """The name that the `random` option takes."""
 
     @property
-    def tilt(self) -> float:
+    def jacobian_slope(self) -> float:
         """The Jacobian's coefficient of v, from the canonical scale."""
         return 0.0
 
@@ -84,14 +85,14 @@ class Distribution(ABC):
 
     def logpdf(self, v: Floats, alpha: Floats) -> Floats:
         """Give log f(v)."""
-        return self.tilt * v - alpha * self.expand(v)[0] - self.log_constant(alpha)
+        return self.jacobian_slope * v - alpha * self.expand(v)[0] - self.log_constant(alpha)
 
     def grid(self, alpha: Floats, least: int = 100) -> Floats:
         """Give, for each α, equally spaced v on which sums are integrals up to rounding."""
 
         def kernel(v: Floats) -> Floats:
             with np.errstate(over="ignore"):
-                return self.tilt * v - alpha * self.expand(v)[0]
+                return self.jacobian_slope * v - alpha * self.expand(v)[0]
 
         mode = self.mode(alpha)
         floor = kernel(mode) - 38
@@ -174,7 +175,7 @@ class Multiplicative(Distribution):
         return {1.0: "gamma", 2.0: "inverse_gamma"}.get(self.power, "tweedie")
 
     @property
-    def tilt(self) -> float:
+    def jacobian_slope(self) -> float:
         return 1 - self.power
 
     def expand(self, v: Floats) -> tuple[Floats, Floats, Floats]:
@@ -258,7 +259,7 @@ def _tabulated_excess(distribution: Distribution) -> Callable[[Floats], tuple[Fl
     knots = np.linspace(-10.0, 14.0, 161)
     alpha = np.exp(knots)
     v = distribution.grid(alpha)
-    kernel = distribution.tilt * v - alpha[:, None] * distribution.expand(v)[0]
+    kernel = distribution.jacobian_slope * v - alpha[:, None] * distribution.expand(v)[0]
     top, step = kernel.max(axis=1), (v[:, -1] - v[:, 0]) / (v.shape[1] - 1)
     integral = top + np.log(np.exp(kernel - top[:, None]).sum(axis=1) * step)
     spline = make_interp_spline(knots, (integral - (LOG_2PI - knots) / 2) * (1 + alpha), k=5)

@@ -19,7 +19,9 @@ class NegativeBinomial(Family):
     """An overdispersed count divided by its weight."""
 
     alpha: float = 1.0
-    name, has_scale = "negative_binomial", False
+    name = "negative_binomial"
+    has_scale = False
+    exposure_is_offset = True
 
     @property
     def default_effects(self) -> Distribution | None:
@@ -29,12 +31,12 @@ class NegativeBinomial(Family):
     def parameters(self) -> dict[str, float]:
         return {"alpha": self.alpha}
 
-    def search(self, mean: float) -> tuple[float, float, float]:
-        return float(np.log1p(0.5 * mean)), 0.0, float(np.log1p(1e5 * mean))
+    def search_range(self, unit: float) -> tuple[float, float, float]:
+        return float(np.log1p(0.5 * unit)), 0.0, float(np.log1p(1e5 * unit))
 
-    def at(self, x: float, mean: float) -> Family:
+    def at_search_point(self, x: float, unit: float) -> Family:
         """Take x as the log of the variance over the mean, so that Poisson is the bound x = 0."""
-        return replace(self, alpha=float(np.expm1(x)) / mean)
+        return replace(self, alpha=float(np.expm1(x)) / unit)
 
     def jacobian(self, y: Floats) -> Floats:
         return np.zeros_like(y)

@@ -200,10 +200,10 @@ class Tweedie(PowerVariance):
     def jacobian(self, y: Floats) -> Floats:
         return np.sign(y)
 
-    def search(self, mean: float) -> tuple[float, float, float]:
+    def search_range(self, unit: float) -> tuple[float, float, float]:
         return 10 * self.power, 10.1, 19.9
 
-    def at(self, x: float, mean: float) -> Family:
+    def at_search_point(self, x: float, unit: float) -> Family:
         return replace(self, power=float(x) / 10)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:

@@ -17,16 +17,19 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.errors import ModelError
 from hglm.linalg import ordering, sparse_kernels
 from hglm.linalg.machine import blas_threads, in_parallel, total_memory
+from hglm.linalg.system import FactoredSystem, LinearSystem
 
 # Arrays of the factor's size that a fit holds at once.
 _COPIES = 5
+# Multiplications that repay the start of a thread.
 _WORK_PER_THREAD = 5e5
 # LAPACK repays its threads from this width.
 _WIDE = 400
+# Up to this width an inverse is quicker by hand, as dpotri always wakes BLAS's threads.
 _NARROW = 48
 
 
-class Pattern:
+class CholeskyPattern(LinearSystem):
     """The symbolic work, done once for all matrices with the same entries.
 
     Parameters
@@ -51,15 +54,20 @@ class Pattern:
         threads: int = 1,
     ) -> None:
         plan = ordering.eliminate(rows, columns, size, n_trailing, first)
-        self.order, self.indptr, self.indices = plan.order, plan.indptr, plan.indices
-        self.n_independent, self.threads = plan.n_independent, threads
-        self.size, self.n_leading = size, size - n_trailing
+        self.order = plan.order
+        self.indptr = plan.indptr
+        self.indices = plan.indices
+        self.n_independent = plan.n_independent
+        self.threads = threads
+        self.size = size
+        self.n_leading = size - n_trailing
         self.n_sparse = len(self.indptr) - 1
         self.width = size - self.n_sparse
         self.rank = np.empty(size, dtype=np.int64)
         self.rank[self.order] = np.arange(size)
         self.spare = len(self.indices) + self.width**2
-        needed, memory = 8 * _COPIES * self.spare, total_memory()
+        needed = 8 * _COPIES * self.spare
+        memory = total_memory()
         if needed > memory or self.spare >= 2**32:
             raise ModelError(
                 f"This model needs about {needed / 2**30:,.0f} GiB to factorise, and the machine "
@@ -91,7 +99,8 @@ class Pattern:
         """Read entries of an inverse, times a factor."""
         if not self.n_sparse:
             return factor * storage[positions]
-        out, count = np.empty(len(positions)), len(self.runs)
+        out = np.empty(len(positions))
+        count = len(self.runs)
         shares = list(
             zip(np.array_split(positions, count), np.array_split(out, count), strict=True)
         )
@@ -108,7 +117,7 @@ class Pattern:
         """Let LAPACK use the threads, if the tail is wide enough."""
         return blas_threads(self.threads) if self.width > _WIDE else nullcontext()
 
-    def factorise(self, parts: Iterable[tuple[Ints, Floats]]) -> "Factor | None":
+    def factorise(self, parts: Iterable[tuple[Ints, Floats]]) -> "CholeskyFactor | None":
         """Factorise a sum of (positions, values); None if it is not positive definite."""
         storage = np.zeros(self.spare + 1)
         for positions, values in parts:
@@ -130,15 +139,16 @@ class Pattern:
         with self.lapack_threads():
             if self.width and lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)[1]:
                 return None
-        factor = Factor(self, storage)
+        factor = CholeskyFactor(self, storage)
         return factor if np.isfinite(factor.log_pivots).all() else None
 
 
-class Factor:
+class CholeskyFactor(FactoredSystem):
     """H = R R', with R lower triangular in the elimination order."""
 
-    def __init__(self, pattern: Pattern, storage: Floats) -> None:
-        self.pattern, self._storage = pattern, storage
+    def __init__(self, pattern: CholeskyPattern, storage: Floats) -> None:
+        self.pattern = pattern
+        self._storage = storage
         self._tail = pattern.tail(storage).T
         pivots = storage[pattern.indptr[:-1]]
         self._roots = 1 / np.sqrt(pivots)
@@ -146,14 +156,15 @@ class Factor:
         self.log_pivots = np.log(np.concatenate([pivots, self._tail.diagonal() ** 2]))
 
     @cached_property
-    def trailing(self) -> Floats:
-        """The Cholesky factor of the trailing block's Schur complement."""
+    def schur_root(self) -> Floats:
+        """The last diagonal block of R."""
         return np.tril(self._tail[self._split :, self._split :])
 
     @cached_property
-    def trailing_inverse(self) -> Floats:
-        """The inverse of `trailing`."""
-        return lapack.dtrtri(self.trailing, lower=True)[0] if self.trailing.size else self.trailing
+    def schur_root_inverse(self) -> Floats:
+        """Its inverse."""
+        root = self.schur_root
+        return lapack.dtrtri(root, lower=True)[0] if root.size else root
 
     def logdet(self, whole: bool = True) -> float:
         """Give the log determinant of the matrix, or of its leading block."""
@@ -169,10 +180,10 @@ class Factor:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True)
         return x
 
-    def backward(self, half: Floats) -> Floats:
-        """Give R⁻ᵀ half; with a zero trailing part this solves with the leading block alone."""
+    def backward(self, whitened: Floats) -> Floats:
+        """Apply R⁻ᵀ. With a zero trailing part this solves with the leading block alone."""
         p = self.pattern
-        x = half.copy()
+        x = whitened.copy()
         if p.width:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True, trans=True)
         if p.n_sparse:
@@ -183,9 +194,26 @@ class Factor:
         """Give H⁻¹ b."""
         return self.backward(self.forward(b))
 
+    def eliminate(self, b: Floats) -> tuple[Floats, Floats]:
+        """Solve with the leading block, and reduce b, from one forward pass."""
+        whitened = self.forward(b)
+        reduced = self.schur_root @ whitened[self.pattern.n_leading :]
+        whitened[self.pattern.n_leading :] = 0.0
+        return self.backward(whitened), reduced
+
+    def reduce(self, b: Floats) -> Floats:
+        """Give what is left of b's trailing part once the leading block is eliminated."""
+        return self.schur_root @ self.forward(b)[self.pattern.n_leading :]
+
+    def follow(self, beta_step: Floats) -> Floats:
+        """Extend a step in the trailing block to the leading one."""
+        whitened = np.append(np.zeros(self.pattern.n_leading), beta_step @ self.schur_root)
+        return self.backward(whitened)
+
     def inverse(self, whole: bool = True) -> Floats:
         """Give the entries of H⁻¹ on the pattern, or those of the leading block's inverse."""
-        p, k = self.pattern, self._split
+        p = self.pattern
+        k = self._split
         storage = np.zeros(p.spare + 1)
         tail = p.tail(storage)
         tail[:k, :k] = self._leading_inverse.T
@@ -210,6 +238,5 @@ class Factor:
         if self._split > _NARROW:
             with self.pattern.lapack_threads():
                 return lapack.dpotri(block, lower=True)[0]
-        # dpotri wakes BLAS's threads however small the matrix.
         root = lapack.dtrtri(np.tril(block), lower=True)[0] if self._split else block
         return root.T @ root

@@ -41,7 +41,7 @@ class Diagnostics(Coefficients):
         """
         kind = choose("kind of residual", kind, ("deviance", "pearson", "response", "quantile"))
         design = self._rows()
-        y = self._posed().problem.y
+        y = self._posed().problem.data.y
         family = self._estimates.family
         eta, precision = self._predictor()
         mean, w = family.link.inverse(eta), precision * self.scale
@@ -71,7 +71,7 @@ class Diagnostics(Coefficients):
         if e.by_moments and not any(term.modes.any() for term in e.terms):
             weights = precision * family.expected_curvature(eta)
         else:
-            weights = precision * family.expand(self._posed().problem.y, eta)[2]
+            weights = precision * family.expand(self._posed().problem.data.y, eta)[2]
         variances = hessian(e).variances(coefficient_rows(e, design))
         return pd.Series(weights * variances, design.index, name="leverage")
 
@@ -129,8 +129,7 @@ class Diagnostics(Coefficients):
         if found.columns[k] != "Intercept":
             name += f" of {plots.text(found.columns[k])}"
         table = table.assign(value=table["relativity" if log else "estimate"])
-        ordered = bool(found.order) or found.structure == "AR1"
-        return plots.effects(ax, table, name, float(log), ordered)
+        return plots.effects(ax, table, name, float(log), found.kind.is_ordered)
 
     def plot_distribution(
         self,
@@ -159,7 +158,7 @@ class Diagnostics(Coefficients):
         from hglm.report import plots
 
         (found, k), rng = self._term(term, column), np.random.default_rng(seed)
-        if found.order or found.variances is not None or found.covariance[k, k] == 0:
+        if found.kind.is_curve or found.variances is not None or found.covariance[k, k] == 0:
             raise ModelError(
                 f"The effects of {found.label!r} do not share one distribution with a positive λ."
             )
@@ -200,7 +199,7 @@ class Diagnostics(Coefficients):
 
     def _predictor(self) -> tuple[Floats, Floats]:
         """Give η and w/φ of the fitted rows, as the solver saw them."""
-        e, design, problem = self._estimates, self._rows(), self._posed().problem
+        e, design, problem = self._estimates, self._rows(), self._posed().problem.data
         eta = fixed_part(e, replace(design, offset=problem.offset))
         eta += random_part(e, design, credibility=False)
         return eta, row_precision(e, design, problem.weights)

@@ -75,7 +75,8 @@ class HGLMResults(Inference, Diagnostics):
             exposure=exposure,
             offset=offset,
             unseen=unseen,
-            groups=not population or any(term.structure for term in terms),
+            groups=not population or any(term.kind.is_correlated for term in terms),
+            expect_new=population,
             auxiliary=[t.label for t in terms if population and isinstance(t.distribution, Normal)],
         )
 

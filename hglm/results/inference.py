@@ -16,7 +16,7 @@ from hglm.report.progress import counting
 from hglm.results.coefficients import Coefficients
 from hglm.results.dispersions import critical_value, dispersion_table
 from hglm.results.simulation import draw_rates
-from hglm.solver import merge_cells, profile, solve
+from hglm.solver import profile, solve
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class Inference(Coefficients):
         rng = np.random.default_rng(seed)
         fresh = choose("kind of effects", effects, ("new", "mode")) == "new"
         size: Any = design.exposure if design.trials is None else design.trials
-        size = 1.0 if size is None or self.family == "negative_binomial" else size
+        size = 1.0 if size is None or self._estimates.family.exposure_is_offset else size
         sets = [
             size * draw_rates(self._estimates, design, problem, fresh, rng)
             for _ in range(whole_number("n", n, 1))
@@ -219,7 +219,7 @@ class Inference(Coefficients):
         for k in counting(len(rows), "bootstrap", verbose):
             y = draw_rates(unloaded, design, training.problem, True, rng)
             try:
-                found = solve(merge_cells(replace(training.problem, y=y)), training.options)
+                found = solve(training.problem.with_data(y=y), training.options)
             except HGLMError:
                 continue
             if found.converged:

@@ -16,7 +16,8 @@ EFFECTS = ("credibility", "mode", "population")
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
     """Give each row's expected response, loaded, and over its exposure where it has one."""
-    link, eta = estimates.family.link, fixed_part(estimates, design)
+    link = estimates.family.link
+    eta = fixed_part(estimates, design)
     with np.errstate(over="ignore"):
         if choose("kind of effects", effects, EFFECTS) == "population":
             mean = _population(estimates, design, eta)
@@ -40,7 +41,7 @@ def random_part(estimates: Estimates, design: Design, credibility: bool) -> Floa
     for term, rows in zip(estimates.terms, design.groups, strict=True):
         total += gather(term.effects(credibility), rows)
         if rows.beyond is not None:
-            total += term.onward(rows.beyond)
+            total += term.kind.forecast(term, rows.beyond)
     return total
 
 
@@ -70,21 +71,21 @@ def prior_variance(estimates: Estimates, design: Design, term: FittedTerm, rows:
         assert rows.values is not None
         return np.einsum("ai,ab,bi->i", rows.values, term.covariance, rows.values)
     variance = dispersion_at(estimates, design, term.label)
-    if term.structure and term.variances is not None:
+    if term.kind.is_correlated and term.variances is not None:
         if rows.codes.ndim > 1:
             raise ModelError(f"The variance of rows of a general Z for {term.label!r} is not kept.")
-        # An unseen district is an island; any other unseen level is an average one.
-        unseen = variance if term.structure in ("CAR", "SAR") else term.variances.mean()
-        variance = np.append(term.variances, unseen)[rows.codes]
+        variance = np.append(term.variances, term.kind.unseen_variance(term))[rows.codes]
     return variance if rows.values is None else variance * np.square(rows.values).sum(axis=0)
 
 
 def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
-    link, variance, others = estimates.family.link, np.zeros(len(eta)), []
+    link = estimates.family.link
+    variance = np.zeros(len(eta))
+    others = []
     for term, rows in zip(estimates.terms, design.groups, strict=True):
-        if term.order:  # A random walk is a curve, with no distribution to average over.
+        if term.kind.is_curve:
             eta = eta + gather(term.effects(credibility=False), rows)
-            eta += 0.0 if rows.beyond is None else term.onward(rows.beyond)
+            eta += 0.0 if rows.beyond is None else term.kind.forecast(term, rows.beyond)
         elif isinstance(term.distribution, Normal):
             variance += prior_variance(estimates, design, term, rows)
         elif not (isinstance(term.distribution, Multiplicative) and link.name == "log"):

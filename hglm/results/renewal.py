@@ -7,9 +7,9 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.assembly.response import observe
-from hglm.assembly.terms import Group
+from hglm.assembly.terms import Group, all_fitted, all_priors, all_slots
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
-from hglm.estimates import Estimates
+from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Beta
 from hglm.formula import Design, DesignSpec, GroupRows, GroupSpec
 from hglm.formula.frame import Frame
@@ -19,7 +19,7 @@ from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
 from hglm.results.estimability import undetermined_rows
 from hglm.results.prediction import fixed_part, row_precision
-from hglm.solver import Options, Problem, solve
+from hglm.solver import Data, Options, Problem, solve
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def renew(
     estimates: Estimates, spec: DesignSpec, past: Design | History | None, data: Any, **columns: Any
 ) -> tuple[Estimates, DesignSpec, History]:
     """Find the modes of the effects on the old and the new experience together."""
-    if not estimates.terms or any(t.structure or t.variances is not None for t in estimates.terms):
+    terms = estimates.terms
+    if not terms or any(term.kind.is_correlated or term.variances is not None for term in terms):
         raise ModelError(
             "update needs random terms, each independent between levels and with one λ."
         )
@@ -102,31 +103,46 @@ def renew(
         estimates, replace(design, groups=tuple(rows for _, rows in extended))
     )
     spec = replace(spec, groups=tuple(group for group, _ in extended))
-    weights = history.precision * estimates.scale
+    updated, converged = _refit_effects(estimates, spec, history)
+    if not converged:
+        warn("The update did not converge.", ConvergenceWarning)
+    renewed = replace(
+        estimates,
+        terms=updated,
+        hessian=None,
+        converged=estimates.converged and converged,
+        renewed=estimates.renewed + len(frame),
+    )
+    return renewed, spec, history
+
+
+def _refit_effects(
+    estimates: Estimates, spec: DesignSpec, history: History
+) -> tuple[tuple[FittedTerm, ...], bool]:
+    """Fit the effects alone, and tell whether that converged."""
+    old_terms = estimates.terms
     groups = [
         Group(group, rows, term.distribution).whitened(Whole(rows), lambda own: own)
-        for group, rows, term in zip(spec.groups, history.groups, estimates.terms, strict=True)
+        for group, rows, term in zip(spec.groups, history.groups, old_terms, strict=True)
     ]
-    terms = tuple(
-        t for g, old in zip(groups, estimates.terms, strict=True) for t in g.terms(old.covariance)
+    data = Data(
+        y=history.y,
+        fixed=Columns.from_array(np.zeros((len(history.y), 0))),
+        slots=all_slots(groups, history.groups),
+        weights=history.precision * estimates.scale,
+        offset=history.offset,
     )
-    nothing = Columns.from_array(np.zeros((len(weights), 0)))
-    family = replace(estimates.family, free=False)
-    problem = Problem(history.y, nothing, terms, family, weights, history.offset, estimates.scale)
+    priors = all_priors(groups, {term.label: term.covariance for term in old_terms})
+    problem = Problem.of(data, replace(estimates.family, free=False), priors, estimates.scale)
     solution = solve(problem, Options("HL01", "laplace"))
-    if not solution.converged:
-        warn("The update did not converge.", ConvergenceWarning)
-    solved, updated = iter(solution.terms), []
-    for group, old in zip(groups, estimates.terms, strict=True):
-        plain = replace(group, rows=GroupRows(group.rows.codes, None)) if old.evidence else group
-        new = plain.fitted([next(solved) for _ in group.spec.blocks], solution, old.held)
-        updated.append(replace(new, boundary=old.boundary))
-    changes: dict[str, Any] = {
-        "terms": tuple(updated),
-        "hessian": None,
-        "converged": estimates.converged and solution.converged,
-    }
-    return replace(estimates, renewed=estimates.renewed + len(frame), **changes), spec, history
+    # A history gives even an intercept values, which would hide that the term is conjugate.
+    groups = [
+        replace(group, rows=GroupRows(group.rows.codes, None)) if old.evidence else group
+        for group, old in zip(groups, old_terms, strict=True)
+    ]
+    new_terms = all_fitted(groups, solution, [term.label for term in old_terms if term.held])
+    pairs = zip(new_terms, old_terms, strict=True)
+    return tuple(replace(new, boundary=old.boundary) for new, old in pairs), solution.converged
 
 
 def _extend(group: GroupSpec, rows: GroupRows, frame: Frame) -> tuple[GroupSpec, GroupRows]:

@@ -86,7 +86,7 @@ def random_terms(estimates: Estimates) -> pd.DataFrame:
         (
             term.label,
             column,
-            term.structure or term.distribution.name,
+            term.kind.name or term.distribution.name,
             len(term.levels),
             term.covariance[k, k],
         )

@@ -8,7 +8,6 @@ from hglm._typing import Floats, Ints
 from hglm.errors import ApproximationWarning, DataError, ModelError, warn
 from hglm.estimates import Estimates
 from hglm.families import Normal
-from hglm.families.negative_binomial import NegativeBinomial
 from hglm.formula import Design
 from hglm.results.dispersions import critical_value
 from hglm.results.prediction import (
@@ -55,7 +54,7 @@ def outcome(estimates: Estimates, design: Design) -> tuple[Floats | float, Float
     )
     if design.exposure is None:
         return 1.0, precision, 1.0
-    if isinstance(estimates.family, NegativeBinomial):  # Its exposure is an offset.
+    if estimates.family.exposure_is_offset:
         return design.exposure, precision, 1.0
     return 1.0, precision * np.where(design.exposure > 0, design.exposure, 1.0), design.exposure
 
@@ -102,7 +101,7 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
         if rows.codes.ndim > 1:
             continue
         effects, new = term.distribution, rows.codes < 0
-        if term.order and new.any():
+        if term.kind.is_curve and new.any():
             raise DataError(
                 f"A missing {term.label!r} has no interval: a random walk has no prior."
             )

@@ -30,10 +30,10 @@ def check_term(term: FittedTerm) -> None:
     _check_shapes((q,), level_variances=term.variances)
     need(not (term.covariance.diagonal() < 0).any(), "a variance is negative")
     if not term.scalar:
-        plain = term.variances is None and not term.structure and not term.evidence
+        plain = term.variances is None and not term.kind.is_correlated and not term.evidence
         need(plain and isinstance(term.distribution, Normal), "slopes are normal and independent")
-    if term.order:
-        need(term.structure and q > 1, "a random walk needs a structure and two levels")
+    if term.kind.is_curve:
+        need(q > 1, "a random walk needs two levels")
     if evidence := term.evidence:
         _check_shapes((q,), weight=evidence.weight, mean=evidence.experience, z=evidence.z)
         if isinstance(term.distribution, Multiplicative):  # Only then are they in a prediction.
@@ -76,7 +76,7 @@ def _check_term_of(term: FittedTerm, group: GroupSpec) -> None:
     same = term.label == group.label and term.columns == group.columns
     need(same and term.levels.equals(group.levels), f"{term.label!r} does not fit its grouping")
     if group.step is not None:
-        need(term.structure, f"{term.label!r} has a step but no structure")
+        need(term.kind.is_ordered, f"{term.label!r} has a step but no order")
         need(not abs(term.rho or 0.0) > 1, f"the rho of {term.label!r} is not a correlation")
 
 

@@ -42,6 +42,7 @@ from hglm.saving.constants import CONSTANT, TABLE
 from hglm.saving.expressions import check_expression
 from hglm.saving.labels import LABEL, LABELS
 from hglm.solver.hessian import Hessian
+from hglm.terms import KINDS
 
 VERSION = 2
 
@@ -207,8 +208,7 @@ TERM = Record(
     Field("modes", "modes", Array("float", 2, FINITE_OR_NAN)),
     Field("standard_errors", "errors", Array("float", 2, NOT_NEGATIVE)),
     Field("experience", "evidence", Nullable(EXPERIENCE)),
-    Field("structure", "structure", TEXT),
-    Field("walk_order", "order", Count(2)),
+    Field("structure", "kind", Named("structure", KINDS)),
     Field("rho", "rho", Nullable(FINITE_OR_NAN)),
     Field("level_variances", "variances", Nullable(Array("float", 1, NOT_NEGATIVE))),
     check=estimate_checks.check_term,

@@ -53,14 +53,15 @@ def _map(item: Upgrade) -> Upgrade:
     return upgrade
 
 
-def _record(tag: str, /, **fields: Upgrade | tuple[str, Upgrade]) -> Upgrade:
-    """Upgrade a record's fields. One that is renamed has its new key beside its upgrade."""
+def _record(tag: str, /, **fields: Upgrade | tuple[str, Upgrade] | None) -> Upgrade:
+    """Upgrade a record's fields. A renamed one has its new key too, and a dropped one has None."""
 
     def upgrade(value: Any) -> Any:
         upgraded = {}
         for key, item in _untagged(value, tag).items():
             need(key in fields, f"a {tag} has no {key!r:.40}")
-            rule = fields[key]
+            if (rule := fields[key]) is None:
+                continue
             new_key, convert = rule if isinstance(rule, tuple) else (key, rule)
             upgraded[new_key] = convert(item)
         return upgraded
@@ -227,7 +228,7 @@ _term = _record(
     errors=("standard_errors", _array),
     evidence=("experience", _nullable(_evidence)),
     structure=_same,
-    order=("walk_order", _same),
+    order=None,  # The structure's name has it.
     rho=_number,
     variances=("level_variances", _nullable(_array)),
 )

@@ -1,17 +1,12 @@
-"""The solver: arrays in, a frozen record out."""
+"""The solver: arrays in, a frozen record out.
 
-from hglm.solver.cells import merge_cells
-from hglm.solver.problem import Options, Problem, Term
+docs/derivation.md derives what it computes; the docstrings cite its equations by number. The
+coefficients are one vector, the q random effects v and then the p fixed effects β. θ is the vector
+of all dispersion parameters.
+"""
+
+from hglm.solver.problem import Data, Options, Problem
 from hglm.solver.solution import Solution, TermSolution
 from hglm.solver.solve import profile, solve
 
-__all__ = [
-    "Options",
-    "Problem",
-    "Solution",
-    "Term",
-    "TermSolution",
-    "merge_cells",
-    "profile",
-    "solve",
-]
+__all__ = ["Data", "Options", "Problem", "Solution", "TermSolution", "profile", "solve"]

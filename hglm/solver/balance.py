@@ -6,17 +6,19 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Family
-from hglm.solver.block import Records
 from hglm.solver.credibility import credibility_coefficients
+from hglm.solver.rows import Records
 from hglm.solver.solution import Balance, Maximum
 
+# The secant method needs under ten, so more mean that no loading will do.
 _MOST_STEPS = 30
 
 
 def balance(maximum: Maximum, rebalance: bool) -> Balance:
     """Add up the predictions."""
-    h, response = maximum.criterion.h, maximum.at.response
-    coef = credibility_coefficients(h, maximum.mode, maximum.at)
+    h = maximum.criterion.h
+    response = maximum.dispersions.response
+    coef = credibility_coefficients(h, maximum.mode, maximum.dispersions)
 
     def totals(factor: float) -> Floats:
         summand = partial(_totals, response.family, factor)
@@ -26,7 +28,9 @@ def balance(maximum: Maximum, rebalance: bool) -> Balance:
     if not rebalance:
         return Balance(actual, fitted)
     # A mean is proportional to its loading, so one step is exact. Odds take a few secant steps.
-    factor, loaded, elasticity = 1.0, fitted, 1.0
+    factor = 1.0
+    elasticity = 1.0
+    loaded = fitted
     for _ in range(_MOST_STEPS):
         if not loaded * actual > 0:
             break
@@ -34,7 +38,8 @@ def balance(maximum: Maximum, rebalance: bool) -> Balance:
             return Balance(actual, fitted, factor)
         step = shortfall / elasticity
         factor *= float(np.exp(step))
-        before, loaded = loaded, totals(factor)[1]
+        before = loaded
+        loaded = totals(factor)[1]
         elasticity = np.log(loaded / before) / step
     return Balance(actual, fitted, np.nan)
 

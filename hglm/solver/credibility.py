@@ -6,9 +6,11 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Multiplicative
-from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
-from hglm.solver.priors import ScalarDensity
-from hglm.solver.thin_levels import expected_part
+from hglm.solver.corrections.thin_levels import expected_part
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.mode import Mode, find_mode
+from hglm.solver.parameters import Dispersions
+from hglm.terms.independent import ScalarDensity
 
 
 @dataclass(frozen=True)
@@ -16,26 +18,26 @@ class _WithoutJacobian(Multiplicative):
     """The density on the canonical scale, up to a constant. Its mode is the posterior mean."""
 
     @property
-    def tilt(self) -> float:
+    def jacobian_slope(self) -> float:
         return 0.0
 
     def excess(self, alpha: Floats) -> tuple[Floats, Floats]:
         return np.zeros_like(alpha), np.zeros_like(alpha)
 
 
-def conjugate_densities(at: Dispersions) -> dict[int, ScalarDensity]:
+def conjugate_densities(dispersions: Dispersions) -> dict[int, ScalarDensity]:
     """Give the densities of the conjugate multiplicative terms, by their numbers."""
-    conjugate = at.response.family.conjugate
+    conjugate = dispersions.response.family.conjugate
     return {
         k: density
-        for k, density in enumerate(at.densities)
+        for k, density in enumerate(dispersions.densities)
         if isinstance(conjugate, Multiplicative)
         and isinstance(density, ScalarDensity)
         and density.distribution == conjugate
     }
 
 
-def credibility_coefficients(h: HLikelihood, mode: Mode, at: Dispersions) -> Floats:
+def credibility_coefficients(h: HLikelihood, mode: Mode, dispersions: Dispersions) -> Floats:
     """Replace each conjugate effect's mode by the log of its mean, given all the other modes.
 
     That mean is u = (Σ w y μ^(1−p) / φ + α) / (Σ w μ^(2−p) / φ + α), with μ the mean without the
@@ -43,7 +45,7 @@ def credibility_coefficients(h: HLikelihood, mode: Mode, at: Dispersions) -> Flo
     """
     coef = mode.coef.copy()
     curvature = h.diagonal(mode.data)
-    for k, density in conjugate_densities(at).items():
+    for k, density in conjugate_densities(dispersions).items():
         assert isinstance(density.distribution, Multiplicative)
         power = density.distribution.power
         span = h.spans[k]
@@ -55,12 +57,16 @@ def credibility_coefficients(h: HLikelihood, mode: Mode, at: Dispersions) -> Flo
     return coef
 
 
-def joint_credibility(h: HLikelihood, mode: Mode, at: Dispersions, tol: float) -> Mode | None:
+def joint_credibility(
+    h: HLikelihood, mode: Mode, dispersions: Dispersions, tol: float
+) -> Mode | None:
     """Find effects that are each the credibility estimate given the others, with β held."""
-    densities = list(at.densities)
-    for k, density in conjugate_densities(at).items():
+    densities = list(dispersions.densities)
+    for k, density in conjugate_densities(dispersions).items():
         assert isinstance(density.distribution, Multiplicative)
         canonical = _WithoutJacobian(density.distribution.power)
-        densities[k] = ScalarDensity(canonical, density.alpha, density.slopes)
-    start = credibility_coefficients(h, mode, at)
-    return h.mode(start, replace(at, densities=tuple(densities)), joint=False, tol=tol)
+        densities[k] = ScalarDensity(canonical, density.alpha, density.log_slopes)
+    start = credibility_coefficients(h, mode, dispersions)
+    return find_mode(
+        h, start, replace(dispersions, densities=tuple(densities)), with_beta=False, tol=tol
+    )

@@ -1,250 +1,164 @@
-"""The adjusted profile h-likelihoods p_v and p_βv, with their total derivatives.
+"""What the four methods share: each is a function of x = [β, θ] for the search to climb.
 
-Each is h − ½ log det at a mode. Its derivative in a parameter has three parts: that of h, a trace
-against the inverse, and the movement of the mode, which one solve gives for all parameters.
+β is part of x only where h's mode does not give it. An evaluation finds the mode, and hands what
+it says of p_v and p_βv to the method, in `methods/`.
 """
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.families import Multiplicative
-from hglm.families.special import LOG_2PI
-from hglm.solver import thin_levels
-from hglm.solver.expansion import dot
-from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
-from hglm.solver.optimise import Point
-from hglm.solver.parameters import Parameters
-from hglm.solver.priors import Independent
-from hglm.solver.problem import Options
-from hglm.solver.quadrature import Integral, Quadrature
-from hglm.solver.tangents import Tangents
+from hglm.solver.corrections import Correction
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.information import average_information, with_beta
+from hglm.solver.local import LocalProfiles
+from hglm.solver.mode import Mode, find_mode
+from hglm.solver.parameters import Dispersions, Parameters
 
 
 @dataclass(frozen=True)
-class State:
-    """What an evaluation leaves for the next.
+class Point:
+    """One evaluation of a criterion.
 
     Attributes
     ----------
-    shifts : (k, N) array
-        R⁻¹ times the derivative of h's gradient in each parameter.
-    response : (p,) array or None
-        For HL11, the covariance of β times the gradient in β of p_βv − p_v.
-    doubt : float
-        For HL11, a guess at the decrement lost by approximating the movement of β.
+    value, gradient, information
+        What the search climbs, its gradient in x, and roughly minus its Hessian.
+    extra_gradient : array
+        The part of `gradient` that is not the derivative of `value`. HL11 and EQL solve equations
+        rather than maximise one function, so their gain along a step is partly an integral.
+    reported : float
+        The likelihood that θ maximises, by which two maxima are compared.
+    movement : (len(θ), q + p) array
+        How the mode follows θ, from which the next one is predicted.
     """
 
+    x: Floats
+    value: float
+    gradient: Floats
+    extra_gradient: Floats
+    information: Floats
+    reported: float
     mode: Mode
-    theta: Floats
-    shifts: Floats
-    marginal_gradient: Floats
-    response: Floats | None = None
-    doubt: float = 0.0
+    movement: Floats
 
 
-@dataclass(frozen=True)
-class Values:
-    """p_v and p_βv, with the correction to Laplace's approximation that they include."""
+class Criterion(ABC):
+    """A method's objective.
 
-    marginal: float
-    restricted: float
-    thin: thin_levels.Correction | None
-    integral: Integral | None
+    Attributes
+    ----------
+    beta_from_mode : bool
+        Whether β maximises h, together with v.
+    n_beta : int
+        How many of the first entries of x are β: all of it, or none.
+    sensitivities : array
+        For each entry of x, how far a step of one moves an η or a log dispersion.
+    """
 
+    #: Whether the likelihood that θ maximises has β integrated out.
+    restricted: ClassVar[bool] = True
+    #: Whether there is such a likelihood, and not just equations to solve.
+    maximises: ClassVar[bool] = True
 
-class Criterion:
-    """A method's objective as a function of x: β where h's mode does not give it, then θ."""
+    def __init__(
+        self, h: HLikelihood, parameters: Parameters, correction: Correction, beta_from_mode: bool
+    ) -> None:
+        self.h = h
+        self.parameters = parameters
+        self.correction = correction
+        self.beta_from_mode = beta_from_mode
+        self.n_beta = 0 if beta_from_mode else h.size - h.q
+        # Only under an exponential does the curvature change much as η moves by one.
+        of_beta = h.layout.largest_entries[h.q :][: self.n_beta] * parameters.family.link.unitless
+        self.sensitivities = np.append(of_beta, np.ones(len(parameters.start)))
+        unbounded = np.full(self.n_beta, np.inf)
+        low, high = parameters.bounds
+        self.bounds = np.append(-unbounded, low), np.append(unbounded, high)
 
-    def __init__(self, h: HLikelihood, parameters: Parameters, options: Options) -> None:
-        self.h, self.parameters = h, parameters
-        family, priors = parameters.family, parameters.priors
-        scalar = [p.distribution if isinstance(p, Independent) else None for p in priors]
-        normal = all(d is None or d.name == "normal" for d in scalar)
-        self.quasi = options.method == "EQL"
-        self.restricted = options.method != "ML"
-        # Then log det H_vv is free of the coefficients, and Laplace's approximation is exact.
-        self._linear = not priors or (family.quadratic and normal)
-        #: Whether β maximises h.
-        self.joint = options.method in ("HL01", "EQL") or self._linear
-        self.n_outer = 0 if self.joint else h.size - h.q
-        exponential = h.layout.reach[h.q :][: self.n_outer] * family.link.unitless
-        self.reach = np.append(exponential, np.ones(len(parameters.box)))
-        unbounded = np.full(self.n_outer, np.inf)
-        self.bounds = (
-            np.append(-unbounded, parameters.box[:, 1]),
-            np.append(unbounded, parameters.box[:, 2]),
-        )
-        wanted = options.integration == "auto" and not self.quasi
-        exact = wanted and isinstance(family.conjugate, Multiplicative)
-        self.corrected = [k for k, d in enumerate(scalar) if exact and d == family.conjugate]
-        integrated = options.integration == "quadrature" and not self._linear
-        self.quadrature = Quadrature(h) if integrated else None
-        self._bias: Floats | float = 0.0
+    @abstractmethod
+    def _point(self, x: Floats, local: LocalProfiles) -> Point:
+        """Choose the value and the gradient that the method climbs."""
 
     @property
-    def integration(self) -> str:
-        """How the effects are integrated out, in words."""
-        if self.quadrature:
-            return f"quadrature, {len(self.quadrature.nodes)} nodes"
-        if self.corrected:
-            return "exact" if len(self.parameters.priors) == 1 else "corrected Laplace"
-        return "exact" if self._linear else "Laplace"
+    def gradient_is_exact(self) -> bool:
+        """Whether the gradient in θ is exactly that of `Point.reported`, with β following."""
+        return True
 
-    def values(self, mode: Mode, at: Dispersions) -> Values:
-        """Give p_v and p_βv."""
-        h, thin, integral = self.h, None, None
-        value = (
-            mode.data.value + mode.prior.value + h.rows.normaliser(at.response, self.quasi).value
-        )
-        if self.corrected:
-            value += (thin := thin_levels.correction(h, mode, at, self.corrected)).value
-        if self.quadrature:
-            value += (integral := self.quadrature.integrate(mode, at)).correction
-        marginal = value - (mode.factor.logdet(whole=False) - h.q * LOG_2PI) / 2
-        return Values(
-            marginal, value - (mode.factor.logdet() - h.size * LOG_2PI) / 2, thin, integral
-        )
+    def gradient_error(self, point: Point) -> float:
+        """Guess the decrement that an inexact gradient may hide."""
+        return 0.0
+
+    def refine(self, point: Point, tol: float) -> Point:
+        """Add any costly, slowly varying part of the gradient. Called near the optimum."""
+        return point
+
+    def first_x(self, coef: Floats) -> Floats:
+        """Give the starting point of a search."""
+        return np.append(coef[self.h.q :][: self.n_beta], self.parameters.start)
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
-        """Evaluate at x, with the mode found to within a decrement of `tol`."""
-        h, theta = self.h, x[self.n_outer :]
-        at = self.parameters.at(theta)
-        tol *= min((density.room for density in at.densities), default=1.0)
-        if (mode := self.mode(x, at, near, tol)) is None:
+        """Evaluate at x, from an earlier point or from coefficients; None if that fails.
+
+        The mode is found to within a decrement of `tol`.
+        """
+        theta = x[self.n_beta :]
+        dispersions = self.parameters.dispersions(theta)
+        tol *= dispersions.tolerance_factor
+        mode = self._mode(x, dispersions, near, self.beta_from_mode, tol)
+        if mode is None or (local := self._local(theta, dispersions, mode)) is None:
             return None
-        if self.quasi and not at.response.family.quadratic:
-            data = h.rows.expand(mode.coef, at.response, "expected")
-            if (factor := h.factorise(data, mode.prior)) is None:
-                return None
-            mode = replace(mode, data=data, factor=factor, half=factor.forward(mode.gradient))
-        point = self._differentiate(x, mode, at)
+        point = self._point(x, local)
         finite = np.isfinite([point.value, point.gradient.sum(), point.information.sum()]).all()
         return point if finite else None
 
-    def mode(
-        self, x: Floats, at: Dispersions, near: Point | Floats, tol: float, final: bool = False
+    def final_mode(self, x: Floats, near: Point, tol: float) -> tuple[Dispersions, Mode | None]:
+        """Give the distributions and the mode to report, with a variance on its bound as zero."""
+        theta = x[self.n_beta :]
+        dispersions = self.parameters.dispersions(theta, final=True)
+        # With no effects left the model is the plain GLM, whose β is h's.
+        over_beta = self.beta_from_mode or self.parameters.vanished(theta)
+        return dispersions, self._mode(x, dispersions, near, over_beta, tol)
+
+    def likelihoods(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles:
+        """Give p_v and p_βv at a mode."""
+        return LocalProfiles(
+            self.h, self.parameters, self.correction, theta, dispersions, mode, self.beta_from_mode
+        )
+
+    def _local(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles | None:
+        """Give what the method works from."""
+        return self.likelihoods(theta, dispersions, mode)
+
+    def _information(self, local: LocalProfiles, gradient: Floats, explained: Floats) -> Floats:
+        """Give the information about x, given what the coefficients explain of θ's."""
+        in_theta = gradient[self.n_beta :]
+        information = average_information(local.derivatives, explained)
+        information += np.diag(self.parameters.parametrisation_information(local.theta, in_theta))
+        return with_beta(information, local.mode, local.movement) if self.n_beta else information
+
+    def _mode(
+        self, x: Floats, dispersions: Dispersions, near: Point | Floats, over_beta: bool, tol: float
     ) -> Mode | None:
-        """Find the mode at x, from an earlier point or from coefficients."""
-        joint = self.joint or (final and self.parameters.vanished(x[self.n_outer :]))
-        modes = (self.h.mode(start, at, joint, tol) for start in self._starts(x, near))
-        return next(filter(None, modes), None)
+        """Start where an earlier mode is predicted to have moved; failing that, where it was."""
+        old = near.mode.coef if isinstance(near, Point) else near
+        starts = [old if self.beta_from_mode else np.append(old[: self.h.q], x[: self.n_beta])]
+        if isinstance(near, Point):
+            starts.insert(0, self._predicted_mode(x, near))
+        for start in starts:
+            if mode := find_mode(self.h, start, dispersions, over_beta, tol):
+                return mode
+        return None
 
-    def refine(self, point: Point, tol: float) -> Point:
-        """Replace HL11's approximate movement of β by a measured one, where that could matter."""
-        state, p = point.state, self.n_outer
-        if state.response is None or state.doubt < max(tol, 1e-6):
-            return point
-        pull = point.information[:p, :p] @ state.response
-        length = np.sqrt(pull @ state.response)
-        if length > 10:  # A separated coefficient, about which p_v knows nothing.
-            return point
-        step = np.zeros_like(point.x)
-        step[:p] = 0.05 / length * state.response
-        if (moved := self.evaluate(point.x + step, point, 1e-7)) is None:
-            return point
-        change = moved.state.marginal_gradient - state.marginal_gradient
-        if not (curvature := -step[:p] @ change[:p]) > 0:
-            return point
-        measured = change[p:] * (step[:p] @ pull) / curvature
-        bias = measured + state.response @ point.information[:p, p:]
-        extra, self._bias = np.append(np.zeros(p), bias - self._bias), bias
-        return replace(point, gradient=point.gradient + extra, drift=point.drift + extra)
-
-    def _starts(self, x: Floats, near: Point | Floats) -> list[Floats]:
-        """Predict the mode to first order; failing that, start where it was."""
-        q, p = self.h.q, self.n_outer
-        old = near.state.mode.coef if isinstance(near, Point) else near
-        plain = old if self.joint else np.append(old[:q], x[:p])
-        if not isinstance(near, Point):
-            return [plain]
-        state, mode = near.state, near.state.mode
-        half = mode.half + np.einsum("k,kj->j", x[p:] - state.theta, state.shifts)
-        if not self.joint:
-            half[q:] = (x[:p] - old[q:]) @ mode.factor.trailing
-        predicted = old + mode.factor.backward(half)
-        predicted[q : q + p] = x[:p]
-        return [predicted, plain]
-
-    def _differentiate(self, x: Floats, mode: Mode, at: Dispersions) -> Point:
-        q, p = self.h.q, self.n_outer
-        theta, root, values = x[p:], mode.factor.trailing, self.values(mode, at)
-        tangents = Tangents(self.h, self.parameters, theta, mode, at, self.quasi)
-        shifts = np.array([mode.factor.forward(b) for b in tangents.gradients])
-        shifts = shifts.reshape(-1, self.h.size)
-        own = mode.half if self.joint else mode.factor.forward(mode.gradient)
-        partials = self._partials(theta, mode, at, values, tangents, own)
-        free = slice(None) if self.joint else slice(q)
-
-        def total_derivative(half: Floats, in_theta: Floats) -> Floats:
-            moved = np.einsum("kj,j->k", shifts[:, free], half[free])
-            return np.concatenate([(root @ half[q:])[:p], in_theta + moved])
-
-        # For HL11, p_v steers β and p_βv steers θ.
-        leading = self.restricted and self.joint
-        half, in_theta = partials[leading]
-        # A mode that is not exact costs the value its slope times the step that is left.
-        value = values.restricted if leading else values.marginal
-        value += dot(half - mode.half / 2, mode.half)
-        gradient, drift = total_derivative(half, in_theta), np.zeros_like(x)
-        state = State(mode, theta, shifts, gradient)
-        average = tangents.information(shifts if self.restricted or p else shifts[:, :q])
-        if self.restricted and not self.joint:
-            # β's movement is taken to be that of h's mode, until `refine` measures it.
-            tilt = (partials[True][0] - half)[q:]
-            drift[p:] = (total_derivative(*partials[True]) - gradient)[p:] + shifts[:, q:] @ tilt
-            drift[p:] += self._bias
-            gradient = gradient + drift
-            doubt = (tilt @ (half - own)[q:]) ** 2 / average.diagonal().clip(0.1).min(
-                initial=np.inf
-            )
-            response = tilt @ mode.factor.trailing_inverse if p else None
-            state = replace(state, response=response, doubt=doubt)
-        if self.quasi:
-            value, drift = 0.0, gradient
-        outer = np.vstack([root, -shifts[:, q:]]) if p else np.zeros((len(x), 0))
-        information = outer @ outer.T
-        information[p:, p:] += average + np.diag(self.parameters.bend(theta, gradient[p:]))
-        shown = values.restricted if self.restricted else values.marginal
-        return Point(x, value, gradient, drift, information, mode.decrement, shown, state)
-
-    def _partials(
-        self, theta: Floats, mode: Mode, at: Dispersions, values: Values, tangents: Tangents,
-        own: Floats,
-    ) -> dict[bool, tuple[Floats, Floats]]:  # fmt: skip
-        """Give R⁻¹ times the gradient in the coefficients, and the partial gradient in θ.
-
-        The key is False for p_v and True for p_βv. `own` is R⁻¹ times h's gradient; keeping it in
-        corrects, to first order, for a mode that is not exact.
-        """
-        h, both = self.h, self.restricted and bool(self.quadrature or not self.joint)
-        wholes = [False, True] if both else [self.restricted]
-        shift = 2 * values.thin.slopes if values.thin else None
-        weights = [h.trace_weights(mode.factor.inverse(whole), whole, shift) for whole in wholes]
-        pulls = np.zeros((len(wholes), h.size))
-        if not self.quasi:  # EQL leaves out the movement of the mode.
-            pulls = h.rows.curvature_gradient(mode.coef, at.response, [w for w, _ in weights])
-            for density, span in zip(at.densities, h.spans, strict=True):
-                pulls[:, span] += np.array([w[span] for _, w in weights]) * density.third(
-                    mode.coef[span]
-                )
-        halves = [own - mode.factor.forward(pull) / 2 for pull in pulls]
-        in_theta = [tangents.values - tangents.traces(*weight) / 2 for weight in weights]
-        half_offset, offset = np.zeros(h.size), np.zeros_like(theta)
-        if values.thin and self.parameters.family.free:
-            k, (family, mean) = self.parameters.n_scale, (at.response.family, self.parameters.mean)
-            stretch = family.at(theta[k] + 1, mean).parameters["power"] - family.parameters["power"]
-            offset[k] = values.thin.in_power * stretch
-        if self.quadrature and values.integral:  # Its gradient takes the place of Laplace's.
-            in_beta, extra = self.quadrature.gradient(
-                values.integral, mode, at, self.parameters, theta
-            )
-            half_offset = (
-                np.append(np.zeros(h.q), mode.factor.trailing_inverse @ in_beta) - halves[0]
-            )
-            offset = tangents.values + extra - in_theta[0]
-        return {
-            whole: (half + half_offset, partial + offset)
-            for whole, half, partial in zip(wholes, halves, in_theta, strict=True)
-        }
+    def _predicted_mode(self, x: Floats, near: Point) -> Floats:
+        """Move a mode to x, to first order."""
+        mode, q = near.mode, self.h.q
+        theta_change = (x - near.x)[self.n_beta :]
+        predicted = mode.coef + mode.step + np.einsum("k,kj->j", theta_change, near.movement)
+        if self.n_beta:
+            predicted += mode.hessian.follow(x[: self.n_beta] - mode.coef[q:])
+            predicted[q:] = x[: self.n_beta]
+        return predicted

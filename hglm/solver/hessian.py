@@ -7,8 +7,9 @@ from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.errors import ModelError
-from hglm.linalg.cholesky import Factor, Pattern
+from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
 
+# Keeps the temporary arrays of a long table in the cache.
 _ROWS_AT_ONCE = 2**16
 
 
@@ -37,7 +38,8 @@ class Hessian:
         """Give the same matrix with each entry once."""
         a, b, values = (np.concatenate(x) for x in zip(*self.parts, strict=True))
         low, high = np.minimum(a, b), np.maximum(a, b)
-        real, shape = low >= 0, (self.size, self.size)
+        real = low >= 0
+        shape = self.size, self.size
         upper = sparse.csr_array((values[real], (low[real], high[real])), shape=shape).tocoo()
         return Hessian(
             ((upper.row.astype(np.int32), upper.col.astype(np.int32), upper.data),), self.bases
@@ -47,8 +49,8 @@ class Hessian:
         """Give the diagonal of T H⁻¹ T' by one solve a row, for a few long rows T."""
         own = self._own(rows)
         factor = self._factorise(np.zeros((2, 0), dtype=np.int32))
-        halves = (factor.forward(own[[k]].toarray()[0]) for k in range(own.shape[0]))
-        return np.array([half @ half for half in halves])
+        whitened = (factor.forward(own[[k]].toarray()[0]) for k in range(own.shape[0]))
+        return np.array([row @ row for row in whitened])
 
     def variances(self, rows: sparse.csr_array) -> Floats:
         """Give the diagonal of T H⁻¹ T' from the selected inverse, for many short rows T."""
@@ -56,7 +58,8 @@ class Hessian:
         shape = own.astype(bool)
         pairs = sparse.triu(shape.T @ shape).tocoo()
         factor = self._factorise(np.array([pairs.row, pairs.col]))
-        inverse, out = factor.inverse(), np.zeros(own.shape[0])
+        inverse = factor.inverse()
+        out = np.zeros(own.shape[0])
         for lo in range(0, len(out), _ROWS_AT_ONCE):
             columns, values = _padded(own[lo : lo + _ROWS_AT_ONCE])
             for a in range(len(columns)):
@@ -71,11 +74,11 @@ class Hessian:
         ]
         return sparse.csr_array(rows @ sparse.block_diag(blocks, "csr"))
 
-    def _factorise(self, wanted: Ints) -> Factor:
+    def _factorise(self, wanted: Ints) -> CholeskyFactor:
         """Factorise on a pattern that also holds the `wanted` entries."""
         ((a, b, values),) = self.compact().parts
         every = np.hstack([[a, b], wanted]).astype(np.int32)
-        pattern = Pattern(every[0], every[1], self.size, self.bases[-1][0].shape[1])
+        pattern = CholeskyPattern(every[0], every[1], self.size, self.bases[-1][0].shape[1])
         if (factor := pattern.factorise([(pattern.locate(a, b), values)])) is None:
             raise ModelError("The information matrix is singular, so there are no standard errors.")
         return factor
@@ -87,6 +90,8 @@ def _padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:
     row = np.repeat(np.arange(len(counts)), counts)
     shape = (counts.max(), len(counts))
     at = np.arange(rows.nnz) - rows.indptr[row], row
-    columns, values = np.full(shape, -1, dtype=np.int32), np.zeros(shape)
-    columns[at], values[at] = rows.indices, rows.data
+    columns = np.full(shape, -1, dtype=np.int32)
+    columns[at] = rows.indices
+    values = np.zeros(shape)
+    values[at] = rows.data
     return columns, values

@@ -8,10 +8,9 @@ import numpy as np
 
 from hglm._typing import Floats, Ints
 from hglm.families import Family
-from hglm.solver.block import Response
-from hglm.solver.likelihood import Dispersions
-from hglm.solver.loglinear import LogLinear
-from hglm.solver.priors import Prior
+from hglm.linalg.loglinear import LogLinear
+from hglm.solver.rows import Response
+from hglm.terms.prior import Density, Prior
 
 
 class Key(NamedTuple):
@@ -27,6 +26,19 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Dispersions:
+    """The distributions at one θ: everything in h but the coefficients."""
+
+    response: Response
+    densities: tuple[Density, ...]
+
+    @property
+    def tolerance_factor(self) -> float:
+        """How much more precise than usual the mode must be here."""
+        return min((density.tolerance_factor for density in self.densities), default=1.0)
+
+
+@dataclass(frozen=True)
 class Parameters:
     """The meaning of θ: log φ if it is free, its slopes, the family's own parameter, the terms'.
 
@@ -34,32 +46,46 @@ class Parameters:
     ----------
     log_scale : float
         log φ: its starting value if `free_scale`, otherwise its known one.
-    mean : float
-        The unit of the family's own parameter; see `Family.unit`.
-    known_slopes : tuple of float
-        The slopes of log φ, where they are not in θ.
+    scale_formula : LogLinear or None
+        The formula for log φ, where its slopes are in θ; otherwise they are `known_slopes`.
+    family_unit : float
+        The unit of the family's own parameter; see `Family.parameter_unit`.
     """
 
     family: Family
     log_scale: float
     free_scale: bool
     priors: tuple[Prior, ...]
-    dispersion: LogLinear | None = None
-    mean: float = 1.0
+    scale_formula: LogLinear | None = None
+    family_unit: float = 1.0
     known_slopes: tuple[float, ...] = ()
 
     @cached_property
-    def box(self) -> Floats:
-        """A (k, 3) array of starting values, lower and upper bounds."""
-        parts = [np.array([[self.log_scale, -np.inf, np.inf]])[: self.free_scale]]
-        parts += [self.dispersion.box] if self.dispersion else []
-        parts += [np.array([self.family.search(self.mean)])] if self.family.free else []
-        return np.vstack([*parts, *(prior.box for prior in self.priors)])
+    def search_box(self) -> Floats:
+        """A row for each entry of θ: its starting value, its lower and its upper bound."""
+        boxes = [np.zeros((0, 3))]
+        if self.free_scale:
+            boxes.append(np.array([[self.log_scale, -np.inf, np.inf]]))
+        if self.scale_formula:
+            boxes.append(self.scale_formula.search_box)
+        if self.family.free:
+            boxes.append(np.array([self.family.search_range(self.family_unit)]))
+        return np.vstack([*boxes, *(prior.search_box for prior in self.priors)])
+
+    @property
+    def start(self) -> Floats:
+        """The first θ."""
+        return self.search_box[:, 0]
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The least and the greatest θ."""
+        return self.search_box[:, 1], self.search_box[:, 2]
 
     @property
     def n_scale(self) -> int:
-        """The number of parameters of φ."""
-        return self.free_scale + (len(self.dispersion.columns) if self.dispersion else 0)
+        """The number of parameters of φ. The family's own parameter comes next."""
+        return self.free_scale + (len(self.scale_formula.columns) if self.scale_formula else 0)
 
     @property
     def n_response(self) -> int:
@@ -74,53 +100,57 @@ class Parameters:
     @cached_property
     def variances(self) -> Ints:
         """The places in θ of the terms' scalar variances, which alone are bounded by zero."""
-        return self.n_response + np.flatnonzero(self.box[self.n_response :, 1] == 0)
+        return self.n_response + np.flatnonzero(self.bounds[0][self.n_response :] == 0)
 
     @cached_property
     def spans(self) -> list[slice]:
         """Each term's parameters within θ."""
-        edges = np.cumsum([self.n_response, *(len(prior.box) for prior in self.priors)])
+        edges = np.cumsum([self.n_response, *(len(prior.search_box) for prior in self.priors)])
         return list(map(slice, edges[:-1], edges[1:]))
+
+    def by_term(self, theta: Floats) -> list[tuple[Prior, Floats]]:
+        """Give each term's prior with its part of θ."""
+        return [(prior, theta[span]) for prior, span in zip(self.priors, self.spans, strict=True)]
 
     def response(self, theta: Floats) -> Response:
         """Give the response's distribution."""
-        family = self.family.at(theta[self.n_scale], self.mean) if self.family.free else self.family
+        family = self.family
+        if family.free:
+            family = family.at_search_point(theta[self.n_scale], self.family_unit)
         log_scale = float(theta[0]) if self.free_scale else self.log_scale
         slopes = self.known_slopes or tuple(theta[self.free_scale : self.n_scale])
         return Response(family.at_scale(float(np.exp(log_scale))), log_scale, slopes)
 
-    def at(self, theta: Floats, final: bool = False) -> Dispersions:
+    def dispersions(self, theta: Floats, final: bool = False) -> Dispersions:
         """Give the distributions; if `final`, a variance at its floor is taken as zero."""
         response = self.response(theta)
-        terms = zip(self.priors, self.spans, strict=True)
-        return Dispersions(
-            response, tuple(p.at(theta[s], response.family, final) for p, s in terms)
-        )
+        terms = self.by_term(theta)
+        densities = tuple(prior.density(own, response.family, final) for prior, own in terms)
+        return Dispersions(response, densities)
 
     def natural(self, theta: Floats) -> dict[Key, float]:
         """Give the free parameters as users know them."""
-        response, out = self.response(theta), dict[Key, float]()
-        if self.dispersion:
-            values = self.dispersion.coefficients(
-                np.exp(response.log_scale), np.array(response.slopes)
-            )
-            out |= {Key(None, "coefficient", (j,)): x for j, x in enumerate(values)}
+        response = self.response(theta)
+        scale = np.exp(response.log_scale)
+        found: dict[Key, float] = {}
+        if self.scale_formula:
+            coefficients = self.scale_formula.coefficients(scale, np.array(response.slopes))
+            found |= {Key(None, "coefficient", (j,)): x for j, x in enumerate(coefficients)}
         elif self.free_scale:
-            out[Key(None, "scale")] = np.exp(response.log_scale)
+            found[Key(None, "scale")] = scale
         if self.family.free:
-            (out[Key(None, "shape")],) = response.family.parameters.values()
-        for k, (prior, span) in enumerate(zip(self.priors, self.spans, strict=True)):
-            out |= {Key(k, *name): x for name, x in prior.natural(theta[span]).items()}
-        return out
+            (found[Key(None, "shape")],) = response.family.parameters.values()
+        for k, (prior, own) in enumerate(self.by_term(theta)):
+            found |= {Key(k, *name): value for name, value in prior.natural(own).items()}
+        return found
 
     def vanished(self, theta: Floats) -> bool:
         """Tell whether every term's effects are zero, which leaves the plain GLM."""
-        terms = zip(self.priors, self.spans, strict=True)
-        return not any(prior.describe(theta[span]).present.any() for prior, span in terms)
+        return not any(prior.describe(own).present.any() for prior, own in self.by_term(theta))
 
-    def bend(self, theta: Floats, gradient: Floats) -> Floats:
-        """Give the information that comes from a curved parametrisation."""
-        out = np.zeros_like(theta)
+    def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
+        """Give the information about each parameter that comes from a curved parametrisation."""
+        information = np.zeros_like(theta)
         for prior, span in zip(self.priors, self.spans, strict=True):
-            out[span] = prior.bend(theta[span], gradient[span])
-        return out
+            information[span] = prior.parametrisation_information(theta[span], gradient[span])
+        return information

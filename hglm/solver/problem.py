@@ -2,88 +2,140 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from typing import Any
 
 from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.columns import Columns
-from hglm.linalg.parts import Parts
+from hglm.linalg.loglinear import LogLinear
+from hglm.linalg.parts import Parts, Whole
 from hglm.linalg.rowmatrix import Slot
-from hglm.solver.loglinear import LogLinear
-from hglm.solver.priors import Independent, Prior, Variance
+from hglm.terms.independent import Independent
+from hglm.terms.prior import Prior
+from hglm.terms.variance import Variance
 
-Method = Literal["HL11", "HL01", "ML", "EQL"]
-
-
-@dataclass(frozen=True)
-class Term:
-    """Random effects: their columns of Z, numbered from zero, and their distribution."""
-
-    slots: tuple[Slot, ...]
-    prior: Prior
+Report = Callable[[int, float, float], None]
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A model and its data, as arrays over n rows.
+class Data:
+    """n rows as arrays: all of a model's, or one partition's.
 
     Attributes
     ----------
     y : (n,) array
         The response, as a rate or proportion where it has an exposure or trials.
+    fixed, slots
+        X; and for each random term its columns of Z, numbered from zero.
     weights, offset : (n,) array or None
         Positive precision weights, and the offset of η.
-    scale : float or None
-        φ where it is known; None to estimate it.
     dispersion : LogLinear or None
-        The formula for log φ.
-    slopes : tuple of float or None
-        That formula's slopes, where they are known.
-    records : tuple or None
-        Where each row is a cell of several records, their responses, weights and cells. β and v
-        depend on the cells alone, but φ and the likelihood's constants need the records.
-    parts : Parts or None
-        Where the rows are not in memory, the same problem on each part of them, with `n_parted`
-        rows in all. The arrays here then hold only a sample, which gives the shapes.
+        The columns of the formula for log φ.
     """
 
     y: Floats
     fixed: Columns
-    terms: tuple[Term, ...]
-    family: Family
+    slots: tuple[tuple[Slot, ...], ...] = ()
     weights: Floats | None = None
     offset: Floats | None = None
-    scale: float | None = None
     dispersion: LogLinear | None = None
-    records: tuple[Floats, Floats | None, Ints] | None = None
-    parts: "Parts[Problem] | None" = None
-    n_parted: int = 0
+
+    def take(self, rows: Ints | slice) -> "Data":
+        """Select rows. Slots that share a vector still do, which their cross-product relies on."""
+        taken: dict[int, Any] = {id(None): None}
+
+        def select(vector: Any) -> Any:
+            if id(vector) not in taken:
+                taken[id(vector)] = vector[rows]
+            return taken[id(vector)]
+
+        slots = tuple(
+            tuple(replace(s, codes=select(s.codes), values=select(s.values)) for s in term)
+            for term in self.slots
+        )
+        formula = self.dispersion
+        return Data(
+            y=select(self.y),
+            fixed=self.fixed.take(rows),
+            slots=slots,
+            weights=select(self.weights),
+            offset=select(self.offset),
+            dispersion=formula and replace(formula, columns=formula.columns[:, rows]),
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and its data.
+
+    Attributes
+    ----------
+    parts : Parts of Data
+        The rows: one part in memory, or the partitions of a Dask table.
+    outline : Data
+        The columns that every part has, with no rows.
+    n_records : int
+        The number of rows in all parts.
+    priors : tuple of Prior
+        One for each random term.
+    scale, slopes
+        φ, and the slopes of its formula, where they are known; None to estimate them.
+    """
+
+    parts: Parts[Data]
+    outline: Data
+    n_records: int
+    family: Family
+    priors: tuple[Prior, ...] = ()
+    scale: float | None = None
     slopes: tuple[float, ...] | None = None
 
+    @classmethod
+    def of(
+        cls, data: Data, family: Family, priors: tuple[Prior, ...] = (), scale: float | None = None
+    ) -> "Problem":
+        """Pose a problem on rows in memory."""
+        return cls(Whole(data), data.take(slice(0)), len(data.y), family, priors, scale)
+
     @property
-    def n_records(self) -> int:
-        """The number of observations."""
-        return self.n_parted or len(self.records[0] if self.records else self.y)
+    def data(self) -> Data:
+        """The rows, which must be in memory."""
+        assert isinstance(self.parts, Whole)
+        return self.parts.value
 
     @property
     def estimates_scale_from_a_tail(self) -> bool:
         """Whether φ is free, and its likelihood depends on more than the variance."""
         return self.scale is None and self.family.exponential and not self.family.normal
 
+    def map_rows(self, change: Callable[[Data], Data]) -> "Problem":
+        """Change the columns of every part."""
+        return replace(self, parts=self.parts.map(change), outline=change(self.outline))
+
+    def with_data(self, **changes: Any) -> "Problem":
+        """Replace some arrays of the rows in memory."""
+        data = replace(self.data, **changes)
+        return replace(self, parts=Whole(data), outline=data.take(slice(0)))
+
+    def without_terms(self) -> "Problem":
+        """Keep the fixed effects alone."""
+        return replace(self.map_rows(partial(replace, slots=())), priors=())
+
     def holding(self, family: Family, scale: float, slopes: tuple[float, ...] = ()) -> "Problem":
         """Take the response's distribution as known."""
         family = replace(family, free=False)
-        terms = tuple(replace(term, prior=term.prior.for_family(family)) for term in self.terms)
-        return replace(self, family=family, terms=terms, scale=scale, slopes=slopes)
+        priors = tuple(prior.for_family(family) for prior in self.priors)
+        return replace(self, family=family, priors=priors, scale=scale, slopes=slopes)
 
     def holding_variances(self, variances: Mapping[int, float]) -> "Problem":
         """Take λ as known for some terms of independent effects, by their numbers."""
-        terms = list(self.terms)
+        priors = list(self.priors)
         for k, value in variances.items():
-            prior = terms[k].prior
+            prior = priors[k]
             assert isinstance(prior, Independent)
-            terms[k] = replace(terms[k], prior=replace(prior, variance=Variance(held=value)))
-        return replace(self, terms=tuple(terms))
+            priors[k] = replace(prior, variance=Variance(held=value))
+        return replace(self, priors=tuple(priors))
 
 
 @dataclass(frozen=True)
@@ -92,12 +144,14 @@ class Options:
 
     Attributes
     ----------
+    method : {"HL11", "HL01", "ML", "EQL"}
+        What β and θ maximise.
     integration : {"auto", "laplace", "quadrature"}
         What corrects Laplace's approximation: the thin-level correction, nothing, or quadrature.
-    errors : bool
-        Whether to compute the dispersions' standard errors, which takes further evaluations.
     report : callable or None
         Called after each iteration with its number, the criterion and the decrement.
+    errors : bool
+        Whether to compute the dispersions' standard errors, which takes further evaluations.
     scale : {"likelihood", "pearson", "auto"}
         Whether the dispersions come from moments: never, always, or where the family misfits.
     checks : bool
@@ -106,11 +160,11 @@ class Options:
         Whether the balance includes the loading that would make it exact.
     """
 
-    method: Method = "HL11"
+    method: str = "HL11"
     integration: str = "auto"
     maxiter: int = 200
     threads: int = 1
-    report: Callable[[int, float, float], None] | None = None
+    report: Report | None = None
     errors: bool = False
     scale: str = "likelihood"
     checks: bool = False

@@ -7,8 +7,9 @@ import numpy as np
 from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.families.binomial import Binomial
-from hglm.solver.block import Records, Response
-from hglm.solver.likelihood import HLikelihood, Mode
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.mode import Mode
+from hglm.solver.rows import Records, Response
 
 # β's weak prior holds a direction if it gives over this share of the information in it.
 _HELD_BY_PRIOR = 1e-4
@@ -22,16 +23,16 @@ _CERTAIN = 0.05
 
 def separated_coefficients(h: HLikelihood, mode: Mode) -> Bools:
     """Find the coefficients that only β's weak prior keeps finite."""
-    if not h.ridge.any():
-        return np.zeros(len(h.ridge), dtype=bool)
+    if not h.beta_precision.any():
+        return np.zeros(len(h.beta_precision), dtype=bool)
     # With S the information about β, the prior's share of it in each direction.
-    spread = mode.factor.trailing_inverse * np.sqrt(h.ridge)
+    spread = mode.hessian.schur_root_inverse * np.sqrt(h.beta_precision)
     if np.square(spread).sum() < _HELD_BY_PRIOR:
-        return np.zeros(len(h.ridge), dtype=bool)
+        return np.zeros(len(h.beta_precision), dtype=bool)
     directions, shares, _ = np.linalg.svd(spread.T)
     loose = shares**2 > _HELD_BY_PRIOR
-    moves = np.abs(h.layout.basis @ (directions[:, loose] / np.sqrt(h.ridge)[:, None]))
-    moves *= h.layout.fixed_reach[:, None]
+    moves = np.abs(h.layout.basis @ (directions[:, loose] / np.sqrt(h.beta_precision)[:, None]))
+    moves *= h.layout.column_ranges[:, None]
     return (moves > 0.01 * moves.max(axis=0)).any(axis=1)
 
 
@@ -41,7 +42,7 @@ def term_separates(h: HLikelihood, mode: Mode, response: Response, span: slice) 
     if not isinstance(family, Binomial) or family.link.name not in _IN_LOGITS:
         return False
     huge = _HUGE / _IN_LOGITS[family.link.name]
-    if np.abs(mode.coef[span] * h.layout.reach[span]).max() ** 2 < huge / 2:
+    if np.abs(mode.coef[span] * h.layout.largest_entries[span]).max() ** 2 < huge / 2:
         return False
     effects = np.zeros(h.size)
     effects[span] = mode.coef[span]

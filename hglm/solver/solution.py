@@ -6,18 +6,20 @@ import numpy as np
 
 from hglm._typing import Bools, Floats
 from hglm.families import Family
+from hglm.linalg.expansion import dot
 from hglm.solver.criterion import Criterion
-from hglm.solver.expansion import dot
+from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.hessian import Hessian
-from hglm.solver.likelihood import Dispersions, Mode
-from hglm.solver.optimise import Optimum
-from hglm.solver.parameters import Key
-from hglm.solver.priors import Dispersion
+from hglm.solver.mode import Mode
+from hglm.solver.parameters import Dispersions, Key
+from hglm.solver.search import Optimum
 from hglm.solver.separation import separated_coefficients, term_separates
-from hglm.solver.vector_prior import Unstructured
+from hglm.terms.prior import FittedDistribution
 
-# The log of a variance over its sampling variance.
-_RUNAWAY = 20.0
+# Under separation a variance may grow without end. It has, once it is this large, and e²⁰ times
+# its sampling variance.
+_RUNAWAY_VARIANCE = 1e6
+_RUNAWAY_THETA = 20.0
 
 
 @dataclass(frozen=True)
@@ -27,12 +29,12 @@ class Maximum:
     criterion: Criterion
     optimum: Optimum
     mode: Mode
-    at: Dispersions
+    dispersions: Dispersions
 
     @property
     def theta(self) -> Floats:
         """The dispersion parameters."""
-        return self.optimum.x[self.criterion.n_outer :]
+        return self.optimum.x[self.criterion.n_beta :]
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class TermSolution:
         Whether they are so large that they fit binomial rows all or nothing.
     """
 
-    dispersion: Dispersion
+    distribution: FittedDistribution
     modes: Floats
     errors: Floats
     scores: Floats
@@ -156,105 +158,128 @@ class Solution:
 
 def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool) -> Solution:
     """Read the estimates off the final mode."""
-    criterion, optimum, mode, at = maximum.criterion, maximum.optimum, maximum.mode, maximum.at
-    h, parameters, layout = criterion.h, criterion.parameters, criterion.h.layout
-    theta, kept = maximum.theta, layout.kept
-    values = criterion.values(mode, at)
-    observed = h.diagonal(mode.data)
+    criterion = maximum.criterion
+    h = criterion.h
+    parameters = criterion.parameters
+    layout = h.layout
+    theta = maximum.theta
+    response = maximum.dispersions.response
+    likelihoods = criterion.likelihoods(theta, maximum.dispersions, maximum.mode)
+    mode = maximum.mode
     if by_moments and parameters.vanished(theta):
         # A quasi-likelihood GLM takes the expected information, which large responses cannot move.
-        expected = h.rows.expand(mode.coef, at.response, "expected")
-        if factor := h.factorise(expected, mode.prior):
-            mode = replace(mode, data=expected, factor=factor)
-    on_data, on_prior = h.trace_weights(mode.factor.inverse(), whole=True)
-    value = mode.data.value + mode.prior.value
-    volumes = h.rows.volumes(at.response) if h.q else observed
+        expected = h.rows.expand(mode.coef, response, "expected")
+        if hessian := h.factorise(expected, mode.prior):
+            mode = replace(mode, data=expected, hessian=hessian)
+    inverse = h.trace_weights(mode.hessian)
+    terms = _terms(maximum, inverse)
+    beta, covariance, separated = _fixed_effects(h, mode)
 
-    terms = []
-    for prior, density, own, span, place in zip(
-        parameters.priors, at.densities, parameters.spans, h.spans, h.places, strict=True
-    ):
-        dispersion, k = prior.describe(theta[own]), prior.width
-        modes, entries = mode.coef[span].reshape(k, -1), on_prior[place]
-        variances = entries[: prior.size].reshape(k, -1)
-        if isinstance(prior, Unstructured):
-            (a, b), basis = np.tril_indices(k, -1), prior.basis
-            doubled = entries[prior.size :].reshape(len(a), -1)
-            modes = basis @ modes
-            variances = basis**2 @ variances + (basis[:, a] * basis[:, b]) @ doubled
-        live = dispersion.present[:, None]
-        if not live.any():  # The effects are gone, and so is their density.
-            value -= density.expand(mode.coef[span]).value
-        elif isinstance(prior, Unstructured):  # h has the density of the user's effects.
-            value -= prior.n_levels * np.linalg.slogdet(prior.basis)[1]
-        first = slice(span.start, span.start + prior.n_levels)
-        spreads = np.sqrt(np.maximum(variances, 0.0))
-        terms.append(
-            TermSolution(
-                dispersion,
-                np.where(live, modes, 0.0),
-                np.where(live, spreads, 0.0),
-                mode.data.gradient[first],
-                observed[first],
-                volumes[first],
-                _absorbed(entries, mode.prior.curvature[place], observed[span]),
-                term_separates(h, mode, at.response, span),
-            )
-        )
-
-    beta = np.full(len(kept), np.nan)
-    covariance = np.full((len(kept), len(kept)), np.nan)
-    separated = np.zeros(len(kept), dtype=bool)
-    if kept.any():
-        spread = mode.factor.trailing_inverse @ layout.basis.T
-        beta[kept] = layout.basis @ mode.coef[h.q :]
-        covariance[np.ix_(kept, kept)] = spread.T @ spread
-        separated[kept] = separated_coefficients(h, mode)
-
-    normaliser = h.rows.normaliser(at.response).value
-    exact = normaliser - h.rows.normaliser(at.response, criterion.quasi).value
-    scale = float(np.exp(at.response.log_scale))
+    normaliser = h.rows.normaliser(response)
+    scale = float(np.exp(response.log_scale))
     shape = parameters.n_scale
-    # Under separation a variance may grow without end, and then there is no maximum.
-    huge = any(term.dispersion.covariance.max() > 1e6 for term in terms)
-    runaway = separated.any() and huge and (theta[parameters.variances] > _RUNAWAY).any()
+    runaway = (
+        separated.any()
+        and any(term.distribution.covariance.max() > _RUNAWAY_VARIANCE for term in terms)
+        and (theta[parameters.variances] > _RUNAWAY_THETA).any()
+    )
     return Solution(
-        family=at.response.family,
+        family=response.family,
         beta=beta,
         covariance=covariance,
         separated=separated,
         scale=scale,
-        terms=tuple(terms),
-        conditional=float(mode.data.value + normaliser),
-        h=float(value + normaliser),
-        marginal=float(values.marginal + exact),
-        restricted=float(values.restricted + exact + np.linalg.slogdet(layout.basis)[1]),
+        terms=terms,
+        conditional=float(mode.data.value + normaliser.value),
+        h=float(h_likelihood(mode, normaliser) + _to_users_h(maximum)),
+        marginal=float(likelihoods.marginal),
+        # A flat prior on the solver's β is one on the user's, but for the volume of the basis.
+        restricted=float(likelihoods.restricted + np.linalg.slogdet(layout.basis)[1]),
         deviance=-2 * scale * mode.data.value,
-        effective_df=dot(on_data, mode.data.curvature),
+        effective_df=dot(inverse.on_data, mode.data.curvature),
         n_parameters=(parameters.n_response, len(theta) - parameters.n_response),
-        integration=criterion.integration,
-        converged=optimum.converged and not runaway,
-        iterations=optimum.iterations,
-        decrement=optimum.decrement,
-        beaten=optimum.beaten,
+        integration=criterion.correction.description,
+        converged=maximum.optimum.converged and not runaway,
+        iterations=maximum.optimum.iterations,
+        decrement=maximum.optimum.decrement,
+        beaten=maximum.optimum.beaten,
         natural=parameters.natural(theta),
         errors=errors,
-        shape_on_bound=parameters.family.free and theta[shape] in parameters.box[shape, 1:],
-        accurate=criterion.quadrature is None or criterion.quadrature.accurate,
+        shape_on_bound=parameters.family.free and theta[shape] in parameters.search_box[shape, 1:],
+        accurate=criterion.correction.accurate,
         hessian=_hessian(criterion, mode),
         aliases=layout.aliases,
     )
 
 
+def _terms(maximum: Maximum, inverse: TraceWeights) -> tuple[TermSolution, ...]:
+    h = maximum.criterion.h
+    if not h.q:
+        return ()
+    mode = maximum.mode
+    response = maximum.dispersions.response
+    weights = h.diagonal(mode.data)
+    volumes = h.rows.volumes(response)
+    terms = []
+    priors = maximum.criterion.parameters.by_term(maximum.theta)
+    for (prior, theta), span, places in zip(priors, h.spans, h.prior_places, strict=True):
+        distribution = prior.describe(theta)
+        present = distribution.present[:, None]
+        modes = prior.to_user_effects @ mode.coef[span].reshape(prior.width, -1)
+        variances = prior.user_variances(inverse.on_prior[places])
+        first_effects = slice(span.start, span.start + prior.n_levels)
+        term = TermSolution(
+            distribution=distribution,
+            modes=np.where(present, modes, 0.0),
+            errors=np.where(present, np.sqrt(np.maximum(variances, 0.0)), 0.0),
+            scores=mode.data.gradient[first_effects],
+            weights=weights[first_effects],
+            volumes=volumes[first_effects],
+            absorbed=_absorbed(
+                inverse.on_prior[places], mode.prior.curvature[places], weights[span]
+            ),
+            separates=term_separates(h, mode, response, span),
+        )
+        terms.append(term)
+    return tuple(terms)
+
+
+def _fixed_effects(h: HLikelihood, mode: Mode) -> tuple[Floats, Floats, Bools]:
+    """Give β, its covariance and which of it is separated, over all the user's columns."""
+    kept = h.layout.kept
+    beta = np.full(len(kept), np.nan)
+    covariance = np.full((len(kept), len(kept)), np.nan)
+    separated = np.zeros(len(kept), dtype=bool)
+    if kept.any():
+        root = mode.hessian.schur_root_inverse @ h.layout.basis.T
+        beta[kept] = h.layout.basis @ mode.coef[h.q :]
+        covariance[np.ix_(kept, kept)] = root.T @ root
+        separated[kept] = separated_coefficients(h, mode)
+    return beta, covariance, separated
+
+
+def _to_users_h(maximum: Maximum) -> float:
+    """Give what turns the solver's h into that of the user's effects."""
+    criterion = maximum.criterion
+    change = 0.0
+    priors = criterion.parameters.by_term(maximum.theta)
+    terms = zip(priors, maximum.dispersions.densities, criterion.h.spans, strict=True)
+    for (prior, theta), density, span in terms:
+        if prior.describe(theta).present.any():
+            change -= prior.n_levels * np.linalg.slogdet(prior.to_user_effects)[1]
+        else:  # The effects are gone, and so is their density.
+            change -= density.expand(maximum.mode.coef[span]).value
+    return change
+
+
 def _hessian(criterion: Criterion, mode: Mode) -> Hessian:
-    h, blocks = criterion.h, []
-    for prior in criterion.parameters.priors:
-        own = prior.basis if isinstance(prior, Unstructured) else np.ones((1, 1))
-        blocks.append((own, prior.n_levels))
-    parts = (*h.layout.entries, mode.data.curvature), (*h.prior_entries, mode.prior.curvature)
-    return Hessian(
-        parts, (*blocks, (np.eye(len(h.layout.kept))[:, h.layout.kept] @ h.layout.basis, 1))
-    )
+    h = criterion.h
+    layout = h.layout
+    data_part = layout.entries.left, layout.entries.right, mode.data.curvature
+    prior_part = *h.prior_entries, mode.prior.curvature
+    bases = [(prior.to_user_effects, prior.n_levels) for prior in criterion.parameters.priors]
+    to_user_beta = np.eye(len(layout.kept))[:, layout.kept] @ layout.basis
+    return Hessian((data_part, prior_part), (*bases, (to_user_beta, 1)))
 
 
 def _absorbed(inverse: Floats, curvature: Floats, weights: Floats) -> bool:

@@ -3,29 +3,39 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hglm.errors import HGLMError, ModelError
 from hglm.linalg.machine import blas_threads
 from hglm.solver.balance import balance
-from hglm.solver.cells import merge_cells
 from hglm.solver.criterion import Criterion
-from hglm.solver.layout import Layout, lay_out
+from hglm.solver.methods import make_criterion
 from hglm.solver.moments.checks import MATERIAL_EXCESS, check_scale
 from hglm.solver.moments.collective import at_linear_collective
 from hglm.solver.moments.estimate import Moments, estimate_moments
 from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likelihoods
-from hglm.solver.optimise import Optimum
 from hglm.solver.problem import Options, Problem
-from hglm.solver.profile import profile_intervals
-from hglm.solver.search import search
+from hglm.solver.profile_intervals import profile_intervals
+from hglm.solver.rows import Layout, lay_out
+from hglm.solver.search import Optimum, search, start
 from hglm.solver.solution import Maximum, ScaleCheck, Solution, collect
-from hglm.solver.start import start
-from hglm.solver.uncertainty import standard_errors
+from hglm.solver.standard_errors import standard_errors
 
-# Decrements at which the search and the last mode stop. A small fit is cheap enough to polish.
-_TOLERANCES, _POLISHED, _SMALL = (1e-4, 1e-10), (1e-10, 1e-18), 5_000
+
+class _Tolerances(NamedTuple):
+    """The decrements at which the search and the last mode stop."""
+
+    search: float
+    mode: float
+
+
+# A search ends a hundredth of a standard error from its maximum, and then takes one more step.
+_USUAL = _Tolerances(1e-4, 1e-10)
+# Below this many rows it costs little to go on to the digits that other packages print.
+_SMALL = 5_000
+_POLISHED = _Tolerances(1e-10, 1e-18)
 _NO_MODE = (
     "The h-likelihood has no maximum that can be found from the starting values. Either the model "
     "fits the response exactly; or the link lets means reach the edge of the family's range, "
@@ -63,12 +73,11 @@ def _working(problem: Problem) -> Iterator[None]:
         with np.errstate(all="ignore"), blas_threads(1):
             yield
     finally:
-        if problem.parts:
-            problem.parts.release()
+        problem.parts.release()
 
 
-def _tolerances(problem: Problem) -> tuple[float, float]:
-    return _POLISHED if problem.n_records < _SMALL else _TOLERANCES
+def _tolerances(problem: Problem) -> _Tolerances:
+    return _POLISHED if problem.n_records < _SMALL else _USUAL
 
 
 def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Criterion, Optimum]:
@@ -80,7 +89,8 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
             "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
         )
     h, parameters, coef = start(problem, layout)
-    found = search(Criterion(h, parameters, options), coef, _tolerances(problem)[0], options)
+    criterion = make_criterion(h, parameters, options)
+    found = search(criterion, coef, _tolerances(problem).search, options)
     if found is None:
         raise ModelError(_NO_MODE)
     return found
@@ -88,11 +98,10 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
 
 def _maximum(problem: Problem, layout: Layout, options: Options) -> Maximum:
     criterion, optimum = _optimise(problem, layout, options)
-    at = criterion.parameters.at(optimum.x[criterion.n_outer :], final=True)
-    mode = criterion.mode(optimum.x, at, optimum.point, _tolerances(problem)[1], final=True)
+    dispersions, mode = criterion.final_mode(optimum.x, optimum.point, _tolerances(problem).mode)
     if mode is None:
         raise ModelError(_NO_MODE)
-    return Maximum(criterion, optimum, mode, at)
+    return Maximum(criterion, optimum, mode, dispersions)
 
 
 def _collect(maximum: Maximum, options: Options, by_moments: bool = False) -> Solution:
@@ -107,7 +116,7 @@ def _moments(
     suspect = options.scale == "auto" and problem.estimates_scale_from_a_tail and check.misfit
     if not (suspect or options.scale == "pearson"):
         return None
-    scale = float(np.exp(maximum.at.response.log_scale))
+    scale = float(np.exp(maximum.dispersions.response.log_scale))
     ratio = check.pearson / scale if 0 < check.pearson < np.inf else 1.0
     moments = estimate_moments(problem, maximum, ratio, options)
     if suspect and np.exp(moments.response.log_scale) < MATERIAL_EXCESS * scale:
@@ -139,10 +148,11 @@ def _at_moments(
         likelihood_scale=likelihood.scale,
         balance=balance(maximum, options.rebalance),
     )
-    if not options.checks or problem.dispersion:  # A quasi-likelihood cannot judge φ's formula.
+    # A quasi-likelihood cannot judge φ's formula.
+    if not options.checks or problem.outline.dispersion:
         return with_quasi_likelihoods(fit, fit, None, None)
     plain = Options(options.method, options.integration, threads=options.threads)
-    best = _collect(_maximum(at_scale, layout, plain), plain) if problem.terms else fit
+    best = _collect(_maximum(at_scale, layout, plain), plain) if problem.priors else fit
     return with_quasi_likelihoods(fit, best, *_null_fits(problem, fit, options.threads))
 
 
@@ -150,7 +160,7 @@ def _null_fits(
     problem: Problem, fit: Solution, threads: int
 ) -> tuple[Solution, Solution] | tuple[None, None]:
     """Fit the null model by likelihood, and at the fit's own φ and power."""
-    null = merge_cells(null_problem(problem))
+    null = null_problem(problem)
     options = Options("ML", threads=threads)
     try:
         layout = lay_out(null, threads)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
-from hglm.assembly.response import Tally, check_counts, observe
+from hglm.assembly.response import ResponseSummary, check_counts, observe
 from hglm.credibility.bayes import samplers
 from hglm.credibility.bayes.posterior import Posterior
 from hglm.credibility.bayes.priors import Priors
@@ -29,7 +29,7 @@ from hglm.families import Family, choose, make_family
 from hglm.families.quasi import Extended
 from hglm.formula import build_design
 from hglm.linalg.machine import blas_threads
-from hglm.solver import Options, Problem, Solution, solve
+from hglm.solver import Data, Options, Problem, Solution, solve
 
 _KEPT_DRAWS = 10_000
 
@@ -94,10 +94,11 @@ def entropic(
     if design.groups or not names:
         raise FormulaError("entropic takes a GLM's formula: fixed effects, and no random term.")
     if rows.y.any():  # With a prior, even a portfolio with no claims has a premium.
-        check_counts(design, Tally.of(design, rows, response), response)
+        check_counts(design, ResponseSummary.of(design, rows, response), response)
     known = scale if response.has_scale else 1.0
     prior = Priors(priors, names, with_scale=known is None)
-    problem = Problem(rows.y, design.fixed, (), response, rows.weights, rows.offset, known)
+    arrays = Data(rows.y, design.fixed, weights=rows.weights, offset=rows.offset)
+    problem = Problem.of(arrays, response, scale=known)
     if known is None and len(rows.y) <= len(names):  # A saturated model says nothing about φ.
         guess = (
             prior.single[len(names)].median() if len(names) in prior.single else prior.high[-1] / 2
@@ -126,7 +127,8 @@ def entropic(
             ConvergenceWarning,
         )
 
-    best = solve(replace(problem, y=means[posterior.cell], scale=plain.scale), Options())
+    at_means = problem.with_data(y=means[posterior.cell])
+    best = solve(replace(at_means, scale=plain.scale), Options())
     premium, glm = (posterior.means(found.beta)[posterior.cell] for found in (best, plain))
     kept = x[_resample(sample.weights, rng)]
     w = np.ones(len(rows.y)) if rows.weights is None else rows.weights

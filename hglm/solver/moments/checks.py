@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.solver.block import Records, Response
 from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
+from hglm.solver.rows import Records, Response
 from hglm.solver.solution import Maximum, ScaleCheck, Solution
 
 # Standard errors by which a statistic must be off. Its distribution is skewed, so it takes four to
@@ -27,7 +27,8 @@ def check_scale(maximum: Maximum, solution: Solution, look_behind_effects: bool)
     Each is weighted by the inverse of its variance, so that one claim on a tiny exposure, which
     can double X², cannot decide the test.
     """
-    rows, response = maximum.criterion.h.rows, maximum.at.response
+    rows = maximum.criterion.h.rows
+    response = maximum.dispersions.response
     summand = partial(_pearson_sums, response)
     squares, weighted, weight = rows.sum_over_records(summand, response, [maximum.mode.coef], [])
     kept = 1 - solution.effective_df / rows.n_records
@@ -63,7 +64,7 @@ def _pearson_sums(response: Response, records: Records) -> Floats:
 
 def _masked(maximum: Maximum) -> bool:
     """Test whether each level's other records bear out the effect that the fit gives it."""
-    left_out = LeaveOneOut.of(maximum.criterion.h, maximum.mode, maximum.at, 1e-4)
+    left_out = LeaveOneOut.of(maximum.criterion.h, maximum.mode, maximum.dispersions, 1e-4)
     if left_out is None:
         return False
     agreement, squares, claimed = left_out.sum(_agreement_sums)

@@ -7,11 +7,12 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Multiplicative
-from hglm.solver.block import Records
 from hglm.solver.credibility import conjugate_densities, credibility_coefficients
-from hglm.solver.likelihood import Mode
+from hglm.solver.mode import Mode, find_mode
+from hglm.solver.rows import Records
 from hglm.solver.solution import Maximum
 
+# That of a fit's last mode, which this one replaces.
 _MODE_TOLERANCE = 1e-10
 # Secant steps in the log of the level: the first, the last, and how many.
 _FIRST_STEP, _LAST_STEP, _MOST_STEPS = -0.01, 1e-7, 20
@@ -24,9 +25,10 @@ def at_linear_collective(maximum: Maximum) -> Maximum:
     this gives Bühlmann and Straub's collective. h's own equation has μ in place of m. It damps
     large claims where it expects no damping, which overprices by up to λ.
     """
-    h, at = maximum.criterion.h, maximum.at
-    conjugate = at.response.family.conjugate
-    spans = [h.spans[k] for k in conjugate_densities(at)]
+    h = maximum.criterion.h
+    dispersions = maximum.dispersions
+    conjugate = dispersions.response.family.conjugate
+    spans = [h.spans[k] for k in conjugate_densities(dispersions)]
     constant = h.layout.constant()
     vanished = maximum.criterion.parameters.vanished(maximum.theta)
     if not spans or constant is None or vanished or conjugate == Multiplicative(1.0):
@@ -34,19 +36,25 @@ def at_linear_collective(maximum: Maximum) -> Maximum:
     assert isinstance(conjugate, Multiplicative)
 
     def imbalance(mode: Mode) -> float:
-        coef = credibility_coefficients(h, mode, at)
+        coef = credibility_coefficients(h, mode, dispersions)
         without = coef.copy()
         for span in spans:
             without[span] = 0.0
         summand = partial(_weighted_residuals, conjugate.power)
-        return float(h.rows.sum_over_records(summand, at.response, [coef, without], [])[0])
+        return float(h.rows.sum_over_records(summand, dispersions.response, [coef, without], [])[0])
 
-    mode, value, step = maximum.mode, imbalance(maximum.mode), _FIRST_STEP
+    mode = maximum.mode
+    value = imbalance(mode)
+    step = _FIRST_STEP
     for _ in range(_MOST_STEPS):
         start = mode.coef + step * np.append(np.zeros(h.q), constant)
-        if (moved := h.mode(start, at, joint=False, tol=_MODE_TOLERANCE)) is None:
+        if (
+            moved := find_mode(h, start, dispersions, with_beta=False, tol=_MODE_TOLERANCE)
+        ) is None:
             break
-        mode, before, value = moved, value, imbalance(moved)
+        mode = moved
+        before = value
+        value = imbalance(mode)
         step = float(np.clip(step * value / (before - value or np.nan), -1.0, 1.0))
         if abs(step) < _LAST_STEP:
             return replace(maximum, mode=mode)

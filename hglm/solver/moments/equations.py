@@ -8,13 +8,12 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families.power import PowerVariance
-from hglm.solver.criterion import Criterion
-from hglm.solver.likelihood import HLikelihood
+from hglm.solver.criterion import Point
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.methods import HL01, correction_for
 from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
-from hglm.solver.optimise import Point
 from hglm.solver.parameters import Parameters
-from hglm.solver.priors import Independent
-from hglm.solver.problem import Options
+from hglm.terms.independent import Independent
 
 # The equations are differences of estimates, so they need a precise mode.
 _MODE_TOLERANCE = 1e-8
@@ -22,7 +21,7 @@ _MODE_TOLERANCE = 1e-8
 _LEAST_CONVEXITY_FACTOR = 0.05
 
 
-class MomentEquations(Criterion):
+class MomentEquations(HL01):
     """Pearson's equation for φ, and the calibration equation for the λ of some terms.
 
     Any other parameter keeps the equation of the restricted likelihood.
@@ -34,7 +33,7 @@ class MomentEquations(Criterion):
     """
 
     def __init__(self, h: HLikelihood, parameters: Parameters, calibrated: Sequence[int]) -> None:
-        super().__init__(h, parameters, Options("HL01"))
+        super().__init__(h, parameters, correction_for(h, parameters, "auto"))
         self.calibrated = list(calibrated)
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
@@ -79,9 +78,10 @@ class MomentEquations(Criterion):
         """Give each calibrated term's place in θ, and the derivative of its log λ there."""
         found = []
         for k in self.calibrated:
-            prior, span = self.parameters.priors[k], self.parameters.spans[k]
+            prior = self.parameters.priors[k]
+            span = self.parameters.spans[k]
             assert isinstance(prior, Independent)
-            found.append((span.start, float(prior.variance.at(theta[span], final=False)[1][0])))
+            found.append((span.start, float(prior.variance.log_slope(theta[span])[0])))
         return found
 
     def evidence(self, point: Point) -> Floats:
@@ -103,7 +103,8 @@ class MomentEquations(Criterion):
 
     def excess_noise(self, point: Point) -> list[float]:
         """Give each calibration equation's variance between levels, over its information."""
-        left_out, ratios = self._left_out_at(point), []
+        left_out = self._left_out_at(point)
+        ratios = []
         for k, (place, log_slope) in zip(self.calibrated, self._log_slopes(point.x), strict=True):
             by_level = left_out.sum_by_level(k, partial(calibration_terms, k))
             noise = np.square(log_slope * by_level / 2).sum()
@@ -116,9 +117,8 @@ class MomentEquations(Criterion):
         return left_out
 
     def _leave_out(self, point: Point, tol: float) -> LeaveOneOut | None:
-        at = self.parameters.at(point.x)
-        room = min((density.room for density in at.densities), default=1.0)
-        return LeaveOneOut.of(self.h, point.state.mode, at, tol * room)
+        dispersions = self.parameters.dispersions(point.x)
+        return LeaveOneOut.of(self.h, point.mode, dispersions, tol * dispersions.tolerance_factor)
 
 
 def _expected_gain(credibility: Floats) -> Floats:
@@ -146,9 +146,9 @@ def pearson_sums(terms: list[int], records: LeftOut) -> Floats:
     (3, k, k) array
         The sums of g g' times a r², times a (1 − h), and times the square of their difference.
     """
-    family, link = records.family, records.family.link
+    family = records.family
     kept = 1 - records.leverage
-    if link.name == "log":
+    if family.link.name == "log":
         mean = np.exp(records.eta)
         changes = records.effects_without - records.effects
         mean_without = mean * np.exp(changes.sum(axis=0))

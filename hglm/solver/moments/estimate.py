@@ -6,15 +6,15 @@ import numpy as np
 
 from hglm.errors import ModelError
 from hglm.families import Distribution, Multiplicative
-from hglm.solver.block import Response
 from hglm.solver.moments.equations import MomentEquations
 from hglm.solver.moments.root import find_root
-from hglm.solver.optimise import Optimum
 from hglm.solver.parameters import Key
-from hglm.solver.priors import Independent
 from hglm.solver.problem import Options, Problem
+from hglm.solver.rows import Response
+from hglm.solver.search import Optimum
 from hglm.solver.solution import Maximum
-from hglm.solver.uncertainty import jacobian, standard_errors
+from hglm.solver.standard_errors import natural_jacobian, standard_errors
+from hglm.terms.independent import Independent
 
 # Above this mean credibility a level has so many records that their mean is near normal. The
 # likelihood's λ is then unbiased at Pearson's φ, and more precise than a moment.
@@ -24,7 +24,7 @@ _LEAST_SHARING = 0.02
 # Under a heavy tail a moment estimate is noisy, and noise that is charged costs more than a weak
 # effect that is missed. So λ is multiplied by 1 − 2/χ², which drops a term where AIC would and
 # leaves a well-determined one alone.
-_DOUBT = 2.0
+_AIC_PENALTY = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def estimate_moments(
     problem: Problem, likelihood: Maximum, pearson_ratio: float, options: Options
 ) -> Moments:
     """Solve the equations. `pearson_ratio` is a first guess at φ over the likelihood's."""
-    family = replace(likelihood.at.response.family, free=False)
+    family = replace(likelihood.dispersions.response.family, free=False)
     given = [prior.for_family(family) for prior in likelihood.criterion.parameters.priors]
     terms = _terms_to_calibrate(problem, likelihood, pearson_ratio)
     # Two moments of u are all that the equations see, so the conjugate distribution, for which
@@ -79,9 +79,10 @@ def estimate_moments(
     natural = {key: x for key, x in found.items() if key.term is None or key.term in terms}
     errors = _errors(equations, optimum) if options.errors else dict.fromkeys(found, np.nan)
     for k, chi_squared in zip(terms, equations.evidence(optimum.point), strict=True):
-        key, prior = Key(k, "variance", (0,)), given[k]
+        key = Key(k, "variance", (0,))
+        prior = given[k]
         assert isinstance(prior, Independent) and family.conjugate
-        shrunk = natural[key] * (1 - _DOUBT / max(chi_squared, _DOUBT))
+        shrunk = natural[key] * (1 - _AIC_PENALTY / max(chi_squared, _AIC_PENALTY))
         natural[key], slope = _translate(shrunk, family.conjugate, prior.distribution)
         errors[key] *= slope if shrunk else np.nan
     return Moments(
@@ -95,21 +96,21 @@ def estimate_moments(
 
 def _terms_to_calibrate(problem: Problem, likelihood: Maximum, pearson_ratio: float) -> list[int]:
     """List the multiplicative intercepts with one free λ whose levels are thin."""
-    if not isinstance(likelihood.at.response.family.conjugate, Multiplicative):
+    if not isinstance(likelihood.dispersions.response.family.conjugate, Multiplicative):
         return []
     h = likelihood.criterion.h
-    expected = h.rows.expand(likelihood.mode.coef, likelihood.at.response, "expected")
+    expected = h.rows.expand(likelihood.mode.coef, likelihood.dispersions.response, "expected")
     volumes = h.diagonal(expected) / pearson_ratio
     parameters = likelihood.criterion.parameters
     chosen = []
-    for k, (term, prior) in enumerate(zip(problem.terms, parameters.priors, strict=True)):
+    for k, (slots, prior) in enumerate(zip(problem.outline.slots, parameters.priors, strict=True)):
         if not isinstance(prior, Independent) or prior.formula or prior.variance.held is not None:
             continue
         variance = prior.variance.value(likelihood.theta[parameters.spans[k]])
         signal = variance / prior.distribution.kappa * volumes[h.spans[k]]
         thin = np.mean(signal / (1 + signal)) < _THICK
         shared = prior.n_levels <= (1 - _LEAST_SHARING) * problem.n_records
-        if thin and shared and term.slots[0].values is None:
+        if thin and shared and slots[0].values is None:
             chosen.append(k)
     return chosen
 
@@ -121,7 +122,7 @@ def _errors(equations: MomentEquations, optimum: Optimum) -> dict[Key, float]:
     for k, ratio in zip(equations.calibrated, equations.excess_noise(optimum.point), strict=True):
         # Few levels understate their own scatter, so the information sets a floor.
         errors[Key(k, "variance", (0,))] *= max(ratio, 1.0) ** 0.5
-    slopes = jacobian(equations.parameters, optimum.x)[:n_scale, :n_scale]
+    slopes = natural_jacobian(equations.parameters, optimum.x)[:n_scale, :n_scale]
     covariance = slopes @ equations.scale_covariance(optimum.point) @ slopes.T
     return errors | dict(zip(errors, np.sqrt(covariance.diagonal()).tolist(), strict=False))
 

@@ -12,9 +12,11 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Family, Multiplicative
-from hglm.solver.block import Records, Response
 from hglm.solver.credibility import conjugate_densities, joint_credibility
-from hglm.solver.likelihood import Dispersions, HLikelihood, Mode
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.mode import Mode
+from hglm.solver.parameters import Dispersions
+from hglm.solver.rows import Records, Response
 
 # Without one record, a relativity keeps at least this share of the lesser of itself and one. The
 # bound is reached only where first-order formulas fail.
@@ -65,11 +67,11 @@ class LeaveOneOut:
         For each term, one less each effect's posterior variance over its prior one.
     """
 
-    def __init__(self, h: HLikelihood, at: Dispersions, mode: Mode, fitted: Mode) -> None:
+    def __init__(self, h: HLikelihood, dispersions: Dispersions, mode: Mode, fitted: Mode) -> None:
         self._h = h
-        self._response = at.response
-        self._conjugate = np.isin(np.arange(len(h.spans)), list(conjugate_densities(at)))
-        on_data, on_prior = h.trace_weights(fitted.factor.inverse(), whole=True)
+        self._response = dispersions.response
+        self._conjugate = np.isin(np.arange(len(h.spans)), list(conjugate_densities(dispersions)))
+        on_data, on_prior = h.trace_weights(fitted.hessian)
         self.credibility = [1 - on_prior[span] * fitted.prior.curvature[span] for span in h.spans]
         self._vectors = [mode.coef, fitted.coef]
         self._entries = [on_data]
@@ -78,25 +80,28 @@ class LeaveOneOut:
             own_effects[span] = fitted.coef[span]
             self._vectors.append(own_effects)
             # With C the inverse, these weights give t_k' C t for a row t whose term's part is t_k.
-            ends_inside = sum((end >= span.start) & (end < span.stop) for end in h.layout.entries)
+            ends = h.layout.entries.left, h.layout.entries.right
+            ends_inside = sum((end >= span.start) & (end < span.stop) for end in ends)
             self._entries.append(on_data * ends_inside / 2)
 
     @classmethod
-    def of(cls, h: HLikelihood, mode: Mode, at: Dispersions, tol: float) -> "LeaveOneOut | None":
+    def of(
+        cls, h: HLikelihood, mode: Mode, dispersions: Dispersions, tol: float
+    ) -> "LeaveOneOut | None":
         """Linearise the fit in the responses; None if that fails."""
-        if (fitted := joint_credibility(h, mode, at, tol)) is None:
+        if (fitted := joint_credibility(h, mode, dispersions, tol)) is None:
             return None
         curvature = fitted.prior.curvature.copy()
-        for k, density in conjugate_densities(at).items():
+        for k, density in conjugate_densities(dispersions).items():
             assert isinstance(density.distribution, Multiplicative)
             # With this curvature a leverage is a record's exact weight in its credibility estimate.
             exponent = 2 - density.distribution.power
             curvature[h.spans[k]] = density.alpha * np.exp(exponent * fitted.coef[h.spans[k]])
         prior = replace(fitted.prior, curvature=curvature)
-        data = h.rows.expand(fitted.coef, at.response, "expected")
-        if (factor := h.factorise(data, prior)) is None:
+        data = h.rows.expand(fitted.coef, dispersions.response, "expected")
+        if (hessian := h.factorise(data, prior)) is None:
             return None
-        return cls(h, at, mode, replace(fitted, data=data, prior=prior, factor=factor))
+        return cls(h, dispersions, mode, replace(fitted, data=data, prior=prior, hessian=hessian))
 
     def sum(self, function: Callable[[LeftOut], Floats]) -> Floats:
         """Add up a function of the records."""

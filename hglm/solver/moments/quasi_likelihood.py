@@ -10,15 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from hglm.linalg.columns import Columns
-from hglm.solver.problem import Problem
+from hglm.solver.problem import Data, Problem
 from hglm.solver.solution import Solution
 
 
 def null_problem(problem: Problem) -> Problem:
     """Keep the rows, the family and the offset, with only an intercept."""
-    intercept = Columns.from_array(np.ones((len(problem.y), 1)))
-    parts = problem.parts.map(null_problem) if problem.parts else None
-    return replace(problem, fixed=intercept, terms=(), parts=parts)
+    return problem.without_terms().map_rows(_with_intercept)
+
+
+def _with_intercept(data: Data) -> Data:
+    return replace(data, fixed=Columns.from_array(np.ones((len(data.y), 1))))
 
 
 def with_quasi_likelihoods(

@@ -7,9 +7,10 @@ steps, and learns what the information leaves out by Broyden's update, which nee
 import numpy as np
 
 from hglm._typing import Bools, Floats
+from hglm.solver.criterion import Point
 from hglm.solver.moments.equations import MomentEquations
-from hglm.solver.optimise import Optimum, Point
 from hglm.solver.problem import Options
+from hglm.solver.search import Optimum
 
 # The decrement at which the search stops; one more step follows.
 _TOLERANCE = 1e-6
@@ -17,6 +18,7 @@ _TOLERANCE = 1e-6
 _RADIUS = 1.5
 # A secant corrects the slopes only over a step this short.
 _LOCAL = 0.5
+# After these halvings a step is under a hundredth, and would not be a way forward.
 _MOST_CUTS = 8
 
 
@@ -24,7 +26,8 @@ def find_root(equations: MomentEquations, point: Point, options: Options) -> Opt
     """Step from a point until the equations hold, or push against a bound."""
     low, high = equations.bounds
     correction = np.zeros((len(point.x), len(point.x)))
-    radius, last_step = _RADIUS, np.zeros_like(point.x)
+    radius = _RADIUS
+    last_step = np.zeros_like(point.x)
     iteration = 0
     while True:
         slopes = equations.slopes(point)
@@ -38,7 +41,7 @@ def find_root(equations: MomentEquations, point: Point, options: Options) -> Opt
             correction[:] = 0.0
             step = _step(slopes, point, held, equations.bounds)
         if options.report:
-            options.report(iteration, point.shown, decrement)
+            options.report(iteration, point.reported, decrement)
         if decrement < _TOLERANCE:
             return Optimum(point, np.clip(point.x + step, low, high), True, iteration, decrement)
         if iteration >= options.maxiter:
@@ -67,7 +70,8 @@ def find_root(equations: MomentEquations, point: Point, options: Options) -> Opt
 
 def _step(slopes: Floats, point: Point, held: Bools, bounds: tuple[Floats, Floats]) -> Floats:
     """Solve the linearised equations. A parameter that would pass a bound stops there."""
-    step, free = np.zeros_like(point.x), ~held
+    step = np.zeros_like(point.x)
+    free = ~held
     while free.any():
         remaining = point.gradient - slopes[:, ~free] @ step[~free]
         step[free] = np.linalg.lstsq(slopes[np.ix_(free, free)], remaining[free], rcond=1e-14)[0]

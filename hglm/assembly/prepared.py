@@ -1,0 +1,27 @@
+"""All rows of a model, or one partition of them, with no labels attached."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hglm.assembly.response import Observations, ResponseSummary, observe
+from hglm.families import Family
+from hglm.formula import Design, GroupRows
+from hglm.linalg.columns import Columns
+
+
+@dataclass(frozen=True)
+class PreparedRows:
+    """The checked response of a design, and its matrices."""
+
+    response: Observations
+    summary: ResponseSummary
+    fixed: Columns
+    groups: tuple[GroupRows, ...]
+    auxiliary: Mapping[str, Columns]
+
+    @classmethod
+    def of(cls, design: Design, family: Family, cap: float | None) -> "PreparedRows":
+        """Take a design that has its response."""
+        rows = observe(design, family, cap)
+        summary = ResponseSummary.of(design, rows, family, cap)
+        return cls(rows, summary, design.fixed, design.groups, design.auxiliary)

@@ -1,0 +1,185 @@
+"""The h-likelihood, its gradient g, and minus its Hessian H: equations (1) and (2)."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.linalg.cholesky import CholeskyPattern
+from hglm.linalg.expansion import Expansion, dot
+from hglm.linalg.system import FactoredSystem, LinearSystem
+from hglm.solver.parameters import Dispersions
+from hglm.solver.rows import Layout, Normaliser
+from hglm.terms.prior import Prior
+
+
+@dataclass(frozen=True)
+class Expanded:
+    """h to second order at some coefficients, in its two parts.
+
+    Attributes
+    ----------
+    data : Expansion
+        Minus half the scaled deviance: log f(y | v) without its normaliser. Its curvature holds
+        the entries of T' W T, in the order of `Layout.entries`.
+    prior : Expansion
+        log f(v). Its curvature holds those of P: the diagonal, then the terms' couplings.
+    """
+
+    coef: Floats
+    data: Expansion
+    prior: Expansion
+
+    @property
+    def kernel(self) -> float:
+        """H without the normaliser, which is free of the coefficients."""
+        return self.data.value + self.prior.value
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """G."""
+        return self.data.gradient + self.prior.gradient
+
+
+class TraceWeights(NamedTuple):
+    """A symmetric C, as the weights that sum the entries of a matrix M to tr(C M).
+
+    They are C's own entries, doubled off the diagonal, on the two patterns of `Expanded`.
+    """
+
+    on_data: Floats
+    on_prior: Floats
+
+
+def h_likelihood(expanded: Expanded, normaliser: Normaliser) -> float:
+    """Give equation (1), h = log f(y | v) + log f(v).
+
+    The first term is minus half the scaled deviance, plus the log density at μ = y.
+    """
+    return (expanded.data.value + normaliser.value) + expanded.prior.value
+
+
+class HLikelihood:
+    """h as a function of the coefficients [v, β], for any dispersions.
+
+    β gets a normal prior far too weak to move a finite estimate. It stops a separated one, near
+    ±20, while H can still be factorised.
+
+    Attributes
+    ----------
+    q, size : int
+        The number of random effects, and of all coefficients.
+    spans, prior_places : lists
+        For each term: its effects among the coefficients, and its entries of P.
+    beta_centre, beta_precision : (p,) arrays
+        The mean and precision of β's prior.
+    budget : float
+        How many more expansions searches for the mode may take.
+    """
+
+    def __init__(self, layout: Layout, priors: Sequence[Prior], beta_centre: Floats) -> None:
+        self.layout = layout
+        self.rows = layout.rows
+        self.spans = layout.spans
+        self.q = layout.n_random
+        self.size = len(layout.rows.used)
+        self.beta_centre = beta_centre
+        self.beta_precision = np.zeros_like(beta_centre)
+        self.budget = np.inf
+
+        terms = list(zip(priors, self.spans, strict=True))
+        couplings = [np.add(prior.couplings, span.start) for prior, span in terms]
+        edges = np.cumsum([self.size, *(pairs.shape[1] for pairs in couplings)])
+        self.prior_places: list[Any] = [
+            np.r_[span, start:stop] if stop > start else span
+            for span, start, stop in zip(self.spans, edges, edges[1:], strict=False)
+        ]
+        diagonal = np.arange(self.size)
+        #: The two coefficients of each entry of P.
+        self.prior_entries = np.hstack([[diagonal, diagonal], *couplings]).astype(np.int32)
+
+        left, right = layout.entries.left, layout.entries.right
+        self._system = self._analyse(priors)
+        self._data_positions = self._system.locate(left, right)
+        self._prior_positions = self._system.locate(*self.prior_entries)
+        self._diagonal_entries = np.flatnonzero((left == right) & (left >= 0))
+        self._diagonal_coefficients = left[self._diagonal_entries].astype(np.intp)
+
+    def expand(self, coef: Floats, dispersions: Dispersions) -> Expanded:
+        """Give h with equation (2): g = T' s + ∇ log f(v), and H = T' W T + P.
+
+        T = [Z X] is the design. s and W hold each row's first derivative of log f(y | v) in η, and
+        minus its second. P is minus the Hessian of log f(v).
+        """
+        self.budget -= 1
+        gradient = np.empty(self.size)
+        curvature = np.empty(len(self._prior_positions))
+        distance = coef[self.q :] - self.beta_centre
+        value = -dot(self.beta_precision * distance, distance) / 2
+        gradient[self.q :] = -self.beta_precision * distance
+        curvature[self.q : self.size] = self.beta_precision
+        terms = zip(dispersions.densities, self.spans, self.prior_places, strict=True)
+        for density, span, places in terms:
+            part = density.expand(coef[span])
+            value += part.value
+            gradient[span] = part.gradient
+            curvature[places] = part.curvature
+        data = self.rows.expand(coef, dispersions.response)
+        return Expanded(coef, data, Expansion(value, gradient, curvature))
+
+    def factorise(self, data: Expansion, prior: Expansion) -> FactoredSystem | None:
+        """Factorise H = T' W T + P; None if it is not positive definite."""
+        return self._system.factorise(
+            [(self._data_positions, data.curvature), (self._prior_positions, prior.curvature)]
+        )
+
+    def diagonal(self, data: Expansion) -> Floats:
+        """Give the diagonal of T' W T."""
+        values = data.curvature[self._diagonal_entries]
+        return np.bincount(self._diagonal_coefficients, values, self.size)
+
+    def trace_weights(
+        self, hessian: FactoredSystem, whole: bool = True, less_diagonal: Floats | None = None
+    ) -> TraceWeights:
+        """Give C = H⁻¹ or, unless `whole`, H_vv⁻¹ padded with zeros; perhaps less a diagonal."""
+        inverse = hessian.inverse(whole)
+        # The entries after these all involve β.
+        n_entries = None if whole else self.layout.entries.n_coded
+        on_data = self._system.gather(inverse, self._data_positions[:n_entries], 2.0)
+        on_prior = self._system.gather(inverse, self._prior_positions, 2.0)
+        on_prior[: self.size] /= 2
+        if less_diagonal is not None:
+            on_prior[: self.size] -= less_diagonal
+        count = np.searchsorted(self._diagonal_entries, len(on_data))
+        on_data[self._diagonal_entries[:count]] = on_prior[self._diagonal_coefficients[:count]]
+        return TraceWeights(on_data, on_prior)
+
+    @contextmanager
+    def limited(self, expansions: int) -> Iterator[None]:
+        """Let modes fail once some work is spent, so that a hopeless search ends soon."""
+        self.budget = expansions
+        try:
+            yield
+        finally:
+            self.budget = np.inf
+
+    def _analyse(self, priors: Sequence[Prior]) -> LinearSystem:
+        """Choose how to solve with H: by Cholesky's method, with the largest term first."""
+        first_stages = []
+        if priors:
+            largest = int(np.argmax([prior.size for prior in priors]))
+            effects = np.arange(self.size)[self.spans[largest]]
+            first_stages = np.split(effects, priors[largest].width)
+        coupled_left, coupled_right = self.prior_entries[:, self.size :]
+        return CholeskyPattern(
+            rows=np.append(self.layout.entries.left, coupled_left),
+            columns=np.append(self.layout.entries.right, coupled_right),
+            size=self.size,
+            n_trailing=self.size - self.q,
+            first=first_stages,
+            threads=self.layout.threads,
+        )

@@ -1,0 +1,33 @@
+"""The information that steers the search: equation (12). It need only be roughly right."""
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver.adjusted_profiles import Movement
+from hglm.solver.mode import Mode
+from hglm.solver.theta_derivatives import ThetaDerivatives
+
+
+def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Floats:
+    """Give equation (12), I = A − ½ (∂g/∂θ) H⁻¹ (∂g/∂θ)', as an (m, m) array.
+
+    A is the information about θ if the coefficients were known, and the product is `explained`.
+    For a linear mixed model I is the mean of the observed and the expected information, in which
+    the costly traces cancel. For other models it is a guide, which the search improves.
+    """
+    average = derivatives.direct_information - explained / 2
+    # For these parameters A is h's whole curvature, so the mode's whole part goes.
+    whole = np.ix_(derivatives.wholly_differenced, derivatives.wholly_differenced)
+    average[whole] -= explained[whole] / 2
+    if not len(average) or not np.isfinite(average).all():
+        return average
+    # Far from the maximum it may be indefinite, and a step must still go uphill.
+    eigenvalues, vectors = np.linalg.eigh(average)
+    return (vectors * np.abs(eigenvalues)) @ vectors.T
+
+
+def with_beta(information: Floats, mode: Mode, movement: Movement) -> Floats:
+    """Extend the information about θ, in which β is profiled out, to x = [β, θ]."""
+    root = mode.hessian.schur_root
+    cross = -movement.beta_gradients
+    return np.block([[root @ root.T, cross.T], [cross, information + movement.explained_by_beta]])

@@ -1,0 +1,103 @@
+"""Everything that one mode says of p_v and p_βv nearby. The methods choose from it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver import adjusted_profiles as profiles
+from hglm.solver.adjusted_profiles import Movement, Profile
+from hglm.solver.corrections import Correction, Partials
+from hglm.solver.h_likelihood import HLikelihood, h_likelihood
+from hglm.solver.mode import Mode
+from hglm.solver.parameters import Dispersions, Parameters
+from hglm.solver.rows import Curvature, Normaliser
+from hglm.solver.theta_derivatives import ThetaDerivatives
+
+
+class LocalProfiles:
+    """p_v and p_βv at one θ and one mode. Their derivatives are computed when asked for.
+
+    Parameters
+    ----------
+    with_beta : bool
+        Whether the mode is over β too.
+    normaliser, curvature
+        By default the family's log density at μ = y, and the observed W.
+
+    Attributes
+    ----------
+    marginal, restricted : float
+        p_v and p_βv, with the correction.
+    """
+
+    def __init__(
+        self,
+        h: HLikelihood,
+        parameters: Parameters,
+        correction: Correction,
+        theta: Floats,
+        dispersions: Dispersions,
+        mode: Mode,
+        with_beta: bool,
+        normaliser: Normaliser | None = None,
+        curvature: Curvature = "observed",
+    ) -> None:
+        self.theta = theta
+        self.dispersions = dispersions
+        self.mode = mode
+        self._h = h
+        self._parameters = parameters
+        self._with_beta = with_beta
+        self._normaliser = normaliser or h.rows.normaliser(dispersions.response)
+        self._curvature = curvature
+        self._correction = correction.at_mode(mode, dispersions, theta)
+
+        h_value = h_likelihood(mode, self._normaliser)
+        self.marginal = profiles.marginal_likelihood(h_value, self._correction.value, mode, h.q)
+        self.restricted = profiles.restricted_likelihood(h_value, self._correction.value, mode)
+
+    @cached_property
+    def derivatives(self) -> ThetaDerivatives:
+        """Those of h, g and H in θ."""
+        return ThetaDerivatives(
+            self._h,
+            self._parameters,
+            self.theta,
+            self.mode,
+            self.dispersions,
+            self._normaliser,
+            self._curvature,
+        )
+
+    @cached_property
+    def movement(self) -> Movement:
+        """How the mode follows θ."""
+        return profiles.mode_movement(self.mode, self.derivatives, self._with_beta)
+
+    def partials(self, *wanted: Profile) -> list[Partials]:
+        """Give the partial derivatives of each profile, with those of the correction."""
+        h, mode, correction = self._h, self.mode, self._correction
+        needed = list(wanted)
+        if correction.needs_laplace_marginal and Profile.MARGINAL not in needed:
+            needed.append(Profile.MARGINAL)
+        # p has −½ log det H, so a correction's slope in H's diagonal enters C times −2.
+        less_diagonal = None if correction.in_diagonal is None else 2 * correction.in_diagonal
+        inverses = [
+            h.trace_weights(mode.hessian, profile is Profile.RESTRICTED, less_diagonal)
+            for profile in needed
+        ]
+        gradients = profiles.logdet_gradients(h, mode, self.dispersions, inverses)
+        laplace = {
+            profile: profiles.partial_derivatives(mode, self.derivatives, inverse, gradient)
+            for profile, inverse, gradient in zip(needed, inverses, gradients, strict=True)
+        }
+        rest = correction.partials(self.derivatives.of_h, laplace.get(Profile.MARGINAL))
+        return [laplace[profile] + rest if rest else laplace[profile] for profile in wanted]
+
+    def total_derivative(self, partials: Partials) -> Floats:
+        """Give a profile's gradient in θ; or in [β, θ], where the mode is not over β."""
+        in_theta = profiles.total_derivative_in_theta(partials, self.movement)
+        if self._with_beta:
+            return in_theta
+        return np.append(profiles.total_derivative_in_beta(partials, self.mode), in_theta)

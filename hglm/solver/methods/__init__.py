@@ -1,0 +1,41 @@
+"""The four methods. Each says what β and θ maximise, and nothing else."""
+
+from hglm.solver.corrections import Correction, NoCorrection, choose_correction
+from hglm.solver.criterion import Criterion
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.methods.eql import EQL
+from hglm.solver.methods.hl01 import HL01
+from hglm.solver.methods.hl11 import HL11
+from hglm.solver.methods.ml import ML
+from hglm.solver.parameters import Parameters
+from hglm.solver.problem import Options
+
+__all__ = ["EQL", "HL01", "HL11", "ML", "correction_for", "make_criterion"]
+
+
+def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> Criterion:
+    """Build the criterion of a method, with its correction to Laplace's approximation."""
+    if options.method == "EQL":
+        return EQL(h, parameters, correction_for(h, parameters, "laplace"))
+    correction = correction_for(h, parameters, options.integration)
+    if options.method == "ML":
+        return ML(h, parameters, correction, beta_from_mode=_is_linear(parameters))
+    if options.method == "HL01" or _is_linear(parameters):
+        return HL01(h, parameters, correction)
+    return HL11(h, parameters, correction)
+
+
+def correction_for(h: HLikelihood, parameters: Parameters, integration: str) -> Correction:
+    """Give the correction that `Options.integration` asks for, if the model needs any."""
+    if _is_linear(parameters):
+        return NoCorrection("exact")
+    return choose_correction(h, parameters, integration)
+
+
+def _is_linear(parameters: Parameters) -> bool:
+    """Tell whether h is quadratic in v.
+
+    Then Laplace's approximation is exact, and log det H_vv is free of β, so h's β maximises p_v.
+    """
+    priors = parameters.priors
+    return not priors or (parameters.family.quadratic and all(p.is_normal for p in priors))

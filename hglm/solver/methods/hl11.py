@@ -1,0 +1,153 @@
+"""HL(1,1): β maximises p_v, and θ maximises p_βv at that β. Equation (11)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver.adjusted_profiles import (
+    Profile,
+    at_exact_mode,
+    total_derivative_in_beta,
+    total_derivative_in_theta,
+)
+from hglm.solver.corrections import Correction, Partials
+from hglm.solver.criterion import Criterion, Point
+from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.local import LocalProfiles
+from hglm.solver.parameters import Parameters
+
+# Below this decrement, an error in the gradient is not worth an evaluation to measure.
+_NEGLIGIBLE = 1e-6
+# The probe of β, in standard errors: short enough to be linear, long enough to beat rounding.
+_PROBE = 0.05
+_PROBE_TOLERANCE = 1e-7
+# If p_βv wants β this many standard errors from p_v's, β is separated, and p_v knows nothing of it.
+_SEPARATED = 10.0
+# The information about a parameter is taken as at least this, so that a flat one raises no alarm.
+_LEAST_INFORMATION = 0.1
+
+
+@dataclass(frozen=True)
+class _HL11Point(Point):
+    """An evaluation, with what `HL11.refine` needs.
+
+    Attributes
+    ----------
+    beta_direction : (p,) array
+        S⁻¹ d(p_βv − p_v)/dβ: how far p_βv would move β.
+    gradient_error : float
+        A guess at the decrement lost by approximating the movement of β.
+    """
+
+    beta_direction: Floats
+    gradient_error: float
+
+
+def restricted_excess(adjustment: Partials, local: LocalProfiles) -> tuple[Floats, Floats]:
+    """Give equation (11): what the gradient of p_βv in θ has beyond that of p_v.
+
+    With a = p_βv − p_v, that is da/dθ + (dβ/dθ) da/dβ. As β maximises p_v, only a feels it move.
+    Its movement is taken to be that of h's mode, S⁻¹ ∂g_β/∂θ with v following.
+
+    Parameters
+    ----------
+    adjustment : Partials
+        Those of a.
+
+    Returns
+    -------
+    excess : (m,) array
+    beta_direction : (p,) array
+        S⁻¹ da/dβ.
+    """
+    root_inverse = local.mode.hessian.schur_root_inverse
+    in_beta = total_derivative_in_beta(adjustment, local.mode)
+    beta_direction = (root_inverse @ in_beta) @ root_inverse
+    at_held_beta = total_derivative_in_theta(adjustment, local.movement)
+    return at_held_beta + local.movement.beta_gradients @ beta_direction, beta_direction
+
+
+class HL11(Criterion):
+    """The equations dp_v/dβ = 0 and dp_βv/dθ = 0, in x = [β, θ].
+
+    They are the gradient of no one function. So the search climbs p_v, and takes what p_βv adds to
+    θ's equation as the extra gradient.
+    """
+
+    def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
+        super().__init__(h, parameters, correction, beta_from_mode=False)
+        #: What equation (11) missed, when `refine` last measured it.
+        self._measured_error: Floats | float = 0.0
+
+    @property
+    def gradient_is_exact(self) -> bool:
+        return not self.n_beta
+
+    def gradient_error(self, point: Point) -> float:
+        assert isinstance(point, _HL11Point)
+        return point.gradient_error
+
+    def refine(self, point: Point, tol: float) -> Point:
+        """Measure how the β that maximises p_v moves with θ, where the approximation could matter.
+
+        Only its movement along one direction counts. By symmetry of p_v's Hessian, that is the
+        change in p_v's gradient in θ as β takes a short step that way, which costs one evaluation.
+        """
+        assert isinstance(point, _HL11Point)
+        p, direction = self.n_beta, point.beta_direction
+        if not p or point.gradient_error < max(tol, _NEGLIGIBLE):
+            return point
+        adjustment_in_beta = point.information[:p, :p] @ direction
+        length = np.sqrt(adjustment_in_beta @ direction)
+        if length > _SEPARATED:
+            return point
+        step = np.zeros_like(point.x)
+        step[:p] = _PROBE / length * direction
+        if (moved := self.evaluate(point.x + step, point, _PROBE_TOLERANCE)) is None:
+            return point
+        change = (moved.gradient - moved.extra_gradient) - (point.gradient - point.extra_gradient)
+        if not (curvature := -step[:p] @ change[:p]) > 0:
+            return point
+        measured = change[p:] * (step[:p] @ adjustment_in_beta) / curvature
+        approximated = -direction @ point.information[:p, p:]
+        error = measured - approximated
+        update = np.append(np.zeros(p), error - self._measured_error)
+        self._measured_error = error
+        return replace(
+            point, gradient=point.gradient + update, extra_gradient=point.extra_gradient + update
+        )
+
+    def _point(self, x: Floats, local: LocalProfiles) -> Point:
+        marginal, restricted = local.partials(Profile.MARGINAL, Profile.RESTRICTED)
+        excess, beta_direction = restricted_excess(restricted - marginal, local)
+        extra_gradient = np.append(np.zeros(self.n_beta), excess + self._measured_error)
+        gradient = local.total_derivative(marginal) + extra_gradient
+        information = self._information(local, gradient, local.movement.explained)
+        return _HL11Point(
+            x=x,
+            value=at_exact_mode(local.marginal, marginal, local.mode),
+            gradient=gradient,
+            extra_gradient=extra_gradient,
+            information=information,
+            reported=local.restricted,
+            mode=local.mode,
+            movement=local.movement.of_coefficients,
+            beta_direction=beta_direction,
+            gradient_error=_guess_error(local, marginal, beta_direction, information),
+        )
+
+
+def _guess_error(
+    local: LocalProfiles, marginal: Partials, beta_direction: Floats, information: Floats
+) -> float:
+    """Guess the decrement that equation (11) hides.
+
+    p_v's β lies apart from h's, and moves with θ by about that distance more than h's does.
+    """
+    mode = local.mode
+    apart = mode.hessian.reduce(marginal.in_coefficients - mode.gradient)
+    about_theta = information.diagonal()[len(beta_direction) :]
+    about_theta = about_theta - local.movement.explained_by_beta.diagonal()
+    least = about_theta.clip(_LEAST_INFORMATION).min(initial=np.inf)
+    return float((beta_direction @ apart) ** 2 / least)

@@ -1,0 +1,144 @@
+"""The mode of h, by iteratively weighted least squares on the augmented GLM: equation (3)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.linalg.expansion import dot
+from hglm.linalg.system import FactoredSystem
+from hglm.solver.h_likelihood import Expanded, HLikelihood
+from hglm.solver.parameters import Dispersions
+
+# A usual mode takes a few steps, and a separated coefficient one for each unit of η that it goes.
+_MOST_STEPS = 150
+# Halvings of a step. After these it is lost in the rounding of the coefficients.
+_MOST_CUTS = 30
+# Below this decrement a full step is safe, and its gain may be lost in the rounding of h.
+_SAFE = 1e-5
+# Below this one Newton's method gains many digits a step, so a slow step has met rounding.
+_AT_ROUNDING = 1e-9
+_SLOW = 1.5
+# If no step gains, a point this near the mode still serves: the criteria correct for the rest.
+_NEAR_ENOUGH = 1e-3
+# Moves of η under an exponential link: the longest first trial, and the longest doubled one.
+_LONGEST_TRIAL = 4.0
+_LONGEST_DOUBLED = 2.0
+# β may move this far in η at once, and as far again as it has come.
+_BETA_STRIDE = 3.0
+
+
+@dataclass(frozen=True)
+class Mode(Expanded):
+    """h near its maximum over v, or over v and β.
+
+    Attributes
+    ----------
+    hessian : FactoredSystem
+        H there.
+    step : array
+        The Newton step that is left, with zeros for a β that was held.
+    """
+
+    hessian: FactoredSystem
+    step: Floats
+
+    @property
+    def decrement(self) -> float:
+        """Twice the gain that the step promises: the squared distance left, in standard errors."""
+        return dot(self.gradient, self.step)
+
+
+def iwls_step(hessian: FactoredSystem, gradient: Floats, with_beta: bool) -> Floats:
+    """Give equation (3), the step H⁻¹ g; without β, H_vv⁻¹ g_v.
+
+    The augmented GLM has the n rows and one more for each random effect. Its IWLS normal equations
+    have H on the left and H coef + g on the right, so their solution is this step of Newton's.
+    """
+    return hessian.solve(gradient) if with_beta else hessian.eliminate(gradient)[0]
+
+
+def find_mode(
+    h: HLikelihood, coef: Floats, dispersions: Dispersions, with_beta: bool, tol: float
+) -> Mode | None:
+    """Maximise h over v, and perhaps over β, to a decrement of `tol`; None if that fails."""
+    current = h.expand(coef, dispersions)
+    factorised = current
+    hessian = None
+    last_decrement = np.inf
+    for _ in range(_MOST_STEPS):
+        if h.budget < 0 or not np.isfinite(current.kernel):
+            return None
+        if hessian is None or not _same_hessian(current, factorised, dispersions):
+            hessian = h.factorise(current.data, current.prior)
+            factorised = current
+        # Far from the mode, a link that is not canonical can leave H indefinite. Fisher's expected
+        # curvature then steers, but is no use to Laplace's approximation.
+        steering = hessian or _expected_hessian(h, current, dispersions)
+        if steering is None:
+            return None
+        step = iwls_step(steering, current.gradient, with_beta)
+        decrement = dot(current.gradient, step)
+        mode = Mode(current.coef, current.data, current.prior, hessian, step) if hessian else None
+        if (mode and decrement <= tol) or last_decrement / _SLOW < decrement < _AT_ROUNDING:
+            return mode
+        moved = _line_search(h, current, step, decrement, dispersions)
+        if moved is None:
+            return mode if decrement < _NEAR_ENOUGH else None
+        current = moved if hessian else _doubled(h, current, moved, dispersions)
+        last_decrement = decrement
+    return None
+
+
+def _same_hessian(first: Expanded, second: Expanded, dispersions: Dispersions) -> bool:
+    if not dispersions.response.family.quadratic:
+        return False
+    return np.array_equal(first.prior.curvature, second.prior.curvature)
+
+
+def _expected_hessian(
+    h: HLikelihood, current: Expanded, dispersions: Dispersions
+) -> FactoredSystem | None:
+    return h.factorise(h.rows.expand(current.coef, dispersions.response, "expected"), current.prior)
+
+
+def _line_search(
+    h: HLikelihood, current: Expanded, step: Floats, decrement: float, dispersions: Dispersions
+) -> Expanded | None:
+    """Take as much of a step as raises h."""
+    rounding = (_SAFE if decrement < _SAFE else 0.0) + 1e-14 * abs(current.kernel)
+    shares: list[Floats | float] = [0.5**cut for cut in range(_MOST_CUTS)]
+    moves = np.abs(step) * h.layout.largest_entries
+    if dispersions.response.family.link.unitless and (longest := moves.max()) > 1:
+        first_share = min(1.0, _LONGEST_TRIAL / longest)
+        shares = [_damping(h, current.coef, moves), *(first_share * share for share in shares)]
+    for share in shares:
+        trial = h.expand(current.coef + share * step, dispersions)
+        if trial.kernel > current.kernel - rounding:
+            return trial
+    return None
+
+
+def _damping(h: HLikelihood, coef: Floats, moves: Floats) -> Floats:
+    """Give each coefficient's share of a step that would move η by `moves`.
+
+    Under an exponential a long step overshoots by about its own exponential. Each effect's step is
+    shortened by itself, so that one wild level does not hold back the others. β moves as one.
+    """
+    moves = np.maximum(moves, 1.0)
+    beta = slice(h.q, None)
+    come = np.abs((coef[beta] - h.beta_centre) * h.layout.largest_entries[beta]).max(initial=0.0)
+    moves[beta] = (moves[beta] / (_BETA_STRIDE + come)).max(initial=1.0)
+    return (1 + np.log(moves)) / moves
+
+
+def _doubled(
+    h: HLikelihood, origin: Expanded, moved: Expanded, dispersions: Dispersions
+) -> Expanded:
+    """Double a step while h rises. Where h is not concave, Fisher's steps are too short."""
+    while np.abs((moved.coef - origin.coef) * h.layout.largest_entries).max() < _LONGEST_DOUBLED:
+        trial = h.expand(2 * moved.coef - origin.coef, dispersions)
+        if not trial.kernel > moved.kernel:
+            break
+        moved = trial
+    return moved

@@ -1,0 +1,7 @@
+"""The passes over the rows, and their sums. No other part of the solver sees a row."""
+
+from hglm.solver.rows.block import Curvature, Records, Response
+from hglm.solver.rows.layout import Layout, lay_out
+from hglm.solver.rows.sums import Normaliser, Rows
+
+__all__ = ["Curvature", "Layout", "Normaliser", "Records", "Response", "Rows", "lay_out"]

@@ -1,0 +1,93 @@
+"""A problem as blocks of rows that agree on their columns and on the entries of a cross-product."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hglm._typing import Ints
+from hglm.linalg.parts import Parts, Whole
+from hglm.linalg.rowmatrix import Slot, assemble
+from hglm.solver.problem import Data, Problem
+from hglm.solver.rows.block import RowBlock
+from hglm.solver.rows.cells import merge_cells
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The two columns of each entry of a cross-product; negative where there is none.
+
+    The first `n_coded` involve no dense column.
+    """
+
+    left: Ints
+    right: Ints
+    n_coded: int
+
+
+def make_blocks(problem: Problem, threads: int, merge: bool) -> tuple[Parts[RowBlock], Entries]:
+    """Lay out the columns in the order of `fixed_columns`."""
+    family = problem.family
+    make_block = partial(
+        _block, merge and family.exponential, [prior.size for prior in problem.priors]
+    )
+    if isinstance(problem.parts, Whole):
+        block, entries = make_block(problem.data, threads)
+        return Whole(block), entries
+    width = len(fixed_columns(problem))
+
+    def with_keys(part: Data) -> tuple[RowBlock, Ints]:
+        """Name each entry by one number. Sorted by it, those with a dense column come last."""
+        block, own = make_block(part, 1)
+        block.constants(family)  # Now, so that they are stored with it.
+        low = np.minimum(own.left, own.right)
+        high = np.maximum(own.left, own.right)
+        return block, np.where(low < 0, -1, high.astype(np.int64) * width + low)
+
+    keyed = problem.parts.map(with_keys)
+    keys = keyed.reduce(lambda part: _union(part[1][part[1] >= 0]), _union)
+
+    def placed(part: tuple[RowBlock, Ints]) -> RowBlock:
+        block, own = part
+        order = np.argsort(own)
+        places = np.empty(len(own), dtype=np.int32)
+        places[order] = np.searchsorted(keys, own[order])  # In order, it stays in the cache.
+        places[own < 0] = -1
+        return replace(block, places=places, n_shared=len(keys))
+
+    high, low = (x.astype(np.int32) for x in np.divmod(keys, width))
+    n_coded = np.searchsorted(high, width - len(problem.outline.fixed.dense))
+    return keyed.map(placed), Entries(low, high, int(n_coded))
+
+
+def fixed_columns(problem: Problem) -> Ints:
+    """Give each column's place among the fixed ones, or -1.
+
+    The effects come first, then every code of each coded block, then the dense columns.
+    """
+    fixed = problem.outline.fixed
+    effects = np.full(sum(prior.size for prior in problem.priors), -1)
+    coded = (block.columns for block in fixed.coded)
+    return np.concatenate([effects, *coded, fixed.dense_columns]).astype(np.int32)
+
+
+def _block(
+    merge: bool, term_sizes: list[int], data: Data, threads: int
+) -> tuple[RowBlock, Entries]:
+    data, records = merge_cells(data) if merge else (data, None)
+    slots: list[Slot] = []
+    start = 0
+    for term, size in zip(data.slots, term_sizes, strict=True):
+        slots += [replace(slot, start=slot.start + start) for slot in term]
+        start += size
+    for coded in data.fixed.coded:
+        slots.append(Slot(coded.codes, start, len(coded.columns), coded.values))
+        start += len(coded.columns)
+    matrix, left, right = assemble(slots, data.fixed.dense, start + len(data.fixed.dense))
+    block = RowBlock(matrix, data.y, data.weights, data.offset, records, data.dispersion, threads)
+    return block, Entries(left, right, matrix.n_coded)
+
+
+def _union(*keys: Ints) -> Ints:
+    joined = np.sort(np.concatenate(keys))
+    return joined[np.diff(joined, prepend=-1) > 0]

@@ -1,0 +1,224 @@
+"""From a problem's columns to the solver's coefficients [v, β].
+
+Aliased fixed columns get no coefficient, and nearly collinear ones are replaced by a better basis.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from hglm._typing import Bools, Floats, Ints
+from hglm.linalg.parts import Parts
+from hglm.solver.problem import Problem
+from hglm.solver.rows.block import RowBlock
+from hglm.solver.rows.blocks import Entries, fixed_columns, make_blocks
+from hglm.solver.rows.sums import Rows
+
+# Shares of a column's sum of squares that the earlier columns leave unexplained. Below the first,
+# H would lose five digits; below the second, what is left may be rounding.
+_ILL_CONDITIONED = 1e-5
+_ALIASED = 1e-10
+# A new row departs from an alias by this share of the column's range, far above what it leaves.
+_DEPARTURE = 1e-3
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows of a problem, and the meaning of its coefficients.
+
+    Attributes
+    ----------
+    entries : Entries
+        The two coefficients of each entry of a cross-product.
+    spans : tuple of slice
+        Each term's effects among the coefficients.
+    kept : bool array
+        Which fixed columns have a coefficient.
+    basis : (p, p) array
+        Turns the solver's β into the coefficients of the kept columns.
+    gram : (p, p) array
+        The unweighted cross-product of the solver's fixed columns.
+    largest_entries : array
+        The largest absolute entry in each coefficient's column: how far it can move an η.
+    column_ranges : (p,) array
+        The range of each kept column of the user's.
+    aliases : array or None
+        A row a for each aliased column, with x' a = 0 for every row x of the user's columns. It is
+        scaled so that |x' a| > 1 is a clear departure.
+    """
+
+    rows: Rows
+    threads: int
+    entries: Entries
+    spans: tuple[slice, ...]
+    kept: Bools
+    basis: Floats
+    gram: Floats
+    largest_entries: Floats
+    column_ranges: Floats
+    aliases: Floats | None
+
+    @property
+    def n_random(self) -> int:
+        """The number of random effects."""
+        return self.spans[-1].stop if self.spans else 0
+
+    def nearest_beta(self, products: Floats) -> Floats:
+        """Give the least-squares β for a vector t over the rows, from T' t."""
+        norms = np.sqrt(self.gram.diagonal())
+        target = products[self.n_random :] / norms
+        return np.linalg.solve(self.gram / np.outer(norms, norms), target) / norms
+
+    def constant(self) -> Floats | None:
+        """Give the β that adds one to every row's η; None if the model has no intercept."""
+        sums, n_rows = self.rows.column_sums()
+        beta = self.nearest_beta(sums)
+        return beta if beta @ sums[self.n_random :] > (1 - 1e-8) * n_rows else None
+
+
+def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
+    """Order the coefficients, and prepare the rows for passes, merged into cells if that pays."""
+    blocks, entries = make_blocks(problem, threads, merge)
+    user_column = fixed_columns(problem)
+    fixed = _FixedColumns(problem, blocks, entries, user_column)
+    edges = np.cumsum([0, *(prior.size for prior in problem.priors)]).tolist()
+    kept = fixed.shares > _ALIASED
+    used = np.concatenate([np.arange(edges[-1]), fixed.places[kept]])
+    coefficient = np.full(len(user_column), -1, dtype=np.int32)
+    coefficient[used] = np.arange(len(used))
+    largest_entries = fixed.extremes.max(axis=0)
+    return Layout(
+        rows=Rows(fixed.blocks, len(user_column), used, problem.n_records),
+        threads=threads,
+        entries=_renumbered(entries, coefficient),
+        spans=tuple(map(slice, edges[:-1], edges[1:])),
+        kept=kept,
+        basis=fixed.basis[np.ix_(kept, kept)],
+        gram=fixed.gram[np.ix_(kept, kept)],
+        largest_entries=largest_entries[used],
+        column_ranges=fixed.ranges[kept],
+        aliases=None if kept.all() else fixed.aliases(kept, largest_entries[fixed.places]),
+    )
+
+
+class _FixedColumns:
+    """The fixed columns, aliased ones included, in a basis that is well conditioned.
+
+    Attributes
+    ----------
+    places : int array
+        Each one's column in the blocks' matrices.
+    shares : array
+        The share of each one's sum of squares that earlier ones leave unexplained.
+    ranges : array
+        The range of each of the user's; for a constant, its size.
+    extremes : (2, width) array
+        As `RowMatrix.extremes` gives them.
+    """
+
+    def __init__(
+        self, problem: Problem, blocks: Parts[RowBlock], entries: Entries, user_column: Ints
+    ) -> None:
+        width = problem.outline.fixed.width
+        dense = problem.outline.fixed.dense_columns
+        self.blocks = blocks
+        self.places = np.empty(width, dtype=int)
+        self.places[user_column[user_column >= 0]] = np.flatnonzero(user_column >= 0)
+        pairs = _renumbered(entries, user_column)
+        self._own_entries = np.flatnonzero((pairs.left >= 0) & (pairs.right >= 0))
+        self._own_pairs = pairs.left[self._own_entries], pairs.right[self._own_entries]
+
+        self.basis = np.eye(width)
+        self.gram = self._measure_gram()
+        self.extremes = self._measure_extremes()
+        self.shares = _unexplained_shares(self.gram)
+        low = -self.extremes[0, self.places[dense]]
+        high = self.extremes[1, self.places[dense]]
+        self.ranges = self.extremes.max(axis=0)[self.places]
+        self.ranges[dense] = np.where(high > low, high - low, np.abs(high))
+        if (self.shares[dense] < _ILL_CONDITIONED).any():
+            self._recondition(dense, low, high, problem.n_records)
+
+    def aliases(self, kept: Bools, largest_entries: Floats) -> Floats:
+        """Regress each aliased column on the kept ones; give the relations in the user's terms."""
+        norms = np.sqrt(self.gram.diagonal()[kept])[:, None]
+        unit = self.gram[np.ix_(kept, kept)] / (norms * norms.T)
+        relations = np.eye(len(kept))[:, ~kept]
+        relations[kept] = -np.linalg.solve(unit, self.gram[np.ix_(kept, ~kept)] / norms) / norms
+        relations = self.basis @ relations
+        # A column that takes no part must have exactly zero, not rounding.
+        sizes = np.abs(relations) * self.ranges[:, None]
+        relations[kept[:, None] & (sizes < 1e-11 * sizes.max(axis=0))] = 0.0
+        return (relations / np.maximum(_DEPARTURE * largest_entries[~kept], 1e-150)).T
+
+    def _recondition(self, dense: Ints, low: Floats, high: Floats, n_records: int) -> None:
+        """Centre the dense columns, which finds their aliases, and then make them orthogonal."""
+        among_dense = np.ix_(dense, dense)
+        centring, vanishing = _centring(self.gram[among_dense], low, high)
+        without_rounding = np.where(vanishing[:, None], 0.0, centring)
+        self.blocks = self.blocks.map(lambda block: block.with_basis(without_rounding, copy=True))
+        centred_gram = self._measure_gram()
+        self.shares = _unexplained_shares(centred_gram)
+        whitening = _whitening(centred_gram[among_dense] / n_records, self.shares[dense] > _ALIASED)
+        self.blocks = self.blocks.map(lambda block: block.with_basis(whitening, copy=False))
+        self.basis[among_dense] = (whitening @ centring).T
+        self.gram = self._measure_gram()
+        self.extremes = self._measure_extremes()
+
+    def _measure_gram(self) -> Floats:
+        triangle = np.zeros_like(self.basis)
+        cross_product = self.blocks.reduce(RowBlock.cross_product)
+        np.add.at(triangle, self._own_pairs, cross_product[self._own_entries])
+        return triangle + triangle.T - np.diag(triangle.diagonal())
+
+    def _measure_extremes(self) -> Floats:
+        return self.blocks.reduce(lambda block: block.matrix.extremes(), np.maximum)
+
+
+def _renumbered(entries: Entries, numbers: Ints) -> Entries:
+    """Give the entries' columns new numbers, keeping -1."""
+    lookup = np.append(numbers, np.int32(-1))
+    return Entries(lookup[entries.left], lookup[entries.right], entries.n_coded)
+
+
+def _unexplained_shares(gram: Floats) -> Floats:
+    """Give the share of each column's sum of squares that earlier kept columns leave over."""
+    norms = np.sqrt(gram.diagonal())
+    if not len(norms):
+        return norms
+    divisors = np.where(norms > 0, norms, 1.0)
+    unit = gram / np.outer(divisors, divisors)
+    root, failed = lapack.dpotrf(unit, lower=True)
+    shares = root.diagonal() ** 2
+    if not failed and shares.min() > _ALIASED:
+        return shares
+    # The same Cholesky factorisation by hand, passing over the aliased columns.
+    root = np.zeros_like(unit)
+    for j in range(len(unit)):
+        column = unit[j:, j] - root[j:, :j] @ root[j, :j]
+        shares[j] = column[0]
+        if column[0] > _ALIASED:
+            root[j:, j] = column / np.sqrt(column[0])
+    return shares
+
+
+def _centring(gram: Floats, low: Floats, high: Floats) -> tuple[Floats, Bools]:
+    """Give the combinations that centre the dense columns after a constant one; which vanish."""
+    change = np.eye(len(gram))
+    later = np.zeros(len(gram), dtype=bool)
+    constant = high - low <= 1e-14 * np.abs(high)
+    for anchor in np.flatnonzero(constant & (high != 0))[:1]:
+        later = np.arange(len(gram)) > anchor
+        change[later, anchor] = -gram[anchor, later] / gram[anchor, anchor]
+    return change, later & constant
+
+
+def _whitening(gram: Floats, kept: Bools) -> Floats:
+    """Give the combinations that make the kept dense columns orthogonal."""
+    change = np.eye(len(gram))
+    if kept.any():
+        among_kept = np.ix_(kept, kept)
+        root = np.linalg.cholesky(gram[among_kept])
+        change[among_kept] = solve_triangular(root, np.eye(len(root)), lower=True)
+    return change

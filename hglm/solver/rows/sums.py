@@ -1,0 +1,169 @@
+"""The solver's view of the rows, wherever they are: given coefficients, it returns sums."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hglm._typing import Floats, Ints
+from hglm.families import Family
+from hglm.linalg.expansion import Expansion
+from hglm.linalg.parts import Parts
+from hglm.solver.rows.block import Cache, Curvature, Records, Response, RowBlock
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    """The log density at μ = y, summed over the rows.
+
+    Attributes
+    ----------
+    first, second : (k, k) arrays
+        The sums of its derivatives in a row's log φ, each times g g' for that row's
+        g = (1, the columns of φ's formula).
+    """
+
+    value: float
+    first: Floats
+    second: Floats
+
+
+class _Totals(NamedTuple):
+    """As `RowBlock.totals` gives them."""
+
+    weight: float
+    response: float
+    absolute_response: float
+    exposure: float
+    n_rows: float
+
+
+class Rows:
+    """Adds up the results of `RowBlock`'s methods of the same names, and divides them by φ.
+
+    Parameters
+    ----------
+    width : int
+        The number of columns of the blocks' matrices. Some may have no coefficient: reference
+        levels and aliases.
+    used : int array
+        The column of each coefficient.
+    """
+
+    def __init__(self, blocks: Parts[RowBlock], width: int, used: Ints, n_records: int) -> None:
+        self.used = used
+        self.n_records = n_records
+        self._blocks = blocks
+        self._width = width
+        self._cache = Cache()
+
+    def expand(
+        self, coef: Floats, response: Response, curvature: Curvature = "observed"
+    ) -> Expansion:
+        """Give minus half the scaled deviance, to second order in the coefficients."""
+        if response.family.canonical:
+            curvature = "observed"
+        # A search often resumes where the last one ended, with other dispersions.
+        key = response.family, response.slopes, curvature, coef.tobytes()
+        total = self._cache.recall("expand", key, lambda: self._expand(coef, response, curvature))
+        return total * response.precision if response.log_scale else total
+
+    def by_dispersion_column(
+        self, coef: Floats, response: Response, curvature: Curvature
+    ) -> list[Expansion]:
+        """Give `expand` again for each column of φ's formula, with the rows weighted by it."""
+        return [
+            self._expand(coef, response, curvature, column) * response.precision
+            for column in range(len(response.slopes))
+        ]
+
+    def curvature_gradient(
+        self, coef: Floats, response: Response, trace_weights: Sequence[Floats]
+    ) -> Floats:
+        """Differentiate weighted sums of the curvature's entries in the coefficients."""
+        if response.family.quadratic:
+            return np.zeros((len(trace_weights), len(self.used)))
+        total = self._add(RowBlock.curvature_gradient, self._pad(coef), response, trace_weights)
+        return total[:, self.used] * response.precision
+
+    def normaliser(self, response: Response) -> Normaliser:
+        """Sum the log density at μ = y."""
+        total = self._cache.recall(
+            "normaliser", response, lambda: self._add(RowBlock.normaliser, response)
+        )
+        return Normaliser(float(total[0, 0, 0]), total[1], total[2])
+
+    def level_gains(self, coef: Floats, response: Response, shifts: Floats) -> Floats:
+        """Give each level's change in log-likelihood as its effect moves by each row of `shifts`.
+
+        The model must have just one scalar term.
+        """
+        return self._add(RowBlock.level_gains, self._pad(coef), response, shifts)
+
+    def posterior_means(
+        self, coef: Floats, response: Response, shifts: Floats, posterior: Floats
+    ) -> tuple[Floats, Floats]:
+        """Average over those moves: the gain, by each column of log φ, and the gradient."""
+        total = self._add(RowBlock.posterior_means, self._pad(coef), response, shifts, posterior)
+        return total[: -self._width], total[-self._width :][self.used]
+
+    def sum_over_records(
+        self,
+        function: Callable[[Records], Floats],
+        response: Response,
+        vectors: Sequence[Floats],
+        trace_weights: Sequence[Floats] = (),
+    ) -> Floats:
+        """Add up a function of the records, given their products with vectors and matrices."""
+        padded = [self._pad(vector) for vector in vectors]
+        return self._add(RowBlock.sum_over_records, function, response, padded, trace_weights)
+
+    def volumes(self, response: Response) -> Floats:
+        """Give each coefficient's weighted column sum: for an intercept, its level's weight."""
+        return self._add(RowBlock.volumes, response)[self.used]
+
+    def column_sums(self) -> tuple[Floats, float]:
+        """Give T' 1, and the number of rows of T."""
+        sums = self._add(RowBlock.products_with_constant, 1.0, False)
+        return sums[self.used], self._totals().n_rows
+
+    def parameter_unit(self, family: Family) -> float:
+        """Give the unit of the family's own parameter."""
+        if not family.free:
+            return 1.0
+        totals = self._totals()
+        return family.parameter_unit(
+            totals.response / totals.weight, totals.weight / self.n_records
+        )
+
+    def products_with_flat_predictor(self, family: Family) -> Floats:
+        """Give T' t, for the t that with the offset makes a predictor fit the overall mean."""
+        link = family.link
+        totals = self._totals()
+        if link.name == "log":
+            # A Gaussian response may have no positive total; any small mean will do to start from.
+            positive = max(totals.response, 1e-3 * totals.absolute_response)
+            constant = np.log(positive / totals.exposure or 1e-3)
+        else:
+            mean = np.array(totals.response / totals.weight)
+            constant = link(np.clip(mean, 1e-6, 1 - 1e-6) if link.unitless else mean)
+        products = self._add(RowBlock.products_with_constant, float(constant), link.name != "log")
+        return products[self.used]
+
+    def _totals(self) -> _Totals:
+        return self._cache.recall("totals", None, lambda: _Totals(*self._add(RowBlock.totals)))
+
+    def _expand(
+        self, coef: Floats, response: Response, curvature: Curvature, column: int | None = None
+    ) -> Expansion:
+        total = self._add(RowBlock.expand, self._pad(coef), response, curvature, column)
+        return replace(total, gradient=total.gradient[self.used])
+
+    def _add(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        return self._blocks.reduce(lambda block: method(block, *arguments))
+
+    def _pad(self, coef: Floats) -> Floats:
+        padded = np.zeros(self._width)
+        padded[self.used] = coef
+        return padded

@@ -1,0 +1,80 @@
+"""Which searches a fit gets: quick at first, and careful where that is needed or cheap."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver.criterion import Criterion
+from hglm.solver.methods import make_criterion
+from hglm.solver.problem import Options
+from hglm.solver.search.fallback import confirm, fall_back
+from hglm.solver.search.newton import Optimum, maximise
+from hglm.solver.search.other_starts import other_extremes, swaps, widened
+
+# A usual fit takes under ten iterations, so after these the quick search has stalled.
+_PATIENCE = 60
+# Up to this many rows a second look costs little, and several maxima are most common.
+_CHEAP = 20_000
+# The most expansions of h for each attempt. A usual fit takes some thirty.
+_SECOND_LOOK, _FALLBACK = 400, 6_000
+# Another maximum must be higher by twice what the loosest tolerance leaves.
+_BETTER = 2e-4
+# A gain in log-likelihood that a rough mode, or a β short of its own maximum, does not explain.
+_HIGHER = 0.1
+# A gradient that may hide more than the loosest tolerance is checked.
+_DOUBTFUL_GRADIENT = 1e-4
+
+
+def search(
+    criterion: Criterion, coef: Floats, tol: float, options: Options
+) -> tuple[Criterion, Optimum] | None:
+    """Maximise a criterion from its starting values; None if h has no mode there.
+
+    The criterion that comes back may have its parameters in other units.
+    """
+    # The first step is long anyway, so a rough mode will do.
+    first = criterion.evaluate(criterion.first_x(coef), coef, 0.1 + 1e-4 * criterion.h.q)
+    if first is None:
+        return None
+    bounds, maxiter = criterion.bounds, options.maxiter
+    if not criterion.maximises or not len(criterion.parameters.start):
+        return criterion, maximise(criterion, first, bounds, tol, maxiter, options.report)
+    found = maximise(criterion, first, bounds, tol, min(maxiter, _PATIENCE), options.report)
+    if not found.converged and found.iterations < maxiter:
+        with criterion.h.limited(_FALLBACK):
+            found = fall_back(criterion, found, maxiter)
+    if not found.converged or criterion.h.rows.n_records > _CHEAP:
+        return criterion, found
+    return _look_again(criterion, found, tol, options)
+
+
+def _look_again(
+    criterion: Criterion, best: Optimum, tol: float, options: Options
+) -> tuple[Criterion, Optimum]:
+    """Search from other starts, and keep the best maximum."""
+    coef = best.point.mode.coef
+    highest = best.point.reported
+    for rival, x in list(_other_starts(criterion, best, options)):
+        with rival.h.limited(_SECOND_LOOK):
+            if (point := rival.evaluate(x, coef, 1e-3)) is None:
+                continue
+            other = maximise(rival, point, rival.bounds, tol, min(options.maxiter, _PATIENCE))
+        highest = max(highest, other.point.reported)
+        if other.converged and other.point.reported > best.point.reported + _BETTER:
+            criterion, best = rival, other
+    if criterion.gradient_error(best.point) > _DOUBTFUL_GRADIENT:
+        with criterion.h.limited(_FALLBACK):
+            best = confirm(criterion, best, options.maxiter)
+    return criterion, replace(best, beaten=highest > best.point.reported + _HIGHER)
+
+
+def _other_starts(
+    criterion: Criterion, found: Optimum, options: Options
+) -> Iterator[tuple[Criterion, Floats]]:
+    for x in (*other_extremes(criterion, found), *swaps(criterion, found)):
+        yield criterion, x
+    if wider := widened(criterion, found):
+        beta = found.x[: criterion.n_beta]
+        yield make_criterion(criterion.h, wider, options), np.append(beta, wider.start)

@@ -1,0 +1,244 @@
+"""Normal effects with a sparse precision Q(ρ) / λ: what maps, pedigrees and AR1 share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from hglm._typing import Floats, Ints
+from hglm.errors import ModelError
+from hglm.families import Family
+from hglm.families.special import LOG_2PI
+from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
+from hglm.linalg.expansion import Expansion, dot
+from hglm.terms.kind import Fitted, Kind
+from hglm.terms.prior import Density, FittedDistribution, Prior, StructuredPrior
+from hglm.terms.variance import NaturalParameters, Variance
+
+# ρ stays a share e⁻¹² of its range from either end, where Q still factorises with digits to spare.
+_EDGE = 12.0
+
+
+class Precision:
+    """Q = Σ ρ^k M_k, for symmetric sparse M_k; over 1 − ρ² if `stationary`.
+
+    Its entries are its diagonal, and then its `couplings`.
+
+    Parameters
+    ----------
+    limits : pair of float, or None
+        The open interval of ρ on which Q is positive definite; None if there is no ρ.
+    """
+
+    def __init__(
+        self,
+        matrices: list[sparse.csr_array],
+        limits: tuple[float, float] | None = None,
+        stationary: bool = False,
+    ) -> None:
+        self.size: int = matrices[0].shape[0]
+        self.limits = limits
+        self._stationary = stationary
+        union = sparse.tril(sum(abs(matrix) for matrix in matrices), -1).tocoo()
+        self.couplings: tuple[Ints, Ints] = union.row, union.col
+        self._coefficients = np.array([sparse.csr_array(m)[self._places] for m in matrices])
+
+    def entries(self, rho: float) -> tuple[Floats, Floats]:
+        """Give Q's entries, and their derivatives in ρ."""
+        polynomial: Any = np.polynomial.polynomial
+        value = polynomial.polyval(rho, self._coefficients)
+        slope = polynomial.polyval(rho, polynomial.polyder(self._coefficients))
+        if not self._stationary:
+            return value, slope
+        return value / (1 - rho**2), (slope + 2 * rho * value / (1 - rho**2)) / (1 - rho**2)
+
+    def factorise(self, entries: Floats) -> CholeskyFactor | None:
+        """Factorise a matrix on Q's pattern; None if it is not positive definite."""
+        pattern, positions = self._pattern
+        return pattern.factorise([(positions, entries)])
+
+    def inverse(self, factor: CholeskyFactor) -> Floats:
+        """Give the entries of the inverse, doubled off the diagonal."""
+        entries = factor.inverse()[self._pattern[1]]
+        entries[self.size :] *= 2
+        return entries
+
+    @property
+    def _places(self) -> tuple[Ints, Ints]:
+        diagonal = np.arange(self.size, dtype=np.int32)
+        rows, columns = (np.append(diagonal, x).astype(np.int32) for x in self.couplings)
+        return rows, columns
+
+    @cached_property
+    def _pattern(self) -> tuple[CholeskyPattern, Ints]:
+        pattern = CholeskyPattern(*self._places, self.size)
+        return pattern, pattern.locate(*self._places)
+
+
+@dataclass(frozen=True)
+class Markov(StructuredPrior):
+    """v is normal with precision Q(ρ) / λ. θ holds λ's parameter, then the logit of ρ in its range.
+
+    Attributes
+    ----------
+    rho : float or None
+        A value to hold.
+    first_rho : float or None
+        Where the search starts; by default at half of ρ's upper limit.
+    """
+
+    precision: Precision
+    rho: float | None = None
+    first_rho: float | None = None
+    variance: Variance = field(default_factory=Variance)
+
+    def __post_init__(self) -> None:
+        low, high = self.precision.limits or (-np.inf, np.inf)
+        if self.rho is not None and not low + 1e-9 * abs(low) < self.rho < high - 1e-9 * abs(high):
+            raise ModelError(
+                f"rho={self.rho} is outside ({low:.6g}, {high:.6g}), where the precision is "
+                "positive definite."
+            )
+
+    @property
+    def n_levels(self) -> int:
+        return self.precision.size
+
+    @property
+    def couplings(self) -> tuple[Ints, Ints]:
+        return self.precision.couplings
+
+    @property
+    def search_box(self) -> Floats:
+        if (limits := self._free_limits) is None:
+            return self.variance.search_box
+        low, high = limits
+        first = special.logit(((self.first_rho or high / 2) - low) / (high - low))
+        return np.vstack([self.variance.search_box, [min(first, _EDGE - 1), -_EDGE, _EDGE]])
+
+    def calibrated(self, variance: Floats, sampling_variance: Floats) -> Prior:
+        per_lambda = self._unit_variances(self.search_box[:, 0]).mean()
+        unit = sampling_variance[0] / per_lambda
+        return replace(self, variance=Variance(self.variance.held, unit, variance[0] / per_lambda))
+
+    def density(self, theta: Floats, family: Family, final: bool = False) -> Density:
+        """Give log f(v) = −½ v' Q v / λ + ½ log det(Q / 2πλ)."""
+        variance = self.variance.positive_value(theta, final)
+        log_slope = self.variance.log_slope(theta, final)
+        rho, rho_slope = self._rho(theta)
+        entries, in_rho = self.precision.entries(rho)
+        factor = self.factor(rho)
+        constant = (factor.logdet() - self.n_levels * (np.log(variance) + LOG_2PI)) / 2
+        derivatives = [
+            _Quadratic(-slope * entries / variance, -slope * self.n_levels / 2)
+            for slope in log_slope
+        ]
+        if self._free_limits:
+            trace = dot(self.precision.inverse(factor), in_rho)
+            derivatives.append(_Quadratic(rho_slope * in_rho / variance, rho_slope * trace / 2))
+        density = _MarkovDensity(
+            self.couplings,
+            _Quadratic(entries / variance, constant),
+            derivatives,
+            lambda b: variance * factor.solve(b),
+        )
+        density.tolerance_factor = 1 / float(log_slope.max(initial=1.0))
+        return density
+
+    def describe(self, theta: Floats) -> FittedDistribution:
+        variance = self.variance.value(theta)
+        rho = self._rho(theta)[0] if self.precision.limits else None
+        rho_on_edge = bool(self._free_limits) and abs(theta[-1]) >= _EDGE
+        if self._free_limits and variance == 0:  # With no effects there is nothing to correlate.
+            rho = np.nan
+        return FittedDistribution(
+            covariance=np.array([[variance]]),
+            boundary=variance == 0 or rho_on_edge,
+            rho=rho,
+            variances=variance * self._unit_variances(theta),
+        )
+
+    def natural(self, theta: Floats) -> NaturalParameters:
+        found = self.variance.natural(theta)
+        return found | {("rho", ()): self._rho(theta)[0]} if self._free_limits else found
+
+    def factor(self, rho: float) -> CholeskyFactor:
+        """Factorise Q."""
+        factor = self.precision.factorise(self.precision.entries(rho)[0])
+        assert factor is not None, "ρ is kept within its limits"
+        return factor
+
+    @property
+    def _free_limits(self) -> tuple[float, float] | None:
+        """ρ's limits, if it is estimated."""
+        return self.precision.limits if self.rho is None else None
+
+    def _rho(self, theta: Floats) -> tuple[float, float]:
+        """Give ρ, and its derivative in its parameter."""
+        if (limits := self._free_limits) is None:
+            return self.rho or 0.0, 0.0
+        low, high = limits
+        share = float(special.expit(theta[-1]))
+        return low + (high - low) * share, (high - low) * share * (1 - share)
+
+    def _unit_variances(self, theta: Floats) -> Floats:
+        """Give the diagonal of Q⁻¹."""
+        return self.precision.inverse(self.factor(self._rho(theta)[0]))[: self.n_levels]
+
+
+class MarkovKind(Kind):
+    """Levels with a `Markov` prior. An unseen one is an average level, tied to no other."""
+
+    def draw(self, term: Fitted, prior: Prior, rng: np.random.Generator) -> Floats:
+        assert isinstance(prior, Markov)
+        noise = rng.standard_normal(term.modes.shape)
+        factor = prior.factor(np.nan_to_num(term.rho or 0.0))
+        return np.sqrt(term.covariance[0, 0]) * factor.backward(noise[0])[None]
+
+    def unseen_variance(self, term: Fitted) -> float:
+        assert term.variances is not None
+        return float(term.variances.mean())
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """constant − ½ v' M v, for M given by its entries."""
+
+    entries: Floats
+    constant: float
+
+    def expand(self, couplings: tuple[Ints, Ints], v: Floats) -> Expansion:
+        rows, columns = couplings
+        diagonal, links = np.split(self.entries, [len(v)])
+        product = (
+            diagonal * v
+            + np.bincount(rows, links * v[columns], len(v))
+            + np.bincount(columns, links * v[rows], len(v))
+        )
+        return Expansion(self.constant - dot(product, v) / 2, -product, self.entries)
+
+
+class _MarkovDensity(Density):
+    def __init__(
+        self,
+        couplings: tuple[Ints, Ints],
+        log_density: _Quadratic,
+        derivatives: list[_Quadratic],
+        solver: Callable[[Floats], Floats],
+    ) -> None:
+        self._couplings = couplings
+        self._log_density = log_density
+        self._derivatives = derivatives
+        self._solver = solver
+
+    def expand(self, v: Floats) -> Expansion:
+        return self._log_density.expand(self._couplings, v)
+
+    def theta_derivatives(self, v: Floats) -> list[Expansion]:
+        return [derivative.expand(self._couplings, v) for derivative in self._derivatives]
+
+    def solve(self, v: Floats, b: Floats) -> Floats:
+        return self._solver(b)

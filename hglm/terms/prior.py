@@ -1,0 +1,157 @@
+"""What the solver asks of a random term: log f(v), as a function of the term's part of θ."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from hglm._typing import Bools, Floats, Ints
+from hglm.families import Family
+from hglm.linalg.expansion import Expansion
+from hglm.terms.variance import NaturalParameters, Variance
+
+
+@dataclass(frozen=True)
+class FittedDistribution:
+    """A term's distribution at the estimates.
+
+    Attributes
+    ----------
+    covariance : (k, k) array
+        λ, or Σ for k correlated effects a level. With a formula for λ, its geometric mean.
+    boundary : bool
+        Whether it is zero or singular.
+    rho : float or None
+        The correlation parameter between levels.
+    variances : (q,) array or None
+        Each level's own λ or variance, where they differ.
+    persists : bool
+        Whether the effects remain when λ is zero, as a random walk's trend does.
+    """
+
+    covariance: Floats
+    boundary: bool
+    rho: float | None = None
+    variances: Floats | None = None
+    persists: bool = False
+
+    @property
+    def present(self) -> Bools:
+        """Which of the k columns have effects."""
+        return (self.covariance.diagonal() > 0) | self.persists
+
+
+class Density(ABC):
+    """log f(v) of one term at given parameters.
+
+    Its curvature P has an entry for each effect, and then one for each of `Prior.couplings`.
+    """
+
+    #: Multiplies the tolerance of the mode. Near a variance's floor the effects are tiny, and its
+    #: gradient is a ratio of tiny numbers, so the mode must be more precise.
+    tolerance_factor: float = 1.0
+
+    @abstractmethod
+    def expand(self, v: Floats) -> Expansion:
+        """Give log f(v) to second order."""
+
+    @abstractmethod
+    def theta_derivatives(self, v: Floats) -> list[Expansion]:
+        """Give the derivative of `expand` in each of the term's parameters."""
+
+    @abstractmethod
+    def solve(self, v: Floats, b: Floats) -> Floats:
+        """Give P⁻¹ b, for the average information."""
+
+    def third(self, v: Floats) -> Floats | float:
+        """Give the derivative in v of P's diagonal."""
+        return 0.0
+
+    def quasi_scores(self, v: Floats) -> list[float]:
+        """Give the derivatives of EQL's form of log f(v). For normal effects that is log f(v)."""
+        return [derivative.value for derivative in self.theta_derivatives(v)]
+
+
+class Prior(ABC):
+    """A family of densities for `width` effects at each of `n_levels` levels.
+
+    Effect k of level j is at ``k * n_levels + j``. The methods take the term's part of θ.
+    """
+
+    @property
+    @abstractmethod
+    def n_levels(self) -> int:
+        """The number of levels."""
+
+    @property
+    def to_user_effects(self) -> Floats:
+        """The (width, width) matrix that turns a level's effects into the user's."""
+        return np.ones((1, 1))
+
+    @property
+    def width(self) -> int:
+        """The number of effects for each level."""
+        return len(self.to_user_effects)
+
+    @property
+    def size(self) -> int:
+        """The number of effects."""
+        return self.width * self.n_levels
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether log f(v) is quadratic in v."""
+        return True
+
+    @property
+    def couplings(self) -> tuple[Ints, Ints]:
+        """The pairs of distinct effects that the density links."""
+        return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+
+    @property
+    @abstractmethod
+    def search_box(self) -> Floats:
+        """A row for each free parameter: its starting value, its lower and its upper bound."""
+
+    @abstractmethod
+    def calibrated(self, variance: Floats, sampling_variance: Floats) -> "Prior":
+        """Start near a variance of v, given a typical level's sampling variance; both by column."""
+
+    @abstractmethod
+    def density(self, theta: Floats, family: Family, final: bool = False) -> Density:
+        """Give the density; if `final`, a variance at its floor is taken as zero."""
+
+    @abstractmethod
+    def describe(self, theta: Floats) -> FittedDistribution:
+        """Give the fitted distribution."""
+
+    @abstractmethod
+    def natural(self, theta: Floats) -> NaturalParameters:
+        """Give the free parameters as users know them."""
+
+    def user_variances(self, inverse: Floats) -> Floats:
+        """Give the (width, levels) variances of the user's effects, from H⁻¹ on P's entries."""
+        return inverse[None, : self.size]
+
+    def widened(self, theta: Floats, extra: Floats) -> "Prior | None":
+        """Start from the covariance at θ plus `extra`; None if that is not a free parameter."""
+        return None
+
+    def for_family(self, family: Family) -> "Prior":
+        """Follow the family's own parameter, where the distribution shares it."""
+        return self
+
+    def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
+        """Give the information about each parameter that comes from a curved parametrisation."""
+        return np.zeros_like(theta)
+
+
+class StructuredPrior(Prior):
+    """Normal effects with one λ, and a correlation between levels. Subclasses are dataclasses."""
+
+    variance: Variance
+
+    def with_variance(self, variance: Variance) -> "StructuredPrior":
+        """Give the same prior with another λ, such as a held one."""
+        return replace(cast(Any, self), variance=variance)

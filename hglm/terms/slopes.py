@@ -1,0 +1,189 @@
+"""Correlated normal effects within a level: intercepts and slopes."""
+
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+
+from hglm._typing import Floats, Ints
+from hglm.families import Family
+from hglm.families.special import LOG_2PI
+from hglm.linalg.expansion import Expansion
+from hglm.terms.prior import Density, FittedDistribution, Prior
+from hglm.terms.variance import NaturalParameters
+
+# Added to Σ's diagonal, in its units, so that a singular Σ has a precision with half its digits.
+_FLOOR = 1e-8
+# An eigenvalue of Σ, in the same units, that the floor leaves no way to tell from zero.
+_SINGULAR = 10 * _FLOOR
+
+
+@dataclass(frozen=True)
+class Unstructured(Prior):
+    """Each level's k effects are N(0, Σ), with Σ = L L' for any lower triangular L.
+
+    θ holds L's entries. Their signs are free, so a singular Σ is an ordinary maximum, not a bound.
+
+    Attributes
+    ----------
+    basis : (k, k) array
+        Turns the solver's effects, which belong to whitened columns, into the user's.
+    held : (k, k) array or None
+        The user's Σ, where it is known.
+    units, start : (k,) and (k, k) arrays
+        The size of each row of L, and L's starting value in those units.
+    """
+
+    count: int
+    basis: Floats
+    held: Floats | None = None
+    units: Floats = field(default_factory=lambda: np.ones(1))
+    start: Floats = field(default_factory=lambda: np.ones(1))
+
+    @property
+    def n_levels(self) -> int:
+        return self.count
+
+    @property
+    def to_user_effects(self) -> Floats:
+        return self.basis
+
+    @property
+    def couplings(self) -> tuple[Ints, Ints]:
+        levels = np.arange(self.n_levels)
+        rows, columns = (self.n_levels * k[:, None] + levels for k in self._below_diagonal)
+        return rows.ravel(), columns.ravel()
+
+    @property
+    def search_box(self) -> Floats:
+        if self.held is not None:
+            return np.zeros((0, 3))
+        start = np.broadcast_to(self.start, self.basis.shape)[np.tril_indices(self.width)]
+        return np.column_stack([start, np.full_like(start, -np.inf), np.full_like(start, np.inf)])
+
+    def calibrated(self, variance: Floats, sampling_variance: Floats) -> Prior:
+        # A step of one in a `Variance` multiplies a standard deviation by about 1½, and so here.
+        units = np.sqrt(variance + sampling_variance) / 2
+        # L = 0 is a saddle point, so the start keeps half a sampling error away from it.
+        start = np.sqrt(variance + sampling_variance / 4)
+        return replace(self, units=units, start=np.diag(start / units))
+
+    def widened(self, theta: Floats, extra: Floats) -> Prior | None:
+        if self.held is not None:
+            return None
+        root = self.units[:, None] * self._root(theta)
+        covariance = root @ root.T + extra + np.diag(self.units**2) / 4
+        units = np.sqrt(covariance.diagonal()) / 2
+        return replace(self, units=units, start=np.linalg.cholesky(covariance) / units[:, None])
+
+    def density(self, theta: Floats, family: Family, final: bool = False) -> Density:
+        root = self._root(theta)
+        vectors, singular_values, _ = np.linalg.svd(root)
+        eigenvalues = singular_values**2 + _FLOOR
+        scaled = vectors / self.units[:, None]
+        logdet = float(np.log(eigenvalues).sum() + 2 * np.log(self.units).sum())
+        free_entries = zip(*np.tril_indices(self.width), strict=True) if self.held is None else ()
+        directions = [(np.diag(self.units)[i], self.units * root[:, j]) for i, j in free_entries]
+        density = _VectorDensity((scaled / eigenvalues) @ scaled.T, logdet, directions)
+        density.tolerance_factor = min(1.0, float(eigenvalues[-1]) ** 0.5)
+        return density
+
+    def describe(self, theta: Floats) -> FittedDistribution:
+        vectors, singular_values, _ = np.linalg.svd(self._root(theta))
+        zero = singular_values**2 < _SINGULAR
+        root = self.basis @ (self.units[:, None] * vectors * np.where(zero, 0.0, singular_values))
+        covariance = root @ root.T if self.held is None else self.held
+        return FittedDistribution(covariance, bool(zero.any()))
+
+    def natural(self, theta: Floats) -> NaturalParameters:
+        if self.held is not None:
+            return {}
+        covariance = self.describe(theta).covariance
+        deviations = np.sqrt(covariance.diagonal())
+        found: NaturalParameters = {("variance", (a,)): covariance[a, a] for a in range(self.width)}
+        for a, b in combinations(range(self.width), 2):
+            found["correlation", (a, b)] = covariance[a, b] / (deviations[a] * deviations[b])
+        return found
+
+    def user_variances(self, inverse: Floats) -> Floats:
+        rows, columns = self._below_diagonal
+        variances = inverse[: self.size].reshape(self.width, -1)
+        doubled_covariances = inverse[self.size :].reshape(len(rows), -1)
+        products = self.basis[:, rows] * self.basis[:, columns]
+        return self.basis**2 @ variances + products @ doubled_covariances
+
+    def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
+        """Σ is quadratic in L, so a column that wants to be zero is held there by its gradient."""
+        if self.held is not None:
+            return theta
+        column = np.tril_indices(self.width)[1]
+        squared_lengths = np.maximum(np.bincount(column, theta * theta), 1e-300)
+        curvature = -np.bincount(column, theta * gradient) / squared_lengths
+        return np.maximum(curvature, 0.0)[column]
+
+    @property
+    def _below_diagonal(self) -> tuple[Ints, Ints]:
+        return np.tril_indices(self.width, -1)
+
+    def _root(self, theta: Floats) -> Floats:
+        """Give a square root of Σ, in units."""
+        if self.held is not None:
+            eigenvalues, vectors = np.linalg.eigh(self.held)
+            root = np.linalg.solve(self.basis, vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
+            return root / self.units[:, None]
+        root = np.zeros((self.width, self.width))
+        root[np.tril_indices(self.width)] = theta
+        return root
+
+
+class _VectorDensity(Density):
+    """log f(v) = −½ Σ_j (v_j' Σ⁻¹ v_j + log det 2πΣ), over the levels j.
+
+    Parameters
+    ----------
+    directions : list of pairs of (k,) arrays
+        For each parameter, the e and f in its derivative dΣ = e f' + f e'.
+    """
+
+    def __init__(
+        self, precision: Floats, logdet: float, directions: list[tuple[Floats, Floats]]
+    ) -> None:
+        self._precision = precision
+        self._logdet = logdet
+        self._directions = directions
+
+    def expand(self, v: Floats) -> Expansion:
+        constant = -(self._logdet + len(self._precision) * LOG_2PI) / 2
+        return _quadratic(self._precision, constant, v)
+
+    def theta_derivatives(self, v: Floats) -> list[Expansion]:
+        derivatives = []
+        for e, f in self._directions:
+            # dΣ⁻¹ = −Σ⁻¹ dΣ Σ⁻¹, and d log det Σ = 2 e' Σ⁻¹ f.
+            product = np.outer(self._precision @ e, self._precision @ f)
+            derivatives.append(_quadratic(-product - product.T, -float(e @ self._precision @ f), v))
+        return derivatives
+
+    def solve(self, v: Floats, b: Floats) -> Floats:
+        covariance = np.linalg.inv(self._precision)
+        return np.einsum("ab,bj->aj", covariance, b.reshape(len(covariance), -1)).ravel()
+
+
+def _quadratic(matrix: Floats, constant: float, v: Floats) -> Expansion:
+    """Expand the sum over levels of constant − ½ v' matrix v."""
+    by_level = v.reshape(len(matrix), -1)
+    n_levels = by_level.shape[1]
+    product = np.einsum("ab,bj->aj", matrix, by_level)
+    value = n_levels * constant - (product * by_level).sum() / 2
+    entries = np.concatenate([matrix.diagonal(), matrix[np.tril_indices(len(matrix), -1)]])
+    return Expansion(float(value), -product.ravel(), np.repeat(entries, n_levels))
+
+
+def whitening(root: Floats) -> Floats | None:
+    """Give the basis in which columns have an identity mean cross-product, from their `mean_root`.
+
+    Σ is unstructured, so the model stays the same. None if the columns are collinear.
+    """
+    if (root.diagonal() <= 1e-10 * np.linalg.norm(root, axis=0)).any():
+        return None
+    return np.linalg.inv(root)
