@@ -6,7 +6,12 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from simulate import portfolio
+from simulate import options, portfolio
+from sklearn.base import clone
+from sklearn.metrics import r2_score
+from sklearn.model_selection import KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator
 
 import hglm
@@ -50,3 +55,16 @@ def test_long_ids_with_a_gap(convert):
         estimator = HGLMRegressor("(1 | g)").fit(table, y)
     assert estimator.result_.random_effects["g"].index.tolist() == ids
     assert len(set(estimator.predict(table))) == 21
+
+
+def test_scikit_learn():
+    data = portfolio()
+    estimator = HGLMRegressor("z + (1 | g)", family="poisson", weights="w")
+    pipeline = make_pipeline(
+        FunctionTransformer(lambda d: d.assign(z=2 * d["x"])), clone(estimator)
+    )
+    scores = cross_val_score(pipeline, data.drop(columns="y"), data["y"], cv=KFold(3))
+    fit = hglm.fit("y ~ x + (1 | g)", data[100:], **options("poisson"))
+    assert_allclose(scores[0], r2_score(data["y"][:100], fit.predict(data[:100])), rtol=1e-6)
+    plain = HGLMRegressor().fit(data[["x"]].to_numpy(), data["y"], sample_weight=data["w"])
+    assert_allclose(plain.result_.params, hglm.fit("y ~ x", data, weights="w").params)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulaic import model_matrix
+from mixed_columns import table
 from numpy.testing import assert_allclose, assert_array_equal
-from test_formula import table
 
 from hglm.formula import build_design
 

@@ -1,4 +1,4 @@
-"""The command line, scikit-learn, polars and Arrow give the fit that pandas does."""
+"""The command line gives the fit that the library does."""
 
 import io
 import json
@@ -7,20 +7,12 @@ import subprocess
 import sys
 
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from simulate import options, portfolio
-from sklearn.base import clone
-from sklearn.metrics import r2_score
-from sklearn.model_selection import KFold, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
 
 import hglm
 from hglm.cli import main
-from hglm.sklearn import HGLMRegressor
 
 DATA, FORMULA = portfolio(), "y ~ x + f + (1 | g)"
 FIT = ["fit", "data.csv", FORMULA, "--family", "poisson", "--weights", "w"]
@@ -86,21 +78,3 @@ def test_help():
         [sys.executable, "-m", "hglm", "fit", "--help"], capture_output=True, text=True
     )
     assert (done.returncode, "--exposure COLUMN" in done.stdout) == (0, True)
-
-
-@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
-def test_other_frames(convert):
-    fit, expected = (hglm.fit(FORMULA, d, **options("poisson")) for d in (convert(DATA), DATA))
-    assert_allclose(fit.predict(convert(DATA)), expected.predict(DATA))
-
-
-def test_scikit_learn():
-    estimator = HGLMRegressor("z + (1 | g)", family="poisson", weights="w")
-    pipeline = make_pipeline(
-        FunctionTransformer(lambda d: d.assign(z=2 * d["x"])), clone(estimator)
-    )
-    scores = cross_val_score(pipeline, DATA.drop(columns="y"), DATA["y"], cv=KFold(3))
-    fit = hglm.fit("y ~ x + (1 | g)", DATA[100:], **options("poisson"))
-    assert_allclose(scores[0], r2_score(DATA["y"][:100], fit.predict(DATA[:100])), rtol=1e-6)
-    plain = HGLMRegressor().fit(DATA[["x"]].to_numpy(), DATA["y"], sample_weight=DATA["w"])
-    assert_allclose(plain.result_.params, hglm.fit("y ~ x", DATA, weights="w").params)

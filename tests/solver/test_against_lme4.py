@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import hglm
 
-FITS = json.loads((Path(__file__).parent / "reference" / "lme4.json").read_text())["fits"]
+FITS = json.loads((Path(__file__).parents[1] / "reference" / "lme4.json").read_text())["fits"]
 
 HERDS = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
 TICKS = "TICKS ~ C(YEAR) + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)"

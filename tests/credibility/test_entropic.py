@@ -15,7 +15,7 @@ from hglm import errors
 from hglm.credibility import entropic, linear_feasibility, merge_classes, prior_from_fit
 from hglm.credibility.bayes import samplers
 
-CARS = Path(__file__).resolve().parents[2] / "shared" / "data" / "australian_car.csv.gz"
+CARS = Path(__file__).resolve().parents[3] / "shared" / "data" / "australian_car.csv.gz"
 
 
 @pytest.mark.skipif(not CARS.exists(), reason="the Australian car data are not in ../shared")

@@ -1,14 +1,11 @@
-"""Predictions, tables and summaries, against direct computation."""
-
-import pickle
+"""Predictions, against direct computation."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, sparse, special, stats
+from scipy import integrate, special, stats
 from simulate import options, portfolio
-from statsmodels.iolib.summary import Summary
 
 import hglm
 from hglm import errors
@@ -71,55 +68,3 @@ def test_population_mean_over_two_beta_terms():
     mean = special.expit(fit.params["Intercept"] + special.logit(u) + special.logit(u)[:, None])
     expected = integrate.simpson(integrate.simpson(mean * a.pdf(u), x=u) * b.pdf(u), x=u)
     assert_allclose(fit.predict(effects="population")[0], expected, rtol=1e-4)
-
-
-def test_intervals_are_the_posterior_quantiles():
-    data = portfolio(n=60).assign(k=lambda d: (d["y"] * d["w"]).round())
-    fit = hglm.fit("k ~ 0 + (1 | g)", data, family="poisson", exposure="w", fixed={"g": 2.0})
-    totals = data.groupby("g")[["k", "w"]].sum() + 0.5
-    expected = stats.gamma(totals["k"], scale=1 / totals["w"]).interval(0.95)
-    assert_allclose(fit.random_effects["g"][["lower", "upper"]].T, expected)
-
-
-def test_summary_states_the_model():
-    data = portfolio().rename(columns={"h": "<h>"})
-    formula = "y ~ f + (1 + x | g) + (1 | `<h>`)"
-    summary = hglm.fit(formula, data, **options("poisson")).summary()
-    assert isinstance(summary, Summary)
-    for word in ("poisson", "normal", "gamma", "HL11", "Converged", "f[T.b]", "correlation"):
-        assert word in str(summary)
-    assert "&lt;h&gt;" in summary.as_html()
-
-
-def test_results_are_read_only_and_pickle():
-    data = portfolio()
-    fit = hglm.fit("y ~ bs(x, df=4) + f + (1 | g)", data, **options("poisson"))
-    before, table = fit.predict(data), fit.params
-    table.iloc[0] = 9.0
-    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), before)
-
-
-@pytest.mark.parametrize("kind", ["labels", "sparse", "dense"])
-def test_arrays_give_the_formula_fit(kind):
-    data = portfolio()
-    x, z = np.c_[np.ones(300), data["x"]], pd.get_dummies(data["h"]).to_numpy(float)
-    term = {"labels": data["h"], "sparse": sparse.csr_array(z), "dense": z}[kind]
-    terms = {"g": (data["g"], x), "h": term}
-    fit = hglm.HGLM(data["y"], x, terms, family="poisson", weights=data["w"]).fit()
-    expected = hglm.fit("y ~ x + (1 + x | g) + (1 | h)", data, **options("poisson"))
-    assert_allclose(fit.params, expected.params, rtol=1e-6)
-    assert_allclose(fit.llf, expected.llf)
-    assert_allclose(fit.predict((x, terms)), expected.predict(data), rtol=1e-6)
-
-
-def test_a_general_z_against_the_marginal_normal_density():
-    rng = np.random.default_rng(0)
-    z = sparse.random(200, 90, density=0.04, random_state=1).tocsr()
-    x = np.c_[np.ones(200), rng.normal(size=200)]
-    y = x @ [1, 2] + z @ rng.normal(0, 2, 90) + rng.normal(size=200)
-    fit = hglm.HGLM(y, sparse.csr_array(x), z).fit("ML")
-    variance = fit.lambdas.iloc[0]
-    covariance = fit.scale * np.eye(200) + variance * (z @ z.T).toarray()
-    assert_allclose(fit.llf, stats.multivariate_normal(x @ fit.params, covariance).logpdf(y))
-    effects = variance * z.T @ np.linalg.solve(covariance, y - x @ fit.params)
-    assert_allclose(fit.predict((x, z)), x @ fit.params + z @ effects)

@@ -40,7 +40,7 @@ MODELS = {
     ),
     "entropic": lambda: credibility.entropic("y ~ x", DATA, draws=800, **options("gamma")),
 }
-KEPT = sorted((Path(__file__).parent / "saved").glob("*.model.json"))
+KEPT = sorted((Path(__file__).parents[1] / "saved").glob("*.model.json"))
 
 
 @pytest.mark.parametrize("name", MODELS)
