@@ -20,7 +20,9 @@ from hglm.results.tariff import Tariff, make_tariff
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS, _BANDS = 30, 15
+# More bars than these cannot be labelled on one axis; numbers are then cut into bands.
+_MOST_BARS = 30
+_BANDS = 15
 NO_ROWS = (
     "This needs the fitted rows, which a model does not hold if it was loaded, updated, or fitted "
     "on partitions."
@@ -34,7 +36,8 @@ class Result(Reported):
     _write_file: Callable[..., None]
 
     def __init__(self, spec: DesignSpec, design: Design | None) -> None:
-        self._spec, self._design = spec, design
+        self._spec = spec
+        self._design = design
 
     @abstractmethod
     def _mean(self, design: Design) -> Floats:
@@ -119,8 +122,10 @@ class Result(Reported):
         from hglm.report import plots
 
         design = self._spec.apply(data, response=True, **columns)
-        frame, rows = Frame(data).select(design.kept), self._outcomes(design)
-        labels, title = frame.labels(by), plots.text(by)
+        frame = Frame(data).select(design.kept)
+        rows = self._outcomes(design)
+        labels = frame.labels(by)
+        title = plots.text(by)
         if len(labels.levels) > _MOST_BARS and not isinstance(frame[by], Labels):
             labels = _banded(frame.numbers(by))
         sums = rows.groupby(labels.codes[rows.index]).sum()

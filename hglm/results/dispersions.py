@@ -1,13 +1,16 @@
 """Standard errors and intervals for the estimated dispersion parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from hglm.errors import ModelError
-from hglm.estimates import Parameter
+from hglm.estimates import Estimates, Parameter
+from hglm.results.training import Training
+from hglm.solver import profile, solve
 
 _RANGES = {
     "power": (1, 2),
@@ -38,7 +41,8 @@ def dispersion_table(
 
 def _wald(parameter: Parameter, z: float) -> tuple[float, float]:
     """Work on a scale that has no bounds: the log, or Fisher's for a correlation."""
-    value, error = parameter.estimate, parameter.error
+    value = parameter.estimate
+    error = parameter.error
     if error is None or np.isnan(error):
         return np.nan, np.nan
     margins = np.array([-z, z]) * error
@@ -50,3 +54,26 @@ def _wald(parameter: Parameter, z: float) -> tuple[float, float]:
         else:
             low, high = value * np.exp(margins / value)
     return low, high
+
+
+def dispersion_intervals(
+    estimates: Estimates, posed: Callable[[], Training], alpha: float, profiled: bool
+) -> pd.DataFrame:
+    """Tabulate every parameter, fitting the `posed` problem again for what the fit lacks."""
+    z = critical_value(alpha)
+    if profiled and estimates.method == "EQL":
+        raise ModelError("EQL maximises no likelihood, so it has no profile intervals.")
+    if profiled and estimates.by_moments:
+        raise ModelError(
+            "These dispersions are from moments, which have no profile intervals. Use "
+            "method='wald'."
+        )
+    parameters = estimates.parameters
+    if any(parameter.error is None for parameter in parameters):
+        errors = solve(posed().problem, replace(posed().options, errors=True)).errors or {}
+        pairs = zip(parameters, errors.values(), strict=True)
+        parameters = tuple(replace(parameter, error=error) for parameter, error in pairs)
+    intervals = None
+    if profiled and estimates.converged:
+        intervals = profile(posed().problem, posed().options, z)
+    return dispersion_table(parameters, z, intervals)

@@ -1,35 +1,271 @@
-"""The result of a fit."""
+"""The result of a fit: its public face. The modules beside this one do the computing."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from hglm._typing import Floats
+from hglm.errors import ModelError, whole_number
+from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal, choose
+from hglm.formula import Design, DesignSpec
 from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document
-from hglm.results import tables
-from hglm.results.diagnostics import Diagnostics
-from hglm.results.inference import Inference
+from hglm.results import diagnostics, simulation, tables, wald
+from hglm.results.base import NO_ROWS, Result
+from hglm.results.dispersions import critical_value, dispersion_intervals
 from hglm.results.prediction import EFFECTS, predict_mean
 from hglm.results.renewal import History, renew
+from hglm.results.training import Training
 from hglm.results.uncertainty import intervals, totals
+from hglm.results.wald import TestResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class HGLMResults(Inference, Diagnostics):
+class HGLMResults(Result):
     """A fitted hierarchical GLM, as returned by `hglm.fit` and `HGLM.fit`.
 
     It is read-only: every table is a fresh copy.
     """
 
-    _history: History | None = None
+    def __init__(
+        self,
+        estimates: Estimates,
+        spec: DesignSpec,
+        design: Design | None,
+        training: Training | None = None,
+        history: History | None = None,
+    ) -> None:
+        super().__init__(spec, design)
+        self._estimates = estimates
+        self._training = training
+        self._history = history
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Partitions are a recipe for rows, which may hold all the data or need a cluster.
+        return vars(self) if self._design else vars(self) | {"_training": None}
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
         return f"<HGLMResults: {self._spec.formula}; {self.family}, {self.method}{state}>"
+
+    # The estimates, under statsmodels' names.
+
+    @property
+    def family(self) -> str:
+        """The name of the response's family."""
+        return self._estimates.family.name
+
+    @property
+    def link(self) -> str:
+        """The name of the link."""
+        return self._estimates.family.link.name
+
+    @property
+    def method(self) -> str:
+        """The method: HL11, HL01, ML or EQL."""
+        return self._estimates.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted, without those that were missing or had no weight."""
+        return self._estimates.nobs
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient vanished, to within a small fraction of a standard error."""
+        return self._estimates.converged
+
+    @property
+    def boundary(self) -> list[str]:
+        """The labels of the terms whose dispersion is zero or singular, or whose ρ is at a limit.
+
+        Also "alpha" for a negative binomial that is Poisson, and "power" at 1.01 or 1.99.
+        """
+        own = list(self.family_params) if self._estimates.shape_on_bound else []
+        return [term.label for term in self._estimates.terms if term.boundary] + own
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects β. An aliased column has NaN."""
+        return pd.Series(self._estimates.beta, index=list(self._spec.fixed.names), copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(np.sqrt(self._estimates.covariance.diagonal()), index=self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The Wald statistics, `params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`, from the normal distribution."""
+        return 2 * special.ndtr(-self.tvalues.abs())
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance of `params`: the β block of H⁻¹, with the dispersions as known."""
+        names = self.params.index
+        return pd.DataFrame(self._estimates.covariance, index=names, columns=names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give Wald intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The lower bounds in column 0, and the upper in column 1.
+        """
+        margin = critical_value(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    @property
+    def scale(self) -> float:
+        """The dispersion φ, in Var(y) = φ V(μ) / w. With a formula, its geometric mean."""
+        return self._estimates.scale
+
+    @property
+    def pearson_scale(self) -> float:
+        """Pearson's estimate of φ: X² given the effects, over `nobs` less `effective_df`.
+
+        Where the dispersions are from moments it is `scale`, in which no row's own response has
+        moved its effects.
+        """
+        return self._estimates.pearson_scale
+
+    @property
+    def balance(self) -> float:
+        """The total of `predict` on the fitted rows over the actual total, both weighted."""
+        totals = self._estimates.totals
+        return totals.fitted / totals.actual if totals and totals.actual else np.nan
+
+    @property
+    def loading(self) -> float:
+        """The factor by which `cap` and `rebalance` multiply predictions; if binomial, odds."""
+        return self._estimates.loading.factor
+
+    @property
+    def dispersion_params(self) -> pd.Series:
+        """The coefficients of log φ; with no formula, its intercept alone."""
+        found = {p.detail: p.estimate for p in self._estimates.coefficients("scale")}
+        return pd.Series(found or {"Intercept": np.log(self.scale)})
+
+    @property
+    def lambda_params(self) -> dict[str, pd.Series]:
+        """The coefficients of log λ, for each term whose dispersion has a formula."""
+        found = {t.label: self._estimates.coefficients(t.label) for t in self._estimates.terms}
+        return {k: pd.Series({p.detail: p.estimate for p in x}) for k, x in found.items() if x}
+
+    @property
+    def rho(self) -> pd.Series:
+        """The correlation parameter ρ of each CAR, SAR or AR1 term, by label."""
+        values = {t.label: t.rho for t in self._estimates.terms if t.rho is not None}
+        return pd.Series(values, dtype=float, name="rho")
+
+    @property
+    def family_params(self) -> dict[str, float]:
+        """The family's own parameters, such as the Tweedie power."""
+        return self._estimates.family.parameters
+
+    @property
+    def lambdas(self) -> pd.Series:
+        """The dispersion λ of each scalar term, by label. With a formula, its geometric mean."""
+        values = {t.label: t.covariance[0, 0] for t in self._estimates.terms if t.scalar}
+        return pd.Series(values, dtype=float, name="lambda")
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """The covariance of a level's effects, for each normal term."""
+        return {
+            t.label: pd.DataFrame(t.covariance, list(t.columns), list(t.columns), copy=True)
+            for t in self._estimates.terms
+            if isinstance(t.distribution, Normal)
+        }
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """A table for each term, indexed by level.
+
+        ``estimate`` is the mode of v, and ``se`` its standard error as a prediction, allowing for
+        the uncertainty in β. Under a log link ``relativity`` is the factor that `predict` applies.
+        ``lower`` and ``upper`` bound a 95% interval, for the relativity if there is one and
+        otherwise for v. A conjugate term also has its ``weight``, its own ``experience`` and its
+        credibility factor ``z``. For a term with slopes each of these is a group of columns.
+        """
+        return {term.label: term.table(self.link == "log") for term in self._estimates.terms}
+
+    @property
+    def llf(self) -> float:
+        """The marginal log-likelihood p_v, with the effects integrated out.
+
+        Where the dispersions are from moments, this and the other likelihoods and criteria are
+        those of a quasi-likelihood, which all such fits to the same rows share.
+        """
+        return self._estimates.likelihoods.marginal
+
+    @property
+    def llf_restricted(self) -> float:
+        """The restricted log-likelihood p_βv, with β integrated out too."""
+        return self._estimates.likelihoods.restricted
+
+    @property
+    def hlik(self) -> float:
+        """The h-likelihood log f(y | v) + log f(v), without the terms whose λ is zero."""
+        return self._estimates.likelihoods.h
+
+    @property
+    def deviance(self) -> float:
+        """The weighted deviance given the modes of the effects, not divided by φ."""
+        return self._estimates.deviance
+
+    @property
+    def effective_df(self) -> float:
+        """The degrees of freedom taken by fixed and random effects: the sum of the leverages."""
+        return self._estimates.effective_df
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of estimated parameters: fixed effects and dispersions."""
+        return int(np.isfinite(self._estimates.beta).sum()) + sum(self._estimates.n_parameters)
+
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2 `df_modelwc`."""
+        return -2 * self.llf + 2 * self.df_modelwc
+
+    @property
+    def bic(self) -> float:
+        """−2 `llf` + log(`nobs`) `df_modelwc`."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self.df_modelwc
+
+    @property
+    def conditional_aic(self) -> float:
+        """−2 log f(y | v) + 2 (`effective_df` + the response's estimated dispersions)."""
+        e = self._estimates
+        return -2 * e.likelihoods.conditional + 2 * (e.effective_df + e.n_parameters[0])
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The means of the fitted rows at the modes of the effects."""
+        return self._predict(lambda design: predict_mean(self._estimates, design, "mode"), None)
+
+    # Prediction.
 
     def predict(
         self,
@@ -68,7 +304,8 @@ class HGLMResults(Inference, Diagnostics):
             bare = HGLMResults(self._record(intervals=False), self._spec, None)
             options = {"effects": effects, "exposure": exposure, "offset": offset, "unseen": unseen}
             return predict_lazily(partial(bare.predict, **options), data, options, self._spec)
-        population, terms = effects == "population", self._estimates.terms
+        population = effects == "population"
+        terms = self._estimates.terms
         return self._predict(
             lambda design: predict_mean(self._estimates, design, effects),
             data,
@@ -197,42 +434,259 @@ class HGLMResults(Inference, Diagnostics):
             A new result, which can be updated again. Its effects' standard errors take β as known,
             and its likelihoods are still those of the fit.
         """
-        estimates, spec, history = renew(
-            self._estimates, self._spec, self._history or self._design, data,
-            weights=weights, exposure=exposure, offset=offset,
-        )  # fmt: skip
-        updated = HGLMResults(estimates, spec, None)
-        updated._history = history
-        return updated
+        past = self._history or self._design
+        columns = {"weights": weights, "exposure": exposure, "offset": offset}
+        estimates, spec, history = renew(self._estimates, self._spec, past, data, **columns)
+        return HGLMResults(estimates, spec, None, history=history)
+
+    # Tests, intervals and simulation.
+
+    def wald_test(self, hypothesis: Any) -> TestResult:
+        """Test linear constraints on the fixed effects jointly.
+
+        Parameters
+        ----------
+        hypothesis : str, array, DataFrame or pair
+            A term of the formula, such as ``"fuel"``; equations such as ``"a = b, c = 0"``; a
+            matrix R, with a column for each coefficient or labelled by some; or a pair (R, r).
+
+        Returns
+        -------
+        TestResult
+        """
+        return wald.joint_test(self._estimates, self._spec.fixed, hypothesis)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test each term of the formula as a whole, given all the others.
+
+        Returns
+        -------
+        DataFrame
+            By term, the ``statistic``, its ``df`` and the ``pvalue``.
+        """
+        return wald.term_tests(self._estimates, self._spec.fixed)
+
+    def t_test(self, hypothesis: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate contrasts of the fixed effects, and test each by itself.
+
+        Parameters
+        ----------
+        hypothesis : str, array, DataFrame or pair
+            Equations or a matrix, as in `wald_test`.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            For each row of R, the ``estimate`` of R β, its ``se``, ``lower`` and ``upper``; and the
+            ``z`` and ``pvalue`` of R β = r.
+        """
+        return wald.contrast_tests(self._estimates, self._spec.fixed, hypothesis, alpha)
+
+    def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Give every estimated dispersion parameter with its standard error and an interval.
+
+        Unless the summary shows them already, this fits the model again.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"wald", "profile"}
+            Wald's interval, on the log scale for a variance; or the values that a likelihood-ratio
+            test would keep, which takes some twenty fits a parameter and works on the boundary too.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha",
+            "tail", a term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a
+            correlation, "g[rho]", and "log scale[x]" or "log g[x]" for a formula's coefficient.
+        """
+        profiled = choose("method", method, ("wald", "profile")) == "profile"
+        return dispersion_intervals(self._estimates, self._posed, alpha, profiled)
+
+    def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
+        """Draw responses for the fitted rows from the fitted model.
+
+        Parameters
+        ----------
+        n : int
+            How many sets of responses.
+        effects : {"new", "mode"}
+            Whether each set draws its own random effects, or keeps the estimated ones.
+        seed : int or numpy Generator, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        DataFrame
+            A column for each set, in the units of the response; for ``cbind``, the successes.
+        """
+        design = self._rows()
+        fresh = choose("kind of effects", effects, ("new", "mode")) == "new"
+        n = whole_number("n", n, 1)
+        return simulation.simulate(self._estimates, design, self._posed().problem, fresh, n, seed)
+
+    def bootstrap(
+        self, n: int = 200, *, seed: Any = None, verbose: bool | None = None
+    ) -> pd.DataFrame:
+        """Refit the model to responses simulated from it: the parametric bootstrap.
+
+        Parameters
+        ----------
+        n, seed
+            As in `simulate`.
+        verbose : bool, optional
+            Whether to show a progress bar. By default a terminal does.
+
+        Returns
+        -------
+        DataFrame
+            A row for each fit, with `params` and the rows of `dispersions` as columns. A fit that
+            fails gives a row of NaN, and a warning counts these.
+        """
+        n = whole_number("n", n, 1)
+        return simulation.bootstrap(self._estimates, self._rows(), self._posed(), n, seed, verbose)
+
+    # Checks of the model. Plots need the ``plot`` extra.
+
+    def residuals(self, kind: str = "deviance", *, seed: Any = 0) -> pd.Series:
+        """Give the residuals of the fitted rows, at the modes of the effects.
+
+        Parameters
+        ----------
+        kind : {"deviance", "pearson", "response", "quantile"}
+            As in statsmodels, the first two are weighted but not divided by √φ. Quantile residuals
+            are standard normal under the model, even for small counts. Only response residuals
+            see a loading, or the part of a response above a cap.
+        seed : int or numpy Generator
+            Quantile residuals draw at random within each jump of the distribution function.
+
+        Returns
+        -------
+        Series
+        """
+        kind = choose("kind of residual", kind, ("deviance", "pearson", "response", "quantile"))
+        return pd.Series(self._fitted_rows().residuals(kind, seed), self._rows().index, name=kind)
+
+    @property
+    def leverages(self) -> pd.Series:
+        """The fitted rows' leverages in the augmented GLM. They add up to `effective_df`."""
+        return pd.Series(self._fitted_rows().leverages(), self._rows().index, name="leverage")
+
+    def plot_checks(self, axes: Any = None, *, seed: Any = 0) -> Any:
+        """Draw Lee and Nelder's model-checking panel.
+
+        The residuals should show no trend in level or in spread, and be normal. They are quantile
+        residuals, or for a quasi family standardised deviance residuals.
+
+        Parameters
+        ----------
+        axes : four matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        seed : int or numpy Generator
+            As in `residuals`.
+
+        Returns
+        -------
+        array of matplotlib Axes
+        """
+        return diagnostics.plot_checks(self._fitted_rows(), axes, seed)
+
+    def plot_effects(
+        self, term: str | None = None, ax: "Axes | None" = None, *, column: str | None = None
+    ) -> "Axes":
+        """Plot a term's effects with their 95% intervals: by rank, or along ordered levels.
+
+        Of many levels, 400 have their interval drawn.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term's label, if the model has several.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        column : str, optional
+            Which of a level's effects, for a term with slopes; by default the first.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return diagnostics.plot_effects(self._term(term), column, self.link == "log", ax)
+
+    def plot_distribution(
+        self,
+        term: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        column: str | None = None,
+        seed: Any = 0,
+    ) -> "Axes":
+        """Plot a term's effects against the quantiles of their assumed distribution.
+
+        Estimates are shrunk, so they would always look too narrow. This plots one draw of each
+        effect given the data instead, which under the model has the assumed distribution.
+
+        Parameters
+        ----------
+        term, ax, column
+            As in `plot_effects`.
+        seed : int or numpy Generator
+            The seed of the draws.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return diagnostics.plot_distribution(self._term(term), column, ax, seed)
+
+    def plot_credibility(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot the credibility factor z of a conjugate term's levels against their exposure.
+
+        Parameters
+        ----------
+        term, ax
+            As in `plot_effects`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return diagnostics.plot_credibility(self._term(term), ax)
+
+    # What `Result` asks for, and what the methods above share.
+
+    def _mean(self, design: Design) -> Floats:
+        return predict_mean(self._estimates, design, "credibility")
+
+    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
+        effects = {t.label: t.effects(credibility=True)[:, :-1] for t in self._estimates.terms}
+        return self.link, self._estimates.beta, effects
+
+    def _aliases(self) -> Floats | None:
+        return self._estimates.aliases
+
+    def _loadings(self) -> dict[str, float]:
+        return self._estimates.loading.parts
+
+    def _record(self, intervals: bool) -> Estimates:
+        matrix = self._estimates.hessian
+        return replace(self._estimates, hessian=matrix.compact() if intervals and matrix else None)
+
+    def _posed(self) -> Training:
+        """Give the problem that was solved."""
+        if self._training is None:
+            raise ModelError(NO_ROWS)
+        return self._training
 
     def _document(self, alpha: float, full: bool) -> Document:
-        e, fixed = self._estimates, tables.fixed_effects(self, alpha)
-        parts = {
-            "Fixed effects": fixed,
-            "Random effects": tables.random_terms(e),
-            "Correlations": tables.correlations(e),
-            "Dispersion parameters": tables.dispersions(e, alpha),
-        }
-        facts, notes = tables.facts(self, rounded=not full), tables.notes(self)
-        if not full:
-            fixed["z"] = fixed["z"].map("{:.2f}".format)
-            fixed["P>|z|"] = fixed["P>|z|"].map("{:.3f}".format)
-            return Document("Hierarchical GLM", facts, parts, notes)
-        parts |= self._tariff_tables()
-        parts |= {f"Effects of {label}": table for label, table in self.random_effects.items()}
-        drawings: dict[str, Any] = {
-            f"Plot of {t.label}": partial(self._draw_term, t.label, bool(t.evidence))
-            for t in e.terms
-        }
-        if self._design:
-            drawings["Model checks"] = lambda figure: self.plot_checks(figure.subplots(2, 2))
-            drawings["Lift, in sample"] = lambda figure: self.plot_lift(ax=figure.subplots())
-        return Document(
-            "Hierarchical GLM", {"Formula": self.formula} | facts, parts, notes, drawings
-        )
+        return tables.full_report(self, alpha) if full else tables.summary(self, alpha)
 
-    def _draw_term(self, label: str, conjugate: bool, figure: Any) -> None:
-        if conjugate:
-            left, right = figure.subplots(1, 2, width_ratios=[2, 1])
-            self.plot_credibility(label, right)
-        self.plot_effects(label, left if conjugate else figure.subplots())
+    def _term(self, label: str | None) -> FittedTerm:
+        return {term.label: term for term in self._estimates.terms}[self._label(label)]
+
+    def _fitted_rows(self) -> diagnostics.FittedRows:
+        return diagnostics.FittedRows(self._estimates, self._rows(), self._posed().problem.data)

@@ -10,6 +10,7 @@ from hglm.errors import ModelError
 from hglm.families import Distribution, Normal
 from hglm.families.links import Link
 
+# In asinh η. A cubic spline through a log probability is then good to ten digits.
 _GRID_STEP = 0.005
 
 
@@ -38,7 +39,8 @@ def population_mean(
     if not link.unitless:  # The mean is linear or quadratic in η, so two moments settle it.
         for nodes, weights in rules:
             centre = weights @ nodes
-            eta, variance = eta + centre, variance + weights @ (nodes - centre) ** 2
+            eta = eta + centre
+            variance = variance + weights @ (nodes - centre) ** 2
         return link.inverse(eta) + variance * link.derivatives(eta)[1] / 2
     mean: Callable[[Floats], Floats] = link.inverse
     for nodes, weights in rules:
@@ -67,8 +69,8 @@ def _smoothed(
     """Average a probability over one more effect. It is tabulated, as rows may be many."""
     from scipy.interpolate import CubicSpline
 
-    reach = np.arcsinh(100 + np.abs(nodes).max())
-    knots = np.sinh(np.arange(-reach, reach, _GRID_STEP))
+    extent = np.arcsinh(100 + np.abs(nodes).max())
+    knots = np.sinh(np.arange(-extent, extent, _GRID_STEP))
     logs = np.log(np.maximum(mean(knots[:, None] + nodes) @ weights, 1e-300))
     spline = CubicSpline(knots, logs)
     return lambda eta: np.minimum(np.exp(spline(np.clip(eta, knots[0], knots[-1]))), 1.0)

@@ -1,15 +1,61 @@
-"""Draws of effects and responses from a fitted model."""
+"""Draws of effects and responses from a fitted model, and the parametric bootstrap."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hglm._typing import Floats
-from hglm.errors import ModelError
-from hglm.estimates import Estimates
+from hglm.errors import ConvergenceWarning, HGLMError, ModelError, warn
+from hglm.estimates import Estimates, Loading
 from hglm.formula import Design
+from hglm.report.progress import counting
 from hglm.results.prediction import fixed_part, gather, row_precision
-from hglm.solver import Problem
+from hglm.results.training import Training
+from hglm.solver import Problem, solve
+
+
+def simulate(
+    estimates: Estimates, design: Design, problem: Problem, fresh: bool, n: int, seed: Any
+) -> pd.DataFrame:
+    """Draw n sets of responses, in the user's units."""
+    rng = np.random.default_rng(seed)
+    size: Any = design.exposure if design.trials is None else design.trials
+    if size is None or estimates.family.exposure_is_offset:
+        size = 1.0
+    sets = [size * draw_rates(estimates, design, problem, fresh, rng) for _ in range(n)]
+    values = np.transpose(sets)
+    # Dividing a count by its exposure and multiplying it back may leave rounding.
+    nearest = np.rint(values)
+    is_whole = np.isclose(values, nearest, rtol=1e-14, atol=0)
+    return pd.DataFrame(np.where(is_whole, nearest, values), design.index)
+
+
+def bootstrap(
+    estimates: Estimates,
+    design: Design,
+    training: Training,
+    n: int,
+    seed: Any,
+    verbose: bool | None,
+) -> pd.DataFrame:
+    """Refit to n simulated sets of responses."""
+    rng = np.random.default_rng(seed)
+    names = [*design.spec.fixed.names, *(parameter.name for parameter in estimates.parameters)]
+    rows = np.full((n, len(names)), np.nan)
+    unloaded = replace(estimates, loading=Loading())
+    for k in counting(n, "bootstrap", verbose):
+        y = draw_rates(unloaded, design, training.problem, True, rng)
+        try:
+            found = solve(training.problem.with_data(y=y), training.options)
+        except HGLMError:
+            continue
+        if found.converged:
+            rows[k] = [*found.beta, *found.natural.values()]
+    if failed := int(np.isnan(rows).all(axis=1).sum()):
+        warn(f"{failed} of {n} bootstrap fits failed, and are NaN.", ConvergenceWarning)
+    return pd.DataFrame(rows, columns=names)
 
 
 def draw_rates(

@@ -1,17 +1,63 @@
 """A fit as plain tables, facts and notes, ready for any report."""
 
+from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hglm.estimates import Estimates
-from hglm.results.coefficients import Coefficients
+from hglm.report.document import Document
 from hglm.results.dispersions import critical_value, dispersion_table
 
+if TYPE_CHECKING:
+    from hglm.results.fit import HGLMResults
 
-def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
+_TITLE = "Hierarchical GLM"
+
+
+def summary(fit: "HGLMResults", alpha: float) -> Document:
+    """Give what `summary` prints."""
+    parts = _estimate_tables(fit, alpha)
+    fixed = parts["Fixed effects"]
+    fixed["z"] = fixed["z"].map("{:.2f}".format)
+    fixed["P>|z|"] = fixed["P>|z|"].map("{:.3f}".format)
+    return Document(_TITLE, facts(fit, rounded=True), parts, notes(fit))
+
+
+def full_report(fit: "HGLMResults", alpha: float) -> Document:
+    """Give what `export` writes: the same unrounded, with the tariff, the effects and plots."""
+    parts = _estimate_tables(fit, alpha) | fit._tariff_tables()
+    parts |= {f"Effects of {label}": table for label, table in fit.random_effects.items()}
+    drawings: dict[str, Any] = {
+        f"Plot of {term.label}": partial(_draw_term, fit, term.label, bool(term.evidence))
+        for term in fit._estimates.terms
+    }
+    if fit._design:
+        drawings["Model checks"] = lambda figure: fit.plot_checks(figure.subplots(2, 2))
+        drawings["Lift, in sample"] = lambda figure: fit.plot_lift(ax=figure.subplots())
+    all_facts = {"Formula": fit.formula} | facts(fit, rounded=False)
+    return Document(_TITLE, all_facts, parts, notes(fit), drawings)
+
+
+def _estimate_tables(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame]:
+    return {
+        "Fixed effects": fixed_effects(fit, alpha),
+        "Random effects": random_terms(fit._estimates),
+        "Correlations": correlations(fit._estimates),
+        "Dispersion parameters": dispersions(fit._estimates, alpha),
+    }
+
+
+def _draw_term(fit: "HGLMResults", label: str, conjugate: bool, figure: Any) -> None:
+    if conjugate:
+        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+        fit.plot_credibility(label, right)
+    fit.plot_effects(label, left if conjugate else figure.subplots())
+
+
+def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
     """List what was fitted, and how well."""
     e = fit._estimates
     event = fit._spec.sources.event
@@ -41,9 +87,10 @@ def facts(fit: Coefficients, rounded: bool) -> dict[str, Any]:
     }
 
 
-def _totals(fit: Coefficients, rounded: bool) -> dict[str, Any]:
+def _totals(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
     """Name the volumes, and set the fitted total against the actual one."""
-    e, sources = fit._estimates, fit._spec.sources
+    e = fit._estimates
+    sources = fit._spec.sources
     if e.totals is None:
         return {}
     named = {option: column or "an array" for option, column in sources.options.items()}
@@ -65,7 +112,7 @@ def _totals(fit: Coefficients, rounded: bool) -> dict[str, Any]:
     return found
 
 
-def fixed_effects(fit: Coefficients, alpha: float = 0.05) -> pd.DataFrame:
+def fixed_effects(fit: "HGLMResults", alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate the coefficients with their Wald tests and intervals."""
     bounds = fit.conf_int(alpha)
     return pd.DataFrame(
@@ -115,7 +162,7 @@ def dispersions(estimates: Estimates, alpha: float = 0.05) -> pd.DataFrame:
     return dispersion_table(known, critical_value(alpha))
 
 
-def notes(fit: Coefficients) -> list[str]:
+def notes(fit: "HGLMResults") -> list[str]:
     """List what a reader must know before trusting the numbers."""
     e = fit._estimates
     lists = {

@@ -17,6 +17,7 @@ from hglm.report.document import Document, label
 from hglm.report.reported import Reported
 from hglm.results.estimability import breaks, columns_of_levels
 
+# Twice the rows of a spreadsheet: a larger table is a mistake, and would take gigabytes.
 _MOST_CELLS = 2_000_000
 
 

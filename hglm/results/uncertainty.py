@@ -22,7 +22,8 @@ from hglm.solver.hessian import Hessian
 
 def coefficient_rows(estimates: Estimates, design: Design) -> sparse.csr_array:
     """Give the design over the solver's order of [v, β]. An unseen level has no entry."""
-    n, blocks = design.fixed.n_rows, []
+    n = design.fixed.n_rows
+    blocks = []
     for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
         if rows.beyond is not None and rows.beyond.any():
             raise DataError(
@@ -63,7 +64,8 @@ def intervals(
     estimates: Estimates, design: Design, alpha: float, rng: np.random.Generator | None
 ) -> dict[str, Floats]:
     """Give intervals for the rows' means or, with a generator, for their responses."""
-    family, z = estimates.family, critical_value(alpha)
+    family = estimates.family
+    z = critical_value(alpha)
     if rng is not None and estimates.loading.cap is not None:
         raise ModelError(
             "A fit to capped amounts does not know how large a response can be, so it has no "
@@ -94,13 +96,16 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
     They are normal, except that each term's share of the variance keeps that term's own shape:
     for an unseen level, the quantiles of its prior.
     """
-    z, n = critical_value(alpha), design.fixed.n_rows
+    z = critical_value(alpha)
+    n = design.fixed.n_rows
     total = hessian(estimates).variances(coefficient_rows(estimates, design)) if n else np.zeros(0)
-    own, excess = np.zeros(n), np.zeros((2, n))
+    own = np.zeros(n)
+    excess = np.zeros((2, n))
     for term, rows in zip(estimates.terms, design.groups, strict=True):
         if rows.codes.ndim > 1:
             continue
-        effects, new = term.distribution, rows.codes < 0
+        effects = term.distribution
+        new = rows.codes < 0
         if term.kind.is_curve and new.any():
             raise DataError(
                 f"A missing {term.label!r} has no interval: a random walk has no prior."
@@ -114,17 +119,24 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
             centre = term.effects(credibility=False)[0, -1]
             for end, p in zip(ends, (alpha / 2, 1 - alpha / 2), strict=True):
                 end[positive] = effects.ppf(np.full(len(precision), p), precision) - centre
-            own, excess = own + variance, excess + np.square(ends) - z**2 * variance
+            own = own + variance
+            excess = excess + np.square(ends) - z**2 * variance
         total += prior
     return np.sqrt(z**2 * total + excess * np.minimum(total / np.maximum(own, 1e-300), 1.0))
 
 
 def _simulated(
-    estimates: Estimates, design: Design, eta: Floats, below: Floats, above: Floats, alpha: float,
+    estimates: Estimates,
+    design: Design,
+    eta: Floats,
+    below: Floats,
+    above: Floats,
+    alpha: float,
     rng: np.random.Generator,
-) -> Floats:  # fmt: skip
+) -> Floats:
     """Give quantiles of responses drawn at evenly spread quantiles of η."""
-    family, count = estimates.family, int(np.clip(100 / alpha, 4_000, 100_000))
+    family = estimates.family
+    count = int(np.clip(100 / alpha, 4_000, 100_000))
     inside, precision, outside = (np.broadcast_to(x, eta.shape) for x in outcome(estimates, design))
     scores = special.ndtri((np.arange(count) + 0.5) / count)
     ends = np.empty((2, len(eta)))
