@@ -96,11 +96,11 @@ class Distribution(ABC):
 
         mode = self.mode(alpha)
         floor = kernel(mode) - 38
-        reach = np.outer([-1, 1], np.minimum(1 / np.sqrt(alpha), 1.0))
-        while (short := kernel(mode + reach) > floor).any():
-            reach[short] *= 1.25
-        count = int(np.clip((reach[1] - reach[0]).max() / 0.3, least, 4000))
-        return np.linspace(mode + reach[0], mode + reach[1], count, axis=-1)
+        ends = np.outer([-1, 1], np.minimum(1 / np.sqrt(alpha), 1.0))
+        while (short := kernel(mode + ends) > floor).any():
+            ends[short] *= 1.25
+        count = int(np.clip((ends[1] - ends[0]).max() / 0.3, least, 4000))
+        return np.linspace(mode + ends[0], mode + ends[1], count, axis=-1)
 
 
 class Normal(Distribution):
@@ -221,7 +221,8 @@ class Multiplicative(Distribution):
         """Use the skewed shape that a gamma or inverse gamma effect keeps given the data."""
         if self.power not in (1, 2):
             return super().quantile(error, probability)
-        sign, shape = 3 - 2 * self.power, 1 / np.clip(error, 1e-6, None) ** 2
+        sign = 3 - 2 * self.power
+        shape = 1 / np.clip(error, 1e-6, None) ** 2
         ratio = special.gammaincinv(shape, probability if sign > 0 else 1 - probability) / shape
         return np.where(error > 0, sign * np.log(np.maximum(ratio, 1e-300)), 0.0)
 
@@ -240,7 +241,8 @@ class Multiplicative(Distribution):
         a − b = p − 1, so what Laplace's approximation misses depends on b alone.
         """
         rate = self.power - 1
-        a, curvature = b + rate, b + rate**2
+        a = b + rate
+        curvature = b + rate**2
         if self.power in (1, 2):
             return stirling_error(a), stirling_error(a, 1) / a
         mode = -np.log1p(rate / b)
@@ -260,7 +262,8 @@ def _tabulated_excess(distribution: Distribution) -> Callable[[Floats], tuple[Fl
     alpha = np.exp(knots)
     v = distribution.grid(alpha)
     kernel = distribution.jacobian_slope * v - alpha[:, None] * distribution.expand(v)[0]
-    top, step = kernel.max(axis=1), (v[:, -1] - v[:, 0]) / (v.shape[1] - 1)
+    top = kernel.max(axis=1)
+    step = (v[:, -1] - v[:, 0]) / (v.shape[1] - 1)
     integral = top + np.log(np.exp(kernel - top[:, None]).sum(axis=1) * step)
     spline = make_interp_spline(knots, (integral - (LOG_2PI - knots) / 2) * (1 + alpha), k=5)
 

@@ -70,7 +70,8 @@ def mode_movement(mode: Mode, derivatives: ThetaDerivatives, with_beta: bool) ->
 
     It comes from differentiating g = 0, and takes one solve for each entry of θ.
     """
-    hessian, in_theta = mode.hessian, derivatives.of_gradient
+    hessian = mode.hessian
+    in_theta = derivatives.of_gradient
     root = hessian.schur_root
     q = len(mode.coef) - len(root)
     movement = np.empty_like(in_theta)

@@ -155,7 +155,8 @@ class Criterion(ABC):
 
     def _predicted_mode(self, x: Floats, near: Point) -> Floats:
         """Move a mode to x, to first order."""
-        mode, q = near.mode, self.h.q
+        mode = near.mode
+        q = self.h.q
         theta_change = (x - near.x)[self.n_beta :]
         predicted = mode.coef + mode.step + np.einsum("k,kj->j", theta_change, near.movement)
         if self.n_beta:

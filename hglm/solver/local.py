@@ -77,7 +77,9 @@ class LocalProfiles:
 
     def partials(self, *wanted: Profile) -> list[Partials]:
         """Give the partial derivatives of each profile, with those of the correction."""
-        h, mode, correction = self._h, self.mode, self._correction
+        h = self._h
+        mode = self.mode
+        correction = self._correction
         needed = list(wanted)
         if correction.needs_laplace_marginal and Profile.MARGINAL not in needed:
             needed.append(Profile.MARGINAL)

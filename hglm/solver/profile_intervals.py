@@ -23,7 +23,8 @@ _ROOT_TOLERANCE = 5e-4
 # Or once the parameter moves by less than this share of a standard error: it is on its bound.
 _STUCK = 1e-5
 # It is infinite beyond this many standard errors; for a positive parameter, also e³⁰ estimates.
-_FARTHEST, _FARTHEST_LOG = 50.0, 30.0
+_FARTHEST = 50.0
+_FARTHEST_LOG = 30.0
 _MOST_TARGETS = 40
 
 
@@ -65,7 +66,8 @@ class _Penalised:
 
     def natural(self, x: Floats) -> tuple[float, Floats]:
         """Give the parameter, and its gradient in x."""
-        parameters, theta = self.criterion.parameters, x[self.n_beta :]
+        parameters = self.criterion.parameters
+        theta = x[self.n_beta :]
         value = list(parameters.natural(theta).values())[self._number]
         in_theta = natural_jacobian(parameters, theta)[self._number]
         return float(value), np.append(np.zeros(self.n_beta), in_theta)

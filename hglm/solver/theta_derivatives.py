@@ -136,8 +136,11 @@ class ThetaDerivatives:
 
     def _add_differenced(self, k: int) -> None:
         """Take central differences in one of the response's parameters."""
-        h, parameters = self._h, self._parameters
-        expansions, values, scale_scores = [], [], []
+        h = self._h
+        parameters = self._parameters
+        expansions = []
+        values = []
+        scale_scores = []
         for dispersions in neighbours(parameters, self._theta, k):
             expanded = h.expand(self._mode.coef, dispersions)
             normaliser = h.rows.normaliser(dispersions.response)
@@ -159,7 +162,8 @@ class ThetaDerivatives:
 
     def _add_mixed_difference(self, k: int, other: int) -> None:
         """Take h's second difference along two parameters at once, less the parts of each alone."""
-        rows, information = self._h.rows, self.direct_information
+        rows = self._h.rows
+        information = self.direct_information
         step = DIFFERENCE_STEP * np.isin(np.arange(len(self._theta)), (k, other))
         values = []
         for side in (-1, 0, 1):

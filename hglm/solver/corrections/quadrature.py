@@ -20,9 +20,11 @@ from hglm.terms.independent import ScalarDensity
 # The nodes are evenly spaced within this many standard errors of the mode, and spread out beyond.
 _LINEAR_RANGE = 3.0
 # The first rule is exact to rounding for a normal level.
-_FIRST_STEP, _FIRST_END = 0.5, 6.0
+_FIRST_STEP = 0.5
+_FIRST_END = 6.0
 # The last has 3,073 nodes, and reaches 4,000 standard errors.
-_FINEST, _WIDEST = 1 / 64, 24.0
+_FINEST = 1 / 64
+_WIDEST = 24.0
 # A rule is wide enough if its end nodes hold less than this share of a level's posterior.
 _NEGLIGIBLE_MASS = 1e-11
 # Halving the step squares the error, so every second node need only get this near.
@@ -76,7 +78,8 @@ class Quadrature(Correction):
 
     def gains(self, mode: Mode, dispersions: Dispersions, shifts: Floats) -> Floats:
         """Give each level's h as its effect moves by each of `shifts`, less its h at the mode."""
-        density, v = _only_density(dispersions), mode.coef[: self.h.q]
+        density = _only_density(dispersions)
+        v = mode.coef[: self.h.q]
         effects = density.distribution
         penalty_change = density.alpha * (effects.expand(v + shifts)[0] - effects.expand(v)[0])
         gains = self.h.rows.level_gains(mode.coef, dispersions.response, shifts)
@@ -127,7 +130,9 @@ class _Integral(CorrectionAtMode):
     def partials(self, h_in_theta: Floats, laplace_marginal: Partials | None) -> Partials | None:
         """Take the gradient of a log marginal likelihood as the posterior mean of that of h."""
         assert laplace_marginal is not None
-        h, parameters, mode = self._rule.h, self._rule.parameters, self._mode
+        h = self._rule.h
+        parameters = self._rule.parameters
+        mode = self._mode
         gains, in_coefficients = h.rows.posterior_means(
             mode.coef, self._dispersions.response, self._shifts, self._posterior
         )
@@ -143,7 +148,8 @@ class _Integral(CorrectionAtMode):
 
     def _in_term_parameters(self) -> Floats:
         """Give the posterior mean of ∂h/∂θ for λ's parameters, less its value at the mode."""
-        density, v = _only_density(self._dispersions), self._mode.coef[: self._rule.h.q]
+        density = _only_density(self._dispersions)
+        v = self._mode.coef[: self._rule.h.q]
         # A node with no mass may lie where the penalty overflows.
         at_nodes = density.distribution.expand(v + self._shifts * (self._posterior > 0))[0]
         change = (self._posterior * at_nodes).sum(axis=0) - density.distribution.expand(v)[0]

@@ -74,7 +74,8 @@ class _ThinLevelsAtMode(CorrectionAtMode):
         self.in_diagonal = np.zeros(h.size)
         curvature = h.diagonal(mode.data)
         for k in correction.terms:
-            density, span = dispersions.densities[k], h.spans[k]
+            density = dispersions.densities[k]
+            span = h.spans[k]
             assert isinstance(density, ScalarDensity)
             effects = density.distribution
             assert isinstance(effects, Multiplicative)

@@ -44,7 +44,8 @@ class EQL(Criterion):
 
     def _local(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles | None:
         """Take the IWLS weights of a GLM, which are the expected ones, and the saddlepoint form."""
-        h, response = self.h, dispersions.response
+        h = self.h
+        response = dispersions.response
         if not response.family.quadratic:
             data = h.rows.expand(mode.coef, response, "expected")
             if (hessian := h.factorise(data, mode.prior)) is None:

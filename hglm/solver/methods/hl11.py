@@ -95,7 +95,8 @@ class HL11(Criterion):
         change in p_v's gradient in θ as β takes a short step that way, which costs one evaluation.
         """
         assert isinstance(point, _HL11Point)
-        p, direction = self.n_beta, point.beta_direction
+        p = self.n_beta
+        direction = point.beta_direction
         if not p or point.gradient_error < max(tol, _NEGLIGIBLE):
             return point
         adjustment_in_beta = point.information[:p, :p] @ direction

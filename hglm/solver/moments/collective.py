@@ -15,7 +15,9 @@ from hglm.solver.solution import Maximum
 # That of a fit's last mode, which this one replaces.
 _MODE_TOLERANCE = 1e-10
 # Secant steps in the log of the level: the first, the last, and how many.
-_FIRST_STEP, _LAST_STEP, _MOST_STEPS = -0.01, 1e-7, 20
+_FIRST_STEP = -0.01
+_LAST_STEP = 1e-7
+_MOST_STEPS = 20
 
 
 def at_linear_collective(maximum: Maximum) -> Maximum:

@@ -15,7 +15,8 @@ from hglm.solver.problem import Data
 _LEAST_ROWS = 20_000
 _MOST_LEFT = 0.6
 # Among 8 √n rows, cells of k rows give about 32 (k − 1) repeats. At the most left that is 21.
-_SAMPLED, _LEAST_REPEATS = 8, 20
+_SAMPLED = 8
+_LEAST_REPEATS = 20
 # 2⁶⁴ over the golden ratio, the usual multiplier for spreading a hash's bits.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 

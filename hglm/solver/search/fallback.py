@@ -15,13 +15,17 @@ from hglm.solver.search.newton import Optimum, maximise
 
 # The steps in θ of first and second differences, and the decrements of the mode and of β that
 # leave them several digits.
-_STEP, _CURVATURE_STEP = 1e-3, 1e-2
-_MODE_TOLERANCE, _BETA_TOLERANCE = 1e-13, 1e-10
+_STEP = 1e-3
+_CURVATURE_STEP = 1e-2
+_MODE_TOLERANCE = 1e-13
+_BETA_TOLERANCE = 1e-10
 _MOST_BETA_STEPS = 20
 # The decrement that is aimed at, and the one that counts as converged, as in a large fit.
-_AIM, _TOLERANCE = 1e-5, 1e-4
+_AIM = 1e-5
+_TOLERANCE = 1e-4
 # A restart forgets a curvature that has gone stale, so three short runs do better than a long one.
-_RUNS, _EVALUATIONS_A_RUN = 3, 40
+_RUNS = 3
+_EVALUATIONS_A_RUN = 40
 
 
 def fall_back(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
@@ -74,7 +78,8 @@ class _ThetaProfile:
         self.evaluated = False
 
     def evaluate(self, theta: Floats) -> Point | None:
-        criterion, p = self._criterion, self._criterion.n_beta
+        criterion = self._criterion
+        p = self._criterion.n_beta
         point = criterion.evaluate(np.append(self.best.x[:p], theta), self.best, _MODE_TOLERANCE)
         if point and p:
             low, high = (np.append(bound[:p], theta) for bound in criterion.bounds)
@@ -112,7 +117,8 @@ class _ThetaProfile:
         return float(total)
 
     def _gradient(self, point: Point) -> Floats:
-        criterion, p = self._criterion, self._criterion.n_beta
+        criterion = self._criterion
+        p = self._criterion.n_beta
         if criterion.gradient_is_exact:
             return point.gradient[p:]
         theta = point.x[p:]

@@ -26,7 +26,8 @@ _MARGIN = 12.0
 
 def other_extremes(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
     """Try a variance of zero as a large one, and one that is poorly determined as zero."""
-    x, high = found.x, criterion.bounds[1]
+    x = found.x
+    high = criterion.bounds[1]
     variances = criterion.n_beta + criterion.parameters.variances
     information = found.point.information
     regular = information + np.diag(1e-9 * np.abs(information.diagonal()) + 1e-12)
@@ -39,7 +40,8 @@ def other_extremes(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
 
 def swaps(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
     """Swap the variances of two terms whose levels mostly correspond: either can take both."""
-    parameters, h = criterion.parameters, criterion.h
+    parameters = criterion.parameters
+    h = criterion.h
     scalar = [k for k, own in enumerate(parameters.spans) if own.start in parameters.variances]
     for pair in combinations(scalar, 2):
         fewer = min(parameters.priors[k].n_levels for k in pair)
@@ -56,7 +58,8 @@ def widened(criterion: Criterion, found: Optimum) -> Parameters | None:
     Where levels differ much in precision, the precise ones may agree on a small variance and leave
     an imprecise, distant one to the residual. A large variance that takes it in is a maximum too.
     """
-    parameters, h = criterion.parameters, criterion.h
+    parameters = criterion.parameters
+    h = criterion.h
     terms = parameters.by_term(found.x[criterion.n_beta :])
     priors = []
     for (prior, theta), span in zip(terms, h.spans, strict=True):

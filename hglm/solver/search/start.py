@@ -28,7 +28,8 @@ _USUAL_VARIANCE = 0.25
 _LEAST_SHARE = 1 / 20
 # β's prior has this share of the data's information, within limits that give it a standard
 # deviation of 10³ to 10⁵ in η.
-_PRIOR_SHARE, _PRIOR_LIMITS = 1e-12, (1e-10, 1e-6)
+_PRIOR_SHARE = 1e-12
+_PRIOR_LIMITS = (1e-10, 1e-6)
 
 
 class Start(NamedTuple):

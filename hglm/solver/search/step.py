@@ -38,7 +38,8 @@ def newton_step(
     The decrement is gradient' I⁻¹ gradient over the parameters that no bound holds: the squared
     distance to the solution, in standard errors.
     """
-    x, gradient = point.x, point.gradient
+    x = point.x
+    gradient = point.gradient
     information = point.information.copy()
     theta = np.arange(n_beta, len(x))
     # Where the data say nothing, let the radius set the step.

@@ -18,7 +18,8 @@ _PATIENCE = 60
 # Up to this many rows a second look costs little, and several maxima are most common.
 _CHEAP = 20_000
 # The most expansions of h for each attempt. A usual fit takes some thirty.
-_SECOND_LOOK, _FALLBACK = 400, 6_000
+_SECOND_LOOK = 400
+_FALLBACK = 6_000
 # Another maximum must be higher by twice what the loosest tolerance leaves.
 _BETTER = 2e-4
 # A gain in log-likelihood that a rough mode, or a β short of its own maximum, does not explain.
@@ -38,7 +39,8 @@ def search(
     first = criterion.evaluate(criterion.first_x(coef), coef, 0.1 + 1e-4 * criterion.h.q)
     if first is None:
         return None
-    bounds, maxiter = criterion.bounds, options.maxiter
+    bounds = criterion.bounds
+    maxiter = options.maxiter
     if not criterion.maximises or not len(criterion.parameters.start):
         return criterion, maximise(criterion, first, bounds, tol, maxiter, options.report)
     found = maximise(criterion, first, bounds, tol, min(maxiter, _PATIENCE), options.report)
@@ -63,7 +65,8 @@ def _look_again(
             other = maximise(rival, point, rival.bounds, tol, min(options.maxiter, _PATIENCE))
         highest = max(highest, other.point.reported)
         if other.converged and other.point.reported > best.point.reported + _BETTER:
-            criterion, best = rival, other
+            criterion = rival
+            best = other
     if criterion.gradient_error(best.point) > _DOUBTFUL_GRADIENT:
         with criterion.h.limited(_FALLBACK):
             best = confirm(criterion, best, options.maxiter)
