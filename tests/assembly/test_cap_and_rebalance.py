@@ -149,6 +149,17 @@ def test_a_cap_in_the_wrong_units_is_doubted():
         ("amount ~ 0 + offset(-w) + x", {"rebalance": True}, "cannot scale"),
     ],
 )
-def test_refusals(formula, settings, message):
+def test_bad_caps_and_loadings_are_refused(formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         hglm.fit(formula, DATA, **settings)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=errors.DataWarning,
+    reason="the check for whole counts sees the capped response, and blames the user's",
+)
+def test_a_cap_between_whole_counts_is_no_fault_of_the_data():
+    counts = np.random.default_rng(0).poisson(4, 200)
+    capped = hglm.fit("y ~ 1", {"y": counts}, family="poisson", cap=6.5)
+    assert_allclose(capped.loading, counts.sum() / np.minimum(counts, 6.5).sum())
