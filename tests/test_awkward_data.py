@@ -132,7 +132,7 @@ def test_labels_that_nearly_match_get_a_warning(fit):
 
 
 @pytest.mark.filterwarnings("ignore:.*No level of")
-def test_new_rows(fit):
+def test_new_rows_predict_alike_alone_respelt_or_unseen(fit):
     model = fit(DATA)
     whole, rows = model.predict(DATA), DATA.drop(columns="y")
     assert_allclose(model.predict(rows[3:4]), whole[3:4])
@@ -149,7 +149,7 @@ def test_new_rows(fit):
 
 @pytest.mark.parametrize("fit", WITH_X[:3], indirect=True)
 @pytest.mark.filterwarnings("ignore:.*The prediction is empty")
-def test_fixed_columns(fit):
+def test_missing_unknown_and_aliased_fixed_columns_are_reported(fit):
     model, rows = fit(DATA), DATA[:3].assign(x=[0, np.nan, 1])
     assert model.predict(rows).isna().tolist() == [False, True, False]
     with pytest.raises(errors.HGLMError, match="'f' has no level 'z'"):

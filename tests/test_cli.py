@@ -38,7 +38,7 @@ def test_fit_then_predict(capsys, folder):
     assert_allclose(written["prediction"], expected.predict(DATA))
 
 
-def test_compare(capsys):
+def test_compare_prints_the_librarys_summary(capsys):
     assert main(["compare", *FIT[1:]]) == 0
     expected = hglm.compare.methods(FORMULA, DATA, weights="w")
     assert capsys.readouterr().out.strip() == str(expected.summary()).strip()
@@ -73,7 +73,7 @@ def test_labels_survive_an_ascii_locale():
     assert (done.returncode, done.stdout.decode().count("ü")) == (0, len(DATA))
 
 
-def test_help():
+def test_help_lists_the_options():
     done = subprocess.run(
         [sys.executable, "-m", "hglm", "fit", "--help"], capture_output=True, text=True
     )

@@ -57,7 +57,7 @@ def test_long_ids_with_a_gap(convert):
     assert len(set(estimator.predict(table))) == 21
 
 
-def test_scikit_learn():
+def test_a_pipeline_scores_as_the_plain_fit_does():
     data = portfolio()
     estimator = HGLMRegressor("z + (1 | g)", family="poisson", weights="w")
     pipeline = make_pipeline(

@@ -58,6 +58,6 @@ def test_warnings_about_the_data():
         ("y ~ (1 | g)", {"threads": 0}, "at least 1"),
     ],
 )
-def test_refusals(formula, settings, message):
+def test_impossible_models_are_refused(formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         hglm.fit(formula, portfolio().assign(one=1.0), **settings)

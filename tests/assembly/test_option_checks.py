@@ -21,6 +21,6 @@ from hglm import errors
         ("y ~ (1 | g)", {"dispersion": "~ x", "fixed": {"scale": 1}}, "cannot be fixed"),
     ],
 )
-def test_refusals(formula, settings, message):
+def test_options_that_do_not_suit_the_model_are_refused(formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         hglm.fit(formula, portfolio(), **settings)

@@ -20,7 +20,7 @@ CARS = Path(__file__).resolve().parents[3] / "shared" / "data" / "australian_car
 
 @pytest.mark.skipif(not CARS.exists(), reason="the Australian car data are not in ../shared")
 @pytest.mark.parametrize("seed", range(3))
-def test_table_5(seed):
+def test_the_premiums_of_the_papers_table_5(seed):
     cars = pd.read_csv(CARS).query("numclaims > 0")
     cars["area"] = cars["area"].replace(list("ABCD"), "ABCD")
     cars["value"] = pd.cut(cars["veh_value"], [-1, 1.2, 1.86, 99], labels=["P1", "P2", "P3"])
@@ -140,7 +140,7 @@ def test_a_poor_sample_goes_to_nuts_or_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])
-def test_pareto_k(shape):
+def test_pareto_k_recovers_the_shape_of_a_tail(shape):
     values = stats.genpareto(shape).rvs(200_000, random_state=0)
     assert samplers.pareto_k(values) == pytest.approx(shape, abs=0.12)
 
@@ -189,6 +189,6 @@ def test_a_default_prior_that_cuts_the_data_off_is_reported():
         ("y ~ x + I(2 * x)", {}, "aliased"),
     ],
 )
-def test_refusals(formula, settings, message):
+def test_bad_settings_are_refused(formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         entropic(formula, portfolio(), **settings)

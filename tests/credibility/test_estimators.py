@@ -262,7 +262,7 @@ EXACT = {"prior_mean": 1.0, "prior_weight": 1.0}
         ("regression", "y ~ x + (1 | g)", {}, "same columns"),
     ],
 )
-def test_refusals(model, formula, settings, message):
+def test_bad_models_and_settings_are_refused(model, formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         getattr(credibility, model)(formula, portfolio(), **settings)
 

@@ -24,7 +24,7 @@ TWO_FACTORS = "{} ~ (1 | A) + (1 | B)"
         ),
     ],
 )
-def test_buhlmann_straub(estimator, collective, between, premiums):
+def test_buhlmann_straub_matches_actuar(estimator, collective, between, premiums):
     fit = credibility.buhlmann_straub(
         "severity ~ (1 | state)", STATES, weights="claims", estimator=estimator
     )
@@ -53,7 +53,7 @@ def test_buhlmann_straub(estimator, collective, between, premiums):
         ),
     ],
 )
-def test_hierarchical(estimator, structure, premiums):
+def test_hierarchical_credibility_matches_actuar(estimator, structure, premiums):
     fit = credibility.hierarchical(
         "severity ~ (1 | cohort/state)", STATES, weights="claims", estimator=estimator
     )
@@ -68,7 +68,7 @@ def test_hierarchical(estimator, structure, premiums):
         ("barycentre", [2456.519, 1651.005, 2071.252, 1596.987, 1697.871]),
     ],
 )
-def test_regression(intercept, premiums):
+def test_regression_credibility_matches_actuar(intercept, premiums):
     formula = "severity ~ quarter + (1 + quarter | state)"
     fit = credibility.regression(formula, STATES, weights="claims", intercept=intercept)
     assert fit.converged
@@ -84,7 +84,7 @@ def row_of_premiums(fit):
     return fit.predict(pd.DataFrame({"A": "A1", "B": [f"B{j}" for j in range(1, 13)]}))
 
 
-def test_additive_credibility():
+def test_additive_credibility_matches_the_paper():
     data = datasets.swiss_severity()
     fit = credibility.additive(TWO_FACTORS.format("severity"), data, weights="claims")
     assert_allclose([fit.collective, fit.within], [3512.29, 32_631_388], rtol=2e-6)
@@ -106,7 +106,7 @@ def test_additive_least_squares():
         assert abs(np.average(table["estimate"], weights=table["weight"])) < 1e-7
 
 
-def test_multiplicative_credibility():
+def test_multiplicative_credibility_matches_the_paper():
     data = datasets.swiss_large_claims()
     fit = credibility.multiplicative(
         TWO_FACTORS.format("claims"), data, exposure="exposure", within=1
@@ -120,7 +120,7 @@ def test_multiplicative_credibility():
     assert_allclose(100 * effects, printed, atol=1.5)
 
 
-def test_marginal_totals():
+def test_marginal_totals_match_the_paper():
     data, formula = datasets.swiss_large_claims(), TWO_FACTORS.format("claims")
     fit = credibility.multiplicative(
         formula, data, exposure="exposure", estimator="marginal-totals"

@@ -130,6 +130,6 @@ def test_saving_updating_and_partitions(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"), [({"link": "identity"}, "log link"), ({"method": "EQL"}, "EQL")]
 )
-def test_refusals(settings, message):
+def test_unsupported_settings_are_refused(settings, message):
     with pytest.raises(errors.ModelError, match=message):
         fit("y ~ x", claims(), **settings)

@@ -76,7 +76,7 @@ def test_normaliser_derivatives_in_log_scale(name):
 
 @pytest.mark.parametrize("alpha", [0.05, 1.0, 7.0, 2000.0])
 @pytest.mark.parametrize("effects", EFFECTS, ids=repr)
-def test_effect_densities(effects, alpha):
+def test_effect_densities_integrate_to_one_and_match_their_derivatives(effects, alpha):
     alpha = np.array([alpha])
     lo, hi = effects.grid(alpha)[0, [0, -1]]
     density = lambda v: np.exp(effects.logpdf(np.array([v]), alpha)[0])  # noqa: E731

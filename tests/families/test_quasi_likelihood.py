@@ -10,7 +10,7 @@ from hglm import errors
 
 
 @pytest.mark.parametrize("name", ["poisson", "binomial"])
-def test_quasi_families(name):
+def test_quasi_families_rescale_the_full_fit(name):
     data = portfolio(name)
     full = hglm.fit("y ~ x", data, **options(name))
     quasi = hglm.fit("y ~ x", data, family="quasi" + name, weights="w")

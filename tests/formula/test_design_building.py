@@ -46,7 +46,7 @@ def test_any_text_gives_a_design_or_one_of_our_errors(seed):
     ],
     ids=lambda text: text[:20],
 )
-def test_limits(right, message):
+def test_designs_past_the_size_limits_are_refused(right, message):
     data = table(6_000).assign(policy=range(6_000), name=[f"P{k}" for k in range(6_000)])
     with pytest.raises(errors.FormulaError, match=message):
         build_design(f"y ~ {right}", data)
@@ -177,7 +177,7 @@ def test_ids_are_never_silently_all_new():
         ("y ~ .", "name the columns"),
     ],
 )
-def test_bad_formulas(formula, message):
+def test_bad_formulas_are_refused(formula, message):
     with pytest.raises(errors.HGLMError, match=message):
         build_design(formula, table())
 
@@ -196,7 +196,7 @@ def test_bad_formulas(formula, message):
         ("k ~ x", 1.0, {"weights": table()["z"][::-1]}, "another index"),
     ],
 )
-def test_bad_values(formula, value, options, message):
+def test_bad_values_are_refused(formula, value, options, message):
     data = table()
     data.loc[5, "z"] = value
     with pytest.raises(errors.DataError, match=message):

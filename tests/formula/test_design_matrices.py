@@ -38,7 +38,7 @@ def test_learning_once_and_building_in_parts_equals_formulaic(seed):
 
 
 @pytest.mark.parametrize("random", ["(x + b || c)", "(1 | c) + (0 + x | c)", "(0 + C(k) | c)"])
-def test_random_columns(random):
+def test_columns_of_random_terms_equal_formulaics(random):
     data = table()
     design = build_design(f"y ~ 0 + {random}", data)
     (spec,), (rows,) = design.spec.groups, design.groups

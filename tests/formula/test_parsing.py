@@ -6,7 +6,7 @@ import pytest
 from hglm.formula.parse import ParsedFormula, RandomTerm, parse
 
 
-def test_splitting():
+def test_a_formula_splits_into_response_offsets_and_terms():
     parsed = parse("y/e ~ -1 + I(a | b) + (x || `g|h`/k:m) + offset(log(e)) - offset(z) + (u+v)**2")
     assert (parsed.response, parsed.offsets) == ("y/e", ("log(e)", "-(z)"))
     assert parsed.fixed == "-1 + I(a | b) + (u+v)**2"

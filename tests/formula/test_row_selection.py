@@ -20,7 +20,7 @@ def converted(data, kind):
 
 
 @pytest.mark.parametrize("kind", ["dict", "records", "pyarrow", "polars"])
-def test_other_tables(kind):
+def test_other_kinds_of_table_give_the_same_design(kind):
     data, formula = table().drop(columns="b"), "y ~ a * x + flag + (1 | c/k)"
     expected, other = build_design(formula, data), converted(data, kind)
     design = build_design(formula, other, weights=data["z"])
@@ -78,7 +78,7 @@ def test_further_formulas_share_the_mask_and_keep_their_state():
     assert_allclose(new.auxiliary["scale"].dense[1], expected[:3])
 
 
-def test_counts():
+def test_cbind_drops_rows_with_no_trials_and_refuses_negative_counts():
     data = {"r": [1, 0, 2], "n": [4, 0, 2]}
     design = build_design("cbind(r, n - r) ~ 1", data)
     assert_array_equal([design.rows, design.response, design.trials], [[0, 2], [1, 2], [4, 2]])
@@ -169,7 +169,7 @@ def test_integers_beside_a_condition_do_not_overflow():
 @pytest.mark.parametrize(
     ("first", "dtype"), [(2**60, "int64"), (2**63, "uint64"), (2**63, "UInt64"), (10**20, object)]
 )
-def test_long_ids(first, dtype):
+def test_long_ids_stay_exact(first, dtype):
     ids = [first, first + 1, first + 2]
     spec = build_design("y ~ (1 | g)", {"y": [1, 2, 3], "g": pd.Series(ids, dtype=dtype)}).spec
     assert spec.groups[0].levels.tolist() == ids

@@ -45,7 +45,7 @@ VERSION_1 = "5:memory:/docker/a\n3:cpu,cpuacct:/docker/a\n1:name=systemd:/\n"
         (VERSION_1, {"memory/memory.limit_in_bytes": GIB}, GIB, None),
     ],
 )
-def test_control_groups(groups, files, memory, cores, tmp_path):
+def test_limits_are_read_from_control_groups(groups, files, memory, cores, tmp_path):
     contents = {f"sys/fs/cgroup/{name}": value for name, value in files.items()}
     for name, value in (contents | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,7 @@ def test_the_limits_are_applied(monkeypatch):
     assert machine.available_cores() == 1
 
 
-def test_windows(monkeypatch):
+def test_limits_on_windows(monkeypatch):
     def memory(status):
         words = ctypes.cast(status, ctypes.POINTER(ctypes.c_uint64))
         words[1] = 8 * GIB

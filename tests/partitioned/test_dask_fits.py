@@ -67,7 +67,7 @@ def assert_same(fit, expected, data):
         ("poisson", "y ~ x + f", {"family": "quasipoisson"}),
     ],
 )
-def test_models(family, formula, settings):
+def test_partitions_give_the_fit_in_memory(family, formula, settings):
     data, settings = portfolio(family, n=6_000), options(family) | settings
     assert_same(*(hglm.fit(formula, d, **settings) for d in (split(data), data)), data)
 
@@ -100,7 +100,7 @@ def test_cells_are_merged_within_partitions():
 
 
 @pytest.mark.parametrize("known", [True, False])
-def test_categories(known):
+def test_known_and_unknown_categories_give_the_fit_in_memory(known):
     data = portfolio()
     if known:
         data["f"] = pd.Categorical(data["f"], ["c", "unused", "a", "b"])
@@ -135,7 +135,7 @@ def test_missing_values_and_aliases_get_one_warning():
         ("y ~ (1 | g)", {"dispersion": {"g": "~ x"}}, "varies within levels"),
     ],
 )
-def test_refusals(formula, settings, message):
+def test_what_partitions_cannot_do_is_refused(formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         hglm.fit(formula, split(portfolio()), **settings)
 

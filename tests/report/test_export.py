@@ -28,7 +28,7 @@ def exported(result, path):
     return path.read_text(encoding="utf-8")
 
 
-def test_xlsx(fit, tmp_path):
+def test_xlsx_reads_back(fit, tmp_path):
     fit.export(tmp_path / "fit.xlsx")
     book = openpyxl.load_workbook(tmp_path / "fit.xlsx")
     assert all(cell.data_type != "f" for sheet in book for row in sheet for cell in row)
@@ -37,7 +37,7 @@ def test_xlsx(fit, tmp_path):
     assert_allclose(back, fit.random_effects["h"])
 
 
-def test_csv(fit, tmp_path):
+def test_csv_reads_back(fit, tmp_path):
     fit.export(tmp_path / "fit.csv")
     back = pd.read_csv(tmp_path / "fit.csv", dtype=str).query(
         "table == 'Effects of h' and column == 'z'"
@@ -47,13 +47,13 @@ def test_csv(fit, tmp_path):
     assert_allclose(back["value"].astype(float), fit.random_effects["h"]["z"])
 
 
-def test_json(fit, tmp_path):
+def test_json_reads_back(fit, tmp_path):
     back = json.loads(exported(fit, tmp_path / "fit.json"))
     assert back["facts"]["Log-likelihood"] == fit.llf
     assert [row[1] for row in back["tables"]["Fixed effects"]["rows"]] == fit.params.tolist()
 
 
-def test_html(fit, tmp_path):
+def test_html_reads_back(fit, tmp_path):
     page, texts, tags = exported(fit, tmp_path / "fit.html"), [], []
     parser = HTMLParser()
     parser.handle_data, parser.handle_starttag = texts.append, lambda *tag: tags.append(tag)

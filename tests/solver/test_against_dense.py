@@ -156,7 +156,7 @@ def fit_dense(case, data):
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 @pytest.mark.filterwarnings("ignore::hglm.errors.ApproximationWarning")
-def test_fit_agrees(case):
+def test_the_fit_equals_the_dense_one(case):
     data = simulate(case)
     random_part, labels = DESIGNS[case.design]
     fit = hglm.fit(

@@ -44,7 +44,7 @@ def pair(request):
     return fit, FITS[request.param], method
 
 
-def test_coefficients(pair):
+def test_coefficients_match_r(pair):
     fit, want, _ = pair
     assert fit.converged
     assert_allclose((fit.params - want["params"]) / fit.bse, 0, atol=1e-3)
@@ -52,7 +52,7 @@ def test_coefficients(pair):
         assert_allclose(fit.bse, want["bse"], rtol=1e-3)
 
 
-def test_variances(pair):
+def test_variances_match_r(pair):
     fit, want, _ = pair
     assert fit.scale == pytest.approx(want["scale"], rel=1e-3)
     assert set(fit.cov_re) == set(want["cov_re"])
@@ -64,13 +64,13 @@ def test_variances(pair):
     assert set(fit.boundary) == singular
 
 
-def test_log_likelihood(pair):
+def test_the_log_likelihood_matches_r(pair):
     fit, want, method = pair
     ours = fit.llf if method == "ML" else fit.llf_restricted
     assert ours == pytest.approx(want["loglik"], abs=1e-4)
 
 
-def test_conditional_modes(pair):
+def test_conditional_modes_match_r(pair):
     fit, want, _ = pair
     for label, modes in want["modes"].items():
         ours = fit.random_effects[label]["estimate"]

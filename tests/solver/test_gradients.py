@@ -31,7 +31,7 @@ def check_gradient(model, method, integration="auto"):
 @pytest.mark.parametrize("method", ["ML", "HL01"])
 @pytest.mark.parametrize("terms", ["(1 | g) + (1 | h)", "(1 | h/g)", "(1 + x | g) + (1 | h)"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_gradient(family, terms, method):
+def test_the_gradient_matches_finite_differences(family, terms, method):
     model = HGLM.from_formula(f"y ~ x + f + {terms}", portfolio(family), **options(family))
     check_gradient(model, method)
 

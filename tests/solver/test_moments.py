@@ -309,7 +309,7 @@ def test_every_way_in_and_out(tmp_path, capsys):
         ({"scale": "pearson", "family": "beta_prime"}, "its own variance"),
     ],
 )
-def test_refusals(settings, message):
+def test_settings_that_moments_cannot_serve_are_refused(settings, message):
     with pytest.raises(errors.ModelError, match=message):
         hglm.fit("y ~ x", claims(), **{"family": "gamma"} | settings)
 

@@ -43,7 +43,7 @@ def joint(data, power, beta, scale, variance):
 
 
 @pytest.mark.parametrize(("family", "power"), [("poisson", 1), ("tweedie", 1.5), ("gamma", 2)])
-def test_thin_levels(family, power):
+def test_thin_levels_match_numerical_integration(family, power):
     data = portfolio(family, n=60, spread=0.8, levels=(30, 1))
     fit = hglm.fit("y ~ x + (1 | g)", data, method="ML", **options(family))
     x = np.r_[fit.params, np.log(fit.lambdas["g"]), np.log(fit.scale)][: 3 + (power > 1)]

@@ -50,7 +50,7 @@ def check_normal_theory(fit, y, codes, levels, covariance):
     "neighbours", [TABLE, MATRIX.iloc[::-1, np.r_[5:22, :5]]], ids=["pairs", "matrix"]
 )
 @pytest.mark.parametrize(("kind", "power"), [(hglm.CAR, 1), (hglm.SAR, 2)])
-def test_neighbours(kind, power, neighbours):
+def test_effects_of_neighbours_match_normal_theory(kind, power, neighbours):
     data, codes = districts()
     fit = hglm.fit("y ~ (1 | d)", data, random={"d": kind(neighbours)}, method="ML")
     covariance = lambda rho: np.linalg.matrix_power(np.eye(22) - rho * W, -power)  # noqa: E731
@@ -165,6 +165,6 @@ def test_ordered_labels_and_two_walks():
     ],
 )
 @pytest.mark.filterwarnings("ignore::hglm.errors.DataWarning")
-def test_refusals(make, message):
+def test_bad_structures_are_refused(make, message):
     with pytest.raises(errors.HGLMError, match=message):
         hglm.fit("y ~ (1 | d)", districts()[0], random={"d": make()})
