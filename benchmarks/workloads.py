@@ -31,31 +31,59 @@ class Workload:
 
 
 _BELGIAN = Workload(
-    "belgian", "belgian_mtpl", "poisson", "nclaims", 163_212,
-    {"coverage": 3, "sex": 2, "fuel": 2, "use": 2, "fleet": 2}, ("ageph", "bm", "power", "agec"),
-    {"postcode": 583}, exposure="expo",
-)  # fmt: skip
+    "belgian",
+    "belgian_mtpl",
+    "poisson",
+    "nclaims",
+    163_212,
+    {"coverage": 3, "sex": 2, "fuel": 2, "use": 2, "fleet": 2},
+    ("ageph", "bm", "power", "agec"),
+    {"postcode": 583},
+    exposure="expo",
+)
 CORE = (
     _BELGIAN,
     Workload(
-        "claims_long", "claims_long", "poisson", "numclaims", 120_000,
-        {"agecat": 6, "valuecat": 6}, (), {"policyID": 40_000},
+        "claims_long",
+        "claims_long",
+        "poisson",
+        "numclaims",
+        120_000,
+        {"agecat": 6, "valuecat": 6},
+        (),
+        {"policyID": 40_000},
     ),
     Workload(
-        "verbagg", "verbagg", "binomial", "y", 7_584,
-        {"Gender": 2, "btype": 3, "situ": 2}, ("Anger",), {"id": 316, "item": 24},
+        "verbagg",
+        "verbagg",
+        "binomial",
+        "y",
+        7_584,
+        {"Gender": 2, "btype": 3, "situ": 2},
+        ("Anger",),
+        {"id": 316, "item": 24},
     ),
     Workload(
-        "insteval", "insteval", "gaussian", "y", 73_421,
-        {"service": 2}, (), {"s": 2_972, "d": 1_128, "dept": 14},
+        "insteval",
+        "insteval",
+        "gaussian",
+        "y",
+        73_421,
+        {"service": 2},
+        (),
+        {"s": 2_972, "d": 1_128, "dept": 14},
     ),
     Workload(
-        "french", "french_motor", "poisson", "nclaims", 99_999,
+        "french",
+        "french_motor",
+        "poisson",
+        "nclaims",
+        99_999,
         {"pol_coverage": 4, "pol_usage": 4, "vh_fuel": 3},
         ("pol_bonus", "drv_age1", "vh_age", "vh_value"),
         {"vh_make": 101, "vh_make:vh_model": 1_075, "dept": 96, "commune": 17_794},
     ),
-)  # fmt: skip
+)
 WORKLOADS = {
     w.name: w
     for w in (

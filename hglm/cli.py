@@ -25,7 +25,9 @@ from hglm.tables.parquet import each_part, to_pandas
 from hglm.tables.passing import with_column
 from hglm.tables.read import read_source
 
-_ERROR, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
+_ERROR = 1
+_NOT_CONVERGED = 3
+_INTERRUPTED = 130  # The shell's convention: 128 + SIGINT.
 _EPILOG = """examples:
   hglm fit policies.csv "nclaims ~ fuel + (1 | postcode)" --family poisson \\
       --exposure years --save model.json --export report.html

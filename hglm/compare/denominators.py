@@ -89,7 +89,8 @@ class Denominators(Reported):
         """
         from hglm.report.plots import axes, scatter, text
 
-        ax, table = axes(ax), self.table[self.table["exposure"] > 0]
+        ax = axes(ax)
+        table = self.table[self.table["exposure"] > 0]
         scatter(ax, table["exposure"], table["gap"].round(12))
         ax.axhline(0, color="0.4", linewidth=0.8)
         ax.set(xscale="log", xlabel="Exposure of the level", ylabel="Credibility less HGLM mode")
@@ -148,7 +149,8 @@ def denominators(
     if term is None and len(terms) > 1:
         raise ModelError(f"Name the term to compare: one of {', '.join(map(repr, terms))}.")
     chosen, evidence, p = terms[choose("term", term or next(iter(terms)), terms)]
-    variance, mode = chosen.covariance[0, 0], np.exp(chosen.modes[0])
+    variance = chosen.covariance[0, 0]
+    mode = np.exp(chosen.modes[0])
     alpha = 1 / variance if variance else np.inf
     with np.errstate(divide="ignore"):
         prior_weight = fit.scale * (alpha if chosen.variances is None else 1 / chosen.variances)

@@ -42,7 +42,8 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
         raise ModelError("likelihood_ratio takes two results of hglm.fit.")
     small, large = sorted((first, second), key=lambda fit: fit.df_modelwc)
     _check_rows(small, large)
-    zeros, df = _check_nested(small, large), large.df_modelwc - small.df_modelwc
+    zeros = _check_nested(small, large)
+    df = large.df_modelwc - small.df_modelwc
     if not df:
         raise ModelError(
             "The fits have equally many parameters, so neither is nested in the other."
@@ -55,7 +56,8 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
         used = "quasi-likelihood at Pearson's scale"
     elif restricted and not small._estimates.by_moments:
         values = [fit.llf_restricted + _log_volume(fit) for fit in (small, large)]
-        statistic, used = 2 * (values[1] - values[0]), "restricted likelihood"
+        statistic = 2 * (values[1] - values[0])
+        used = "restricted likelihood"
     else:
         statistic = 2 * (_maximum(large) - _maximum(small))
         refitted = {small.method, large.method} != {"ML"}
@@ -216,7 +218,9 @@ def _parameters(e: Estimates) -> set[Any]:
 
 def _check_span(small: HGLMResults, large: HGLMResults) -> None:
     """Check on one random combination that the larger fit can give the smaller's fixed part."""
-    a, b, rng = small._rows(), large._rows(), np.random.default_rng(0)
+    a = small._rows()
+    b = large._rows()
+    rng = np.random.default_rng(0)
     matrix = a.fixed.tosparse()
     sizes = np.maximum(np.sqrt(matrix.power(2).mean(axis=0)), 1e-300)
     target = matrix @ (rng.uniform(1, 2, len(sizes)) / sizes)

@@ -184,7 +184,8 @@ def _structure(moments: credibility.CredibilityResults, hglm: HGLMResults) -> pd
 def _relativities(
     moments: credibility.CredibilityResults, hglm: HGLMResults
 ) -> dict[str, pd.DataFrame]:
-    out, linear = {}, moments.tables
+    out = {}
+    linear = moments.tables
     for label, table in hglm.random_effects.items():
         other = linear[label].reindex(table.index)
         columns = {"glm": 1.0, "credibility": other["estimate"], "hglm": table["relativity"]}

@@ -11,7 +11,7 @@ from scipy import sparse
 from hglm._typing import Floats
 from hglm.credibility.iteration import fixed_point
 from hglm.credibility.layers import Layer, credibility, ratio, warn_negative
-from hglm.credibility.portfolio import Factor, Portfolio, number, read, variance
+from hglm.credibility.portfolio import Portfolio, RatingFactor, number, read, variance
 from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError
 from hglm.families import choose
@@ -64,7 +64,8 @@ def additive(
     """
     portfolio = read(formula, data, weights, exposure, missing, context)
     estimator = choose("estimator", estimator, _ESTIMATORS)
-    classical, given = estimator == "least-squares", portfolio.by_label(between, "between")
+    classical = estimator == "least-squares"
+    given = portfolio.by_label(between, "between")
     mean = portfolio.mean if collective is None else number(collective, "collective")
     factors = [replace(f, parents=np.zeros_like(f.parents)) for f in portfolio.factors]
     full = {factor.label: np.inf for factor in factors}
@@ -81,7 +82,8 @@ def additive(
     else:
         within = variance(within, "within")
     if classical:
-        mean, layers = portfolio.mean, [_centred(layer) for layer in layers]
+        mean = portfolio.mean
+        layers = [_centred(layer) for layer in layers]
     else:
         if estimator != "iterative":
             given = _moment_variances(portfolio, factors, within, given, estimator == "unbiased")
@@ -106,7 +108,7 @@ def additive(
 
 def _backfit(
     portfolio: Portfolio,
-    factors: Sequence[Factor],
+    factors: Sequence[RatingFactor],
     mean: float,
     within: float,
     between: Mapping[str, float],
@@ -138,11 +140,11 @@ def _centred(layer: Layer) -> Layer:
     return replace(layer, estimate=layer.estimate - shift, experience=layer.experience - shift)
 
 
-def _cross_table(a: Factor, b: Factor, values: Floats) -> sparse.csr_array:
+def _cross_table(a: RatingFactor, b: RatingFactor, values: Floats) -> sparse.csr_array:
     return sparse.csr_array((values, (a.codes, b.codes)), shape=(len(a.levels), len(b.levels)))
 
 
-def _residual_df(factors: Sequence[Factor]) -> float:
+def _residual_df(factors: Sequence[RatingFactor]) -> float:
     """Count the rows less the parameters, allowing for nested factors and disconnected parts."""
     from scipy.sparse.csgraph import connected_components
 
@@ -168,7 +170,7 @@ def _residual_df(factors: Sequence[Factor]) -> float:
 
 def _moment_variances(
     portfolio: Portfolio,
-    factors: Sequence[Factor],
+    factors: Sequence[RatingFactor],
     within: float,
     given: Mapping[str, float],
     unbiased: bool,
@@ -176,7 +178,8 @@ def _moment_variances(
     """Match the scatter of each factor's margins to its expectation."""
     share = portfolio.w / portfolio.w.sum()
     margins = [factor.total(share) for factor in factors]
-    matrix, scatter = np.eye(len(factors)), np.zeros(len(factors))
+    matrix = np.eye(len(factors))
+    scatter = np.zeros(len(factors))
     for k, (a, margin) in enumerate(zip(factors, margins, strict=True)):
         if a.label in given:
             scatter[k] = given[a.label]

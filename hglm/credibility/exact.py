@@ -40,13 +40,16 @@ class ExactResults(CredibilityResults):
         """
         from scipy import stats
 
-        facts, ((label, table),) = self._found.facts, self.tables.items()
-        mean, weight = self.collective, facts["Prior weight"]
+        facts = self._found.facts
+        ((label, table),) = self.tables.items()
+        mean = self.collective
+        weight = facts["Prior weight"]
         if level is not None:
             if level not in table.index:
                 raise DataError(f"{label!r} has no level {level!r}.")
             mean, weight = table.loc[level, ["estimate", "posterior_weight"]]
-        k, family = weight / facts["Scale"], facts["Family"]
+        k = weight / facts["Scale"]
+        family = facts["Family"]
         if family == "gaussian":
             return stats.norm(mean, k**-0.5)
         if family == "poisson":

@@ -54,7 +54,8 @@ def buhlmann_straub(
     label = only_factor(portfolio, "buhlmann_straub").label
     estimator = choose("estimator", estimator, ("unbiased", "iterative"))
     chain, premiums = _fit(portfolio, estimator, homogeneous, collective, within, between)
-    (layer,), table = chain.layers, premiums.tables[label]
+    (layer,) = chain.layers
+    table = premiums.tables[label]
     table["mse"] = (1 - layer.z) * layer.between + (1 - layer.z) ** 2 * chain.collective_variance
     premiums = replace(premiums, model="Bühlmann-Straub credibility", between=layer.between)
     return CredibilityResults(premiums, portfolio.design.spec, portfolio.design)

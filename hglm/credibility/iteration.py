@@ -7,7 +7,9 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.errors import ConvergenceWarning, warn
 
-_MEMORY = 8
+# Earlier steps that an extrapolation mixes. Older ones add little, and are nearly collinear.
+_STEPS_KEPT = 8
+# Well above rounding, yet small, since a slow iteration is far from its limit when steps are short.
 _TOLERANCE = 1e-11
 
 
@@ -32,10 +34,15 @@ def fixed_point(
         if (size := np.abs(change).max(initial=0.0) / unit) <= _TOLERANCE:
             return True
         if len(images) > 1 and not size < 10 * best:
-            x, images, changes, best = images[-1], [], [], np.inf
+            x = images[-1]
+            images = []
+            changes = []
+            best = np.inf
             continue
-        images, changes = [*images[-_MEMORY:], image], [*changes[-_MEMORY:], change]
-        x, best = image, min(best, size)
+        images = [*images[-_STEPS_KEPT:], image]
+        changes = [*changes[-_STEPS_KEPT:], change]
+        x = image
+        best = min(best, size)
         if len(images) > 1:
             shares = np.linalg.lstsq(np.diff(changes, axis=0).T, change, rcond=1e-10)[0]
             if allowed(mixed := image - shares @ np.diff(images, axis=0)):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats, Ints
-from hglm.credibility.portfolio import Factor
+from hglm.credibility.portfolio import RatingFactor
 from hglm.errors import DataError, NegativeVarianceWarning, warn
 
 
@@ -28,7 +28,7 @@ class Layer:
         Each level's premium without its own experience, and with it.
     """
 
-    factor: Factor
+    factor: RatingFactor
     weight: Floats
     experience: Floats
     z: Floats
@@ -55,7 +55,7 @@ class Chain:
 
 
 def credibility(
-    factors: Sequence[Factor],
+    factors: Sequence[RatingFactor],
     y: Floats,
     w: Floats,
     estimator: str,
@@ -74,7 +74,8 @@ def credibility(
                 "be estimated. Give it as within=."
             )
         within = float((w * (y - experience[lowest.codes]) ** 2).sum() / df)
-    noise, layers = within, []
+    noise = within
+    layers = []
     for k, factor in reversed(list(enumerate(factors))):
         raw = between.get(factor.label)
         if raw is None:
@@ -85,14 +86,16 @@ def credibility(
         z = credibility_factor(weight, noise, spread)
         layers.append(Layer(factor, weight, experience, z, spread, raw, z, z))
         if spread > 0:  # Otherwise the children are all alike, and pool their own weights.
-            weight, noise = z, spread
+            weight = z
+            noise = spread
         size = len(factors[k - 1].levels) if k else 1
         weight, totals = (
             np.bincount(factor.parents, x, size) for x in (weight, weight * experience)
         )
         experience = ratio(totals, weight)
     estimate = experience if collective is None else np.array([collective])
-    top, done = float(estimate[0]), []
+    top = float(estimate[0])
+    done = []
     for layer in reversed(layers):
         prior = estimate[layer.factor.parents]
         estimate = layer.z * layer.experience + (1 - layer.z) * prior
@@ -119,7 +122,8 @@ def between_variance(
         means = ratio(np.bincount(parents, weight * experience), np.bincount(parents, weight))
         return np.bincount(parents, weight * (experience - means[parents]) ** 2)
 
-    total, some = np.bincount(parents, weight), children > 0
+    total = np.bincount(parents, weight)
+    some = children > 0
     excess = (scatter(weight) - children * noise)[some]
     sizes = (total - ratio(np.bincount(parents, weight**2), total))[some]
     pooled = float(excess.sum() / sizes.sum())

@@ -74,7 +74,8 @@ def glm(
     if not 1 <= (power := number(power, "power")) <= 2:
         raise ModelError(NO_EXACT_CREDIBILITY if power > 2 else "power= must be from 1 to 2.")
     weighting = choose("weighting", weighting, ("ohlsson-johansson", "buhlmann-gisler"))
-    family, offset = QuasiPower(LINKS["log"], power), None
+    family = QuasiPower(LINKS["log"], power)
+    offset = None
     if isinstance(means, str):
         formula += f" + offset(log(`{means}`))"
     elif means is not None:
@@ -83,10 +84,18 @@ def glm(
         if (np.asarray(means) <= 0).any():
             raise DataError("means= must be positive.")
     portfolio = read(
-        formula, data, weights, exposure, missing, context,
-        family=family, offset=offset, allow=("fixed", "offset"),
-    )  # fmt: skip
-    design, names = portfolio.design, list(portfolio.design.spec.fixed.names)
+        formula,
+        data,
+        weights,
+        exposure,
+        missing,
+        context,
+        family=family,
+        offset=offset,
+        allow=("fixed", "offset"),
+    )
+    design = portfolio.design
+    names = list(portfolio.design.spec.fixed.names)
     if (means is not None and names != ["Intercept"]) or (rebalance and "Intercept" not in names):
         raise FormulaError("means= goes with y ~ (1 | g) alone, and rebalance= needs an intercept.")
     if power == 2 and not (portfolio.y > 0).all():
@@ -208,11 +217,13 @@ def _backfit(
 
     def sweep(flat: Floats) -> Floats:
         parts = [e[f.codes] for e, f in zip(np.split(flat, edges[:-1]), lowest, strict=True)]
-        mean, chains = base(np.prod(parts, axis=0)), []
+        mean = base(np.prod(parts, axis=0))
+        chains = []
         for k, factors in enumerate(portfolio.chains):
             mu = mean * np.prod([np.ones_like(mean), *parts[:k], *parts[k + 1 :]], axis=0)
             noise = next((within[f.label] for f in reversed(factors) if f.label in within), None)
-            y, w = ratio(portfolio.y, mu), portfolio.w * mu**exponent
+            y = ratio(portfolio.y, mu)
+            w = portfolio.w * mu**exponent
             chains.append(credibility(factors, y, w, "ohlsson", noise, between, 1.0))
             parts[k] = chains[-1].layers[-1].estimate[lowest[k].codes]
         state[:] = [_Found(chains, mean * np.prod(parts, axis=0), False)]
@@ -258,7 +269,8 @@ def _results(
     aliases: Floats | None = None,
 ) -> CredibilityResults:
     """Express each nested level relative to its parent."""
-    layers, within = {}, {}
+    layers = {}
+    within = {}
     for chain in found.chains:
         for x in chain.layers:
             estimate = ratio(x.estimate, x.prior)

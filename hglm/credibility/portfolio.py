@@ -17,7 +17,7 @@ from hglm.formula import Design, GroupSpec, build_design
 
 
 @dataclass(frozen=True)
-class Factor:
+class RatingFactor:
     """A rating factor with credibility effects.
 
     Attributes
@@ -45,10 +45,10 @@ class Portfolio:
     design: Design
     y: Floats
     w: Floats
-    chains: tuple[tuple[Factor, ...], ...]
+    chains: tuple[tuple[RatingFactor, ...], ...]
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[RatingFactor]:
         """All factors."""
         return [factor for chain in self.chains for factor in chain]
 
@@ -119,7 +119,7 @@ def read(
     if "slopes" not in allow and any(rows.values is not None for rows in design.groups):
         raise FormulaError("This model takes no slopes. Use credibility.regression for those.")
     rows = observe(design, family or make_family("gaussian"))
-    chains: list[list[tuple[GroupSpec, Factor]]] = []
+    chains: list[list[tuple[GroupSpec, RatingFactor]]] = []
     for group, own in sorted(
         zip(groups, design.groups, strict=True), key=lambda g: len(g[0].factors)
     ):
@@ -129,12 +129,12 @@ def read(
             parents = np.zeros(len(group.levels), dtype=int)
         else:
             parents = above[-1][0].levels.get_indexer(group.levels.droplevel(-1))
-        above.append((group, Factor(group.label, group.levels, own.codes, parents)))
+        above.append((group, RatingFactor(group.label, group.levels, own.codes, parents)))
     w = np.ones(len(rows.y)) if rows.weights is None else rows.weights
     return Portfolio(design, rows.y, w, tuple(tuple(f for _, f in chain) for chain in chains))
 
 
-def only_factor(portfolio: Portfolio, model: str) -> Factor:
+def only_factor(portfolio: Portfolio, model: str) -> RatingFactor:
     """Give the factor of a model that takes exactly one."""
     if len(portfolio.factors) > 1:
         raise FormulaError(

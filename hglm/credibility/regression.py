@@ -11,7 +11,7 @@ from hglm._typing import Bools, Floats
 from hglm.assembly.terms import read_covariance
 from hglm.credibility.iteration import fixed_point
 from hglm.credibility.layers import between_variance, warn_negative
-from hglm.credibility.portfolio import Factor, only_factor, read, variance
+from hglm.credibility.portfolio import RatingFactor, only_factor, read, variance
 from hglm.credibility.results import CredibilityResults, Premiums
 from hglm.errors import DataError, FormulaError, ModelError
 from hglm.families import choose
@@ -73,8 +73,10 @@ def regression(
         the structural parameters, but still gets its credibility estimate.
     """
     portfolio = read(formula, data, weights, exposure, missing, context, allow=("fixed", "slopes"))
-    design, factor = portfolio.design, only_factor(portfolio, "regression")
-    names, (group,) = list(design.spec.fixed.names), design.spec.groups
+    design = portfolio.design
+    factor = only_factor(portfolio, "regression")
+    names = list(design.spec.fixed.names)
+    (group,) = design.spec.groups
     if list(group.columns) != names or len(group.blocks) > 1:
         raise FormulaError(
             "regression needs the same columns inside and outside the bracket, as in "
@@ -122,7 +124,8 @@ def regression(
     z = spread @ precision
     deviations = np.einsum("ab,jbc,jc->ja", basis, z, lines.coefficients - mean)
 
-    back, beta = np.linalg.inv(to_reported), basis @ mean
+    back = np.linalg.inv(to_reported)
+    beta = basis @ mean
     parts = {
         "weight": np.einsum("ba,jbc,ca->ja", back, lines.information, back),
         "experience": np.where(lines.full[:, None], lines.coefficients @ basis.T, np.nan),
@@ -182,8 +185,8 @@ class _Lines:
             spread = flat.reshape(found[0].shape)
             precision = np.linalg.inv(spread + errors)
             deviations = own - _pooled(precision, own)
-            half = spread @ np.einsum("jab,jb,jc->ac", precision, deviations, deviations)
-            values, vectors = np.linalg.eigh((half + half.T) / (2 * len(own) - 2))
+            unsymmetric = spread @ np.einsum("jab,jb,jc->ac", precision, deviations, deviations)
+            values, vectors = np.linalg.eigh((unsymmetric + unsymmetric.T) / (2 * len(own) - 2))
             found[0] = (vectors * np.maximum(values, 0.0)) @ vectors.T
             return found[0].ravel()
 
@@ -196,7 +199,7 @@ class _Lines:
         return found[0], converged
 
 
-def _regress(factor: Factor, columns: Floats, y: Floats, w: Floats) -> _Lines:
+def _regress(factor: RatingFactor, columns: Floats, y: Floats, w: Floats) -> _Lines:
     information = np.array([[factor.total(w * a * b) for a in columns] for b in columns]).T
     moments = np.array([factor.total(w * a * y) for a in columns]).T
     values, vectors = np.linalg.eigh(information)

@@ -17,6 +17,7 @@ from hglm.results.prediction import gather
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A summary's table of levels should fit on one screen.
 _LEVELS_SHOWN = 30
 
 
@@ -179,7 +180,9 @@ class CredibilityResults(Result):
         )
 
     def _document(self, alpha: float, full: bool) -> Document:
-        tables, notes, drawings = self._parameter_tables(), [], dict[str, Any]()
+        tables = self._parameter_tables()
+        notes = []
+        drawings = dict[str, Any]()
         for label, table in self.tables.items():
             if len(table) > _LEVELS_SHOWN and not full:
                 heaviest = np.argsort(-table.to_numpy()[:, 0], kind="stable")[:_LEVELS_SHOWN]
@@ -220,7 +223,8 @@ class CredibilityResults(Result):
         return facts | {"Converged": "yes" if t.converged else "NO"}
 
     def _parameter_tables(self) -> dict[str, pd.DataFrame]:
-        t, tables = self._found, {}
+        t = self._found
+        tables = {}
         if len(t.beta) > 1:
             tables["Fixed part"] = self.params.to_frame("coef")
         if isinstance(t.between, pd.DataFrame):

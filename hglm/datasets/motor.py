@@ -128,7 +128,9 @@ def simulate_motor(
 
     def draw(n: int) -> dict[str, Floats | Ints]:
         codes = {name: _draw_codes(rng, size, n) for name, size in sizes.items()}
-        fuel, cover, postcode = codes["fuel"], codes["cover"], codes["postcode"]
+        fuel = codes["fuel"]
+        cover = codes["cover"]
+        postcode = codes["postcode"]
         vehicle = codes["make"], codes["model"]
         # Seven policies in ten run for the whole year.
         years = np.minimum(np.ceil(365 * (1 - rng.random(n)) / 0.3) / 365, 1)

@@ -159,8 +159,10 @@ class Family(ABC):
     def _canonical(self, eta: Floats) -> tuple[Floats, Floats, Floats, Triple]:
         """Give μ, two derivatives of it, and three of the canonical parameter, all in η."""
         eta = self.link.restrict(eta)
-        mu, (d1, d2, d3) = self.link.inverse(eta), self.link.derivatives(eta)
-        v, (v1, v2) = self.variance(mu), self.variance_derivatives(mu)
+        mu = self.link.inverse(eta)
+        d1, d2, d3 = self.link.derivatives(eta)
+        v = self.variance(mu)
+        v1, v2 = self.variance_derivatives(mu)
         second = d2 - d1**2 * v1
         third = d3 - 3 * d1 * d2 * v1 + d1**3 * (2 * v1**2 - v2)
         return mu, d1, d2, (d1 / v, second / v, third / v)

@@ -93,7 +93,8 @@ class BetaPrime(Family):
 
     def expand(self, y: Floats, eta: Floats) -> Triple:
         """Expand the kernel log x − (1 + t/a) log(1 + x), less its maximum."""
-        log_x, ratio = self._log_x(y, eta), self.tail * self.scale
+        log_x = self._log_x(y, eta)
+        ratio = self.tail * self.scale
         kernel = special.log_expit(log_x) + ratio * special.log_expit(-log_x)
         above, below = special.expit(log_x), special.expit(-log_x)
         return kernel - _highest_kernel(ratio), ratio * above - below, (1 + ratio) * above * below

@@ -13,7 +13,9 @@ from hglm.families.special import counted, factorial_excess
 class Binomial(Family):
     """Successes divided by trials."""
 
-    name, default_link, has_scale = "binomial", "logit", False
+    name = "binomial"
+    default_link = "logit"
+    has_scale = False
     support = "between 0 and 1 (a proportion; give counts as cbind(successes, failures))"
 
     @property
@@ -50,8 +52,10 @@ class Binomial(Family):
         return self.kernel(y, y)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
-        value, mixed = np.zeros_like(y), (y > 0) & (y < 1)
-        trials, share = precision[mixed], y[mixed]
+        value = np.zeros_like(y)
+        mixed = (y > 0) & (y < 1)
+        trials = precision[mixed]
+        share = y[mixed]
         value[mixed] = factorial_excess(trials) - factorial_excess(trials * share)
         value[mixed] -= factorial_excess(trials * (1 - share))
         return value, np.zeros_like(y), np.zeros_like(y)

@@ -42,7 +42,8 @@ class Link(ABC):
 
 
 class _Identity(Link):
-    name, unitless = "identity", False
+    name = "identity"
+    unitless = False
 
     def __call__(self, mu: Floats) -> Floats:
         return mu
@@ -128,7 +129,8 @@ class _CLogLog(Link):
 
 
 class _Inverse(Link):
-    name, unitless = "inverse", False
+    name = "inverse"
+    unitless = False
 
     def __call__(self, mu: Floats) -> Floats:
         return 1 / mu
@@ -143,7 +145,8 @@ class _Inverse(Link):
 
 
 class _Sqrt(Link):
-    name, unitless = "sqrt", False
+    name = "sqrt"
+    unitless = False
 
     def __call__(self, mu: Floats) -> Floats:
         return np.sqrt(mu)

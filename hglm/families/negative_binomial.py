@@ -51,17 +51,19 @@ class NegativeBinomial(Family):
         """Give minus half the deviance, from ratios, so that huge counts do not cancel."""
         alpha = self.alpha or _TINY
         positive = np.where(y > 0, y, 1.0)
-        at_mean, at_count = 1 + alpha * mu, 1 + alpha * y
-        first = log_ratio(mu * (1 + alpha * positive), positive * at_mean, mu - positive)
+        mean_factor, count_factor = 1 + alpha * mu, 1 + alpha * y
+        first = log_ratio(mu * (1 + alpha * positive), positive * mean_factor, mu - positive)
         first = np.where(y > 0, y * first, 0.0)
-        return first - log_ratio(at_mean, at_count, alpha * (mu - y)) / alpha
+        return first - log_ratio(mean_factor, count_factor, alpha * (mu - y)) / alpha
 
     def saturated(self, y: Floats) -> Floats:
         return np.zeros_like(y)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
-        value, positive = np.zeros_like(y), y > 0
-        count, size = (y * precision)[positive], precision[positive] / (self.alpha or _TINY)
+        value = np.zeros_like(y)
+        positive = y > 0
+        count = (y * precision)[positive]
+        size = precision[positive] / (self.alpha or _TINY)
         value[positive] = stirling_error(count + size) - stirling_error(size)
         value[positive] -= np.log1p(count / size) / 2 + factorial_excess(count)
         return value, np.zeros_like(y), np.zeros_like(y)

@@ -21,7 +21,9 @@ from hglm.families.special import (
 class Gaussian(Family):
     """The normal distribution."""
 
-    name, default_link, support = "gaussian", "identity", "finite"
+    name = "gaussian"
+    default_link = "identity"
+    support = "finite"
     normal = True
 
     @property
@@ -88,7 +90,8 @@ class PowerVariance(Family):
         return self._kernel(*self._parts(y, log_mu), log_mu)
 
     def saturated(self, y: Floats) -> Floats:
-        out, positive = np.zeros_like(y), y > 0
+        out = np.zeros_like(y)
+        positive = y > 0
         out[positive] = self.kernel(y[positive], y[positive])
         return out
 
@@ -123,7 +126,8 @@ class Poisson(PowerVariance):
     """A count divided by its weight."""
 
     power: float = field(default=1.0, init=False)
-    name, has_scale = "poisson", False
+    name = "poisson"
+    has_scale = False
 
     def jacobian(self, y: Floats) -> Floats:
         return np.zeros_like(y)
@@ -143,7 +147,8 @@ class Gamma(PowerVariance):
     """The gamma distribution with shape w/φ."""
 
     power: float = field(default=2.0, init=False)
-    name, support = "gamma", "positive"
+    name = "gamma"
+    support = "positive"
 
     def allows(self, y: Floats) -> Bools:
         return y > 0
@@ -167,7 +172,8 @@ class InverseGaussian(PowerVariance):
     """The inverse Gaussian distribution."""
 
     power: float = field(default=3.0, init=False)
-    name, support = "inverse_gaussian", "positive"
+    name = "inverse_gaussian"
+    support = "positive"
 
     @property
     def easier(self) -> Family:
@@ -207,7 +213,8 @@ class Tweedie(PowerVariance):
         return replace(self, power=float(x) / 10)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
-        out, positive = np.zeros((3, len(y))), y > 0
+        out = np.zeros((3, len(y)))
+        positive = y > 0
         log_y = np.log(y[positive])
         claims = precision[positive] * np.exp((2 - self.power) * log_y) / (2 - self.power)
         value, slope, bend = tweedie_series(claims, self.power)
@@ -220,9 +227,10 @@ class Tweedie(PowerVariance):
 
     def cdf(self, y: Floats, mu: Floats, precision: Floats) -> tuple[Floats, Floats]:
         claims, shape, scale = self._compound(mu, precision)
-        at, positive = np.exp(-claims), y > 0
-        at[positive] += compound_cdf(claims[positive], shape, (y / scale)[positive])
-        return at * positive, at
+        at_most = np.exp(-claims)
+        positive = y > 0
+        at_most[positive] += compound_cdf(claims[positive], shape, (y / scale)[positive])
+        return at_most * positive, at_most
 
     def _compound(self, mu: Floats, precision: Floats) -> tuple[Floats, float, Floats]:
         """Give the expected number of claims, and the shape and scale of each."""

@@ -69,7 +69,8 @@ class QuasiBinomial(Extended, Binomial):
     """Variance φ μ (1 − μ)."""
 
     name = "quasibinomial"
-    sample, cdf = Family.sample, Family.cdf
+    sample = Family.sample
+    cdf = Family.cdf
 
 
 # A tanh-sinh rule for the way from μ to y, as the share of it that is left. It copes with the
@@ -88,7 +89,8 @@ class OwnVariance(Extended):
     """A user's variance function, integrated and differentiated numerically."""
 
     function: Callable[[Floats], Floats] = _not_saved
-    name, support = "quasi", "where the variance function gives it a finite deviance"
+    name = "quasi"
+    support = "where the variance function gives it a finite deviance"
 
     def allows(self, y: Floats) -> Bools:
         with np.errstate(all="ignore"):
@@ -108,11 +110,14 @@ class OwnVariance(Extended):
 
     def variance_derivatives(self, mu: Floats) -> tuple[Floats, Floats]:
         step = 1e-4 * np.where(mu == 0, 1.0, np.abs(mu))
-        below, at, above = (self.variance(mu + k * step) for k in (-1, 0, 1))
-        return (above - below) / (2 * step * at), (above - 2 * at + below) / (step**2 * at)
+        below, centre, above = (self.variance(mu + k * step) for k in (-1, 0, 1))
+        first = (above - below) / (2 * step * centre)
+        second = (above - 2 * centre + below) / (step**2 * centre)
+        return first, second
 
     def kernel(self, y: Floats, mu: Floats) -> Floats:
-        residual, total = y - mu, np.zeros_like(mu)
+        residual = y - mu
+        total = np.zeros_like(mu)
         for left, weight in zip(_LEFT, _WEIGHTS, strict=True):
             variance = self.variance(y - left * residual)
             total += np.divide(weight * left, variance, out=np.zeros_like(mu), where=variance > 0)

@@ -9,6 +9,7 @@ from hglm._typing import Floats
 
 LOG_2PI = float(np.log(2 * np.pi))
 
+# From here five terms of Stirling's series are exact to rounding; the direct formula cancels.
 _SERIES_FROM = 15.0
 _POWERS = np.array([1, 3, 5, 7, 9])
 _SERIES = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
@@ -19,7 +20,8 @@ def stirling_error(x: Floats | float, order: int = 0) -> Floats:
     x = np.asarray(x, dtype=float)
     out = np.empty(x.shape)
     small = x < _SERIES_FROM
-    s, r = x[small], 1 / x[~small]
+    s = x[small]
+    r = 1 / x[~small]
     out[~small] = r * np.polyval((_SERIES * (-_POWERS) ** order)[::-1], r * r)
     if order == 0:
         out[small] = special.gammaln(s) - (s - 0.5) * np.log(s) + s - LOG_2PI / 2
@@ -64,7 +66,8 @@ def tweedie_series(m: Floats, power: float) -> tuple[Floats, Floats, Floats]:
         tiny = m < 0.5
         distance[tiny] = j[tiny] * (np.log(j[tiny]) - np.log(m[tiny]) - 1) + m[tiny]
         if (most := j.max(initial=0)) < len(j):
-            whole, j = np.arange(1.0, most + 1), j.astype(int) - 1
+            whole = np.arange(1.0, most + 1)
+            j = j.astype(int) - 1
             return -(1 + shape) * distance - _two_errors(whole, shape)[j]
         return -(1 + shape) * distance - _two_errors(j, shape)
 
@@ -73,9 +76,12 @@ def tweedie_series(m: Floats, power: float) -> tuple[Floats, Floats, Floats]:
     spread = np.sqrt(m * (power - 1))
     stride = np.where(spread > 8, np.floor(spread / 1.3), 1.0)
     top = log_term(peak, m)
-    total, first, second = np.ones(len(m)), np.zeros(len(m)), np.zeros(len(m))
+    total = np.ones(len(m))
+    first = np.zeros(len(m))
+    second = np.zeros(len(m))
     for direction in (1, -1):
-        live, step = np.flatnonzero(np.isfinite(top)), 0
+        live = np.flatnonzero(np.isfinite(top))
+        step = 0
         while len(live):
             step += direction
             live = live[peak[live] + step * stride[live] >= 1]
@@ -102,10 +108,13 @@ def compound_cdf(claims: Floats, shape: float, x: Floats) -> Floats:
     spread = np.sqrt(claims)
     # The terms are smooth on the scale of the narrower of the count's and the sum's spread.
     stride = np.maximum(np.floor(spread * min(1.0, shape**-0.5) / 3), 1.0)
-    j, last = np.maximum(np.floor(claims - 9 * spread), 1.0), claims + 9 * spread + 12
-    total, live = np.zeros(len(x)), np.arange(len(x))
+    j = np.maximum(np.floor(claims - 9 * spread), 1.0)
+    last = claims + 9 * spread + 12
+    total = np.zeros(len(x))
+    live = np.arange(len(x))
     while len(live):
-        k, m = j[live], claims[live]
+        k = j[live]
+        m = claims[live]
         mass = np.exp(k * np.log(m / k) + k - m - factorial_excess(k))
         total[live] += stride[live] * mass * special.gammainc(k * shape, x[live])
         j[live] += stride[live]

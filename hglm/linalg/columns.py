@@ -97,7 +97,8 @@ class Columns:
             self.dense.ravel(),
             *(np.ones(n) if b.values is None else b.values for b in self.coded),
         ]
-        column, value = np.concatenate(columns), np.concatenate(values)
+        column = np.concatenate(columns)
+        value = np.concatenate(values)
         real = np.flatnonzero((column >= 0) & (value != 0))
         return sparse.csr_array(
             (value[real], (real % max(n, 1), column[real])), shape=(n, self.width)

@@ -54,6 +54,7 @@ def log_linear_basis(parts: Parts[T], design: Callable[[T], Floats]) -> Floats |
     _, sizes, directions = np.linalg.svd(unit[1:])
     if sizes[-1] > 1e-10 or np.linalg.matrix_rank(unit, tol=1e-10) < len(norms):
         return None
-    constant, slopes = np.linalg.lstsq(unit, root[:, 0], rcond=None)[0], directions[:-1].T
+    constant = np.linalg.lstsq(unit, root[:, 0], rcond=None)[0]
+    slopes = directions[:-1].T
     basis = np.c_[constant, slopes - np.outer(constant, unit[0] @ slopes)] / norms[:, None]
     return basis / parts.reduce(lambda part: np.abs(design(part) @ basis).max(axis=0), np.maximum)

@@ -13,6 +13,7 @@ from hglm.linalg import limits
 T = TypeVar("T")
 R = TypeVar("R")
 
+# For a system that does not tell its memory: generous, so that a guess seldom refuses a fit.
 _ASSUMED_MEMORY = 64 * 2**30
 _LIMITS_LOCK = threading.Lock()
 _limits: list[int] = []

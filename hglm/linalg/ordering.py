@@ -22,6 +22,7 @@ _SMALL = 160
 _DENSE_SHARE = 0.15
 # Flops that LAPACK gets through, in a whole fit, in the time that the search takes for one edge.
 _FLOPS_PER_EDGE = 150.0
+# The fixed cost of a stage of the search, counted in edges.
 _EDGES_PER_STAGE = 5e4
 # Fill beyond this shows a graph with no good order.
 _MOST_FILL = 3e7
@@ -53,18 +54,22 @@ def eliminate(
     graph = _graph(rows, columns, size, size - n_last) if size - n_last > _SMALL else None
     most_edges = 0 if graph is None else _MOST_FILL + 2 * graph.nnz
     while graph is not None:
-        m, degree = graph.shape[0], np.diff(graph.indptr)
+        m = graph.shape[0]
+        degree = np.diff(graph.indptr)
         if len(stages) < len(first):
             candidates = np.flatnonzero(np.isin(left[:m], first[len(stages)]))
         else:
             candidates = _low_degree(degree)
         chosen: Bools = np.zeros(len(left), dtype=bool)
         sparse_kernels.choose_independent(
-            graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False),
-            candidates, chosen,
-        )  # fmt: skip
+            graph.indptr.astype(np.int64),
+            graph.indices.astype(np.int32, copy=False),
+            candidates,
+            chosen,
+        )
         picked, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-        stage, rest = graph[picked], m - len(picked)
+        stage = graph[picked]
+        rest = m - len(picked)
         stages.append((degree[picked], left.astype(np.int32)[stage.indices]))
         pivots.append(left[picked])
         left = left[kept]
@@ -96,7 +101,9 @@ def eliminate(
 def _graph(rows: Ints, columns: Ints, size: int, m: int) -> sparse.csr_array:
     """Give the first m rows of the adjacency matrix, diagonal included."""
     real = (rows >= 0) & (columns >= 0) & (rows != columns)
-    down, up, own = real & (rows < m), real & (columns < m), np.arange(m, dtype=np.int32)
+    down = real & (rows < m)
+    up = real & (columns < m)
+    own = np.arange(m, dtype=np.int32)
     heads = np.concatenate([own, rows[down], columns[up]])
     tails = np.concatenate([own, columns[down], rows[up]])
     return sparse.csr_array((np.ones(len(heads), dtype=bool), (heads, tails)), shape=(m, size))

@@ -18,9 +18,11 @@ def add_product(
     dense: Floats, codes: Ints, values: Floats, slots: Ints, lo: int, coef: Floats, out: Floats
 ) -> None:
     """Add T coef to `out`."""
-    n, d = len(out), len(dense)
+    n = len(out)
+    d = len(dense)
     for s in range(len(slots)):
-        code, part = codes[slots[s, 0], lo : lo + n], coef[slots[s, 2] :]
+        code = codes[slots[s, 0], lo : lo + n]
+        part = coef[slots[s, 2] :]
         if slots[s, 1] < 0:
             for i in range(n):
                 out[i] += part[code[i]]
@@ -29,7 +31,8 @@ def add_product(
             for i in range(n):
                 out[i] += part[code[i]] * value[i]
     for j in range(d):
-        column, c = dense[j, lo : lo + n], coef[len(coef) - d + j]
+        column = dense[j, lo : lo + n]
+        c = coef[len(coef) - d + j]
         for i in range(n):
             out[i] += c * column[i]
 
@@ -39,9 +42,11 @@ def add_transposed(
     dense: Floats, codes: Ints, values: Floats, slots: Ints, lo: int, r: Floats, out: Floats
 ) -> None:
     """Add T' r to `out`."""
-    n, d = len(r), len(dense)
+    n = len(r)
+    d = len(dense)
     for s in range(len(slots)):
-        code, part = codes[slots[s, 0], lo : lo + n], out[slots[s, 2] :]
+        code = codes[slots[s, 0], lo : lo + n]
+        part = out[slots[s, 2] :]
         if slots[s, 1] < 0:
             for i in range(n):
                 part[code[i]] += r[i]
@@ -50,7 +55,8 @@ def add_transposed(
             for i in range(n):
                 part[code[i]] += r[i] * value[i]
     for j in range(d):
-        column, total = dense[j, lo : lo + n], 0.0
+        column = dense[j, lo : lo + n]
+        total = 0.0
         for i in range(n):
             total += r[i] * column[i]
         out[len(out) - d + j] += total
@@ -64,7 +70,8 @@ def add_coded_cross(
     n = len(w)
     for p in range(len(pairs)):
         a, b = codes[pairs[p, 0], lo : lo + n], codes[pairs[p, 1], lo : lo + n]
-        stride, part = np.uint64(pairs[p, 2]), out[pairs[p, 5] :]
+        stride = np.uint64(pairs[p, 2])
+        part = out[pairs[p, 5] :]
         if pairs[p, 3] < 0:
             for i in range(n):
                 part[a[i] * stride + b[i]] += w[i]
@@ -82,7 +89,8 @@ def add_coded_forms(
     n = len(out)
     for p in range(len(pairs)):
         a, b = codes[pairs[p, 0], lo : lo + n], codes[pairs[p, 1], lo : lo + n]
-        stride, part = np.uint64(pairs[p, 2]), weights[pairs[p, 5] :]
+        stride = np.uint64(pairs[p, 2])
+        part = weights[pairs[p, 5] :]
         if pairs[p, 3] < 0:
             for i in range(n):
                 out[i] += part[a[i] * stride + b[i]]
@@ -98,25 +106,31 @@ def add_dense_cross(
 ) -> None:
     """Add T' W D, for the dense columns D, to `out`; of D' W D only the lower triangle."""
     d = len(dense)
-    weighted, by_row = np.empty(_BLOCK), np.empty((_BLOCK, d))
+    weighted = np.empty(_BLOCK)
+    by_row = np.empty((_BLOCK, d))
     for first in range(0, len(w), _BLOCK):
-        n, at = min(_BLOCK, len(w) - first), lo + first
+        n = min(_BLOCK, len(w) - first)
+        row_start = lo + first
         weight = w[first : first + n]
         for j in range(d):
-            x = dense[j, at : at + n]
+            x = dense[j, row_start : row_start + n]
             for i in range(n):
                 weighted[i] = weight[i] * x[i]
             for i in range(n):
                 by_row[i, j] = weighted[i]
             for k in range(j + 1):
-                z, total = dense[k, at : at + n], 0.0
+                z = dense[k, row_start : row_start + n]
+                total = 0.0
                 for i in range(n):
                     total += weighted[i] * z[i]
                 out[len(out) - d + j, k] += total
         for s in range(len(slots)):
-            code, part, row = codes[slots[s, 0], at : at + n], out[slots[s, 2] :], slots[s, 1]
+            code = codes[slots[s, 0], row_start : row_start + n]
+            part = out[slots[s, 2] :]
+            row = slots[s, 1]
             for i in range(n):
-                level, value = code[i], 1.0 if row < 0 else values[row, at + i]
+                level = code[i]
+                value = 1.0 if row < 0 else values[row, row_start + i]
                 for j in range(d):
                     part[level, j] += value * by_row[i, j]
 
@@ -128,19 +142,24 @@ def add_dense_forms(
     """Add each row's products with its dense entries, times `weights`, to `out`."""
     d = len(dense)
     for first in range(0, len(out), _BLOCK):
-        n, at = min(_BLOCK, len(out) - first), lo + first
+        n = min(_BLOCK, len(out) - first)
+        row_start = lo + first
         form = out[first : first + n]
         for j in range(d):
-            x = dense[j, at : at + n]
+            x = dense[j, row_start : row_start + n]
             for k in range(j + 1):
-                z, c = dense[k, at : at + n], weights[len(weights) - d + j, k]
+                z = dense[k, row_start : row_start + n]
+                c = weights[len(weights) - d + j, k]
                 for i in range(n):
                     form[i] += c * x[i] * z[i]
-        block = dense[:, at : at + n]
+        block = dense[:, row_start : row_start + n]
         for s in range(len(slots)):
-            code, part, row = codes[slots[s, 0], at : at + n], weights[slots[s, 2] :], slots[s, 1]
+            code = codes[slots[s, 0], row_start : row_start + n]
+            part = weights[slots[s, 2] :]
+            row = slots[s, 1]
             for i in range(n):
-                level, total = code[i], 0.0
+                level = code[i]
+                total = 0.0
                 for j in range(d):
                     total += part[level, j] * block[j, i]
-                form[i] += total if row < 0 else total * values[row, at + i]
+                form[i] += total if row < 0 else total * values[row, row_start + i]

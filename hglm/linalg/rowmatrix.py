@@ -9,6 +9,7 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.linalg import row_kernels, row_numpy
 
+# Up to this many rows, NumPy's loops cost less than loading the compiled ones.
 _FEW_ROWS = 5_000
 
 
@@ -116,15 +117,21 @@ def assemble(slots: Sequence[Slot], dense: Floats, width: int) -> tuple[RowMatri
         The pair of columns of each entry of a cross-product; the row is -1 for an unused entry.
     """
     d, n = dense.shape
-    codes, values = _Stack(n, np.uint32), _Stack(n, np.float64)
+    codes = _Stack(n, np.uint32)
+    values = _Stack(n, np.float64)
     table = [(codes.row(s.codes), values.row(s.values), s.start) for s in slots]
     ones = np.ones(n) if values.vectors else None
     each_row = None
-    pairs, rows, columns, base = [], [], [], 0
+    pairs = []
+    rows = []
+    columns = []
+    base = 0
     for i, second in enumerate(slots):
         for first in slots[: i + 1]:
             small, large = sorted((first, second), key=lambda slot: slot.size)
-            a, b, stride = small.codes, large.codes, 0
+            a = small.codes
+            b = large.codes
+            stride = 0
             if (parents := _parents(large, small)) is not None:
                 left, right = parents, np.arange(large.size)
             elif small.size * large.size <= max(n, 1024):
@@ -174,7 +181,8 @@ class _Stack:
     """Collects vectors as the rows of an array, each object once."""
 
     def __init__(self, n: int, dtype: type) -> None:
-        self.n, self.dtype = n, dtype
+        self.n = n
+        self.dtype = dtype
         self.vectors: list[Floats] = []
 
     def row(self, vector: Floats | None) -> int:

@@ -71,7 +71,8 @@ def eliminate(
     """Subtract columns `lo` to `hi` from the later ones that are `mine`; False on a bad pivot."""
     n_sparse = np.uint64(len(indptr) - 1)
     for j in range(lo, hi):
-        rows, column = indices[indptr[j] : indptr[j + 1]], values[indptr[j] : indptr[j + 1]]
+        rows = indices[indptr[j] : indptr[j + 1]]
+        column = values[indptr[j] : indptr[j + 1]]
         if not column[0] > 0.0:
             return False
         reciprocal = 1.0 / column[0]
@@ -94,9 +95,15 @@ def eliminate(
 
 @kernel
 def invert(
-    indptr: Ints, indices: Ints, factor: Floats, values: Floats, tail: Floats, lo: int, hi: int,
+    indptr: Ints,
+    indices: Ints,
+    factor: Floats,
+    values: Floats,
+    tail: Floats,
+    lo: int,
+    hi: int,
     size: int,
-) -> None:  # fmt: skip
+) -> None:
     """Extend the inverse of the leading `size` rows back over columns `hi` to `lo`.
 
     These are Takahashi's equations, which need no entry outside the pattern. `values` must be
@@ -107,8 +114,11 @@ def invert(
         start, stop = indptr[j], indptr[j + 1]
         while indices[stop - 1] >= size:
             stop -= 1
-        rows, column, out = indices[start:stop], factor[start:stop], values[start:stop]
-        reciprocal, diagonal = 1.0 / column[0], 1.0
+        rows = indices[start:stop]
+        column = factor[start:stop]
+        out = values[start:stop]
+        reciprocal = 1.0 / column[0]
+        diagonal = 1.0
         for a in range(1, len(rows)):
             multiplier = column[a]
             if rows[a] >= n_sparse:

@@ -20,6 +20,7 @@ import pandas as pd
 
 from hglm.errors import HGLMError
 
+# Arrays start on a cache line, so that they are aligned for any dtype when read in place.
 _ALIGNMENT = 64
 
 
@@ -64,7 +65,8 @@ def visit(
 
     A task may run twice, so a partition may be at either end already.
     """
-    total, last = None, stages[-1].name if stages else stored
+    total = None
+    last = stages[-1].name if stages else stored
     files = {k: (_path(folder, k, last), _path(folder, k, stored)) for k in share}
     if lacking := tuple(k for k, paths in files.items() if not any(x.exists() for x in paths)):
         return Outcome(_address(), lacking=lacking)
@@ -98,7 +100,8 @@ def _advance(part: Any, folder: str, k: int, stages: Sequence[Stage]) -> None:
 def _store(value: Any, path: Path) -> None:
     """Write the arrays of a value as they are in memory, and then a pickle of the rest."""
     buffers: list[pickle.PickleBuffer] = []
-    rest, spans = cloudpickle.dumps(value, 5, buffers.append), []
+    rest = cloudpickle.dumps(value, 5, buffers.append)
+    spans = []
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (draft := path.with_name(uuid.uuid4().hex)).open("wb") as file:
         for buffer in buffers:

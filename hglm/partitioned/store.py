@@ -23,6 +23,7 @@ from hglm.linalg.parts import Parts
 from hglm.partitioned import disk
 from hglm.partitioned.disk import Outcome, Stage
 
+# A pass is repeated when stored partitions are lost, but not for ever on a failing cluster.
 _MOST_ATTEMPTS = 5
 # The effects travel with each task. Scattered instead, they would be lost with a worker.
 _QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
@@ -78,7 +79,8 @@ class _Store:
         if self._stored is None or self._stored not in stages:
             self._build(range(len(self._sources)), stages)
             self._stored = stages[-1]
-        stored, later = self._stored.name, stages[stages.index(self._stored) + 1 :]
+        stored = self._stored.name
+        later = stages[stages.index(self._stored) + 1 :]
         for _ in range(_MOST_ATTEMPTS):
             shares = self._shares()
             tasks = [
@@ -108,7 +110,8 @@ class _Store:
 
     def _shares(self) -> list[list[int]]:
         """Divide each worker's partitions among its threads."""
-        client, by_home = _client(), dict[str | None, list[int]]()
+        client = _client()
+        by_home = dict[str | None, list[int]]()
         threads = client.nthreads() if client else {}
         for k, home in sorted(self._homes.items()):
             by_home.setdefault(home, []).append(k)

@@ -17,6 +17,7 @@ from hglm.errors import ModelError, require
 from hglm.report.document import Document
 from hglm.report.markup import to_html, to_markdown, to_tex
 
+# Excel's 2²⁰ rows on a sheet, less the header.
 _SHEET_ROWS = 1_048_575
 # Excel reads _x0041_ as "A", unless the first underscore is itself written in that way.
 _EXCEL_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")
@@ -95,14 +96,17 @@ def to_xlsx(document: Document) -> bytes:
             value = _EXCEL_ESCAPE.sub("_x005F_", value)
         out = openpyxl.cell.WriteOnlyCell(sheet, value)
         if isinstance(value, str):
-            out.data_type, out.number_format = "s", "@"  # Text, whatever it starts with.
+            # Text, whatever it starts with.
+            out.data_type = "s"
+            out.number_format = "@"
         elif isinstance(value, float):
             size = abs(value)
             out.number_format = (
                 "0.000E+00" if 0 < size < 1e-3 else "#,##0.0000" if size < 1e3 else "#,##0.00"
             )
         if head:
-            out.font, out.fill = bold, shade
+            out.font = bold
+            out.fill = shade
         return out
 
     for name, grid in document.grids().items():
@@ -136,9 +140,13 @@ def _finite(value: Any) -> Any:
 
 
 WRITERS: dict[str, Callable[[Document], str | bytes]] = {
-    ".html": to_html, ".xlsx": to_xlsx, ".csv": to_csv, ".json": to_json, ".md": to_markdown,
+    ".html": to_html,
+    ".xlsx": to_xlsx,
+    ".csv": to_csv,
+    ".json": to_json,
+    ".md": to_markdown,
     ".tex": to_tex,
-}  # fmt: skip
+}
 
 
 def writer_for(path: Any) -> Callable[[Document], str | bytes]:

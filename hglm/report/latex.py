@@ -3,10 +3,16 @@
 import unicodedata
 
 _SIGNS = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
     "*": "{*}",
-}  # fmt: skip
+}
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -15,10 +21,26 @@ _GREEK_CAPITALS = (
     "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P Sigma Sigma T Upsilon Phi X Psi Omega"
 )
 _MATHEMATICS = {
-    "≥": r"\geq", "≤": r"\leq", "≠": r"\neq", "≈": r"\approx", "∞": r"\infty", "−": "-",
-    "±": r"\pm", "×": r"\times", "÷": r"\div", "→": r"\rightarrow", "←": r"\leftarrow",
-    "√": r"\surd", "∑": r"\Sigma", "∈": r"\in", "·": r"\cdot", "µ": r"\mu", "°": r"^\circ",
-    "′": "'", "∆": r"\Delta", "ϕ": r"\phi",
+    "≥": r"\geq",
+    "≤": r"\leq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "∞": r"\infty",
+    "−": "-",
+    "±": r"\pm",
+    "×": r"\times",
+    "÷": r"\div",
+    "→": r"\rightarrow",
+    "←": r"\leftarrow",
+    "√": r"\surd",
+    "∑": r"\Sigma",
+    "∈": r"\in",
+    "·": r"\cdot",
+    "µ": r"\mu",
+    "°": r"^\circ",
+    "′": "'",
+    "∆": r"\Delta",
+    "ϕ": r"\phi",
     **{sign: f"^{k}" for k, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     **{sign: f"_{k}" for k, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     **{
@@ -26,12 +48,24 @@ _MATHEMATICS = {
         for first, names in (("α", _GREEK), ("Α", _GREEK_CAPITALS))
         for k, name in enumerate(names.split())
     },
-}  # fmt: skip
+}
 _ACCENTS = {
-    "\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0304": "=", "\u0306": "u",
-    "\u0307": ".", "\u0308": '"', "\u030a": "r", "\u030b": "H", "\u030c": "v", "\u0323": "d",
-    "\u0326": "c", "\u0327": "c", "\u0328": "c",
-}  # fmt: skip
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0304": "=",
+    "\u0306": "u",
+    "\u0307": ".",
+    "\u0308": '"',
+    "\u030a": "r",
+    "\u030b": "H",
+    "\u030c": "v",
+    "\u0323": "d",
+    "\u0326": "c",
+    "\u0327": "c",
+    "\u0328": "c",
+}
 # What LaTeX reads from UTF-8 in its default font encoding, and in T1.
 _READ = frozenset(
     "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿŒœŁłı¡¿–—‘’“”…€£¥§©®‰½¼¾"

@@ -40,7 +40,8 @@ def html_table(grid: Grid, caption: str = "") -> str:
 
 def to_html(document: Document) -> str:
     """Write one page that needs no other file."""
-    title, (_, *tables) = html.escape(document.title), document.grids().items()
+    title = html.escape(document.title)
+    _, *tables = document.grids().items()
     parts = [
         f"<h1>{title}</h1>",
         *(f"<p><strong>{html.escape(x)}</strong></p>" for x in document.notes),

@@ -14,8 +14,10 @@ from hglm.report.document import label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# From this many points a scatter is a blot; up to this many levels have room for their names.
-_CROWD, _NAMED = 10_000, 40
+# More points than this hide each other, so they are drawn as a density.
+_MOST_SCATTER_POINTS = 10_000
+# The names of more levels than this overlap on the axis.
+_MOST_NAMED_LEVELS = 40
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -31,7 +33,8 @@ def axes(ax: "Axes | None") -> "Axes":
 def scatter(ax: "Axes", x: Any, y: Any, **style: Any) -> None:
     """Draw points, smaller and fainter as they grow many."""
     n = max(len(x), 1)
-    size, alpha = np.clip(3000 / n, 3, 22), np.clip(30 / np.sqrt(n), 0.12, 0.85)
+    size = np.clip(3000 / n, 3, 22)
+    alpha = np.clip(30 / np.sqrt(n), 0.12, 0.85)
     ax.scatter(x, y, s=size, alpha=alpha, linewidths=0, rasterized=n > 2000, **style)
 
 
@@ -43,7 +46,7 @@ def text(value: Any) -> str:
 
 def cloud(ax: "Axes", x: Floats, y: Floats) -> None:
     """Draw residuals, as a density where they are many, with their running mean."""
-    if len(x) > _CROWD:
+    if len(x) > _MOST_SCATTER_POINTS:
         ax.hexbin(x, y, gridsize=60, bins="log", mincnt=1, cmap="Blues", linewidths=0.1)
     else:
         scatter(ax, x, y)
@@ -91,14 +94,16 @@ def effects(
     ax: "Axes | None", table: pd.DataFrame, name: str, neutral: float, ordered: bool
 ) -> "Axes":
     """Draw a table's ``value`` between its ``lower`` and ``upper``, sorted unless `ordered`."""
-    ax, table = axes(ax), table if ordered else table.sort_values("value")
-    x, value = np.arange(len(table)), table["value"].to_numpy()
+    ax = axes(ax)
+    table = table if ordered else table.sort_values("value")
+    x = np.arange(len(table))
+    value = table["value"].to_numpy()
     low, high = (table.get(end, table["value"]).to_numpy() for end in ("lower", "upper"))
     numeric = ordered and pd.api.types.is_numeric_dtype(table.index)
     if numeric:
         ax.fill_between(table.index, low, high, alpha=0.25, linewidth=0)
         ax.plot(table.index, value)
-    elif len(table) <= _NAMED:
+    elif len(table) <= _MOST_NAMED_LEVELS:
         ax.vlines(x, low, high, alpha=0.6)
         ax.plot(x, value, "o")
         _name_ticks(ax, table.index)
@@ -109,7 +114,9 @@ def effects(
         )
         ax.plot(x, value, color="C3")
     ax.axhline(neutral, color="0.4", linewidth=0.8)
-    order = "" if ordered or len(table) <= _NAMED else f": {len(table):,} levels, by rank"
+    order = (
+        "" if ordered or len(table) <= _MOST_NAMED_LEVELS else f": {len(table):,} levels, by rank"
+    )
     ax.set(xlabel=text(":".join(map(str, table.index.names))) + order, ylabel=name)
     return ax
 
@@ -128,7 +135,8 @@ def credibility(ax: "Axes | None", weight: Floats, z: Floats, term: str) -> "Axe
 
 def actual_expected(ax: "Axes | None", sums: pd.DataFrame, xlabel: str) -> "Axes":
     """Draw the ``actual`` and ``expected`` sums per unit of ``volume``, over its bars."""
-    ax, x = axes(ax), np.arange(len(sums))
+    ax = axes(ax)
+    x = np.arange(len(sums))
     share = sums["volume"] / sums["volume"].max() / 5
     ax.bar(x, share, color="0.88", transform=ax.get_xaxis_transform(), label="Volume")
     for name, style in (("actual", "o"), ("expected", "-_")):

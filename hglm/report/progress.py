@@ -15,7 +15,8 @@ _PATIENCE = 2.0
 @contextmanager
 def progress(verbose: bool | None, first: str, criterion: str = "") -> Iterator[Report | None]:
     """Give the solver's callback: a line for each iteration, one live line, or nothing."""
-    began, stream = time.perf_counter(), sys.stderr
+    began = time.perf_counter()
+    stream = sys.stderr
 
     def describe(iteration: int, value: float, decrement: float) -> str:
         distance = max(decrement, 0.0) ** 0.5
@@ -28,7 +29,8 @@ def progress(verbose: bool | None, first: str, criterion: str = "") -> Iterator[
         print(clocked(first), file=stream, flush=True)
         yield lambda *state: print(clocked(describe(*state)), file=stream, flush=True)
     elif verbose is None and stream is not None and stream.isatty():
-        status, done = [first], threading.Event()
+        status = [first]
+        done = threading.Event()
 
         def draw() -> None:
             if done.wait(_PATIENCE):
@@ -51,7 +53,9 @@ def progress(verbose: bool | None, first: str, criterion: str = "") -> Iterator[
 
 def counting(total: int, title: str, verbose: bool | None) -> Iterator[int]:
     """Count from zero, behind a progress bar if that is asked for or this is a terminal."""
-    stream, began, drawn = sys.stderr, time.perf_counter(), -1
+    stream = sys.stderr
+    began = time.perf_counter()
+    drawn = -1
     shown = verbose or (verbose is None and stream is not None and stream.isatty())
     for done in range(total + 1):
         if shown and (percent := 100 * done // total) != drawn:

@@ -61,9 +61,9 @@ class _Summary(Summary):
         super().__init__()
         self._document = document
         pairs = [(f"{name}:", value) for name, value in document.facts.items()]
-        half = (len(pairs) + 1) // 2
+        n_left = (len(pairs) + 1) // 2
         lines = [
-            [*a, "", *b] for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))
+            [*a, "", *b] for a, b in zip_longest(pairs[:n_left], pairs[n_left:], fillvalue=("", ""))
         ]
         grids = {document.title: Grid([], lines, 1), **dict(list(document.grids().items())[1:])}
         self.tables += [_Table(title, grid) for title, grid in grids.items()]

@@ -16,6 +16,7 @@ import numpy as np
 #: What the names in a model's expressions stand for.
 Scope = Mapping[str, Any]
 
+# Long enough for a formula of many terms, and short enough to parse quickly.
 _MOST_CHARACTERS = 25_000
 # An empty array has no values to pay for its other axes.
 _MOST_EMPTY = 10_000

@@ -8,6 +8,7 @@ from typing import Any
 from hglm.errors import FileError, ModelError
 from hglm.saving.schema import VERSION
 
+# A file is parsed whole, which takes several times its size in memory.
 MOST_BYTES = 2**30
 
 

@@ -16,6 +16,7 @@ from hglm.solver.hessian import Hessian
 # Averaging a probability over effects takes a grid that grows with their spread.
 _MOST_VARIANCE_OF_ODDS = 1e8
 _PROPORTION_LINKS = ("logit", "probit", "cloglog")
+# How far rounding may take a credibility factor outside 0 to 1.
 _ROUNDING = 1e-6
 #: The further facts that the posteriors of some families of exact credibility need.
 _EXACT_FACTS = {"negative_binomial": ["Alpha"], "tweedie": ["Power"]}

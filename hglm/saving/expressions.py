@@ -15,7 +15,9 @@ from hglm.saving.extents import LABEL_CHARACTERS, OBJECT_BITS, Extent, Shape, Un
 #: Stands in a scope for a function of the user's, which is trusted.
 OWN = object()
 
+# Rounding computes 10 to this power. No float has a decimal exponent so large.
 _MOST_DIGITS = 400
+# The largest float, as a whole number, has this many bits.
 _FLOAT_BITS = 1_024
 _CONTRASTS = {"Diff", "Helmert", "Poly", "Sum", "Treatment"}
 _SUMMARIES = {"max", "mean", "min", "std"}

@@ -19,8 +19,11 @@ OBJECT_BITS = 64
 #: The text of a label or of a number counts as this long.
 LABEL_CHARACTERS = 30
 
+# Four times the bits of the largest float, and still quick to multiply.
 _MOST_BITS = 4_096
+# Computed text may be repeated on every row, so this bounds the memory for a row.
 _MOST_CHARACTERS = 5_000
+# Enough to list the levels of a large factor, in some megabytes.
 _MOST_ITEMS = 1_000_000
 _FOLDED: dict[type, Any] = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 

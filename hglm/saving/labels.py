@@ -16,7 +16,9 @@ import pandas as pd
 
 from hglm.saving.codec import Array, Invalid, List, Number, Scope, Text, Type, expect, members, need
 
+# Enough for a label that is a UUID or a SHA-512 hash as a whole number.
 _MOST_BITS = 512
+# Beyond any float's. A decimal with a huge exponent is slow to turn into a whole number.
 _MOST_EXPONENT = 400
 # pandas would also read "now", and a zone from any path after "dateutil/".
 _TIME = re.compile(r"NaT|-?\d{1,6}-\d\d-\d\d[ T][\d:.+-]{8,40}")

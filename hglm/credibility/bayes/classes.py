@@ -46,7 +46,8 @@ def merge_classes(
     DataFrame
         One row for each class that occurs, with the same column names.
     """
-    by, volume = [by] if isinstance(by, str) else list(by), exposure or weights or "weight"
+    by = [by] if isinstance(by, str) else list(by)
+    volume = exposure or weights or "weight"
     if (weights and exposure) or len({*by, response, volume}) < len(by) + 2 or not by:
         raise ModelError(
             "Name some factors, a response, and either weights or exposure, all distinct."
@@ -54,7 +55,8 @@ def merge_classes(
     formula = f"`{response}` ~ (1 | {':'.join(f'`{name}`' for name in by)})"
     design = build_design(formula, data, weights=weights, exposure=exposure, missing=missing)
     assert design.response is not None
-    codes, classes = design.groups[0].codes, design.spec.groups[0].levels.to_frame(index=False)
+    codes = design.groups[0].codes
+    classes = design.spec.groups[0].levels.to_frame(index=False)
     sizes = np.bincount(codes, design.exposure if exposure else design.weights)
     totals = np.bincount(
         codes, design.response * (1.0 if design.weights is None else design.weights)
@@ -131,16 +133,19 @@ def linear_feasibility(
     low, high = np.sort(ends, axis=0) - offset
     # Keep as far inside the bounds as possible, by a share of each one's width.
     width = np.where(np.isfinite(high - low), high - low, 1.0)[:, None]
-    matrix, limits = np.block([[x, width], [-x, width]]), np.append(high, -low)
+    matrix = np.block([[x, width], [-x, width]])
+    limits = np.append(high, -low)
     if np.isneginf(limits).any():
         return Feasibility(False)
-    finite, bounds = np.isfinite(limits), [*[(None, None)] * x.shape[1], (0, 0.5)]
+    finite = np.isfinite(limits)
+    bounds = [*[(None, None)] * x.shape[1], (0, 0.5)]
     found = linprog(-np.eye(x.shape[1] + 1)[-1], matrix[finite], limits[finite], bounds=bounds)
     if found.status == 2:
         return Feasibility(False)
     if not found.success:
         raise DataError(f"The linear program could not be solved: {found.message}")
-    gap, premium = design.response - prior, function.inverse(x @ found.x[:-1] + offset)
+    gap = design.response - prior
+    premium = function.inverse(x @ found.x[:-1] + offset)
     z = np.divide(premium - prior, gap, out=np.zeros_like(gap), where=gap != 0).clip(0, 1)
     return Feasibility(
         True, pd.Series(found.x[:-1], list(design.spec.fixed.names)), pd.Series(z, design.index)

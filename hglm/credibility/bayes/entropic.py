@@ -31,6 +31,7 @@ from hglm.formula import build_design
 from hglm.linalg.machine import blas_threads
 from hglm.solver import Data, Options, Problem, Solution, solve
 
+# A result keeps enough draws for its intervals, and few enough to save.
 _KEPT_DRAWS = 10_000
 
 
@@ -90,7 +91,8 @@ def entropic(
         missing=missing,
         context=context,
     )
-    names, rows = list(design.spec.fixed.names), observe(design, response)
+    names = list(design.spec.fixed.names)
+    rows = observe(design, response)
     if design.groups or not names:
         raise FormulaError("entropic takes a GLM's formula: fixed effects, and no random term.")
     if rows.y.any():  # With a prior, even a portfolio with no claims has a premium.
@@ -179,7 +181,8 @@ def _sample(
     draws: int | None,
     rng: np.random.Generator,
 ) -> samplers.Sample:
-    prior, size = posterior.priors, len(posterior.priors.low)
+    prior = posterior.priors
+    size = len(posterior.priors.low)
     x = np.append(plain.beta, plain.scale)
     covariance = np.diag(np.full(len(names) + 1, 2 * plain.scale**2 / n))
     covariance[:-1, :-1] = plain.covariance
@@ -229,7 +232,8 @@ def _error(batches: Floats) -> Floats:
 
 def _influence(posterior: Posterior, best: Solution) -> Floats:
     """Give the derivative of the GLM's coefficients in the cells' responses."""
-    family, eta = posterior.family, posterior.design @ best.beta + posterior.offset
+    family = posterior.family
+    eta = posterior.design @ best.beta + posterior.offset
     slope = family.link.derivatives(eta)[0] / family.variance(family.link.inverse(eta))
     return best.covariance @ posterior.design.T * (posterior.weights * slope / best.scale)
 

@@ -11,6 +11,7 @@ from hglm.assembly.response import Observations
 from hglm.credibility.bayes.priors import Priors
 from hglm.families import Family
 
+# An array of this many floats, 512 KiB, stays in the cache.
 _CELLS_AT_ONCE = 2**16
 
 
@@ -29,11 +30,16 @@ class Posterior:
     def __init__(
         self, design: Floats, rows: Observations, family: Family, priors: Priors, scale: float
     ) -> None:
-        self.family, self.priors, self.scale, self.p = family, priors, scale, design.shape[1]
+        self.family = family
+        self.priors = priors
+        self.scale = scale
+        self.p = design.shape[1]
         w = np.ones(len(rows.y)) if rows.weights is None else rows.weights
         offset = np.zeros(len(w)) if rows.offset is None else rows.offset
         cells, cell = np.unique(np.c_[design, offset], axis=0, return_inverse=True)
-        self.design, self.offset, self.cell = cells[:, :-1], cells[:, -1], cell.ravel()
+        self.design = cells[:, :-1]
+        self.offset = cells[:, -1]
+        self.cell = cell.ravel()
         self.weights = np.bincount(self.cell, w)
         self.y = np.bincount(self.cell, w * rows.y) / self.weights
         self.free_scale = len(priors.low) > self.p
@@ -117,8 +123,8 @@ class Posterior:
 
         def single(z: Floats) -> tuple[Floats, Floats]:
             step = 1e-4 * np.linalg.norm(root, axis=1)
-            below, at, above = self.single_priors(z + np.outer([-1, 0, 1], step)).T
-            return at, (above - below) / (2 * step[list(self.priors.single)])
+            below, value, above = self.single_priors(z + np.outer([-1, 0, 1], step)).T
+            return value, (above - below) / (2 * step[list(self.priors.single)])
 
         def minus(u: Floats) -> tuple[float, Floats]:
             value, gradient = self.with_gradient(z + root @ u, single)

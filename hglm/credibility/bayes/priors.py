@@ -11,7 +11,9 @@ from hglm._typing import Floats
 from hglm.errors import ModelError
 from hglm.families import choose
 
-COEFFICIENT_BOUND, SCALE_BOUND = 20.0, 1000.0
+# The default priors are uniform up to these bounds: proper, yet vague on the scale of a log link.
+COEFFICIENT_BOUND = 20.0
+SCALE_BOUND = 1000.0
 
 
 def prior_from_fit(fit: Any, inflation: float = 1.0) -> dict[tuple[str, ...], Any]:
@@ -55,8 +57,10 @@ class Priors:
         self.low = np.full(size, -COEFFICIENT_BOUND)
         self.high = np.full(size, COEFFICIENT_BOUND)
         if with_scale:
-            self.low[-1], self.high[-1] = 0.0, SCALE_BOUND
-        self.mean, self.precision = np.zeros(size), np.zeros((size, size))
+            self.low[-1] = 0.0
+            self.high[-1] = SCALE_BOUND
+        self.mean = np.zeros(size)
+        self.precision = np.zeros((size, size))
         self.single: dict[int, Any] = {}
         self.defaulted = np.ones(size, dtype=bool)
         given = (
@@ -87,7 +91,9 @@ class Priors:
         elif "multivariate_normal" in type(prior).__name__ and np.shape(prior.mean) == (
             len(places),
         ):
-            self.low[places], self.high[places], self.mean[places] = -np.inf, np.inf, prior.mean
+            self.low[places] = -np.inf
+            self.high[places] = np.inf
+            self.mean[places] = prior.mean
             self.precision[np.ix_(places, places)] = np.linalg.inv(prior.cov)
         else:
             raise ModelError(
@@ -98,7 +104,8 @@ class Priors:
 
     def constrain(self, z: Floats) -> tuple[Floats, Floats]:
         """Give x, and its derivative in z."""
-        bounded, share = self._below | self._above, special.expit(z)
+        bounded = self._below | self._above
+        share = special.expit(z)
         with np.errstate(over="ignore"):
             value = np.where(self._both, share, np.exp(z)) * self._width
         slope = np.where(self._both, value * special.expit(-z), value)
@@ -113,9 +120,9 @@ class Priors:
 
     def standard(self, z: Floats, x: Floats, slope: Floats) -> tuple[Floats, Floats]:
         """Give the log Jacobian plus the joint normal's log density, and their gradient in z."""
-        pull = (x - self.mean) @ self.precision
+        penalty_gradient = (x - self.mean) @ self.precision
         with np.errstate(divide="ignore"):
-            value = (np.log(np.abs(slope)) - pull * (x - self.mean) / 2).sum(axis=-1)
+            value = (np.log(np.abs(slope)) - penalty_gradient * (x - self.mean) / 2).sum(axis=-1)
         return value, np.where(
             self._both, -np.tanh(z / 2), self._below | self._above
-        ) - pull * slope
+        ) - penalty_gradient * slope

@@ -163,7 +163,8 @@ class EntropicResults(Result):
         """
         from hglm.report.plots import axes, scatter
 
-        ax, table = axes(ax), self.premiums().sort_values("premium")
+        ax = axes(ax)
+        table = self.premiums().sort_values("premium")
         rank = np.arange(1, len(table) + 1)
         ax.fill_between(
             rank, table["lower"], table["upper"], alpha=0.15, label="95% credible interval"
@@ -182,7 +183,8 @@ class EntropicResults(Result):
 
     def _document(self, alpha: float, full: bool) -> Document:
         critical_value(alpha)
-        found, draws = self._found, self._found.draws.iloc[:, : len(self._found.beta)]
+        found = self._found
+        draws = self._found.draws.iloc[:, : len(self._found.beta)]
         table = {"coef": self.params, "MC error": self.mc_errors, "plain GLM": found.plain}
         table |= {"post. sd": draws.std(), f"[{alpha / 2:g}": draws.quantile(alpha / 2)}
         table[f"{1 - alpha / 2:g}]"] = draws.quantile(1 - alpha / 2)
@@ -198,9 +200,11 @@ class EntropicResults(Result):
             "Converged": "yes" if self.converged else "NO",
         }
         notes = [f"The sample is NOT reliable: {found.fault}."] if found.fault else []
-        tables, drawings = {"Coefficients": pd.DataFrame(table)}, dict[str, Any]()
+        tables = {"Coefficients": pd.DataFrame(table)}
+        drawings = dict[str, Any]()
         if full:
-            facts, tables = {"Formula": self.formula} | facts, tables | self._tariff_tables()
+            facts = {"Formula": self.formula} | facts
+            tables = tables | self._tariff_tables()
         if full and self._design:
             tables["Premiums"] = self.premiums(alpha)
             drawings["Plot of the premiums"] = lambda figure: self.plot(figure.subplots())

@@ -15,9 +15,16 @@ from hglm.errors import require
 
 # Monte Carlo errors come from the scatter between this many runs of draws.
 BATCHES = 40
+# Above this Pareto shape of the weights' tail, importance sampling converges too slowly to trust.
 LARGEST_K = 0.7
+# Effective draws that put a mean's Monte Carlo error at 5% of the posterior standard deviation.
 _LEAST_EFFECTIVE = 400
-_DEGREES, _PILOT, _CHAINS = 10, 4_000, 4
+# The proposal's tails must be heavier than those of a nearly normal posterior.
+_PROPOSAL_DF = 10
+# Enough to estimate the proposal's mean and covariance for some dozens of coefficients.
+_PILOT_DRAWS = 4_000
+# R-hat needs several chains to compare.
+_CHAINS = 4
 
 
 @dataclass(frozen=True)
@@ -47,19 +54,20 @@ def importance(
     """Weigh draws from a multivariate t at the mode, after a pilot run has adjusted it."""
 
     def draw(count: int) -> tuple[Floats, Floats]:
-        half = rng.standard_normal((count // 2, len(centre)))
-        half *= np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (len(half), 1)))
+        unmirrored = rng.standard_normal((count // 2, len(centre)))
+        unmirrored *= np.sqrt(_PROPOSAL_DF / rng.chisquare(_PROPOSAL_DF, (len(unmirrored), 1)))
         # Mirrored pairs cancel most of the error in a mean.
-        u = np.stack([half, -half], axis=1).reshape(-1, len(centre))
-        proposal = -(_DEGREES + len(centre)) / 2 * np.log1p((u * u).sum(axis=1) / _DEGREES)
+        u = np.stack([unmirrored, -unmirrored], axis=1).reshape(-1, len(centre))
+        proposal = -(_PROPOSAL_DF + len(centre)) / 2 * np.log1p((u * u).sum(axis=1) / _PROPOSAL_DF)
         return u, np.nan_to_num(special.softmax(posterior.logpdf(centre + u @ root.T) - proposal))
 
-    u, weights = draw(_PILOT)
+    u, weights = draw(_PILOT_DRAWS)
     if 0 < weights @ weights < 1 / (30 * len(centre)):
         centre = centre + root @ (weights @ u)
         root = root @ np.linalg.cholesky(np.atleast_2d(np.cov(u.T, aweights=weights)))
     u, weights = draw(count)
-    effective, k = 1 / (float(weights @ weights) or np.inf), pareto_k(weights)
+    effective = 1 / (float(weights @ weights) or np.inf)
+    k = pareto_k(weights)
     poor = k > LARGEST_K or effective < _LEAST_EFFECTIVE
     fault = f"importance sampling has Pareto k = {k:.2f} and {effective:,.0f} effective draws"
     return Sample("importance", centre + u @ root.T, weights, effective, k, fault * poor)

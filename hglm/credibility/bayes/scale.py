@@ -6,6 +6,7 @@ import scipy
 from hglm._typing import Floats
 from hglm.families import Family
 
+# Responses to simulate for a Tweedie expectation, whose error falls as the root of this.
 _SIMULATED = 200_000
 
 
@@ -28,12 +29,14 @@ def entropic_scale(
     """
     if family.name == "tweedie":
         picks = np.resize(rng.permutation(len(scales)), max(_SIMULATED // len(w), 10))
-        weights, premium = np.tile(w, len(picks)), np.tile(premium, len(picks))
+        weights = np.tile(w, len(picks))
+        premium = np.tile(premium, len(picks))
         y = family.sample(rng, means[picks].ravel(), (w / scales[picks, None]).ravel())
         half_deviance = (weights * family.deviance(y, premium)).sum() / 2
     else:
         # The normaliser is free of y, and its slope in φ gives a row's own expected deviance.
-        y, weights = premium, w
+        y = premium
+        weights = w
         apart = np.mean([w @ family.deviance(mean, premium) for mean in means]) / 2
         half_deviance = apart - np.mean([s * family.normaliser(y, w / s)[1].sum() for s in scales])
 
