@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,10 +56,31 @@ def run(package: str, workload: Workload, path: Path, limit: float) -> dict[str,
     return min(runs, key=lambda r: r["seconds"]) | {"memory": runs[0]["memory"]}
 
 
-def speedup(results: dict[str, dict[str, Any]]) -> float:
+class Speedup(NamedTuple):
+    """A ratio of times. It is only a lower bound if it counts a time limit as a rival's time."""
+
+    ratio: float
+    lower_bound: bool
+
+    def __str__(self) -> str:
+        if self.lower_bound and np.isfinite(self.ratio):
+            return f"over {np.floor(10 * self.ratio) / 10:.1f}"  # Rounding up would overstate it.
+        return f"{self.ratio:.1f}"
+
+
+def speedup(results: dict[str, dict[str, Any]]) -> Speedup:
     """Divide the fastest rival's time by ours. A rival out of time counts at the limit."""
-    times = [r.get("seconds", r.get("limit")) for name, r in results.items() if name in RIVALS]
-    return min(filter(None, times), default=np.nan) / results["hglm"].get("seconds", np.nan)
+    rivals = [result for name, result in results.items() if name in RIVALS]
+    finished = [(r["seconds"], False) for r in rivals if "seconds" in r]
+    stopped = [(r["limit"], True) for r in rivals if "limit" in r]
+    seconds, lower_bound = min(finished + stopped, default=(np.nan, False))
+    return Speedup(seconds / results["hglm"].get("seconds", np.nan), lower_bound)
+
+
+def geometric_mean(speedups: list[Speedup]) -> Speedup:
+    """Average ratios. One lower bound among them makes the mean a lower bound."""
+    mean = np.exp(np.mean(np.log([one.ratio for one in speedups])))
+    return Speedup(mean, any(one.lower_bound for one in speedups))
 
 
 def report(results: Results) -> str:
@@ -77,7 +98,7 @@ def report(results: Results) -> str:
     times = table(
         "Seconds", lambda r, _: r.get("note") or f"{r.get('seconds', np.nan):.3g}", packages
     )
-    times.append(["Fastest rival / hglm", *(f"{speedup(row):.1f}" for row in results.values())])
+    times.append(["Fastest rival / hglm", *(str(speedup(row)) for row in results.values())])
     memory = table("Peak GiB", lambda r, _: f"{r['memory']:.2f}" if "memory" in r else "", packages)
     gaps = table("Below the best log-likelihood", gap, [p for p in packages if p != "hglm default"])
     gaps.append(
@@ -85,8 +106,7 @@ def report(results: Results) -> str:
     )
     text = "\n\n".join(markdown(t[0], t[1:]) for t in (times, gaps, memory))
     ratios = [speedup(results[w.name]) for w in CORE if w.name in results]
-    mean = np.exp(np.mean(np.log(ratios)))
-    return f"{text}\n\nGeometric mean over {len(ratios)} core workloads: {mean:.1f}"
+    return f"{text}\n\nGeometric mean over {len(ratios)} core workloads: {geometric_mean(ratios)}"
 
 
 def plot(results: Results, path: Path) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import stress
+from benchmarks import rivals, stress
 
 
 def test_the_side_by_side_benchmark(tmp_path):
@@ -16,6 +16,16 @@ def test_the_side_by_side_benchmark(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "| hglm | 0.000 |" in done.stdout
     assert (tmp_path / "times.png").stat().st_size > 1000
+
+
+def test_a_rival_out_of_time_gives_a_lower_bound():
+    ours = {"seconds": 3.0, "llf": 0.0}
+    stopped = {"note": "over 50", "limit": 50}
+    finished = {"belgian": {"hglm": ours, "glmm": {"seconds": 6.0}, "lme4": stopped}}
+    assert rivals.report(finished).endswith("workloads: 2.0")
+    text = rivals.report(finished | {"french": {"hglm": ours, "glmm": stopped}})
+    assert "| Fastest rival / hglm | 2.0 | over 16.6 |" in text
+    assert text.endswith("workloads: over 5.7")
 
 
 # The later seeds have a second maximum, an exponential tail, or a likelihood that is not concave.
