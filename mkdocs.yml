@@ -28,6 +28,7 @@ nav:
   - Models:
       - formulas.md
       - methods.md
+      - derivation.md
       - claim-amounts.md
       - dispersion.md
       - correlated.md
@@ -47,3 +48,4 @@ nav:
   - Reference:
       - api.md
       - code-map.md
+      - contributing.md
