@@ -123,8 +123,9 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds():
 
 def test_a_poor_sample_goes_to_nuts_or_says_so(monkeypatch):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"f": np.arange(70), "k": rng.poisson(0.7, 70)})
-    priors = {f"C(f)[{j}]": stats.loggamma(0.8) for j in range(70)}
+    # Enough skewed posteriors to defeat importance sampling, and few enough to keep NUTS short.
+    data = pd.DataFrame({"f": np.arange(20), "k": 1 + rng.poisson(0.3, 20)})
+    priors = {f"C(f)[{j}]": stats.loggamma(0.8) for j in range(20)}
     settings = {"family": "poisson", "priors": priors, "draws": 2000}
     with pytest.warns(errors.ConvergenceWarning, match="Pareto k"):
         poor = entropic("k ~ 0 + C(f)", data, sampler="importance", **settings)

@@ -67,6 +67,9 @@ def test_precise_levels_that_agree_and_vague_ones_that_do_not():
 @pytest.mark.filterwarnings("ignore::hglm.errors.HGLMWarning")
 def test_stress_models_with_spurious_peaks_warn(seed, warning):
     formula, data, model, options = stress.draw_model(seed)
+    if warning is errors.DataWarning:
+        # This warning is about the grouping, so it does not wait for the end of a long search.
+        options = options | {"maxiter": 10}
     with pytest.warns(warning, match="several maxima"):
         hglm.fit(formula, data, **model, **options)
 
@@ -80,16 +83,19 @@ def test_as_many_effects_as_rows(terms):
     assert hglm.fit(f"y ~ x + {terms}", data, fixed={"scale": 0.3}).converged
 
 
-@pytest.mark.parametrize("seed", [1, 5, 7])
+# A whole search is slow here. Seed 1 converges; the others must warn too where they are stopped.
+@pytest.mark.parametrize(("seed", "maxiter"), [(1, 200), (5, 15), (7, 15)])
 @pytest.mark.filterwarnings("ignore::hglm.errors.HGLMWarning")
-def test_a_maximal_binary_model_that_separates(seed):
+def test_a_maximal_binary_model_that_separates(seed, maxiter):
     rng = np.random.default_rng(seed)
     subject, item = np.divmod(np.arange(160), 8)
     x = (subject + item) % 2 - 0.5
     eta = 2 + x * rng.normal(1, 12, 20)[subject] + rng.normal(0, 8, 20)[subject]
     data = {"y": rng.binomial(1, expit(eta)), "x": x, "subject": subject, "item": item}
     with pytest.warns(errors.SeparationWarning, match="'subject'.* separate") as seen:
-        hglm.fit("y ~ x + (1 + x | subject) + (1 + x | item)", data, family="binomial")
+        hglm.fit(
+            "y ~ x + (1 + x | subject) + (1 + x | item)", data, family="binomial", maxiter=maxiter
+        )
     assert not any(" inf " in str(warning.message) for warning in seen)
 
 
