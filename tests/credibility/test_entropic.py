@@ -193,3 +193,15 @@ def test_a_default_prior_that_cuts_the_data_off_is_reported():
 def test_bad_settings_are_refused(formula, settings, message):
     with pytest.raises(errors.HGLMError, match=message):
         entropic(formula, portfolio(), **settings)
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=errors.ConvergenceWarning,
+    reason="the search for the mode stays near the plain GLM's estimate for a class with no claims",
+)
+def test_classes_with_no_claims_get_their_conjugate_posterior_means():
+    data = pd.DataFrame({"f": np.arange(4), "k": [0, 0, 1, 2]})
+    priors = {f"C(f)[{j}]": stats.loggamma(0.8) for j in range(4)}
+    fit = entropic("k ~ 0 + C(f)", data, family="poisson", priors=priors, sampler="importance")
+    assert_allclose(fit.premiums()["premium"], (data["k"] + 0.8) / 2, atol=0.02)
