@@ -138,8 +138,8 @@ def slow_maximum(fit: hglm.HGLMResults) -> float:
             slope = now.gradient[:p]
             step = np.linalg.lstsq(now.information[:p, :p], slope, rcond=None)[0]
             if step @ slope < (1e-6 if exact else 1e-11):
-                near, best = now, max(best, now.reported)
-                return (-now.reported, -now.gradient[p:]) if exact else -now.reported
+                near, best = now, max(best, now.likelihood)
+                return (-now.likelihood, -now.gradient[p:]) if exact else -now.likelihood
             x = x + np.pad(step, (0, len(theta))) / max(
                 1.0, np.abs(step * criterion.sensitivities[:p]).max()
             )
@@ -151,7 +151,7 @@ def slow_maximum(fit: hglm.HGLMResults) -> float:
     limits = {"eps": 1e-3, "ftol": 1e-9, "gtol": 3e-3, "maxfun": 60 if exact else 120}
     for theta in (first * np.where(of_terms, 0.1, 1), np.minimum(first + 2.5 * of_terms, high)):
         optimize.minimize(loss, theta, jac=exact or None, bounds=np.c_[low, high], options=limits)
-    units = np.linalg.slogdet(h.layout.basis)[1] * criterion.restricted
+    units = np.linalg.slogdet(h.layout.basis)[1] * (fit.method != "ML")
     return best + units + training.jacobian
 
 

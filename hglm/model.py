@@ -133,7 +133,8 @@ class HGLM:
         self._inputs = design, frames, random
         if "scale" in design.auxiliary and not family.has_scale:
             raise ModelError(
-                f"The scale of the {family.name} family is always 1, so it takes no formula."
+                f"The scale of the {family.name} family is always 1, so it takes no formula. A "
+                "quasi family does."
             )
         groups = make_groups(design, family, random)
         # A structure may have added levels that the data lack.

@@ -112,7 +112,9 @@ class ResponseSummary:
         given_weights = 1.0 if design.weights is None else design.weights
         y = rows.y
         w = rows.weights
-        counted = np.zeros(0, dtype=int) if family.has_scale else np.flatnonzero(y > 0)
+        counted = np.zeros(0, dtype=int)
+        if not family.has_scale:
+            counted = np.flatnonzero((y > 0) & (capped == given))
         counts = y[counted] * (1.0 if w is None else w[counted])
         fractional = counted[np.abs(counts - np.rint(counts)) > 1e-3 + 1e-7 * counts]
         return cls(

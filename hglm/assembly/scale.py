@@ -77,7 +77,7 @@ def warn_of_scale(scale: str, problem: Problem, solution: Solution) -> None:
         )
     elif not (solution.converged and check.misfit):
         return
-    elif problem.estimates_scale_from_a_tail:
+    elif problem.scale_depends_on_shape:
         warn(
             f"The responses have a heavier tail than the {family.name} family allows. Standard "
             "errors are then too small, and large values pass for random effects. This method "

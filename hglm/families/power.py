@@ -207,6 +207,7 @@ class Tweedie(PowerVariance):
         return np.sign(y)
 
     def search_range(self, unit: float) -> tuple[float, float, float]:
+        # In tenths, since the likelihood changes as much over 0.1 in p as over one in log φ.
         return 10 * self.power, 10.1, 19.9
 
     def at_search_point(self, x: float, unit: float) -> Family:

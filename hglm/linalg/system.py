@@ -53,7 +53,7 @@ class LinearSystem(ABC):
 
     @abstractmethod
     def locate(self, rows: Ints, columns: Ints) -> Ints:
-        """Give the positions under which some entries are stored."""
+        """Give the positions where some entries are stored. An index of −1 marks no entry."""
 
     @abstractmethod
     def factorise(self, parts: Iterable[tuple[Ints, Floats]]) -> FactoredSystem | None:

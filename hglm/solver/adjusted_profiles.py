@@ -54,7 +54,7 @@ class Movement:
     beta_gradients : (m, p) array
         The derivative of h's gradient in β, with v following.
     explained : (m, m) array
-        (∂g/∂θ) H⁻¹ (∂g/∂θ)': the information about θ that the coefficients take away.
+        (∂g/∂θ)' H⁻¹ (∂g/∂θ): the information about θ that the coefficients take away.
     explained_by_beta : (m, m) array
         β's part of that.
     """
@@ -65,7 +65,7 @@ class Movement:
     explained_by_beta: Floats
 
 
-def mode_movement(mode: Mode, derivatives: ThetaDerivatives, with_beta: bool) -> Movement:
+def mode_movement(mode: Mode, derivatives: ThetaDerivatives, joint_mode: bool) -> Movement:
     """Give equation (6), d coef / dθ = H⁻¹ ∂g/∂θ; without β, H_vv⁻¹ ∂g_v/∂θ.
 
     It comes from differentiating g = 0, and takes one solve for each entry of θ.
@@ -77,7 +77,7 @@ def mode_movement(mode: Mode, derivatives: ThetaDerivatives, with_beta: bool) ->
     movement = np.empty_like(in_theta)
     beta_gradients = np.empty((len(in_theta), len(root)))
     for k, gradient in enumerate(in_theta):
-        if with_beta:
+        if joint_mode:
             movement[k] = hessian.solve(gradient)
             beta_gradients[k] = root @ (movement[k, q:] @ root)
         else:
@@ -86,7 +86,7 @@ def mode_movement(mode: Mode, derivatives: ThetaDerivatives, with_beta: bool) ->
     by_beta = whitened @ whitened.T
     by_moved = np.einsum("aj,bj->ab", in_theta, movement)
     by_moved = (by_moved + by_moved.T) / 2
-    explained = by_moved if with_beta else by_moved + by_beta
+    explained = by_moved if joint_mode else by_moved + by_beta
     return Movement(movement, beta_gradients, explained, by_beta)
 
 
@@ -95,8 +95,8 @@ def logdet_gradients(
 ) -> Floats:
     """Give equation (7), the gradient of log det H in the coefficients: tr(C ∂H/∂coef).
 
-    With C = H⁻¹ that is T' (W′ t' C t) + P′ diag C, where t is a row of T and a prime is a
-    derivative in a row's η or in an effect. With C = H_vv⁻¹ it is that of log det H_vv.
+    With C = H⁻¹ that is T' (dW/dη t' C t) + dP/dv diag C, where t is a row of T.
+    With C = H_vv⁻¹ it is that of log det H_vv.
 
     Returns
     -------
@@ -117,7 +117,8 @@ def partial_derivatives(
     """Give equation (8), the partial derivatives of h − ½ log det H.
 
     In the coefficients that is g − ½ ∇ log det H, and in θ it is ∂h/∂θ − ½ tr(C ∂H/∂θ). At an exact
-    mode g_v is zero; keeping it in corrects, to first order, for one that is not exact.
+    mode g_v is zero; at a rough one, keeping it removes h's part of the error, but not that of the
+    log determinant.
     """
     return Partials(
         in_coefficients=mode.gradient - logdet_gradient / 2,
@@ -137,5 +138,5 @@ def total_derivative_in_beta(partials: Partials, mode: Mode) -> Floats:
 
 
 def at_exact_mode(value: float, partials: Partials, mode: Mode) -> float:
-    """Correct p_v or p_βv for the Newton step that is left, to second order in h."""
+    """Move p_v or p_βv along the Newton step s that is left: p + s' ∂p/∂coef − ½ s' H s."""
     return value + dot(partials.in_coefficients, mode.step) - mode.decrement / 2

@@ -68,5 +68,5 @@ def joint_credibility(
         densities[k] = ScalarDensity(canonical, density.alpha, density.log_slopes)
     start = credibility_coefficients(h, mode, dispersions)
     return find_mode(
-        h, start, replace(dispersions, densities=tuple(densities)), with_beta=False, tol=tol
+        h, start, replace(dispersions, densities=tuple(densities)), joint_mode=False, tol=tol
     )

@@ -13,7 +13,7 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.solver.corrections import Correction
 from hglm.solver.h_likelihood import HLikelihood
-from hglm.solver.information import average_information, with_beta
+from hglm.solver.information import average_information, extend_to_beta
 from hglm.solver.local import LocalProfiles
 from hglm.solver.mode import Mode, find_mode
 from hglm.solver.parameters import Dispersions, Parameters
@@ -30,9 +30,9 @@ class Point:
     extra_gradient : array
         The part of `gradient` that is not the derivative of `value`. HL11 and EQL solve equations
         rather than maximise one function, so their gain along a step is partly an integral.
-    reported : float
+    likelihood : float
         The likelihood that θ maximises, by which two maxima are compared.
-    movement : (len(θ), q + p) array
+    coef_in_theta : (len(θ), q + p) array
         How the mode follows θ, from which the next one is predicted.
     """
 
@@ -41,9 +41,9 @@ class Point:
     gradient: Floats
     extra_gradient: Floats
     information: Floats
-    reported: float
+    likelihood: float
     mode: Mode
-    movement: Floats
+    coef_in_theta: Floats
 
 
 class Criterion(ABC):
@@ -51,27 +51,25 @@ class Criterion(ABC):
 
     Attributes
     ----------
-    beta_from_mode : bool
-        Whether β maximises h, together with v.
+    joint_mode : bool
+        Whether the mode is over β too, so that β maximises h.
     n_beta : int
         How many of the first entries of x are β: all of it, or none.
     sensitivities : array
         For each entry of x, how far a step of one moves an η or a log dispersion.
     """
 
-    #: Whether the likelihood that θ maximises has β integrated out.
-    restricted: ClassVar[bool] = True
-    #: Whether there is such a likelihood, and not just equations to solve.
+    #: Whether there is a likelihood that θ maximises, and not just equations to solve.
     maximises: ClassVar[bool] = True
 
     def __init__(
-        self, h: HLikelihood, parameters: Parameters, correction: Correction, beta_from_mode: bool
+        self, h: HLikelihood, parameters: Parameters, correction: Correction, joint_mode: bool
     ) -> None:
         self.h = h
         self.parameters = parameters
         self.correction = correction
-        self.beta_from_mode = beta_from_mode
-        self.n_beta = 0 if beta_from_mode else h.size - h.q
+        self.joint_mode = joint_mode
+        self.n_beta = 0 if joint_mode else h.size - h.q
         # Only under an exponential does the curvature change much as η moves by one.
         of_beta = h.layout.largest_entries[h.q :][: self.n_beta] * parameters.family.link.unitless
         self.sensitivities = np.append(of_beta, np.ones(len(parameters.start)))
@@ -85,8 +83,8 @@ class Criterion(ABC):
 
     @property
     def gradient_is_exact(self) -> bool:
-        """Whether the gradient in θ is exactly that of `Point.reported`, with β following."""
-        return True
+        """Whether the gradient in θ is exactly that of `Point.likelihood`, with β following."""
+        return self.maximises
 
     def gradient_error(self, point: Point) -> float:
         """Guess the decrement that an inexact gradient may hide."""
@@ -108,7 +106,7 @@ class Criterion(ABC):
         theta = x[self.n_beta :]
         dispersions = self.parameters.dispersions(theta)
         tol *= dispersions.tolerance_factor
-        mode = self._mode(x, dispersions, near, self.beta_from_mode, tol)
+        mode = self._mode(x, dispersions, near, self.joint_mode, tol)
         if mode is None or (local := self._local(theta, dispersions, mode)) is None:
             return None
         point = self._point(x, local)
@@ -120,13 +118,13 @@ class Criterion(ABC):
         theta = x[self.n_beta :]
         dispersions = self.parameters.dispersions(theta, final=True)
         # With no effects left the model is the plain GLM, whose β is h's.
-        over_beta = self.beta_from_mode or self.parameters.vanished(theta)
-        return dispersions, self._mode(x, dispersions, near, over_beta, tol)
+        joint_mode = self.joint_mode or self.parameters.vanished(theta)
+        return dispersions, self._mode(x, dispersions, near, joint_mode, tol)
 
     def likelihoods(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles:
         """Give p_v and p_βv at a mode."""
         return LocalProfiles(
-            self.h, self.parameters, self.correction, theta, dispersions, mode, self.beta_from_mode
+            self.h, self.parameters, self.correction, theta, dispersions, mode, self.joint_mode
         )
 
     def _local(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles | None:
@@ -138,18 +136,25 @@ class Criterion(ABC):
         in_theta = gradient[self.n_beta :]
         information = average_information(local.derivatives, explained)
         information += np.diag(self.parameters.parametrisation_information(local.theta, in_theta))
-        return with_beta(information, local.mode, local.movement) if self.n_beta else information
+        if self.n_beta:
+            return extend_to_beta(information, local.mode, local.movement)
+        return information
 
     def _mode(
-        self, x: Floats, dispersions: Dispersions, near: Point | Floats, over_beta: bool, tol: float
+        self,
+        x: Floats,
+        dispersions: Dispersions,
+        near: Point | Floats,
+        joint_mode: bool,
+        tol: float,
     ) -> Mode | None:
         """Start where an earlier mode is predicted to have moved; failing that, where it was."""
         old = near.mode.coef if isinstance(near, Point) else near
-        starts = [old if self.beta_from_mode else np.append(old[: self.h.q], x[: self.n_beta])]
+        starts = [old if self.joint_mode else np.append(old[: self.h.q], x[: self.n_beta])]
         if isinstance(near, Point):
             starts.insert(0, self._predicted_mode(x, near))
         for start in starts:
-            if mode := find_mode(self.h, start, dispersions, over_beta, tol):
+            if mode := find_mode(self.h, start, dispersions, joint_mode, tol):
                 return mode
         return None
 
@@ -158,7 +163,7 @@ class Criterion(ABC):
         mode = near.mode
         q = self.h.q
         theta_change = (x - near.x)[self.n_beta :]
-        predicted = mode.coef + mode.step + np.einsum("k,kj->j", theta_change, near.movement)
+        predicted = mode.coef + mode.step + np.einsum("k,kj->j", theta_change, near.coef_in_theta)
         if self.n_beta:
             predicted += mode.hessian.follow(x[: self.n_beta] - mode.coef[q:])
             predicted[q:] = x[: self.n_beta]

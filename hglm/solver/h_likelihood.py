@@ -19,7 +19,7 @@ from hglm.terms.prior import Prior
 
 @dataclass(frozen=True)
 class Expanded:
-    """h to second order at some coefficients, in its two parts.
+    """The expansion of h to second order at some coefficients, in its two parts.
 
     Attributes
     ----------
@@ -27,7 +27,8 @@ class Expanded:
         Minus half the scaled deviance: log f(y | v) without its normaliser. Its curvature holds
         the entries of T' W T, in the order of `Layout.entries`.
     prior : Expansion
-        log f(v). Its curvature holds those of P: the diagonal, then the terms' couplings.
+        log f(v), with β's weak prior. Its curvature holds those of P: the diagonal, then the
+        terms' couplings.
     """
 
     coef: Floats
@@ -36,12 +37,12 @@ class Expanded:
 
     @property
     def kernel(self) -> float:
-        """H without the normaliser, which is free of the coefficients."""
+        """The value of h without the normaliser, which is free of the coefficients."""
         return self.data.value + self.prior.value
 
     @cached_property
     def gradient(self) -> Floats:
-        """G."""
+        """The gradient g."""
         return self.data.gradient + self.prior.gradient
 
 
@@ -64,7 +65,7 @@ def h_likelihood(expanded: Expanded, normaliser: Normaliser) -> float:
 
 
 class HLikelihood:
-    """h as a function of the coefficients [v, β], for any dispersions.
+    """The h-likelihood as a function of the coefficients [v, β], for any dispersions.
 
     β gets a normal prior far too weak to move a finite estimate. It stops a separated one, near
     ±20, while H can still be factorised.

@@ -9,7 +9,7 @@ from hglm.solver.theta_derivatives import ThetaDerivatives
 
 
 def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Floats:
-    """Give equation (12), I = A − ½ (∂g/∂θ) H⁻¹ (∂g/∂θ)', as an (m, m) array.
+    """Give equation (12), I = A − ½ (∂g/∂θ)' H⁻¹ (∂g/∂θ), as an (m, m) array.
 
     A is the information about θ if the coefficients were known, and the product is `explained`.
     For a linear mixed model I is the mean of the observed and the expected information, in which
@@ -19,14 +19,18 @@ def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Flo
     # For these parameters A is h's whole curvature, so the mode's whole part goes.
     whole = np.ix_(derivatives.wholly_differenced, derivatives.wholly_differenced)
     average[whole] -= explained[whole] / 2
-    if not len(average) or not np.isfinite(average).all():
-        return average
-    # Far from the maximum it may be indefinite, and a step must still go uphill.
-    eigenvalues, vectors = np.linalg.eigh(average)
+    return _made_positive(average)
+
+
+def _made_positive(matrix: Floats) -> Floats:
+    """Take absolute eigenvalues: far from the maximum a step must still go uphill."""
+    if not len(matrix) or not np.isfinite(matrix).all():
+        return matrix
+    eigenvalues, vectors = np.linalg.eigh(matrix)
     return (vectors * np.abs(eigenvalues)) @ vectors.T
 
 
-def with_beta(information: Floats, mode: Mode, movement: Movement) -> Floats:
+def extend_to_beta(information: Floats, mode: Mode, movement: Movement) -> Floats:
     """Extend the information about θ, in which β is profiled out, to x = [β, θ]."""
     root = mode.hessian.schur_root
     cross = -movement.beta_gradients

@@ -20,7 +20,7 @@ class LocalProfiles:
 
     Parameters
     ----------
-    with_beta : bool
+    joint_mode : bool
         Whether the mode is over β too.
     normaliser, curvature
         By default the family's log density at μ = y, and the observed W.
@@ -39,7 +39,7 @@ class LocalProfiles:
         theta: Floats,
         dispersions: Dispersions,
         mode: Mode,
-        with_beta: bool,
+        joint_mode: bool,
         normaliser: Normaliser | None = None,
         curvature: Curvature = "observed",
     ) -> None:
@@ -48,7 +48,7 @@ class LocalProfiles:
         self.mode = mode
         self._h = h
         self._parameters = parameters
-        self._with_beta = with_beta
+        self._joint_mode = joint_mode
         self._normaliser = normaliser or h.rows.normaliser(dispersions.response)
         self._curvature = curvature
         self._correction = correction.at_mode(mode, dispersions, theta)
@@ -73,13 +73,14 @@ class LocalProfiles:
     @cached_property
     def movement(self) -> Movement:
         """How the mode follows θ."""
-        return profiles.mode_movement(self.mode, self.derivatives, self._with_beta)
+        return profiles.mode_movement(self.mode, self.derivatives, self._joint_mode)
 
     def partials(self, *wanted: Profile) -> list[Partials]:
         """Give the partial derivatives of each profile, with those of the correction."""
         h = self._h
         mode = self.mode
         correction = self._correction
+        # A correction that knows the exact gradient gives it as a difference from Laplace's.
         needed = list(wanted)
         if correction.needs_laplace_marginal and Profile.MARGINAL not in needed:
             needed.append(Profile.MARGINAL)
@@ -100,6 +101,6 @@ class LocalProfiles:
     def total_derivative(self, partials: Partials) -> Floats:
         """Give a profile's gradient in θ; or in [β, θ], where the mode is not over β."""
         in_theta = profiles.total_derivative_in_theta(partials, self.movement)
-        if self._with_beta:
+        if self._joint_mode:
             return in_theta
         return np.append(profiles.total_derivative_in_beta(partials, self.mode), in_theta)

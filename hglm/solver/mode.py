@@ -19,7 +19,7 @@ _SAFE = 1e-5
 # Below this one Newton's method gains many digits a step, so a slow step has met rounding.
 _AT_ROUNDING = 1e-9
 _SLOW = 1.5
-# If no step gains, a point this near the mode still serves: the criteria correct for the rest.
+# If no step gains, a point this near the mode still serves: `at_exact_mode` corrects its value.
 _NEAR_ENOUGH = 1e-3
 # Moves of η under an exponential link: the longest first trial, and the longest doubled one.
 _LONGEST_TRIAL = 4.0
@@ -30,7 +30,7 @@ _BETA_STRIDE = 3.0
 
 @dataclass(frozen=True)
 class Mode(Expanded):
-    """h near its maximum over v, or over v and β.
+    """The expansion of h near its maximum over v, or over v and β.
 
     Attributes
     ----------
@@ -49,17 +49,17 @@ class Mode(Expanded):
         return dot(self.gradient, self.step)
 
 
-def iwls_step(hessian: FactoredSystem, gradient: Floats, with_beta: bool) -> Floats:
+def iwls_step(hessian: FactoredSystem, gradient: Floats, joint_mode: bool) -> Floats:
     """Give equation (3), the step H⁻¹ g; without β, H_vv⁻¹ g_v.
 
     The augmented GLM has the n rows and one more for each random effect. Its IWLS normal equations
     have H on the left and H coef + g on the right, so their solution is this step of Newton's.
     """
-    return hessian.solve(gradient) if with_beta else hessian.eliminate(gradient)[0]
+    return hessian.solve(gradient) if joint_mode else hessian.eliminate(gradient)[0]
 
 
 def find_mode(
-    h: HLikelihood, coef: Floats, dispersions: Dispersions, with_beta: bool, tol: float
+    h: HLikelihood, coef: Floats, dispersions: Dispersions, joint_mode: bool, tol: float
 ) -> Mode | None:
     """Maximise h over v, and perhaps over β, to a decrement of `tol`; None if that fails."""
     current = h.expand(coef, dispersions)
@@ -74,13 +74,15 @@ def find_mode(
             factorised = current
         # Far from the mode, a link that is not canonical can leave H indefinite. Fisher's expected
         # curvature then steers, but is no use to Laplace's approximation.
-        steering = hessian or _expected_hessian(h, current, dispersions)
-        if steering is None:
+        step_matrix = hessian or _expected_hessian(h, current, dispersions)
+        if step_matrix is None:
             return None
-        step = iwls_step(steering, current.gradient, with_beta)
+        step = iwls_step(step_matrix, current.gradient, joint_mode)
         decrement = dot(current.gradient, step)
         mode = Mode(current.coef, current.data, current.prior, hessian, step) if hessian else None
-        if (mode and decrement <= tol) or last_decrement / _SLOW < decrement < _AT_ROUNDING:
+        if mode and decrement <= tol:
+            return mode
+        if last_decrement / _SLOW < decrement < _AT_ROUNDING:
             return mode
         moved = _line_search(h, current, step, decrement, dispersions)
         if moved is None:
@@ -127,8 +129,8 @@ def _damping(h: HLikelihood, coef: Floats, moves: Floats) -> Floats:
     """
     moves = np.maximum(moves, 1.0)
     beta = slice(h.q, None)
-    come = np.abs((coef[beta] - h.beta_centre) * h.layout.largest_entries[beta]).max(initial=0.0)
-    moves[beta] = (moves[beta] / (_BETA_STRIDE + come)).max(initial=1.0)
+    from_start = np.abs((coef[beta] - h.beta_centre) * h.layout.largest_entries[beta])
+    moves[beta] = (moves[beta] / (_BETA_STRIDE + from_start.max(initial=0.0))).max(initial=1.0)
     return (1 + np.log(moves)) / moves
 
 

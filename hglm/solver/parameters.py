@@ -99,8 +99,9 @@ class Parameters:
 
     @cached_property
     def variances(self) -> Ints:
-        """The places in θ of the terms' scalar variances, which alone are bounded by zero."""
-        return self.n_response + np.flatnonzero(self.bounds[0][self.n_response :] == 0)
+        """The places in θ of the terms' free scalar variances."""
+        terms = zip(self.priors, self.spans, strict=True)
+        return np.array([own.start for prior, own in terms if prior.has_free_variance], dtype=int)
 
     @cached_property
     def spans(self) -> list[slice]:

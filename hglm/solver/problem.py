@@ -105,7 +105,7 @@ class Problem:
         return self.parts.value
 
     @property
-    def estimates_scale_from_a_tail(self) -> bool:
+    def scale_depends_on_shape(self) -> bool:
         """Whether φ is free, and its likelihood depends on more than the variance."""
         return self.scale is None and self.family.exponential and not self.family.normal
 

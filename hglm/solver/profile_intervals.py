@@ -120,7 +120,7 @@ def _end(objective: _Penalised, top: Point, z: float) -> float:
             break
         point = found.point
         value = objective.natural(point.x)[0]
-        root = float(np.sqrt(max(2 * (top.reported - point.reported), 0.0)))
+        root = float(np.sqrt(max(2 * (top.likelihood - point.likelihood), 0.0)))
         trial = _Trial(objective.target, root - abs(z))
         stuck = not outside and abs(value - last_value) < _STUCK * objective.error
         if abs(trial.excess) < _ROOT_TOLERANCE or stuck:

@@ -13,6 +13,8 @@ from hglm.solver.rows import Records, Response
 
 # β's weak prior holds a direction if it gives over this share of the information in it.
 _HELD_BY_PRIOR = 1e-4
+# A coefficient takes part in such a direction if it moves η by this share of the most any does.
+_TAKES_PART = 0.01
 # The mean square of a term's effects, in logits, from which its levels span odds of millions.
 _HUGE = 15.0
 # The square of each link's unit in logits: the ratio of the variances of their distributions.
@@ -33,7 +35,7 @@ def separated_coefficients(h: HLikelihood, mode: Mode) -> Bools:
     loose = shares**2 > _HELD_BY_PRIOR
     moves = np.abs(h.layout.basis @ (directions[:, loose] / np.sqrt(h.beta_precision)[:, None]))
     moves *= h.layout.column_ranges[:, None]
-    return (moves > 0.01 * moves.max(axis=0)).any(axis=1)
+    return (moves > _TAKES_PART * moves.max(axis=0)).any(axis=1)
 
 
 def term_separates(h: HLikelihood, mode: Mode, response: Response, span: slice) -> bool:

@@ -20,6 +20,10 @@ from hglm.terms.prior import FittedDistribution
 # its sampling variance.
 _RUNAWAY_VARIANCE = 1e6
 _RUNAWAY_THETA = 20.0
+# A term is absorbed if it would take some degrees of freedom alone, more than a λ at its floor
+# does, but takes a share of them that only rounding and β's weak prior explain.
+_SOME_DF = 1e-3
+_NO_SHARE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -285,4 +289,4 @@ def _hessian(criterion: Criterion, mode: Mode) -> Hessian:
 def _absorbed(inverse: Floats, curvature: Floats, weights: Floats) -> bool:
     """Compare a term's degrees of freedom with those it would take by itself."""
     alone = float((weights / (weights + curvature[: len(weights)])).sum())
-    return alone > 1e-3 and len(weights) - dot(inverse, curvature) < 1e-7 * alone
+    return alone > _SOME_DF and len(weights) - dot(inverse, curvature) < _NO_SHARE * alone

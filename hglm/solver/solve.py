@@ -52,7 +52,7 @@ def solve(problem: Problem, options: Options) -> Solution:
         solution = _collect(maximum, options)
         if not options.checks and options.scale == "likelihood":
             return solution
-        check = check_scale(maximum, solution, problem.estimates_scale_from_a_tail)
+        check = check_scale(maximum, solution, problem.scale_depends_on_shape)
         solution = replace(solution, scale_check=check)
         if (moments := _moments(problem, maximum, check, options)) is None:
             return replace(solution, balance=balance(maximum, options.rebalance))
@@ -113,7 +113,7 @@ def _moments(
     problem: Problem, maximum: Maximum, check: ScaleCheck, options: Options
 ) -> Moments | None:
     """Give the dispersions from moments, if they are to replace the likelihood's."""
-    suspect = options.scale == "auto" and problem.estimates_scale_from_a_tail and check.misfit
+    suspect = options.scale == "auto" and problem.scale_depends_on_shape and check.misfit
     if not (suspect or options.scale == "pearson"):
         return None
     scale = float(np.exp(maximum.dispersions.response.log_scale))

@@ -16,8 +16,8 @@ from hglm.solver.rows import Curvature, Normaliser
 DIFFERENCE_STEP = 2e-4
 
 
-def neighbours(parameters: Parameters, theta: Floats, k: int) -> list[Dispersions]:
-    """Give the distributions a step below, at and above θ's k-th entry, within its bounds."""
+def difference_stencil(parameters: Parameters, theta: Floats, k: int) -> list[Dispersions]:
+    """Give the distributions a step below, at and above θ's k-th entry, not below its bound."""
     lowest = parameters.bounds[0][k]
     centre = max(theta[k], lowest + DIFFERENCE_STEP)
     found = []
@@ -129,10 +129,8 @@ class ThetaDerivatives:
                 self.of_h[k] = derivative.value
                 self.of_gradient[k, span] = derivative.gradient
                 self._prior_parts.append(_PriorPart(k, places, derivative.curvature))
-            for k in range(own.start, own.stop):
-                solved = density.solve(v, self.of_gradient[k, span])
-                products = np.einsum("kj,j->k", self.of_gradient[own, span], solved)
-                self.direct_information[k, own] = products / 2
+            in_gradient = self.of_gradient[own, span]
+            self.direct_information[own, own] = density.direct_information(v, in_gradient)
 
     def _add_differenced(self, k: int) -> None:
         """Take central differences in one of the response's parameters."""
@@ -141,7 +139,7 @@ class ThetaDerivatives:
         expansions = []
         values = []
         scale_scores = []
-        for dispersions in neighbours(parameters, self._theta, k):
+        for dispersions in difference_stencil(parameters, self._theta, k):
             expanded = h.expand(self._mode.coef, dispersions)
             normaliser = h.rows.normaliser(dispersions.response)
             expansions.append(expanded)

@@ -14,6 +14,8 @@ from hglm.terms.variance import FLOOR, NaturalParameters, Variance
 
 # The search starts at least this factor below a distribution's largest λ, so that it can move up.
 _HEADROOM = 1e3
+# From this share of the largest λ, a fit is on that bound but for rounding.
+_AT_LARGEST = 0.999
 
 
 class Exchangeable(Kind):
@@ -51,6 +53,10 @@ class Independent(Prior):
     @property
     def is_normal(self) -> bool:
         return isinstance(self.distribution, Normal)
+
+    @property
+    def has_free_variance(self) -> bool:
+        return self.variance.held is None
 
     @property
     def search_box(self) -> Floats:
@@ -91,7 +97,7 @@ class Independent(Prior):
 
     def describe(self, theta: Floats) -> FittedDistribution:
         variance = self.variance.value(theta)
-        boundary = variance == 0 or variance > 0.999 * self.variance.largest
+        boundary = variance == 0 or variance > _AT_LARGEST * self.variance.largest
         variances = variance * self.formula.relative(theta[1:]) if self.formula else None
         return FittedDistribution(np.array([[variance]]), boundary, variances=variances)
 
@@ -145,11 +151,12 @@ class ScalarDensity(Density):
             half_deviance = half_deviance - at_mode
         return self._in_theta(half_deviance - 0.5)
 
-    def solve(self, v: Floats, b: Floats) -> Floats:
+    def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
         penalty, slope, curvature = self._penalty(v)
         # In an exponential tail the curvature vanishes, but the information about λ stays near
         # the penalty. The 3 leaves a normal density, where the ratio is 2, to its curvature.
-        return b / np.maximum(curvature, slope**2 / (3 * penalty + 1e-8))
+        solved = in_gradient / np.maximum(curvature, slope**2 / (3 * penalty + 1e-8))
+        return np.einsum("aj,bj->ab", in_gradient, solved) / 2
 
     def third(self, v: Floats) -> Floats:
         return self.alpha * self.distribution.third(v)

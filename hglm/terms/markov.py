@@ -15,7 +15,7 @@ from hglm.families.special import LOG_2PI
 from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
 from hglm.linalg.expansion import Expansion, dot
 from hglm.terms.kind import Fitted, Kind
-from hglm.terms.prior import Density, FittedDistribution, Prior, StructuredPrior
+from hglm.terms.prior import Density, FittedDistribution, NormalDensity, Prior, StructuredPrior
 from hglm.terms.variance import NaturalParameters, Variance
 
 # ρ stays a share e⁻¹² of its range from either end, where Q still factorises with digits to spare.
@@ -44,13 +44,14 @@ class Precision:
         self._stationary = stationary
         union = sparse.tril(sum(abs(matrix) for matrix in matrices), -1).tocoo()
         self.couplings: tuple[Ints, Ints] = union.row, union.col
-        self._coefficients = np.array([sparse.csr_array(m)[self._places] for m in matrices])
+        #: The entries of each M_k.
+        self.matrix_entries = np.array([sparse.csr_array(m)[self._places] for m in matrices])
 
     def entries(self, rho: float) -> tuple[Floats, Floats]:
         """Give Q's entries, and their derivatives in ρ."""
         polynomial: Any = np.polynomial.polynomial
-        value = polynomial.polyval(rho, self._coefficients)
-        slope = polynomial.polyval(rho, polynomial.polyder(self._coefficients))
+        value = polynomial.polyval(rho, self.matrix_entries)
+        slope = polynomial.polyval(rho, polynomial.polyder(self.matrix_entries))
         if not self._stationary:
             return value, slope
         return value / (1 - rho**2), (slope + 2 * rho * value / (1 - rho**2)) / (1 - rho**2)
@@ -221,7 +222,7 @@ class _Quadratic:
         return Expansion(self.constant - dot(product, v) / 2, -product, self.entries)
 
 
-class _MarkovDensity(Density):
+class _MarkovDensity(NormalDensity):
     def __init__(
         self,
         couplings: tuple[Ints, Ints],
@@ -240,5 +241,6 @@ class _MarkovDensity(Density):
     def theta_derivatives(self, v: Floats) -> list[Expansion]:
         return [derivative.expand(self._couplings, v) for derivative in self._derivatives]
 
-    def solve(self, v: Floats, b: Floats) -> Floats:
-        return self._solver(b)
+    def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
+        solved = np.reshape([self._solver(row) for row in in_gradient], in_gradient.shape)
+        return np.einsum("aj,bj->ab", in_gradient, solved) / 2

@@ -61,16 +61,23 @@ class Density(ABC):
         """Give the derivative of `expand` in each of the term's parameters."""
 
     @abstractmethod
-    def solve(self, v: Floats, b: Floats) -> Floats:
-        """Give P⁻¹ b, for the average information."""
+    def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
+        """Give the term's A in equation (12): about ½ G P⁻¹ G', for the (m, q) array G = ∂g/∂θ."""
 
+    @abstractmethod
     def third(self, v: Floats) -> Floats | float:
-        """Give the derivative in v of P's diagonal."""
-        return 0.0
+        """Give the derivative in v of P's diagonal. The rest of P may not depend on v."""
 
     def quasi_scores(self, v: Floats) -> list[float]:
         """Give the derivatives of EQL's form of log f(v). For normal effects that is log f(v)."""
         return [derivative.value for derivative in self.theta_derivatives(v)]
+
+
+class NormalDensity(Density):
+    """A density whose P is free of v."""
+
+    def third(self, v: Floats) -> float:
+        return 0.0
 
 
 class Prior(ABC):
@@ -100,9 +107,14 @@ class Prior(ABC):
         return self.width * self.n_levels
 
     @property
+    @abstractmethod
     def is_normal(self) -> bool:
         """Whether log f(v) is quadratic in v."""
-        return True
+
+    @property
+    @abstractmethod
+    def has_free_variance(self) -> bool:
+        """Whether its first parameter is that of a scalar `Variance`."""
 
     @property
     def couplings(self) -> tuple[Ints, Ints]:
@@ -151,6 +163,14 @@ class StructuredPrior(Prior):
     """Normal effects with one λ, and a correlation between levels. Subclasses are dataclasses."""
 
     variance: Variance
+
+    @property
+    def is_normal(self) -> bool:
+        return True
+
+    @property
+    def has_free_variance(self) -> bool:
+        return self.variance.held is None
 
     def with_variance(self, variance: Variance) -> "StructuredPrior":
         """Give the same prior with another λ, such as a held one."""

@@ -18,7 +18,7 @@ from hglm.linalg.expansion import Expansion, dot
 from hglm.terms.grid import even_grid
 from hglm.terms.kind import Fitted, Kind
 from hglm.terms.markov import Precision
-from hglm.terms.prior import Density, FittedDistribution, Prior, StructuredPrior
+from hglm.terms.prior import Density, FittedDistribution, NormalDensity, Prior, StructuredPrior
 from hglm.terms.structure import Resolved, Structure
 from hglm.terms.variance import FLOOR, NaturalParameters, Variance
 
@@ -144,7 +144,7 @@ class Walk(StructuredPrior):
         logdet = np.log(q if self.order == 1 else q**2 * (q**2 - 1) / 12)
         constant = logdet - (q - self.order) * (np.log(variance) + LOG_2PI)
         constant += len(self.tied) * (np.log(self.stiffness) - LOG_2PI)
-        penalty, ties = self._precision.entries(0.0)
+        penalty, ties = self._precision.matrix_entries
         return _WalkDensity(
             walk=self,
             variance=variance,
@@ -163,7 +163,7 @@ class Walk(StructuredPrior):
 
     @cached_property
     def _precision(self) -> Precision:
-        """The penalty on differences, and as the coefficient of ρ that on the tied contrasts."""
+        """The penalty on differences and that on the tied contrasts, on one pattern."""
         q = self.n_levels
         signs = np.diff(np.eye(self.order + 1), self.order)[:, 0]
         steps = sparse.diags_array(signs, offsets=range(self.order + 1), shape=(q - self.order, q))
@@ -171,7 +171,7 @@ class Walk(StructuredPrior):
         return Precision([steps.T @ steps, ties.T @ ties])
 
 
-class _WalkDensity(Density):
+class _WalkDensity(NormalDensity):
     """log f(v) = constant − ½ |differences|² / λ − ½ stiffness |tied v|².
 
     It works from the differences themselves, which keeps the digits that Q v would lose.
@@ -207,9 +207,9 @@ class _WalkDensity(Density):
         roughness = replace(roughness, value=roughness.value + (len(v) - self._walk.order) / 2)
         return [roughness * -slope for slope in self._log_slope]
 
-    def solve(self, v: Floats, b: Floats) -> Floats:
-        """Solve for the only right-hand side, λ's, which is the penalty times v."""
-        return v * self._log_slope[0]
+    def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
+        # The only parameter is λ's, whose ∂g/∂θ is the penalty times v, so no solve is needed.
+        return np.outer(self._log_slope, np.einsum("aj,j->a", in_gradient, v)) / 2
 
     def _roughness(self, v: Floats) -> Expansion:
         order = self._walk.order

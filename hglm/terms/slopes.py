@@ -9,7 +9,7 @@ from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.families.special import LOG_2PI
 from hglm.linalg.expansion import Expansion
-from hglm.terms.prior import Density, FittedDistribution, Prior
+from hglm.terms.prior import Density, FittedDistribution, NormalDensity, Prior
 from hglm.terms.variance import NaturalParameters
 
 # Added to Σ's diagonal, in its units, so that a singular Σ has a precision with half its digits.
@@ -47,6 +47,14 @@ class Unstructured(Prior):
     @property
     def to_user_effects(self) -> Floats:
         return self.basis
+
+    @property
+    def is_normal(self) -> bool:
+        return True
+
+    @property
+    def has_free_variance(self) -> bool:
+        return False
 
     @property
     def couplings(self) -> tuple[Ints, Ints]:
@@ -136,7 +144,7 @@ class Unstructured(Prior):
         return root
 
 
-class _VectorDensity(Density):
+class _VectorDensity(NormalDensity):
     """log f(v) = −½ Σ_j (v_j' Σ⁻¹ v_j + log det 2πΣ), over the levels j.
 
     Parameters
@@ -164,9 +172,11 @@ class _VectorDensity(Density):
             derivatives.append(_quadratic(-product - product.T, -float(e @ self._precision @ f), v))
         return derivatives
 
-    def solve(self, v: Floats, b: Floats) -> Floats:
+    def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
         covariance = np.linalg.inv(self._precision)
-        return np.einsum("ab,bj->aj", covariance, b.reshape(len(covariance), -1)).ravel()
+        by_level = in_gradient.reshape(-1, len(covariance), len(v) // len(covariance))
+        solved = np.einsum("ab,mbj->maj", covariance, by_level)
+        return np.einsum("maj,naj->mn", by_level, solved) / 2
 
 
 def _quadratic(matrix: Floats, constant: float, v: Floats) -> Expansion:

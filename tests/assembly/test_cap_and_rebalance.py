@@ -154,11 +154,6 @@ def test_bad_caps_and_loadings_are_refused(formula, settings, message):
         hglm.fit(formula, DATA, **settings)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=errors.DataWarning,
-    reason="the check for whole counts sees the capped response, and blames the user's",
-)
 def test_a_cap_between_whole_counts_is_no_fault_of_the_data():
     counts = np.random.default_rng(0).poisson(4, 200)
     capped = hglm.fit("y ~ 1", {"y": counts}, family="poisson", cap=6.5)

@@ -14,6 +14,8 @@ from hglm import errors
 NAMES = [f"d{k:02}" for k in range(22)]
 PAIRS = [(k, (k + 1) % 20) for k in range(20)] + [(0, 7), (3, 12), (20, 4), (20, 5)]
 W = np.zeros((22, 22))
+for a, b in PAIRS:
+    W[a, b] = W[b, a] = 1
 TABLE = pd.DataFrame([(NAMES[a], NAMES[b]) for a, b in PAIRS])
 MATRIX = pd.DataFrame(W, NAMES, NAMES)
 

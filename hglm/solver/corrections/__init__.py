@@ -15,6 +15,7 @@ def choose_correction(h: HLikelihood, parameters: Parameters, integration: str) 
     """Give the correction that `Options.integration` asks for."""
     if integration == "quadrature":
         return Quadrature(h, parameters)
+    assert integration in ("auto", "laplace"), integration
     conjugate = parameters.family.conjugate
     terms = [
         k

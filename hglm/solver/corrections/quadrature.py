@@ -14,7 +14,7 @@ from hglm.solver.corrections.base import Correction, CorrectionAtMode, Partials
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Parameters
-from hglm.solver.theta_derivatives import DIFFERENCE_STEP, neighbours
+from hglm.solver.theta_derivatives import DIFFERENCE_STEP, difference_stencil
 from hglm.terms.independent import ScalarDensity
 
 # The nodes are evenly spaced within this many standard errors of the mode, and spread out beyond.
@@ -157,7 +157,7 @@ class _Integral(CorrectionAtMode):
 
     def _differenced(self, k: int) -> float:
         """Give the same for one of the response's parameters, by a central difference."""
-        below, _, above = neighbours(self._rule.parameters, self._theta, k)
+        below, _, above = difference_stencil(self._rule.parameters, self._theta, k)
         lower, upper = (self._rule.gains(self._mode, end, self._shifts) for end in (below, above))
         return float(np.nansum(self._posterior * (upper - lower))) / (2 * DIFFERENCE_STEP)
 

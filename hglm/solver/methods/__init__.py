@@ -19,9 +19,10 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
         return EQL(h, parameters, correction_for(h, parameters, "laplace"))
     correction = correction_for(h, parameters, options.integration)
     if options.method == "ML":
-        return ML(h, parameters, correction, beta_from_mode=_is_linear(parameters))
+        return ML(h, parameters, correction, joint_mode=_is_linear(parameters))
     if options.method == "HL01" or _is_linear(parameters):
         return HL01(h, parameters, correction)
+    assert options.method == "HL11", options.method
     return HL11(h, parameters, correction)
 
 

@@ -21,7 +21,8 @@ def quasi_likelihood_equations(
     The sum is over the rows of the augmented GLM that the dispersion belongs to: the records for φ,
     and a term's effects for its λ. d is a row's weighted deviance. So at the root each dispersion
     is Σ d / Σ (1 − leverage). It is equation (8) in θ, with each density in its saddlepoint form,
-    and with nothing for the way that H follows the mode.
+    and with nothing for the way that H follows the mode. That form is the one computed, so it also
+    serves formulas, covariances and ρ, and is a derivative in θ, not in a log dispersion.
     """
     # For φ these are ½ Σ (d/φ − 1) already, as `local` has the saddlepoint normaliser.
     scores = local.derivatives.of_h.copy()
@@ -40,7 +41,7 @@ class EQL(Criterion):
     maximises = False
 
     def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
-        super().__init__(h, parameters, correction, beta_from_mode=True)
+        super().__init__(h, parameters, correction, joint_mode=True)
 
     def _local(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles | None:
         """Take the IWLS weights of a GLM, which are the expected ones, and the saddlepoint form."""
@@ -50,7 +51,7 @@ class EQL(Criterion):
             data = h.rows.expand(mode.coef, response, "expected")
             if (hessian := h.factorise(data, mode.prior)) is None:
                 return None
-            step = iwls_step(hessian, mode.gradient, with_beta=True)
+            step = iwls_step(hessian, mode.gradient, joint_mode=True)
             mode = replace(mode, data=data, hessian=hessian, step=step)
         # But for a constant, any family's saddlepoint normaliser is the Gaussian's.
         saddlepoint = h.rows.normaliser(replace(response, family=Gaussian(response.family.link)))
@@ -61,7 +62,7 @@ class EQL(Criterion):
             theta,
             dispersions,
             mode,
-            with_beta=True,
+            joint_mode=True,
             normaliser=saddlepoint,
             curvature="expected",
         )
@@ -74,7 +75,7 @@ class EQL(Criterion):
             gradient=equations,
             extra_gradient=equations,
             information=self._information(local, equations, local.movement.explained),
-            reported=local.restricted,
+            likelihood=local.restricted,
             mode=local.mode,
-            movement=local.movement.of_coefficients,
+            coef_in_theta=local.movement.of_coefficients,
         )

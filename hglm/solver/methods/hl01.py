@@ -15,18 +15,19 @@ class HL01(Criterion):
     """p_βv at h's joint mode, as a function of θ. For a linear mixed model this is REML."""
 
     def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
-        super().__init__(h, parameters, correction, beta_from_mode=True)
+        super().__init__(h, parameters, correction, joint_mode=True)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         (restricted,) = local.partials(Profile.RESTRICTED)
         gradient = local.total_derivative(restricted)
+        value = at_exact_mode(local.restricted, restricted, local.mode)
         return Point(
             x=x,
-            value=at_exact_mode(local.restricted, restricted, local.mode),
+            value=value,
             gradient=gradient,
             extra_gradient=np.zeros_like(x),
             information=self._information(local, gradient, local.movement.explained),
-            reported=local.restricted,
+            likelihood=value,
             mode=local.mode,
-            movement=local.movement.of_coefficients,
+            coef_in_theta=local.movement.of_coefficients,
         )

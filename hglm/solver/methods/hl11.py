@@ -38,10 +38,22 @@ class _HL11Point(Point):
         S⁻¹ d(p_βv − p_v)/dβ: how far p_βv would move β.
     gradient_error : float
         A guess at the decrement lost by approximating the movement of β.
+    measured_error : (m,) array
+        What equation (11) missed when `HL11.refine` last measured it. The gradient includes it.
     """
 
     beta_direction: Floats
     gradient_error: float
+    measured_error: Floats
+
+    def with_measured_error(self, error: Floats) -> "_HL11Point":
+        change = np.append(np.zeros(len(self.beta_direction)), error - self.measured_error)
+        return replace(
+            self,
+            gradient=self.gradient + change,
+            extra_gradient=self.extra_gradient + change,
+            measured_error=error,
+        )
 
 
 def restricted_excess(adjustment: Partials, local: LocalProfiles) -> tuple[Floats, Floats]:
@@ -76,9 +88,14 @@ class HL11(Criterion):
     """
 
     def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
-        super().__init__(h, parameters, correction, beta_from_mode=False)
-        #: What equation (11) missed, when `refine` last measured it.
-        self._measured_error: Floats | float = 0.0
+        super().__init__(h, parameters, correction, joint_mode=False)
+
+    def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
+        """Evaluate, carrying on any error of equation (11) that was measured on the way here."""
+        point = super().evaluate(x, near, tol)
+        if isinstance(point, _HL11Point) and isinstance(near, _HL11Point):
+            return point.with_measured_error(near.measured_error)
+        return point
 
     @property
     def gradient_is_exact(self) -> bool:
@@ -91,14 +108,17 @@ class HL11(Criterion):
     def refine(self, point: Point, tol: float) -> Point:
         """Measure how the β that maximises p_v moves with θ, where the approximation could matter.
 
-        Only its movement along one direction counts. By symmetry of p_v's Hessian, that is the
-        change in p_v's gradient in θ as β takes a short step that way, which costs one evaluation.
+        Write J for minus the Hessian of p_v, so that dβ/dθ = −J_ββ⁻¹ J_βθ. Equation (11) needs only
+        −(da/dβ)' J_ββ⁻¹ J_βθ, which is −d' J_βθ for the direction d = J_ββ⁻¹ da/dβ. That is the
+        change in p_v's gradient in θ as β moves along d, so one more evaluation gives it.
         """
         assert isinstance(point, _HL11Point)
         p = self.n_beta
-        direction = point.beta_direction
         if not p or point.gradient_error < max(tol, _NEGLIGIBLE):
             return point
+
+        # 1. Move β a little along d, as far as S knows it.
+        direction = point.beta_direction
         adjustment_in_beta = point.information[:p, :p] @ direction
         length = np.sqrt(adjustment_in_beta @ direction)
         if length > _SEPARATED:
@@ -107,22 +127,22 @@ class HL11(Criterion):
         step[:p] = _PROBE / length * direction
         if (moved := self.evaluate(point.x + step, point, _PROBE_TOLERANCE)) is None:
             return point
+
+        # 2. The change in p_v's gradient is −J step. Its β part gives d's true length.
         change = (moved.gradient - moved.extra_gradient) - (point.gradient - point.extra_gradient)
         if not (curvature := -step[:p] @ change[:p]) > 0:
             return point
-        measured = change[p:] * (step[:p] @ adjustment_in_beta) / curvature
+        steps_in_d = (step[:p] @ adjustment_in_beta) / curvature
+
+        # 3. Its θ part, over all of d, replaces what equation (11) assumed.
+        measured = steps_in_d * change[p:]
         approximated = -direction @ point.information[:p, p:]
-        error = measured - approximated
-        update = np.append(np.zeros(p), error - self._measured_error)
-        self._measured_error = error
-        return replace(
-            point, gradient=point.gradient + update, extra_gradient=point.extra_gradient + update
-        )
+        return point.with_measured_error(measured - approximated)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         marginal, restricted = local.partials(Profile.MARGINAL, Profile.RESTRICTED)
         excess, beta_direction = restricted_excess(restricted - marginal, local)
-        extra_gradient = np.append(np.zeros(self.n_beta), excess + self._measured_error)
+        extra_gradient = np.append(np.zeros(self.n_beta), excess)
         gradient = local.total_derivative(marginal) + extra_gradient
         information = self._information(local, gradient, local.movement.explained)
         return _HL11Point(
@@ -131,11 +151,12 @@ class HL11(Criterion):
             gradient=gradient,
             extra_gradient=extra_gradient,
             information=information,
-            reported=local.restricted,
+            likelihood=at_exact_mode(local.restricted, restricted, local.mode),
             mode=local.mode,
-            movement=local.movement.of_coefficients,
+            coef_in_theta=local.movement.of_coefficients,
             beta_direction=beta_direction,
             gradient_error=_guess_error(local, marginal, beta_direction, information),
+            measured_error=np.zeros_like(excess),
         )
 
 
@@ -144,7 +165,9 @@ def _guess_error(
 ) -> float:
     """Guess the decrement that equation (11) hides.
 
-    p_v's β lies apart from h's, and moves with θ by about that distance more than h's does.
+    The gradients of p_v and h in β differ by some A, so their maxima lie S⁻¹ A apart. A vanishes
+    with the variances, so it changes by about itself as θ moves by one. The error of (11) is then
+    about (da/dβ)' S⁻¹ A, and its square over the information about θ is a decrement.
     """
     mode = local.mode
     apart = mode.hessian.reduce(marginal.in_coefficients - mode.gradient)

@@ -11,22 +11,21 @@ from hglm.solver.local import LocalProfiles
 class ML(Criterion):
     """p_v, as a function of [β, θ]; or of θ alone, where h's β maximises p_v too."""
 
-    restricted = False
-
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         (marginal,) = local.partials(Profile.MARGINAL)
         gradient = local.total_derivative(marginal)
         movement = local.movement
         explained = movement.explained
-        if self.beta_from_mode:  # p_v does not integrate β out, so β explains nothing of θ.
+        if self.joint_mode:  # In a linear model β and θ are orthogonal, so β's part is noise.
             explained = explained - movement.explained_by_beta
+        value = at_exact_mode(local.marginal, marginal, local.mode)
         return Point(
             x=x,
-            value=at_exact_mode(local.marginal, marginal, local.mode),
+            value=value,
             gradient=gradient,
             extra_gradient=np.zeros_like(x),
             information=self._information(local, gradient, explained),
-            reported=local.marginal,
+            likelihood=value,
             mode=local.mode,
-            movement=movement.of_coefficients,
+            coef_in_theta=movement.of_coefficients,
         )

@@ -51,7 +51,7 @@ def at_linear_collective(maximum: Maximum) -> Maximum:
     for _ in range(_MOST_STEPS):
         start = mode.coef + step * np.append(np.zeros(h.q), constant)
         if (
-            moved := find_mode(h, start, dispersions, with_beta=False, tol=_MODE_TOLERANCE)
+            moved := find_mode(h, start, dispersions, joint_mode=False, tol=_MODE_TOLERANCE)
         ) is None:
             break
         mode = moved

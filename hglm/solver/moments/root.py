@@ -41,7 +41,7 @@ def find_root(equations: MomentEquations, point: Point, options: Options) -> Opt
             correction[:] = 0.0
             step = _step(slopes, point, held, equations.bounds)
         if options.report:
-            options.report(iteration, point.reported, decrement)
+            options.report(iteration, point.likelihood, decrement)
         if decrement < _TOLERANCE:
             return Optimum(point, np.clip(point.x + step, low, high), True, iteration, decrement)
         if iteration >= options.maxiter:
@@ -60,8 +60,8 @@ def find_root(equations: MomentEquations, point: Point, options: Options) -> Opt
         if np.abs(last_step).max() < _LOCAL:
             expected = ((slopes + equations.slopes(new)) / 2 + correction) @ last_step
             scaled = point.information.diagonal() * last_step
-            surprise = point.gradient - new.gradient - expected
-            correction += np.outer(surprise, scaled) / (scaled @ last_step)
+            secant_residual = point.gradient - new.gradient - expected
+            correction += np.outer(secant_residual, scaled) / (scaled @ last_step)
         else:
             correction[:] = 0.0
         point = new

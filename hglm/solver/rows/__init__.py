@@ -1,4 +1,4 @@
-"""The passes over the rows, and their sums. No other part of the solver sees a row."""
+"""The passes over the rows, and their sums. Other code sees rows only through callbacks."""
 
 from hglm.solver.rows.block import Curvature, Records, Response
 from hglm.solver.rows.layout import Layout, lay_out

@@ -49,7 +49,7 @@ def fall_back(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
         if not profile.evaluated:
             return replace(stalled, iterations=iterations)
         decrement = profile.decrement()
-        no_gain = abs(profile.best.reported - before.reported) < 1e-6
+        no_gain = abs(profile.best.likelihood - before.likelihood) < 1e-6
         if decrement < _AIM or iterations >= maxiter or no_gain:
             break
     return Optimum(profile.best, profile.best.x, decrement < _TOLERANCE, iterations, decrement)
@@ -89,7 +89,7 @@ class _ThetaProfile:
             if not inner.converged:
                 return None
             point = criterion.evaluate(inner.x, inner.point, _MODE_TOLERANCE)
-        if point and (point.reported > self.best.reported or not self.evaluated):
+        if point and (point.likelihood > self.best.likelihood or not self.evaluated):
             self.best = point
             self.evaluated = True
         return point
@@ -97,8 +97,8 @@ class _ThetaProfile:
     def loss(self, theta: Floats) -> tuple[float, Floats]:
         """Give minus the value and gradient; where they fail, a flat value below the best."""
         if (point := self.evaluate(theta)) is None:
-            return 1 - self.best.reported, np.zeros_like(theta)
-        return -point.reported, -np.nan_to_num(self._gradient(point))
+            return 1 - self.best.likelihood, np.zeros_like(theta)
+        return -point.likelihood, -np.nan_to_num(self._gradient(point))
 
     def decrement(self) -> float:
         """Give the Newton decrement at the best point, from second differences along each axis."""
@@ -112,7 +112,7 @@ class _ThetaProfile:
         for k in np.flatnonzero(np.where(gradient > 0, theta < high, theta > low)):
             step = np.copysign(_CURVATURE_STEP, gradient[k])
             moved = self.evaluate(theta + step * (np.arange(len(theta)) == k))
-            shortfall = point.reported + gradient[k] * step - moved.reported if moved else 0.0
+            shortfall = point.likelihood + gradient[k] * step - moved.likelihood if moved else 0.0
             total += gradient[k] ** 2 / max(2 * shortfall / step**2, abs(gradient[k]), 1e-12)
         return float(total)
 
@@ -129,5 +129,5 @@ class _ThetaProfile:
                 for end in (theta - step, theta + step)
             )
             distance = (above.x - below.x)[p:].sum() or np.nan
-            slopes.append((above.reported - below.reported) / distance)
+            slopes.append((above.likelihood - below.likelihood) / distance)
         return np.array(slopes)

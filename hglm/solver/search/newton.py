@@ -27,6 +27,12 @@ _STALE = 0.05
 _CLOSE_ENOUGH = 1e-5
 # So do this many iterations below a hundredth of that, which a tighter tolerance cannot end.
 _MOST_POLISHING = 8
+# A step leaves about this share of its decrement, so the next mode need be no better.
+_MODE_SHARE = 1e-3
+# Beyond this decrement, a third of a standard error, a mode's own error could mislead a step.
+_ROUGHEST_MODE = 0.1
+# A gain is read from the values only if it is this many times their noise.
+_SIGNAL = 100
 
 
 class Objective(Protocol):
@@ -41,7 +47,7 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended: `x` is one more Newton step from `point`, if it converged.
+    """Where a search ended: `x` is that of `point`, or one last Newton step from it.
 
     It is `beaten` if a search from another start got higher, but found no maximum there.
     """
@@ -80,7 +86,7 @@ def maximise(
             refined_at = point.x
             continue
         if report:
-            report(iteration, point.reported, decrement)
+            report(iteration, point.likelihood, decrement)
 
         # 2. Stop if it is short enough.
         distance = decrement + point.mode.decrement
@@ -92,7 +98,7 @@ def maximise(
         iteration += 1
 
         # 3. Take as much of it as gains. The mode need only be far better than x is.
-        mode_tolerance = min(max(1e-3 * decrement, 0.2 * tol), 0.1)
+        mode_tolerance = min(max(_MODE_SHARE * decrement, tol / 5), _ROUGHEST_MODE)
         if found := _line_search(objective, point, step, bounds, mode_tolerance):
             new, share = found
             length = np.abs((new.x - point.x) * objective.sensitivities).max(initial=0.0)
@@ -143,10 +149,10 @@ def _gain(old: Point, new: Point, promised: float) -> float:
     step = new.x - old.x
     at_start = old.extra_gradient @ step
     trapezoid = (at_start + new.extra_gradient @ step) / 2
-    # The bound keeps the rule from trusting a wild gradient at the far end.
+    # A wild gradient at the far end may at most double the integral, or add one unit to it.
     gain = new.value - old.value + min(trapezoid, at_start + abs(at_start) + 1)
-    noise = 1e-12 * abs(old.reported) + 1e-9 + old.mode.decrement + new.mode.decrement
-    if promised < 100 * noise and gain > -100 * noise:
+    noise = 1e-12 * abs(old.likelihood) + 1e-9 + old.mode.decrement + new.mode.decrement
+    if promised < _SIGNAL * noise and gain > -_SIGNAL * noise:
         # The values have too few digits left, but the gradients still have them.
         return float((old.gradient + new.gradient) @ step / 2)
     return float(gain)

@@ -42,10 +42,10 @@ def swaps(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
     """Swap the variances of two terms whose levels mostly correspond: either can take both."""
     parameters = criterion.parameters
     h = criterion.h
-    scalar = [k for k, own in enumerate(parameters.spans) if own.start in parameters.variances]
+    scalar = [k for k, prior in enumerate(parameters.priors) if prior.has_free_variance]
     for pair in combinations(scalar, 2):
         fewer = min(parameters.priors[k].n_levels for k in pair)
-        if _n_meetings(h, *(h.spans[k] for k in pair)) <= _ALIKE * fewer:
+        if _n_shared_pairs(h, *(h.spans[k] for k in pair)) <= _ALIKE * fewer:
             places = [criterion.n_beta + parameters.spans[k].start for k in pair]
             moved = found.x.copy()
             moved[places] = np.minimum(found.x[places[::-1]], criterion.bounds[1][places])
@@ -74,7 +74,7 @@ def widened(criterion: Criterion, found: Optimum) -> Parameters | None:
     return replace(parameters, priors=tuple(priors))
 
 
-def _n_meetings(h: HLikelihood, first: slice, second: slice) -> int:
+def _n_shared_pairs(h: HLikelihood, first: slice, second: slice) -> int:
     """Count the pairs of two terms' effects that share a row."""
     entries = h.layout.entries
     low, high = np.sort([entries.left[: entries.n_coded], entries.right[: entries.n_coded]], axis=0)

@@ -33,7 +33,7 @@ _PRIOR_LIMITS = (1e-10, 1e-6)
 
 
 class Start(NamedTuple):
-    """h, the parametrisation of θ with its starting value, and coefficients near their mode."""
+    """The h-likelihood, θ's parametrisation and first value, and coefficients near their mode."""
 
     h: HLikelihood
     parameters: Parameters

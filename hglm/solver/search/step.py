@@ -22,7 +22,7 @@ class Secant(NamedTuple):
     """An earlier step, and what the information got wrong of the gradient's change along it."""
 
     step: Floats
-    surprise: Floats
+    secant_residual: Floats
 
 
 def newton_step(
@@ -47,7 +47,7 @@ def newton_step(
     information[theta, theta] = np.maximum(information[theta, theta], least)
     corrected = information.copy()
     for secant in secants:
-        _bfgs_update(corrected, secant.step, information @ secant.step + secant.surprise)
+        _bfgs_update(corrected, secant.step, information @ secant.step + secant.secant_residual)
 
     on_low, on_high = x <= bounds[0], x >= bounds[1]
     held = (on_low & (gradient <= 0)) | (on_high & (gradient >= 0))
@@ -71,6 +71,7 @@ def _within(
 ) -> Floats:
     """Walk to the first limit, hold that parameter there, and solve again for the others."""
     reached = np.zeros_like(step)
+    held = held.copy()
     while (outside := (step < limits[0]) | (step > limits[1])).any():
         clipped = np.clip(step, *limits)
         distances = np.where(outside, step - reached, 1.0)

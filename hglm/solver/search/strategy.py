@@ -35,8 +35,9 @@ def search(
 
     The criterion that comes back may have its parameters in other units.
     """
-    # The first step is long anyway, so a rough mode will do.
-    first = criterion.evaluate(criterion.first_x(coef), coef, 0.1 + 1e-4 * criterion.h.q)
+    # The first step is long anyway, so a hundredth of a standard error in each effect will do.
+    rough = 0.1 + 0.01**2 * criterion.h.q
+    first = criterion.evaluate(criterion.first_x(coef), coef, rough)
     if first is None:
         return None
     bounds = criterion.bounds
@@ -57,20 +58,20 @@ def _look_again(
 ) -> tuple[Criterion, Optimum]:
     """Search from other starts, and keep the best maximum."""
     coef = best.point.mode.coef
-    highest = best.point.reported
+    highest = best.point.likelihood
     for rival, x in list(_other_starts(criterion, best, options)):
         with rival.h.limited(_SECOND_LOOK):
             if (point := rival.evaluate(x, coef, 1e-3)) is None:
                 continue
             other = maximise(rival, point, rival.bounds, tol, min(options.maxiter, _PATIENCE))
-        highest = max(highest, other.point.reported)
-        if other.converged and other.point.reported > best.point.reported + _BETTER:
+        highest = max(highest, other.point.likelihood)
+        if other.converged and other.point.likelihood > best.point.likelihood + _BETTER:
             criterion = rival
             best = other
     if criterion.gradient_error(best.point) > _DOUBTFUL_GRADIENT:
         with criterion.h.limited(_FALLBACK):
             best = confirm(criterion, best, options.maxiter)
-    return criterion, replace(best, beaten=highest > best.point.reported + _HIGHER)
+    return criterion, replace(best, beaten=highest > best.point.likelihood + _HIGHER)
 
 
 def _other_starts(
