@@ -68,6 +68,13 @@ class Distribution(ABC):
         total, first, second = (special.logsumexp(log_mass + k * v) for k in range(3))
         return float(np.exp(2 * first - second - total))
 
+    def variance(self, dispersion: float) -> float:
+        """Give the variance of v at λ = `dispersion`."""
+        alpha = np.array([1 / dispersion])
+        v = self.grid(alpha, least=1000)[0]
+        mass = special.softmax(self.logpdf(v, alpha))
+        return float(mass @ np.square(v - mass @ v))
+
     def ppf(self, probability: Floats, alpha: Floats) -> Floats:
         """Give quantiles of v, each at its own α."""
         out = np.empty(len(probability))

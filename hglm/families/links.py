@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from hglm._typing import Floats
+from hglm.families.special import normal_average
 
 Derivatives = tuple[Floats, Floats, Floats]
 
@@ -35,6 +36,12 @@ class Link(ABC):
     def complement(self, eta: Floats) -> Floats:
         """Give 1 − μ."""
         return 1 - self.inverse(eta)
+
+    def mean_of_normal(self, eta: Floats, variance: Floats) -> Floats:
+        """Give the mean of μ, for a normal η with this mean and variance."""
+        if not self.unitless:  # Where that mean exists, μ is linear or quadratic in η.
+            return self.inverse(eta) + variance * self.derivatives(eta)[1] / 2
+        return normal_average(self.inverse, eta, variance)
 
     def restrict(self, eta: Floats) -> Floats:
         """Bring η into the range where the derivatives hold; NaN where no mean has that η."""
@@ -67,6 +74,9 @@ class _Log(Link):
     def derivatives(self, eta: Floats) -> Derivatives:
         mu = np.exp(eta)
         return mu, mu, mu
+
+    def mean_of_normal(self, eta: Floats, variance: Floats) -> Floats:
+        return np.exp(eta + variance / 2)
 
 
 class _Logit(Link):

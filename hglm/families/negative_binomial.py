@@ -12,6 +12,8 @@ from hglm.families.special import counted, factorial_excess, log_ratio, stirling
 
 # Stands for α = 0 in the formulas, which divide by it.
 _TINY = 1e-30
+# Up to this count the plain formula keeps twelve digits, and is several times quicker.
+_MODEST_COUNT = 100
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,12 @@ class NegativeBinomial(Family):
         mu = np.exp(eta)
         damping = 1 / (1 + self.alpha * mu)
         curvature = mu * damping * (1 + self.alpha * y) * damping
-        return self.kernel(y, mu), (y - mu) * damping, curvature
+        if y.max(initial=0.0) > _MODEST_COUNT:
+            return self.kernel(y, mu), (y - mu) * damping, curvature
+        alpha = self.alpha or _TINY
+        kernel = y * (eta - np.log(np.maximum(y, _TINY)))
+        kernel -= (y + 1 / alpha) * (np.log1p(alpha * mu) - np.log1p(alpha * y))
+        return kernel, (y - mu) * damping, curvature
 
     def third(self, y: Floats, eta: Floats) -> Floats:
         if self.link.name != "log":
