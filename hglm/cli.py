@@ -102,7 +102,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _fit(options: argparse.Namespace) -> int:
     random = dict(options.random)
-    others = "link", "offset", "integration", "maxiter", "threads", "verbose"
+    others = "link", "offset", "integration", "cov_type", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
     fit = hglm.fit(
@@ -294,7 +294,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="LABEL=NUMBER",
         help="hold the scale or a term's dispersion; may repeat",
     )
-    add("--integration", help="auto (default), laplace or quadrature")
+    add("--integration", help="auto (default), corrected, laplace or quadrature")
+    add(
+        "--cov-type",
+        help="the covariance of the coefficients: auto (default), conditional or marginal",
+    )
     add("--scale", help="where the dispersions come from: auto (default), likelihood or pearson")
     add("--cap", type=float, metavar="AMOUNT", help="fit capped responses, and load the excess")
     add("--rebalance", action="store_true", help="scale the predictions to the observed total")

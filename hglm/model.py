@@ -14,11 +14,20 @@ from hglm._typing import Floats
 from hglm.assembly import checks
 from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
+from hglm.assembly.integration import warn_of_integration
 from hglm.assembly.loading import check_cap, load_totals, read_cap
 from hglm.assembly.prepared import PreparedRows
 from hglm.assembly.response import check_counts
 from hglm.assembly.scale import quasi_twin, read_scale, solver_scale, warn_of_scale, warn_of_tail
-from hglm.assembly.terms import Group, all_priors, all_slots, labelled, make_groups, with_all_rows
+from hglm.assembly.terms import (
+    Group,
+    all_intercepts,
+    all_priors,
+    all_slots,
+    labelled,
+    make_groups,
+    with_all_rows,
+)
 from hglm.errors import ModelError, whole_number
 from hglm.families import choose, make_family
 from hglm.families.binomial import Binomial
@@ -34,6 +43,7 @@ from hglm.results.training import Training
 from hglm.solver import Data, Options, Problem, solve
 
 _METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
+_INTEGRATIONS = ("auto", "corrected", "laplace", "quadrature")
 
 
 class HGLM:
@@ -159,6 +169,7 @@ class HGLM:
         method: str = "HL11",
         *,
         integration: str = "auto",
+        cov_type: str = "auto",
         scale: str = "auto",
         rebalance: bool = False,
         fixed: Mapping[str, Any] | None = None,
@@ -178,6 +189,7 @@ class HGLM:
             return twin.fit(
                 method,
                 integration=integration,
+                cov_type=cov_type,
                 scale=scale,
                 rebalance=rebalance,
                 fixed=fixed,
@@ -188,11 +200,12 @@ class HGLM:
         if not isinstance(rebalance, bool | np.bool_):
             raise ModelError(f"rebalance= takes True or False, not {rebalance!r}.")
         method = _METHODS[choose("method", method, _METHODS)]
-        integration = choose("integration", integration, ("auto", "laplace", "quadrature"))
-        if method == "EQL" and (integration == "quadrature" or self._family.free):
+        integration = choose("integration", integration, _INTEGRATIONS)
+        cov_type = choose("cov_type", cov_type, ("auto", "conditional", "marginal"))
+        if method == "EQL" and (integration in ("corrected", "quadrature") or self._family.free):
             raise ModelError(
-                "EQL uses no likelihood, so it can neither integrate by quadrature nor estimate a "
-                "power, alpha or tail. Choose another method, or give the parameter."
+                "EQL uses no likelihood, so it can neither correct one, integrate by quadrature, "
+                "nor estimate a power, alpha or tail. Choose another method, or give the parameter."
             )
         threads = available_cores() if threads is None else whole_number("threads", threads, 1)
         labels = [group.spec.label for group in self._groups]
@@ -214,10 +227,20 @@ class HGLM:
         with progress(
             verbose, "finding starting values", "p_v" if method == "ML" else "p_bv"
         ) as report:
-            first = replace(options, report=report, errors=errors, checks=True, rebalance=rebalance)
+            first = replace(
+                options,
+                report=report,
+                errors=errors,
+                checks=True,
+                rebalance=rebalance,
+                may_correct=not named,
+                cov_type=cov_type,
+                posterior=not named or integration in ("corrected", "quadrature"),
+            )
             solution = solve(problem, first)
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
         checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
+        warn_of_integration(solution, owners, held, first, self._parts is None)
         warn_of_scale(scale, problem, solution)
         warn_of_tail(solution, self._summary, rebalance)
         estimates = label_solution(
@@ -225,10 +248,14 @@ class HGLM:
         )
         assert solution.balance is not None
         totals, loading = load_totals(self._summary, solution.balance, self._cap, rebalance)
-        estimates = replace(estimates, totals=totals, loading=loading)
+        estimates = replace(
+            estimates, totals=totals, loading=loading, predicts_means=first.posterior
+        )
         # A refit, as in a bootstrap, estimates the dispersions in the way that this fit did.
         options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
-        training = Training(problem, options, self._summary.jacobian)
+        if estimates.corrected:
+            options = replace(options, integration=solution.correction)
+        training = Training(problem, options, self._summary.jacobian, named=named)
         return HGLMResults(estimates, spec, None if self._parts else self._design, training)
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
@@ -249,10 +276,16 @@ class HGLM:
             scale = 1.0
         priors = all_priors(self._groups, held)
         arrays = partial(_arrays, self._groups, self._scale_basis)
-        if self._parts is None:
-            return Problem.of(arrays(self._prepared), family, priors, scale)
-        outline = arrays(self._prepared).take(slice(0))
-        return Problem(self._parts.map(arrays), outline, self._summary.n, family, priors, scale)
+        data = arrays(self._prepared)
+        return Problem(
+            parts=Whole(data) if self._parts is None else self._parts.map(arrays),
+            outline=data.take(slice(0)),
+            n_records=self._summary.n,
+            family=family,
+            priors=priors,
+            scale=scale,
+            intercepts=all_intercepts(self._groups),
+        )
 
 
 def _arrays(groups: list[Group], scale_basis: Floats | None, part: PreparedRows) -> Data:
@@ -280,6 +313,7 @@ def fit(
     cap: float | None = None,
     method: str = "HL11",
     integration: str = "auto",
+    cov_type: str = "auto",
     scale: str = "auto",
     rebalance: bool = False,
     fixed: Mapping[str, Any] | None = None,
@@ -325,9 +359,13 @@ def fit(
         over the capped one.
     method : {"HL11", "HL01", "ML", "EQL", "REML"}
         What β and the dispersions maximise. "REML" is another name for "HL11".
-    integration : {"auto", "laplace", "quadrature"}
-        "auto" corrects Laplace's approximation on the thin levels of conjugate terms.
-        "quadrature" is exact for a model with one scalar term of any distribution.
+    integration : {"auto", "corrected", "laplace", "quadrature"}
+        "corrected" mends Laplace's approximation on thin levels, for any model. "auto" does so in
+        closed form for conjugate terms and, with the default `method`, for others wherever the
+        error would matter. "quadrature" is exact for a model with one scalar term.
+    cov_type : {"auto", "conditional", "marginal"}
+        Whether the covariance of β takes the dispersions as known, or comes from the full
+        information. "auto" is "marginal" in a corrected fit of up to 60 coefficients.
     scale : {"auto", "likelihood", "pearson"}
         Where φ and the terms' λ come from. "pearson" uses moments, which a heavy tail does not
         mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments where
@@ -379,6 +417,7 @@ def fit(
     return model.fit(
         method,
         integration=integration,
+        cov_type=cov_type,
         scale=scale,
         rebalance=rebalance,
         fixed=fixed,

@@ -41,7 +41,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         every column is a fixed effect.
     family, link, power, random, weights, exposure, dispersion, method, integration, fixed
         As in `hglm.fit`. `weights` and `exposure` name columns of X.
-    scale, cap, rebalance, offset, missing, context, maxiter, threads, verbose
+    cov_type, scale, cap, rebalance, offset, missing, context, maxiter, threads, verbose
         As in `hglm.fit`. `offset` names a column of X.
     effects, unseen : str
         As in `HGLMResults.predict`.
@@ -87,6 +87,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         threads: int | None = None,
         verbose: bool | None = False,
         unseen: str = "prior",
+        cov_type: str = "auto",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -110,6 +111,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.threads = threads
         self.verbose = verbose
         self.unseen = unseen
+        self.cov_type = cov_type
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""

@@ -51,6 +51,8 @@ TERMS = {
 }
 DISPERSIONS = {"constant": None, "scale_formula": "~ x", "lambda_formula": {"g": "~ odd"}}
 METHODS = ["HL11", "HL01", "ML", "EQL"]
+INTEGRATIONS = ["auto", "corrected"]
+COV_TYPES = ["auto", "marginal"]
 SCALES = ["auto", "pearson"]
 LOADINGS = {
     "unloaded": lambda y: {},
@@ -68,6 +70,7 @@ REFUSALS = [
         {"family": ["negative_binomial", "beta_prime"], "scale": ["pearson"]},
     ),
     ("EQL uses no likelihood", {"family": ["negative_binomial", "beta_prime"], "method": ["EQL"]}),
+    ("EQL uses no likelihood", {"integration": ["corrected"], "method": ["EQL"]}),
     ("not for a binomial", {"family": ["binomial"], "loading": ["cap"]}),
     (
         "always 1",
@@ -86,12 +89,16 @@ class Case(NamedTuple):
     term: str
     dispersion: str
     method: str
+    integration: str
+    cov_type: str
     scale: str
     loading: str
     action: str
 
 
-FEATURES = Case(FAMILIES, TERMS, DISPERSIONS, METHODS, SCALES, LOADINGS, ACTIONS)
+FEATURES = Case(
+    FAMILIES, TERMS, DISPERSIONS, METHODS, INTEGRATIONS, COV_TYPES, SCALES, LOADINGS, ACTIONS
+)
 
 
 def pairs_of(case):
@@ -105,6 +112,12 @@ def refusals_of(case):
         for place, (_, rule) in enumerate(REFUSALS)
         if all(getattr(case, feature) in values for feature, values in rule.items())
     ]
+
+
+def needs_rows_in_memory(case):
+    """Whether Dask may refuse the correction, which solver/test_corrected_integration.py tests."""
+    one_scalar_term = case.term in ("conjugate", "normal")
+    return case.action == "dask" and case.integration == "corrected" and not one_scalar_term
 
 
 def covering_array(candidates):
@@ -130,6 +143,8 @@ def choose_cases():
     # NumPy never changes the stream of RandomState, so every installation runs the same cases.
     for index in np.random.RandomState(0).permutation(len(every)):
         case = every[index]
+        if needs_rows_in_memory(case):
+            continue
         places = refusals_of(case)
         if not places:
             accepted.append(case)
@@ -169,6 +184,8 @@ def fit_case(case, data):
         weights="w",
         dispersion=DISPERSIONS[case.dispersion],
         method=case.method,
+        integration=case.integration,
+        cov_type=case.cov_type,
         scale=case.scale,
         **FAMILY_OPTIONS.get(case.family, {}),
         **LOADINGS[case.loading](simulate(case.family)["y"]),

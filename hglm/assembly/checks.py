@@ -17,12 +17,8 @@ from hglm.errors import (
     SeparationWarning,
     warn,
 )
-from hglm.families import Family
-from hglm.families.binomial import Binomial
 from hglm.solver import Problem, Solution
 
-# Up to this many trials a level, Laplace's λ is low by a quarter or more.
-_FEW_TRIALS = 4
 # Each level beyond its parent's first gives one degree of freedom to tell two variances apart.
 _FEW_SPLITS = 2
 
@@ -34,7 +30,7 @@ def before_fit(
     held: Mapping[str, Any],
     integration: str,
 ) -> None:
-    """Refuse dispersions that the data cannot tell apart, and warn of poor approximations."""
+    """Refuse dispersions that the data cannot tell apart."""
     free = [
         g for g in groups if g.spec.label not in held and g.rows.codes.ndim == 1 and not g.structure
     ]
@@ -58,8 +54,6 @@ def before_fit(
                 "fewer effects, or give fixed={'scale': ...}.",
                 AliasingWarning,
             )
-        if integration != "quadrature":
-            _check_trials(summary.weight, problem.family, label, q)
     for a, b in combinations((group for group in free if group.plain), 2):
         _check_alike(*sorted((a, b), key=lambda group: len(group.spec.levels)))
 
@@ -78,16 +72,6 @@ def _check_alike(coarse: Group, fine: Group) -> None:
             "combined dispersion means anything, and its split may have several maxima. Leave one "
             "out.",
             DataWarning,
-        )
-
-
-def _check_trials(trials: float, family: Family, label: str, n_levels: int) -> None:
-    if isinstance(family, Binomial) and trials <= _FEW_TRIALS * n_levels:
-        warn(
-            f"The levels of {label!r} average {trials / n_levels:.1f} binary trials. Laplace's "
-            "approximation is biased there, usually towards too small a dispersion. With one term, "
-            "use integration='quadrature'.",
-            ApproximationWarning,
         )
 
 

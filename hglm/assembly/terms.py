@@ -11,7 +11,7 @@ from hglm._typing import Floats
 from hglm.assembly.dispersion import level_formula
 from hglm.assembly.prepared import PreparedRows
 from hglm.errors import DataError, ModelError
-from hglm.estimates import FittedTerm, weigh_evidence
+from hglm.estimates import FittedTerm, Posterior, weigh_evidence
 from hglm.families import Distribution, Family, Normal, choose, make_effects
 from hglm.formula import Design, GroupRows, GroupSpec
 from hglm.linalg.loglinear import LogLinear
@@ -47,6 +47,15 @@ class Group:
     def plain(self) -> bool:
         """Whether it is a lone intercept."""
         return self.rows.values is None
+
+    def is_intercept(self, column: int) -> bool:
+        """Tell whether a column is one in every row."""
+        if (values := self.rows.values) is None:
+            return True
+        if self.spec.matrices:  # A formula's rows may be only a sample, so its name decides.
+            return self.spec.columns[column] == "Intercept"
+        one_level_a_row = self.rows.codes.ndim == 1 or len(values) == 1
+        return one_level_a_row and bool((values[column] == 1).all())
 
     def priors(self, held: Any) -> list[Prior]:
         """Give each block's prior, with the dispersion that the user holds, if any."""
@@ -126,10 +135,25 @@ class Group:
             modes=modes,
             errors=errors,
             evidence=evidence,
+            posterior=self._posterior(blocks),
             kind=self.structure.kind if self.structure else EXCHANGEABLE,
             rho=blocks[0].distribution.rho,
             variances=blocks[0].distribution.variances,
         )
+
+    def _posterior(self, blocks: Sequence[TermSolution]) -> Posterior | None:
+        k = len(self.spec.columns)
+        q = len(self.spec.levels)
+        means = np.zeros((k, q))
+        covariances = np.zeros((k, k, q))
+        errors = np.zeros((k, q))
+        for columns, block in zip(map(list, self.spec.blocks), blocks, strict=True):
+            if block.posterior is None:
+                return None
+            means[columns] = block.posterior.means
+            covariances[np.ix_(columns, columns)] = block.posterior.covariances
+            errors[columns] = block.posterior.errors
+        return Posterior(means, covariances, errors)
 
     def _prior(self, block: tuple[int, ...], covariance: Floats | None) -> Prior:
         q = len(self.spec.levels)
@@ -222,6 +246,12 @@ def all_slots(groups: Sequence[Group], rows: Sequence[GroupRows]) -> tuple[tuple
 def all_priors(groups: Sequence[Group], held: Mapping[str, Any]) -> tuple[Prior, ...]:
     """Give the prior of every term of the solver's, with the dispersions `held` by label."""
     return tuple(prior for group in groups for prior in group.priors(held.get(group.spec.label)))
+
+
+def all_intercepts(groups: Sequence[Group]) -> tuple[int, ...]:
+    """List the terms of the solver's whose first column is all ones."""
+    blocks = ((group, block) for group in groups for block in group.spec.blocks)
+    return tuple(k for k, (group, block) in enumerate(blocks) if group.is_intercept(block[0]))
 
 
 def all_fitted(

@@ -13,7 +13,7 @@ from hglm.families import Normal
 from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults, TestResult
 from hglm.results.prediction import row_precision
-from hglm.solver import Problem, solve
+from hglm.solver import Problem, Solution, solve
 from hglm.solver.rows import lay_out
 from hglm.terms import EXCHANGEABLE
 
@@ -54,6 +54,11 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     if large._estimates.by_moments:
         statistic = _quasi_likelihood_ratio(small, large, restricted)
         used = "quasi-likelihood at Pearson's scale"
+    elif not small._estimates.by_moments and _need_one_correction(small, large):
+        statistic = _ratio_under_one_correction(small, large, restricted)
+        used = (
+            f"{'restricted' if restricted else 'marginal'} likelihood, refitted with one correction"
+        )
     elif restricted and not small._estimates.by_moments:
         values = [fit.llf_restricted + _log_volume(fit) for fit in (small, large)]
         statistic = 2 * (values[1] - values[0])
@@ -75,6 +80,44 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     )
 
 
+def _need_one_correction(small: HGLMResults, large: HGLMResults) -> bool:
+    """Tell whether the errors of two integrations would not cancel, and the fits can be redone."""
+    a = small._estimates
+    b = large._estimates
+    if not a.terms or not (a.corrected or b.corrected) or not (small._training and large._training):
+        return False
+    if any(not fit._estimates.corrected and fit._posed().named for fit in (small, large)):
+        return False
+    integrations = {fit._posed().options.integration for fit in (small, large)}
+    return len(integrations) > 1 or (
+        "propagation" in integrations and bool(_extra_terms(small, large))
+    )
+
+
+def _ratio_under_one_correction(small: HGLMResults, large: HGLMResults, restricted: bool) -> float:
+    """Give twice the gain in log-likelihood, with both fits integrated as the larger would be."""
+    integration = large._posed().options.integration if large._estimates.corrected else "corrected"
+    larger = _solved(large, large._posed().problem, restricted, integration)
+    problem = small._posed().problem
+    if larger.correction == "propagation":
+        # It groups the rows by all their levels, so the smaller model must have the same ones.
+        small._rows()
+        problem = problem.with_null_terms(large._posed().problem, _extra_terms(small, large))
+    smaller = _solved(small, problem, restricted, larger.correction)
+    return 2 * (_value(large, larger, restricted) - _value(small, smaller, restricted))
+
+
+def _extra_terms(small: HGLMResults, large: HGLMResults) -> list[int]:
+    """List the solver's terms of the larger fit that have a column which the smaller lacks."""
+    shared = {(group.label, name) for group in small._spec.groups for name in group.columns}
+    blocks = [(group, block) for group in large._spec.groups for block in group.blocks]
+    return [
+        k
+        for k, (group, block) in enumerate(blocks)
+        if any((group.label, group.columns[j]) not in shared for j in block)
+    ]
+
+
 def _maximum(fit: HGLMResults) -> float:
     if fit.method == "ML" and not fit._estimates.by_moments:
         return fit.llf
@@ -83,16 +126,26 @@ def _maximum(fit: HGLMResults) -> float:
 
 def _refit(fit: HGLMResults, problem: Problem, restricted: bool) -> float:
     """Maximise the restricted or the marginal likelihood."""
-    training = fit._posed()
-    method = training.options.method if restricted else "ML"
-    found = solve(problem, replace(training.options, method=method, scale="likelihood"))
+    found = _solved(fit, problem, restricted, fit._posed().options.integration)
+    return _value(fit, found, restricted)
+
+
+def _solved(fit: HGLMResults, problem: Problem, restricted: bool, integration: str) -> Solution:
+    options = fit._posed().options
+    method = options.method if restricted else "ML"
+    found = solve(
+        problem, replace(options, method=method, integration=integration, scale="likelihood")
+    )
     if not found.converged:
         warn(
             f"The refit by {method} did not converge, so the test is not valid.", ConvergenceWarning
         )
-    return training.jacobian + (
-        found.restricted + _log_volume(fit) if restricted else found.marginal
-    )
+    return found
+
+
+def _value(fit: HGLMResults, found: Solution, restricted: bool) -> float:
+    value = found.restricted + _log_volume(fit) if restricted else found.marginal
+    return value + fit._posed().jacobian
 
 
 def _log_volume(fit: HGLMResults) -> float:
@@ -179,7 +232,8 @@ def _check_nested(small: HGLMResults, large: HGLMResults) -> int:
             )
     if (b.scale_held and a.scale != b.scale) or not _parameters(a) <= _parameters(b):
         raise ModelError("The larger fit does not contain the dispersion model of the smaller.")
-    if a.terms and (a.integration == "Laplace") != (b.integration == "Laplace"):
+    differ = (a.integration == "Laplace") != (b.integration == "Laplace")
+    if a.terms and differ and not _need_one_correction(small, large):
         raise ModelError(
             f"The fits integrate differently ({a.integration}; {b.integration}), so their "
             "likelihoods cannot be compared. Give both the same integration=."

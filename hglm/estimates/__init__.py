@@ -2,6 +2,7 @@
 
 from hglm.estimates.record import Estimates, Likelihoods, Loading, Parameter, Totals
 from hglm.estimates.term import Evidence, FittedTerm, weigh_evidence
+from hglm.solver.solution import Posterior
 
 __all__ = [
     "Estimates",
@@ -10,6 +11,7 @@ __all__ = [
     "Likelihoods",
     "Loading",
     "Parameter",
+    "Posterior",
     "Totals",
     "weigh_evidence",
 ]

@@ -119,6 +119,13 @@ class Estimates:
         NaN and None for a model that was saved without them.
     likelihood_scale : float or None
         Where the dispersions are from moments, the φ that the likelihood gave.
+    corrected : bool
+        Whether the integration is what "corrected" adds to the closed forms.
+    cov_type : {"conditional", "marginal"}
+        Whether `covariance` allows for the dispersions.
+    predicts_means : bool
+        Whether credibility predictions are posterior means for every term. If not, only those of
+        conjugate multiplicative terms are.
     """
 
     family: Family
@@ -146,6 +153,9 @@ class Estimates:
     totals: Totals | None = None
     loading: Loading = Loading()
     aliases: Floats | None = None
+    corrected: bool = False
+    cov_type: str = "conditional"
+    predicts_means: bool = False
 
     @property
     def by_moments(self) -> bool:

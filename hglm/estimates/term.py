@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from hglm._typing import Floats
 from hglm.families import Distribution, Family, Multiplicative
 from hglm.solver import TermSolution
-from hglm.solver.corrections.thin_levels import expected_part
+from hglm.solver.credibility import expected_part
+from hglm.solver.solution import Posterior
 from hglm.terms import EXCHANGEABLE, Kind
 
 
@@ -47,6 +49,8 @@ class FittedTerm:
         How its levels relate to each other.
     variances : (q,) array or None
         Each level's own λ or, if levels are correlated, its variance.
+    posterior : Posterior or None
+        Present where neither the modes nor the evidence give the posterior mean of the response.
     """
 
     label: str
@@ -62,6 +66,7 @@ class FittedTerm:
     kind: Kind = EXCHANGEABLE
     rho: float | None = None
     variances: Floats | None = None
+    posterior: Posterior | None = None
 
     @property
     def scalar(self) -> bool:
@@ -69,8 +74,11 @@ class FittedTerm:
         return len(self.columns) == 1
 
     def effects(self, credibility: bool) -> Floats:
-        """Give the effects to predict with, and after them those of an unseen level."""
+        """Give the effects of a tariff, or the modes; after them, those of an unseen level."""
         unseen = np.zeros((len(self.columns), 1))
+        if credibility and self.posterior:
+            variances = np.einsum("aaj->aj", self.posterior.covariances)
+            return np.hstack([self.posterior.means + variances / 2, unseen])
         if credibility and self.evidence and isinstance(self.distribution, Multiplicative):
             z = self.evidence.z
             return np.hstack([np.log(z * self.evidence.experience + (1 - z))[None], unseen])
@@ -78,13 +86,21 @@ class FittedTerm:
             unseen += self.distribution.mode(1 / self.covariance[0])
         return np.hstack([self.modes, unseen])
 
+    def quantile(self, probability: float) -> Floats:
+        """Give a quantile of each effect given the data, less its mode."""
+        if self.posterior is None or isinstance(self.distribution, Multiplicative):
+            return self.distribution.quantile(self.errors, probability)
+        return self.posterior.means - self.modes + ndtri(probability) * self.posterior.errors
+
     def table(self, log_link: bool) -> pd.DataFrame:
         """Give the table of `HGLMResults.random_effects`."""
         out = {"estimate": self.modes, "se": self.errors}
         if log_link:
             out["relativity"] = np.exp(self.effects(credibility=True)[:, :-1])
+        elif self.posterior:
+            out["mean"] = self.posterior.means
         for name, probability in (("lower", 0.025), ("upper", 0.975)):
-            bound = self.modes + self.distribution.quantile(self.errors, probability)
+            bound = self.modes + self.quantile(probability)
             with np.errstate(over="ignore"):
                 out[name] = np.exp(bound) if log_link else bound
         if self.variances is not None and not self.kind.is_correlated:

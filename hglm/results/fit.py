@@ -23,8 +23,9 @@ from hglm.results.base import NO_ROWS, Result
 from hglm.results.dispersions import critical_value, dispersion_intervals
 from hglm.results.prediction import EFFECTS, predict_mean
 from hglm.results.renewal import History, renew
+from hglm.results.totals import totals, unseen_levels
 from hglm.results.training import Training
-from hglm.results.uncertainty import intervals, totals
+from hglm.results.uncertainty import intervals
 from hglm.results.wald import TestResult
 
 if TYPE_CHECKING:
@@ -114,8 +115,13 @@ class HGLMResults(Result):
         """The two-sided p-values of `tvalues`, from the normal distribution."""
         return 2 * special.ndtr(-self.tvalues.abs())
 
+    @property
+    def cov_type(self) -> str:
+        """Whether `cov_params` is "conditional" on the dispersions, or "marginal" over them."""
+        return self._estimates.cov_type
+
     def cov_params(self) -> pd.DataFrame:
-        """Give the covariance of `params`: the β block of H⁻¹, with the dispersions as known."""
+        """Give the covariance of `params`, of the kind that `cov_type` names."""
         names = self.params.index
         return pd.DataFrame(self._estimates.covariance, index=names, columns=names, copy=True)
 
@@ -203,7 +209,8 @@ class HGLMResults(Result):
         """A table for each term, indexed by level.
 
         ``estimate`` is the mode of v, and ``se`` its standard error as a prediction, allowing for
-        the uncertainty in β. Under a log link ``relativity`` is the factor that `predict` applies.
+        the uncertainty in β. Under a log link ``relativity`` is the factor that `predict` applies;
+        under another, ``mean`` is the posterior mean of v where that is not the mode.
         ``lower`` and ``upper`` bound a 95% interval, for the relativity if there is one and
         otherwise for v. A conjugate term also has its ``weight``, its own ``experience`` and its
         credibility factor ``z``. For a term with slopes each of these is a group of columns.
@@ -284,8 +291,9 @@ class HGLMResults(Result):
             The rows to predict; by default those that were fitted. For a model built from arrays,
             a pair ``(X, terms)``.
         effects : {"credibility", "mode", "population"}
-            Use posterior means for conjugate multiplicative terms and modes for others; use modes
-            for all; or integrate the effects out.
+            The posterior mean of the response; the mean at the modes of the effects; or the mean
+            over their prior. A named method with Laplace's approximation gives posterior means
+            for conjugate multiplicative terms alone, and takes modes for the others.
         exposure, offset : str, array or float, optional
             By default the columns named at the fit. ``exposure=1`` gives rates.
         unseen : {"prior", "raise"}
@@ -314,7 +322,12 @@ class HGLMResults(Result):
             unseen=unseen,
             groups=not population or any(term.kind.is_correlated for term in terms),
             expect_new=population,
-            auxiliary=[t.label for t in terms if population and isinstance(t.distribution, Normal)],
+            auxiliary=[
+                term.label
+                for term in terms
+                if isinstance(term.distribution, Normal)
+                and (population or (term.posterior and self._has_lambda_columns(term.label, data)))
+            ],
         )
 
     def predict_interval(
@@ -379,7 +392,7 @@ class HGLMResults(Result):
         Parameters
         ----------
         data : DataFrame
-            The rows. All their levels must have been fitted, and none may lack a predictor.
+            The rows. None may lack a predictor or a level.
         by : str, optional
             A column; each of its values gets a sum of its own.
         weights : str, array or float, optional
@@ -390,8 +403,9 @@ class HGLMResults(Result):
         Returns
         -------
         DataFrame
-            The ``mean``; its ``estimation_se``, from the joint covariance of β and v; the
-            ``process_se`` of the outcome about its mean; and ``prediction_se``, which has both.
+            The ``mean``; its ``estimation_se``, from the joint covariance of β and v and the
+            prior of any unseen level; the ``process_se`` of the outcome about its mean; and
+            ``prediction_se``, which has both.
         """
         weights = self._spec.sources.weights_of_new_rows() if weights is None else weights
         design = self._spec.apply(
@@ -399,8 +413,11 @@ class HGLMResults(Result):
             weights=weights,
             exposure=exposure,
             offset=offset,
-            unseen="raise",
-            auxiliary=["scale"],
+            auxiliary=[
+                "scale",
+                *(x for x in self._spec.auxiliary if self._has_lambda_columns(x, data)),
+            ],
+            expect_new=True,
         )
         labels = (
             Labels.of(np.full(design.n_input, "total", dtype=object))
@@ -414,7 +431,8 @@ class HGLMResults(Result):
         )
         refuse(self._undetermined(design), "A total cannot be formed: no price", design.index)
         labels = labels.occurring()
-        return totals(self._estimates, design, labels.codes, labels.levels.rename(by))
+        new_levels = unseen_levels(design, Frame(data))
+        return totals(self._estimates, design, new_levels, labels.codes, labels.levels.rename(by))
 
     def update(
         self, data: Any, *, weights: Any = None, exposure: Any = None, offset: Any = None
@@ -684,6 +702,14 @@ class HGLMResults(Result):
 
     def _document(self, alpha: float, full: bool) -> Document:
         return tables.full_report(self, alpha) if full else tables.summary(self, alpha)
+
+    def _has_lambda_columns(self, label: str, data: Any) -> bool:
+        """Tell whether new rows have the columns of a term's formula for λ, if it has one."""
+        formula = self._spec.auxiliary.get(label)
+        if formula is None or data is None or not formula.columns:
+            return False
+        frame = Frame(data)
+        return all(frame.find(name) and frame.missing(name) is None for name in formula.columns)
 
     def _term(self, label: str | None) -> FittedTerm:
         return {term.label: term for term in self._estimates.terms}[self._label(label)]

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from hglm._typing import Floats
 from hglm.errors import ModelError
 from hglm.families import Distribution, Normal
 from hglm.families.links import Link
+from hglm.families.special import normal_average
 
 # In asinh η. A cubic spline through a log probability is then good to ten digits.
 _GRID_STEP = 0.005
@@ -29,7 +29,7 @@ def population_mean(
     others = [(distribution, value) for distribution, value in others if value > 0]
     if link.name == "log":
         factors = [distribution.mean_exp(np.array(value)) for distribution, value in others]
-        return np.exp(eta + variance / 2) * np.prod(factors)
+        return link.mean_of_normal(eta, variance) * np.prod(factors)
     if link.name == "inverse" and (others or variance.any()):
         raise ModelError("Under the inverse link the mean over the effects does not exist.")
     if len(eta) and variance[0] > 0 and (variance == variance[0]).all():
@@ -41,18 +41,11 @@ def population_mean(
             centre = weights @ nodes
             eta = eta + centre
             variance = variance + weights @ (nodes - centre) ** 2
-        return link.inverse(eta) + variance * link.derivatives(eta)[1] / 2
+        return link.mean_of_normal(eta, variance)
     mean: Callable[[Floats], Floats] = link.inverse
     for nodes, weights in rules:
         mean = _smoothed(mean, nodes, weights)
-    if not variance.any():
-        return mean(eta)
-    nodes, weights = hermegauss(int(np.clip(40 * variance.max(), 40, 300)))
-    spread = np.sqrt(variance)
-    terms = (
-        w * mean(eta + x * spread) for x, w in zip(nodes, weights / weights.sum(), strict=True)
-    )
-    return sum(terms, np.zeros_like(eta))
+    return normal_average(mean, eta, variance)
 
 
 def _rule(distribution: Distribution, variance: float) -> tuple[Floats, Floats]:

@@ -1,10 +1,11 @@
 """Predictions from a design and estimates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Multiplicative, Normal, choose
@@ -16,17 +17,69 @@ EFFECTS = ("credibility", "mode", "population")
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
     """Give each row's expected response, loaded, and over its exposure where it has one."""
-    link = estimates.family.link
     eta = fixed_part(estimates, design)
     with np.errstate(over="ignore"):
         if choose("kind of effects", effects, EFFECTS) == "population":
             mean = _population(estimates, design, eta)
+        elif effects == "credibility":
+            mean = credibility_mean(estimates, design, eta)
         else:
-            mean = link.inverse(eta + random_part(estimates, design, effects == "credibility"))
+            mean = estimates.family.link.inverse(eta + random_part(estimates, design, False))
     if effects == "population" and np.isposinf(mean).any():
         raise ModelError("The mean over these effects is infinite.")
     mean = estimates.loaded(mean)
     return mean if design.exposure is None else mean * design.exposure
+
+
+def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Floats:
+    """Give each row's posterior mean, unloaded and for one unit of exposure, from its Xβ."""
+    link = estimates.family.link
+    if not any(term.posterior for term in estimates.terms):
+        return link.inverse(eta + random_part(estimates, design, credibility=True))
+    variance = np.zeros(len(eta))
+    unseen: list[tuple[FittedTerm, Bools]] = []
+    for term, rows in zip(estimates.terms, design.groups, strict=True):
+        own_mean, own_variance = _posterior_moments(term, rows)
+        eta = eta + own_mean
+        variance += own_variance
+        if rows.codes.ndim > 1 or term.kind.is_curve or not (new := rows.codes < 0).any():
+            continue
+        if isinstance(term.distribution, Normal):
+            variance += prior_variance(estimates, design, term, rows) * new
+        else:
+            unseen.append((term, new))
+    if not unseen:
+        return link.mean_of_normal(eta, variance)
+
+    # Other priors are averaged over for each combination of unseen terms in turn.
+    mean = np.empty(len(eta))
+    combination = sum(new * 2**k for k, (_, new) in enumerate(unseen))
+    for number in np.unique(combination):
+        own = combination == number
+        others = [(t.distribution, float(t.covariance[0, 0])) for t, new in unseen if new[own][0]]
+        if link.name == "log" and any(np.isinf(d.mean_exp(np.array(x))) for d, x in others):
+            raise ModelError("The mean over the effects of an unseen level is infinite.")
+        mean[own] = population_mean(link, eta[own], variance[own], others)
+    return mean
+
+
+def _posterior_moments(term: FittedTerm, rows: GroupRows) -> tuple[Floats, Floats]:
+    """Give the mean and variance of each row's z' v; zeros for an unseen level."""
+    assert term.posterior is not None
+    means = np.pad(term.posterior.means, [(0, 0), (0, 1)])
+    covariances = np.pad(term.posterior.covariances, [(0, 0), (0, 0), (0, 1)])
+    mean = gather(means, rows)
+    if term.scalar:
+        squared = rows if rows.values is None else replace(rows, values=rows.values**2)
+        variance = gather(covariances[0], squared)
+    else:
+        assert rows.values is not None
+        by_column = zip(covariances, rows.values, strict=True)
+        variance = np.sum([gather(own, rows) * values for own, values in by_column], axis=0)
+    if rows.beyond is None:
+        return mean, variance
+    change = term.kind.forecast(term, term.posterior.means, rows.beyond)
+    return mean + change, term.kind.forecast_variance(term, variance, rows.beyond)
 
 
 def fixed_part(estimates: Estimates, design: Design) -> Floats:
@@ -41,7 +94,7 @@ def random_part(estimates: Estimates, design: Design, credibility: bool) -> Floa
     for term, rows in zip(estimates.terms, design.groups, strict=True):
         total += gather(term.effects(credibility), rows)
         if rows.beyond is not None:
-            total += term.kind.forecast(term, rows.beyond)
+            total += term.kind.forecast(term, term.modes, rows.beyond)
     return total
 
 
@@ -70,7 +123,9 @@ def prior_variance(estimates: Estimates, design: Design, term: FittedTerm, rows:
     if not term.scalar:
         assert rows.values is not None
         return np.einsum("ai,ab,bi->i", rows.values, term.covariance, rows.values)
-    variance = dispersion_at(estimates, design, term.label)
+    variance: Any = term.covariance[0, 0]  # With a formula but not its columns: a typical level's.
+    if term.label in design.auxiliary:
+        variance = dispersion_at(estimates, design, term.label)
     if term.kind.is_correlated and term.variances is not None:
         if rows.codes.ndim > 1:
             raise ModelError(f"The variance of rows of a general Z for {term.label!r} is not kept.")
@@ -83,9 +138,13 @@ def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
     variance = np.zeros(len(eta))
     others = []
     for term, rows in zip(estimates.terms, design.groups, strict=True):
-        if term.kind.is_curve:
+        if term.kind.is_curve and term.posterior:
+            own_mean, own_variance = _posterior_moments(term, rows)
+            eta = eta + own_mean
+            variance += own_variance
+        elif term.kind.is_curve:
             eta = eta + gather(term.effects(credibility=False), rows)
-            eta += 0.0 if rows.beyond is None else term.kind.forecast(term, rows.beyond)
+            eta += 0.0 if rows.beyond is None else term.kind.forecast(term, term.modes, rows.beyond)
         elif isinstance(term.distribution, Normal):
             variance += prior_variance(estimates, design, term, rows)
         elif not (isinstance(term.distribution, Multiplicative) and link.name == "log"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.assembly.response import observe
-from hglm.assembly.terms import Group, all_fitted, all_priors, all_slots
+from hglm.assembly.terms import Group, all_fitted, all_intercepts, all_priors, all_slots
 from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Beta
@@ -30,12 +30,15 @@ class History:
     ----------
     groups : tuple of GroupRows
         Always with values. A row that stands for one level has zeros for the other terms.
+    has_rows : bool
+        False if some of its rows stand for levels.
     """
 
     y: Floats
     precision: Floats
     offset: Floats
     groups: tuple[GroupRows, ...]
+    has_rows: bool = True
 
     @classmethod
     def of(cls, estimates: Estimates, design: Design) -> "History":
@@ -69,7 +72,7 @@ class History:
             GroupRows(codes * (owner == k), (owner == k)[None] * 1.0) for k in range(len(evidence))
         )
         y, weights = np.hstack([(e.experience, e.weight) for e in evidence])
-        return cls(y, weights / estimates.scale, np.zeros(len(y)), groups)
+        return cls(y, weights / estimates.scale, np.zeros(len(y)), groups, has_rows=False)
 
     def __add__(self, other: "History") -> "History":
         groups = tuple(
@@ -77,7 +80,7 @@ class History:
             for a, b in zip(self.groups, other.groups, strict=True)
         )
         y, precision, offset = np.hstack([(x.y, x.precision, x.offset) for x in (self, other)])
-        return History(y, precision, offset, groups)
+        return History(y, precision, offset, groups, self.has_rows and other.has_rows)
 
 
 def renew(
@@ -134,7 +137,14 @@ def _refit_effects(
     )
     priors = all_priors(groups, {term.label: term.covariance for term in old_terms})
     problem = Problem.of(data, replace(estimates.family, free=False), priors, estimates.scale)
-    solution = solve(problem, Options("HL01", "laplace"))
+    options = Options("HL01", "laplace")
+    # Rows that stand for whole levels say nothing of how the terms vary together.
+    if estimates.predicts_means and history.has_rows:
+        problem = replace(problem, intercepts=all_intercepts(groups))
+        exact = estimates.corrected or estimates.integration.startswith("quadrature")
+        posterior = old_terms[0].posterior is not None
+        options = Options("HL01", "corrected" if exact else "auto", posterior=posterior)
+    solution = solve(problem, options)
     # A history gives even an intercept values, which would hide that the term is conjugate.
     groups = [
         replace(group, rows=GroupRows(group.rows.codes, None)) if old.evidence else group

@@ -177,6 +177,10 @@ def notes(fit: "HGLMResults") -> list[str]:
             "The dispersions are from moments, with Pearson's scale; the likelihood's is "
             f"{e.likelihood_scale:.4g}."
         )
+    if e.corrected:
+        lines.append("Laplace's approximation is corrected for thin levels.")
+    if e.cov_type == "marginal":
+        lines.append("The standard errors allow for the uncertainty of the dispersions.")
     if e.loading.parts:
         lines.append("The loading is in the predictions and the tariff, not in the coefficients.")
     lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]

@@ -1,11 +1,10 @@
 """The uncertainty of predictions, from the joint covariance H⁻¹ of v and β."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse, special
 
-from hglm._typing import Floats, Ints
-from hglm.errors import ApproximationWarning, DataError, ModelError, warn
+from hglm._typing import Floats
+from hglm.errors import DataError, ModelError
 from hglm.estimates import Estimates
 from hglm.families import Normal
 from hglm.formula import Design
@@ -115,7 +114,7 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
             precision = 1 / prior[positive := prior > 0]
             prior[positive] = 1 / (precision * effects.expand(effects.mode(precision))[2])
             variance = np.where(new, prior, term.errors[0, rows.codes] ** 2)
-            ends = [effects.quantile(np.sqrt(variance), p) for p in (alpha / 2, 1 - alpha / 2)]
+            ends = [term.quantile(p)[0, rows.codes] * ~new for p in (alpha / 2, 1 - alpha / 2)]
             centre = term.effects(credibility=False)[0, -1]
             for end, p in zip(ends, (alpha / 2, 1 - alpha / 2), strict=True):
                 end[positive] = effects.ppf(np.full(len(precision), p), precision) - centre
@@ -154,36 +153,3 @@ def _simulated(
             draws.reshape(mean.shape), [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf"
         )
     return ends * outside
-
-
-def totals(estimates: Estimates, design: Design, codes: Ints, labels: pd.Index) -> pd.DataFrame:
-    """Sum the predictions by group, with the delta method's errors."""
-    link = estimates.family.link
-    eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=True)
-    unloaded = link.inverse(eta)
-    rate = estimates.loaded(unloaded)
-    exposure = 1.0 if design.exposure is None else design.exposure
-    adder = sparse.csr_array(
-        (np.ones(len(eta)), (codes, np.arange(len(eta)))), shape=(len(labels), len(eta))
-    )
-    loading_slope = estimates.family.loading_slope(unloaded, estimates.loading.factor)
-    slopes = sparse.diags_array(loading_slope * link.derivatives(eta)[0] * exposure)
-    estimation = hessian(estimates).variances_of_few(
-        adder @ slopes @ coefficient_rows(estimates, design)
-    )
-    inside, precision, outside = outcome(estimates, design)
-    process = adder @ (estimates.family.row_variance(rate * inside, precision) * outside**2)
-    if estimates.loading.cap is not None:
-        process = np.full(len(labels), np.nan)
-        warn(
-            "A fit to capped amounts does not know the variance of large losses. process_se and "
-            "prediction_se are NaN, and estimation_se takes the loading as known.",
-            ApproximationWarning,
-        )
-    columns = {
-        "mean": adder @ (rate * exposure),
-        "estimation_se": np.sqrt(estimation),
-        "process_se": np.sqrt(process),
-        "prediction_se": np.sqrt(estimation + process),
-    }
-    return pd.DataFrame(columns, labels)

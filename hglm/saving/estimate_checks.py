@@ -35,6 +35,9 @@ def check_term(term: FittedTerm) -> None:
         need(plain and isinstance(term.distribution, Normal), "slopes are normal and independent")
     if term.kind.is_curve:
         need(q > 1, "a random walk needs two levels")
+    if term.posterior:
+        _check_shapes((k, q), means=term.posterior.means, deviations=term.posterior.errors)
+        _check_shapes((k, k, q), covariances=term.posterior.covariances)
     if evidence := term.evidence:
         _check_shapes((q,), weight=evidence.weight, mean=evidence.experience, z=evidence.z)
         if isinstance(term.distribution, Multiplicative):  # Only then are they in a prediction.
@@ -59,6 +62,7 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
     need(found.nobs, "it was fitted to no rows")
     need(len(found.terms) == len(spec.groups), "the terms do not fit the groupings")
+    need(len({term.posterior is None for term in found.terms}) < 2, "only some have a posterior")
     for term, group in zip(found.terms, spec.groups, strict=True):
         _check_term_of(term, group)
         if found.family.link.name in _PROPORTION_LINKS and term.columns == ("Intercept",):

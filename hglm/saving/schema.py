@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 from hglm import credibility, families
 from hglm.credibility.bayes.results import Entropic
 from hglm.credibility.results import Premiums
-from hglm.estimates import Estimates, Evidence, FittedTerm, Likelihoods, Loading, Parameter, Totals
+from hglm.estimates import (
+    Estimates,
+    Evidence,
+    FittedTerm,
+    Likelihoods,
+    Loading,
+    Parameter,
+    Posterior,
+    Totals,
+)
 from hglm.families.quasi import OwnVariance, QuasiPower
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
 from hglm.formula.arrays import ArraySpec
@@ -195,6 +204,13 @@ EXPERIENCE = Record(
     Field("mean", "experience", Array("float", 1)),
     Field("credibility", "z", Array("float", 1)),
 )
+POSTERIOR = Record(
+    "posterior",
+    Posterior,
+    Field("means", "means", Array("float", 2, FINITE_OR_NAN)),
+    Field("covariances", "covariances", Array("float", 3, FINITE_OR_NAN)),
+    Field("standard_errors", "errors", Array("float", 2, NOT_NEGATIVE)),
+)
 TERM = Record(
     "term",
     FittedTerm,
@@ -211,6 +227,7 @@ TERM = Record(
     Field("structure", "kind", Named("structure", KINDS)),
     Field("rho", "rho", Nullable(FINITE_OR_NAN)),
     Field("level_variances", "variances", Nullable(Array("float", 1, NOT_NEGATIVE))),
+    Field("posterior", "posterior", Nullable(POSTERIOR), absent=None),
     check=estimate_checks.check_term,
 )
 PARAMETER = Record(
@@ -280,6 +297,9 @@ HGLM_ESTIMATES = Record(
     Field("likelihood_scale", "likelihood_scale", Nullable(NOT_NEGATIVE), absent=None),
     Field("totals", "totals", Nullable(TOTALS), absent=None),
     Field("loading", "loading", LOADING, absent=Loading()),
+    Field("corrected", "corrected", FLAG, absent=False),
+    Field("covariance_type", "cov_type", Text(("conditional", "marginal")), absent="conditional"),
+    Field("predicts_means", "predicts_means", FLAG, absent=False),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
 )
 

@@ -7,6 +7,7 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.families import Family
 from hglm.solver.credibility import credibility_coefficients
+from hglm.solver.posterior import Predictive
 from hglm.solver.rows import Records
 from hglm.solver.solution import Balance, Maximum
 
@@ -14,15 +15,19 @@ from hglm.solver.solution import Balance, Maximum
 _MOST_STEPS = 30
 
 
-def balance(maximum: Maximum, rebalance: bool) -> Balance:
+def balance(maximum: Maximum, posterior: Predictive | None, rebalance: bool) -> Balance:
     """Add up the predictions."""
     h = maximum.criterion.h
     response = maximum.dispersions.response
-    coef = credibility_coefficients(h, maximum.mode, maximum.dispersions)
+    if posterior:
+        coef = posterior.coef
+    else:
+        coef = credibility_coefficients(h, maximum.mode, maximum.dispersions)
+    variance_weights = [posterior.variance_weights] if posterior else []
 
     def totals(factor: float) -> Floats:
         summand = partial(_totals, response.family, factor)
-        return h.rows.sum_over_records(summand, response, [coef], [])
+        return h.rows.sum_over_records(summand, response, [coef], variance_weights)
 
     actual, fitted = totals(1.0).tolist()
     if not rebalance:
@@ -46,5 +51,8 @@ def balance(maximum: Maximum, rebalance: bool) -> Balance:
 
 def _totals(family: Family, factor: float, records: Records) -> Floats:
     """Give Σ w y and the loaded Σ w μ."""
-    mean = family.loaded(family.link.inverse(records.products[0] + records.offset), factor)
+    eta = records.products[0] + records.offset
+    link = family.link
+    mean = link.mean_of_normal(eta, records.forms[0]) if len(records.forms) else link.inverse(eta)
+    mean = family.loaded(mean, factor)
     return np.array([(records.weights * records.y).sum(), (records.weights * mean).sum()])

@@ -6,7 +6,6 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Multiplicative
-from hglm.solver.corrections.thin_levels import expected_part
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import Mode, find_mode
 from hglm.solver.parameters import Dispersions
@@ -23,6 +22,11 @@ class _WithoutJacobian(Multiplicative):
 
     def excess(self, alpha: Floats) -> tuple[Floats, Floats]:
         return np.zeros_like(alpha), np.zeros_like(alpha)
+
+
+def expected_part(power: float, score: Floats, curvature: Floats) -> Floats:
+    """Give each level's Σ w μ^(2−p) / φ from the data's score and curvature, under a log link."""
+    return np.maximum(curvature - (power - 1) * score, 0.0)
 
 
 def conjugate_densities(dispersions: Dispersions) -> dict[int, ScalarDensity]:

@@ -5,7 +5,7 @@ it says of p_v and p_βv to the method, in `methods/`.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -34,6 +34,8 @@ class Point:
         The likelihood that θ maximises, by which two maxima are compared.
     coef_in_theta : (len(θ), q + p) array
         How the mode follows θ, from which the next one is predicted.
+    smooth : bool
+        False if `value` is too rough to judge a step by, as in `Correction.smooth`.
     """
 
     x: Floats
@@ -44,6 +46,7 @@ class Point:
     likelihood: float
     mode: Mode
     coef_in_theta: Floats
+    smooth: bool = field(default=True, kw_only=True)
 
 
 class Criterion(ABC):
@@ -105,11 +108,13 @@ class Criterion(ABC):
         """
         theta = x[self.n_beta :]
         dispersions = self.parameters.dispersions(theta)
-        tol *= dispersions.tolerance_factor
-        mode = self._mode(x, dispersions, near, self.joint_mode, tol)
-        if mode is None or (local := self._local(theta, dispersions, mode)) is None:
+        mode_tolerance = tol * dispersions.tolerance_factor
+        mode = self._mode(x, dispersions, near, self.joint_mode, mode_tolerance)
+        if mode is None or (local := self._local(theta, dispersions, mode, tol)) is None:
             return None
-        point = self._point(x, local)
+        if not np.isfinite(local.marginal):
+            return None
+        point = replace(self._point(x, local), smooth=self.correction.smooth)
         finite = np.isfinite([point.value, point.gradient.sum(), point.information.sum()]).all()
         return point if finite else None
 
@@ -121,15 +126,18 @@ class Criterion(ABC):
         joint_mode = self.joint_mode or self.parameters.vanished(theta)
         return dispersions, self._mode(x, dispersions, near, joint_mode, tol)
 
-    def likelihoods(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles:
+    def likelihoods(
+        self, theta: Floats, dispersions: Dispersions, mode: Mode, tol: float
+    ) -> LocalProfiles:
         """Give p_v and p_βv at a mode."""
-        return LocalProfiles(
-            self.h, self.parameters, self.correction, theta, dispersions, mode, self.joint_mode
-        )
+        arguments = self.h, self.parameters, self.correction, theta, dispersions, mode
+        return LocalProfiles(*arguments, self.joint_mode, tol=tol)
 
-    def _local(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles | None:
+    def _local(
+        self, theta: Floats, dispersions: Dispersions, mode: Mode, tol: float
+    ) -> LocalProfiles | None:
         """Give what the method works from."""
-        return self.likelihoods(theta, dispersions, mode)
+        return self.likelihoods(theta, dispersions, mode, tol)
 
     def _information(self, local: LocalProfiles, gradient: Floats, explained: Floats) -> Floats:
         """Give the information about x, given what the coefficients explain of θ's."""

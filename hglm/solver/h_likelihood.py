@@ -104,7 +104,13 @@ class HLikelihood:
         self.prior_entries = np.hstack([[diagonal, diagonal], *couplings]).astype(np.int32)
 
         left, right = layout.entries.left, layout.entries.right
-        self._system = self._analyse(priors)
+        #: The effects to eliminate first: those of the largest term, a column at a time.
+        self.first_stages = []
+        if priors:
+            largest = int(np.argmax([prior.size for prior in priors]))
+            effects = diagonal[self.spans[largest]]
+            self.first_stages = np.split(effects, priors[largest].width)
+        self._system = self._analyse()
         self._data_positions = self._system.locate(left, right)
         self._prior_positions = self._system.locate(*self.prior_entries)
         self._diagonal_entries = np.flatnonzero((left == right) & (left >= 0))
@@ -143,18 +149,28 @@ class HLikelihood:
         values = data.curvature[self._diagonal_entries]
         return np.bincount(self._diagonal_coefficients, values, self.size)
 
-    def trace_weights(
-        self, hessian: FactoredSystem, whole: bool = True, less_diagonal: Floats | None = None
-    ) -> TraceWeights:
-        """Give C = H⁻¹ or, unless `whole`, H_vv⁻¹ padded with zeros; perhaps less a diagonal."""
+    def whole_diagonal(self, expanded: Expanded) -> Floats:
+        """Give the diagonal of H."""
+        return self.diagonal(expanded.data) + expanded.prior.curvature[: self.size]
+
+    def trace_weights(self, hessian: FactoredSystem, whole: bool = True) -> TraceWeights:
+        """Give C = H⁻¹ or, unless `whole`, H_vv⁻¹ padded with zeros."""
         inverse = hessian.inverse(whole)
         # The entries after these all involve β.
         n_entries = None if whole else self.layout.entries.n_coded
         on_data = self._system.gather(inverse, self._data_positions[:n_entries], 2.0)
         on_prior = self._system.gather(inverse, self._prior_positions, 2.0)
         on_prior[: self.size] /= 2
-        if less_diagonal is not None:
-            on_prior[: self.size] -= less_diagonal
+        return self._with_one_diagonal(on_data, on_prior)
+
+    def less_diagonal(self, weights: TraceWeights, diagonal: Floats) -> TraceWeights:
+        """Take a diagonal matrix from C."""
+        on_prior = weights.on_prior.copy()
+        on_prior[: self.size] -= diagonal
+        return self._with_one_diagonal(weights.on_data.copy(), on_prior)
+
+    def _with_one_diagonal(self, on_data: Floats, on_prior: Floats) -> TraceWeights:
+        """Copy C's diagonal from the prior's entries to the data's."""
         count = np.searchsorted(self._diagonal_entries, len(on_data))
         on_data[self._diagonal_entries[:count]] = on_prior[self._diagonal_coefficients[:count]]
         return TraceWeights(on_data, on_prior)
@@ -168,19 +184,14 @@ class HLikelihood:
         finally:
             self.budget = np.inf
 
-    def _analyse(self, priors: Sequence[Prior]) -> LinearSystem:
+    def _analyse(self) -> LinearSystem:
         """Choose how to solve with H: by Cholesky's method, with the largest term first."""
-        first_stages = []
-        if priors:
-            largest = int(np.argmax([prior.size for prior in priors]))
-            effects = np.arange(self.size)[self.spans[largest]]
-            first_stages = np.split(effects, priors[largest].width)
         coupled_left, coupled_right = self.prior_entries[:, self.size :]
         return CholeskyPattern(
             rows=np.append(self.layout.entries.left, coupled_left),
             columns=np.append(self.layout.entries.right, coupled_right),
             size=self.size,
             n_trailing=self.size - self.q,
-            first=first_stages,
+            first=self.first_stages,
             threads=self.layout.threads,
         )

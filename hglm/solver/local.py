@@ -24,6 +24,8 @@ class LocalProfiles:
         Whether the mode is over β too.
     normaliser, curvature
         By default the family's log density at μ = y, and the observed W.
+    tol : float
+        The decrement that a correction may leave.
 
     Attributes
     ----------
@@ -42,6 +44,7 @@ class LocalProfiles:
         joint_mode: bool,
         normaliser: Normaliser | None = None,
         curvature: Curvature = "observed",
+        tol: float = 0.0,
     ) -> None:
         self.theta = theta
         self.dispersions = dispersions
@@ -51,11 +54,11 @@ class LocalProfiles:
         self._joint_mode = joint_mode
         self._normaliser = normaliser or h.rows.normaliser(dispersions.response)
         self._curvature = curvature
-        self._correction = correction.at_mode(mode, dispersions, theta)
+        self.correction = correction.at_mode(mode, dispersions, theta, tol)
 
         h_value = h_likelihood(mode, self._normaliser)
-        self.marginal = profiles.marginal_likelihood(h_value, self._correction.value, mode, h.q)
-        self.restricted = profiles.restricted_likelihood(h_value, self._correction.value, mode)
+        self.marginal = profiles.marginal_likelihood(h_value, self.correction.value, mode, h.q)
+        self.restricted = profiles.restricted_likelihood(h_value, self.correction.value, mode)
 
     @cached_property
     def derivatives(self) -> ThetaDerivatives:
@@ -79,17 +82,17 @@ class LocalProfiles:
         """Give the partial derivatives of each profile, with those of the correction."""
         h = self._h
         mode = self.mode
-        correction = self._correction
+        correction = self.correction
         # A correction that knows the exact gradient gives it as a difference from Laplace's.
         needed = list(wanted)
         if correction.needs_laplace_marginal and Profile.MARGINAL not in needed:
             needed.append(Profile.MARGINAL)
-        # p has −½ log det H, so a correction's slope in H's diagonal enters C times −2.
-        less_diagonal = None if correction.in_diagonal is None else 2 * correction.in_diagonal
-        inverses = [
-            h.trace_weights(mode.hessian, profile is Profile.RESTRICTED, less_diagonal)
-            for profile in needed
-        ]
+        inverses = [h.trace_weights(mode.hessian, x is Profile.RESTRICTED) for x in needed]
+        if correction.in_diagonal is not None:
+            # p has −½ log det H, so a correction's slope in H's diagonal enters C times −2.
+            inverses = [
+                h.less_diagonal(inverse, 2 * correction.in_diagonal) for inverse in inverses
+            ]
         gradients = profiles.logdet_gradients(h, mode, self.dispersions, inverses)
         laplace = {
             profile: profiles.partial_derivatives(mode, self.derivatives, inverse, gradient)

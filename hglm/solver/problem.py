@@ -1,12 +1,12 @@
 """What the solver is given."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from hglm._typing import Floats, Ints
-from hglm.families import Family
+from hglm.families import Family, Normal
 from hglm.linalg.columns import Columns
 from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.parts import Parts, Whole
@@ -81,6 +81,8 @@ class Problem:
         One for each random term.
     scale, slopes
         φ, and the slopes of its formula, where they are known; None to estimate them.
+    intercepts : tuple of int
+        The numbers of the terms whose first column is all ones.
     """
 
     parts: Parts[Data]
@@ -90,6 +92,7 @@ class Problem:
     priors: tuple[Prior, ...] = ()
     scale: float | None = None
     slopes: tuple[float, ...] | None = None
+    intercepts: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -120,7 +123,14 @@ class Problem:
 
     def without_terms(self) -> "Problem":
         """Keep the fixed effects alone."""
-        return replace(self.map_rows(partial(replace, slots=())), priors=())
+        return replace(self.map_rows(partial(replace, slots=())), priors=(), intercepts=())
+
+    def with_null_terms(self, other: "Problem", numbers: Sequence[int]) -> "Problem":
+        """Add some terms of another problem on the same rows in memory, with no variance."""
+        slots = tuple(other.data.slots[k] for k in numbers)
+        priors = (Independent(other.priors[k].size, Normal(), Variance(held=0.0)) for k in numbers)
+        extended = self.with_data(slots=self.data.slots + slots)
+        return replace(extended, priors=(*self.priors, *priors))
 
     def holding(self, family: Family, scale: float, slopes: tuple[float, ...] = ()) -> "Problem":
         """Take the response's distribution as known."""
@@ -146,8 +156,15 @@ class Options:
     ----------
     method : {"HL11", "HL01", "ML", "EQL"}
         What β and θ maximise.
-    integration : {"auto", "laplace", "quadrature"}
-        What corrects Laplace's approximation: the thin-level correction, nothing, or quadrature.
+    integration : {"auto", "laplace", "quadrature", "corrected", "levels", "propagation"}
+        What corrects Laplace's approximation: closed forms, nothing, or precise quadrature; or the
+        best for the model, which may be one of the last two.
+    may_correct : bool
+        Whether "auto" becomes "corrected" where Laplace's error matters.
+    cov_type : {"conditional", "marginal", "auto"}
+        Whether β's covariance allows for θ: never, always, or in a corrected fit.
+    posterior : bool
+        Whether to give the effects' posterior moments, where their modes would mislead.
     report : callable or None
         Called after each iteration with its number, the criterion and the decrement.
     errors : bool
@@ -169,3 +186,6 @@ class Options:
     scale: str = "likelihood"
     checks: bool = False
     rebalance: bool = False
+    may_correct: bool = False
+    cov_type: str = "conditional"
+    posterior: bool = False

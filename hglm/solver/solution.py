@@ -1,6 +1,7 @@
 """What the solver returns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from hglm.linalg.expansion import dot
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.hessian import Hessian
+from hglm.solver.local import LocalProfiles
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Key
 from hglm.solver.search import Optimum
 from hglm.solver.separation import separated_coefficients, term_separates
+from hglm.solver.thinness import thin_terms
 from hglm.terms.prior import FittedDistribution
 
 # Under separation a variance may grow without end. It has, once it is this large, and e²⁰ times
@@ -24,6 +27,8 @@ _RUNAWAY_THETA = 20.0
 # does, but takes a share of them that only rounding and β's weak prior explain.
 _SOME_DF = 1e-3
 _NO_SHARE = 1e-7
+# What an iterated correction may leave in the end: a thousandth of a standard error.
+_FINAL_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,11 @@ class Maximum:
     def theta(self) -> Floats:
         """The dispersion parameters."""
         return self.optimum.x[self.criterion.n_beta :]
+
+    @cached_property
+    def local(self) -> LocalProfiles:
+        """p_v and p_βv."""
+        return self.criterion.likelihoods(self.theta, self.dispersions, self.mode, _FINAL_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -76,6 +86,25 @@ class Balance:
 
 
 @dataclass(frozen=True)
+class Posterior:
+    """The normal distribution that stands for each level's k effects, given the data.
+
+    Attributes
+    ----------
+    means : (k, q) array
+    covariances : (k, k, q) array
+        Those of predictions. They add up over a row's terms, so an intercept's also holds its
+        covariance with coarser terms. Under a log link it holds the slopes' variance too.
+    errors : (k, q) array
+        Each effect's own standard deviation, allowing for the uncertainty in β.
+    """
+
+    means: Floats
+    covariances: Floats
+    errors: Floats
+
+
+@dataclass(frozen=True)
 class TermSolution:
     """A fitted term with k effects for each of q levels.
 
@@ -91,6 +120,8 @@ class TermSolution:
         Whether the fixed effects leave these effects nothing to explain.
     separates : bool
         Whether they are so large that they fit binomial rows all or nothing.
+    posterior : Posterior or None
+        Present where the modes would mislead.
     """
 
     distribution: FittedDistribution
@@ -101,6 +132,7 @@ class TermSolution:
     volumes: Floats
     absorbed: bool
     separates: bool
+    posterior: Posterior | None = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +157,12 @@ class Solution:
         Those parameters as users know them, and their standard errors if these were asked for.
     accurate : bool
         False if quadrature could not reach its accuracy.
+    integration, correction : str
+        How the effects were integrated out: in words, and as an `Options.integration`.
+    thin : tuple of int
+        The numbers of the terms whose λ that leaves materially biased.
+    cov_type : {"conditional", "marginal"}
+        Whether `covariance` allows for θ.
     scale_check, balance
         Present if `Options.checks` asked for them. The first concerns the fit by likelihood.
     likelihood_scale : float or None
@@ -155,12 +193,15 @@ class Solution:
     accurate: bool
     hessian: Hessian
     aliases: Floats | None
+    correction: str
+    thin: tuple[int, ...]
+    cov_type: str = "conditional"
     scale_check: ScaleCheck | None = None
     balance: Balance | None = None
     likelihood_scale: float | None = None
 
 
-def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool) -> Solution:
+def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
     """Read the estimates off the final mode."""
     criterion = maximum.criterion
     h = criterion.h
@@ -168,7 +209,7 @@ def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool)
     layout = h.layout
     theta = maximum.theta
     response = maximum.dispersions.response
-    likelihoods = criterion.likelihoods(theta, maximum.dispersions, maximum.mode)
+    likelihoods = maximum.local
     mode = maximum.mode
     if by_moments and parameters.vanished(theta):
         # A quasi-likelihood GLM takes the expected information, which large responses cannot move.
@@ -208,11 +249,13 @@ def collect(maximum: Maximum, errors: dict[Key, float] | None, by_moments: bool)
         decrement=maximum.optimum.decrement,
         beaten=maximum.optimum.beaten,
         natural=parameters.natural(theta),
-        errors=errors,
+        errors=None,
         shape_on_bound=parameters.family.free and theta[shape] in parameters.search_box[shape, 1:],
         accurate=criterion.correction.accurate,
         hessian=_hessian(criterion, mode),
         aliases=layout.aliases,
+        correction=criterion.correction.name,
+        thin=() if by_moments else thin_terms(criterion, theta, maximum.mode, inverse),
     )
 
 
@@ -230,7 +273,8 @@ def _terms(maximum: Maximum, inverse: TraceWeights) -> tuple[TermSolution, ...]:
         distribution = prior.describe(theta)
         present = distribution.present[:, None]
         modes = prior.to_user_effects @ mode.coef[span].reshape(prior.width, -1)
-        variances = prior.user_variances(inverse.on_prior[places])
+        covariances = prior.to_user_covariances(prior.level_covariances(inverse.on_prior[places]))
+        variances = np.einsum("aaj->aj", covariances)
         first_effects = slice(span.start, span.start + prior.n_levels)
         term = TermSolution(
             distribution=distribution,

@@ -9,8 +9,9 @@ import numpy as np
 
 from hglm.errors import HGLMError, ModelError
 from hglm.linalg.machine import blas_threads
-from hglm.solver.balance import balance
+from hglm.solver.corrections import best_integration
 from hglm.solver.criterion import Criterion
+from hglm.solver.finishing import finish
 from hglm.solver.methods import make_criterion
 from hglm.solver.moments.checks import MATERIAL_EXCESS, check_scale
 from hglm.solver.moments.collective import at_linear_collective
@@ -19,9 +20,8 @@ from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likeli
 from hglm.solver.problem import Options, Problem
 from hglm.solver.profile_intervals import profile_intervals
 from hglm.solver.rows import Layout, lay_out
-from hglm.solver.search import Optimum, search, start
+from hglm.solver.search import Optimum, resume, search, start
 from hglm.solver.solution import Maximum, ScaleCheck, Solution, collect
-from hglm.solver.standard_errors import standard_errors
 
 
 class _Tolerances(NamedTuple):
@@ -42,21 +42,32 @@ _NO_MODE = (
     "which the default link does not; or h is far from concave, as it can be for an inverse "
     "Gaussian response with large effects."
 )
+_NO_INTEGRAL = (
+    "The correction cannot be computed for this model: its effects are too far from normal, or the "
+    "link lets means leave the family's range. Give integration='laplace'."
+)
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    """Fit a model by likelihood and then, if `Options.scale` calls for it, by moments."""
+    """Fit a model by likelihood, and then by moments or with a correction if it needs that."""
     with _working(problem):
         layout = lay_out(problem, options.threads)
         maximum = _maximum(problem, layout, options)
-        solution = _collect(maximum, options)
-        if not options.checks and options.scale == "likelihood":
-            return solution
-        check = check_scale(maximum, solution, problem.scale_depends_on_shape)
-        solution = replace(solution, scale_check=check)
-        if (moments := _moments(problem, maximum, check, options)) is None:
-            return replace(solution, balance=balance(maximum, options.rebalance))
-        return _at_moments(problem, layout, options, solution, moments)
+        solution = collect(maximum)
+        if options.checks or options.scale != "likelihood":
+            check = check_scale(maximum, solution, problem.scale_depends_on_shape)
+            solution = replace(solution, scale_check=check)
+            if moments := _moments(problem, maximum, check, options):
+                errors_only = Options(errors=options.errors)
+                solution = finish(maximum, solution, errors_only, by_moments=False)
+                return _at_moments(problem, layout, options, solution, moments)
+        wanted = options.may_correct and solution.thin and solution.converged
+        if wanted and (corrected := _corrected_by_default(problem, maximum, options)):
+            maximum = corrected
+            solution = collect(maximum)
+            check = check_scale(maximum, solution, look_behind_effects=False)
+            solution = replace(solution, scale_check=check)
+        return finish(maximum, solution, options, by_moments=False)
 
 
 def profile(problem: Problem, options: Options, z: float) -> list[tuple[float, float]]:
@@ -89,24 +100,52 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
             "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
         )
     h, parameters, coef = start(problem, layout)
-    criterion = make_criterion(h, parameters, options)
-    found = search(criterion, coef, _tolerances(problem).search, options)
+    costly = options.integration in ("corrected", "levels", "propagation")
+    first = replace(options, integration="auto") if costly else options
+    found = search(make_criterion(h, parameters, first), coef, _tolerances(problem).search, first)
     if found is None:
         raise ModelError(_NO_MODE)
+    if costly and (found := _resumed(*found, options)) is None:
+        raise ModelError(_NO_INTEGRAL)
     return found
 
 
+def _resumed(
+    criterion: Criterion, optimum: Optimum, options: Options
+) -> tuple[Criterion, Optimum] | None:
+    """Go on from a maximum, under the correction of `options`."""
+    corrected = make_criterion(criterion.h, criterion.parameters, options)
+    if corrected.correction.name == criterion.correction.name:
+        return criterion, optimum
+    if (found := resume(corrected, optimum.x, optimum.point.mode.coef, options)) is None:
+        return None
+    return corrected, replace(found, iterations=optimum.iterations + found.iterations)
+
+
+def _corrected_by_default(problem: Problem, plain: Maximum, options: Options) -> Maximum | None:
+    """Correct a fit; None if that is impossible or fails, as the fit itself still stands."""
+    h = plain.criterion.h
+    integration = best_integration(h, plain.criterion.parameters)
+    if integration == "propagation" and not h.rows.in_memory:
+        return None
+    found = _resumed(plain.criterion, plain.optimum, replace(options, integration=integration))
+    if found is None or not found[1].converged:
+        return None
+    return _with_final_mode(problem, *found)
+
+
 def _maximum(problem: Problem, layout: Layout, options: Options) -> Maximum:
-    criterion, optimum = _optimise(problem, layout, options)
+    if (maximum := _with_final_mode(problem, *_optimise(problem, layout, options))) is None:
+        raise ModelError(_NO_MODE)
+    return maximum
+
+
+def _with_final_mode(problem: Problem, criterion: Criterion, optimum: Optimum) -> Maximum | None:
     dispersions, mode = criterion.final_mode(optimum.x, optimum.point, _tolerances(problem).mode)
     if mode is None:
-        raise ModelError(_NO_MODE)
-    return Maximum(criterion, optimum, mode, dispersions)
-
-
-def _collect(maximum: Maximum, options: Options, by_moments: bool = False) -> Solution:
-    errors = standard_errors(maximum.criterion, maximum.optimum) if options.errors else None
-    return collect(maximum, errors, by_moments)
+        return None
+    maximum = Maximum(criterion, optimum, mode, dispersions)
+    return None if np.isnan(maximum.local.marginal) else maximum
 
 
 def _moments(
@@ -133,7 +172,7 @@ def _at_moments(
     at_scale = problem.holding(response.family, scale, response.slopes)
     maximum = _maximum(at_scale.holding_variances(moments.variances), layout, options)
     maximum = at_linear_collective(maximum)
-    fit = _collect(maximum, options, by_moments=True)
+    fit = finish(maximum, collect(maximum, by_moments=True), options, by_moments=True)
     fit = replace(
         fit,
         family=likelihood.family,
@@ -146,13 +185,12 @@ def _at_moments(
         decrement=max(fit.decrement, moments.optimum.decrement),
         scale_check=likelihood.scale_check,
         likelihood_scale=likelihood.scale,
-        balance=balance(maximum, options.rebalance),
     )
     # A quasi-likelihood cannot judge φ's formula.
     if not options.checks or problem.outline.dispersion:
         return with_quasi_likelihoods(fit, fit, None, None)
     plain = Options(options.method, options.integration, threads=options.threads)
-    best = _collect(_maximum(at_scale, layout, plain), plain) if problem.priors else fit
+    best = collect(_maximum(at_scale, layout, plain)) if problem.priors else fit
     return with_quasi_likelihoods(fit, best, *_null_fits(problem, fit, options.threads))
 
 
@@ -168,6 +206,6 @@ def _null_fits(
         flat = _maximum(null.holding(fit.family, fit.scale), layout, options)
     except HGLMError:
         return None, None
-    solution = _collect(maximum, options)
+    solution = collect(maximum)
     check = check_scale(maximum, solution, look_behind_effects=False)
-    return replace(solution, scale_check=check), _collect(flat, options)
+    return replace(solution, scale_check=check), collect(flat)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.solver.criterion import Criterion, Point
 from hglm.solver.parameters import Key, Parameters
 from hglm.solver.search import Optimum
@@ -23,11 +23,8 @@ def standard_errors(criterion: Criterion, optimum: Optimum, known: int = 0) -> d
     """
     parameters = criterion.parameters
     theta = optimum.x[criterion.n_beta :]
-    low, high = parameters.bounds
-    free = (theta > low) & (theta < high)
+    free = free_parameters(parameters, theta)
     free[:known] = False
-    for prior, span in zip(parameters.priors, parameters.spans, strict=True):
-        free[span] &= not prior.describe(theta[span]).boundary
     unknown = dict.fromkeys(parameters.natural(theta), np.nan)
     if not (free.any() and optimum.converged):
         return unknown
@@ -43,6 +40,15 @@ def standard_errors(criterion: Criterion, optimum: Optimum, known: int = 0) -> d
     variances = np.einsum("ia,ab,ib->i", slopes[:, free], covariance, slopes[:, free])
     on_bound = (slopes[:, ~free] != 0).any(axis=1)
     return dict(zip(unknown, np.where(on_bound, np.nan, np.sqrt(variances)).tolist(), strict=True))
+
+
+def free_parameters(parameters: Parameters, theta: Floats) -> Bools:
+    """Mark the entries of θ that neither lie on a bound nor belong to a term that does."""
+    low, high = parameters.bounds
+    free = (theta > low) & (theta < high)
+    for prior, span in zip(parameters.priors, parameters.spans, strict=True):
+        free[span] &= not prior.describe(theta[span]).boundary
+    return free
 
 
 def natural_jacobian(parameters: Parameters, theta: Floats) -> Floats:

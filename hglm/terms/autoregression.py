@@ -46,10 +46,14 @@ class _Series(MarkovKind):
 
     is_ordered = True
 
-    def forecast(self, term: Fitted, beyond: Ints) -> Floats:
-        v = term.modes[0]
+    def forecast(self, term: Fitted, effects: Floats, beyond: Ints) -> Floats:
+        v = effects[0]
         decay = np.nan_to_num(term.rho or 0.0) ** np.abs(beyond)
         return (decay - 1) * np.where(beyond > 0, v[-1], v[0])
+
+    def forecast_variance(self, term: Fitted, at_end: Floats, beyond: Ints) -> Floats:
+        remembered = np.nan_to_num(term.rho or 0.0) ** (2 * np.abs(beyond))
+        return remembered * at_end + (1 - remembered) * term.covariance[0, 0]
 
 
 AUTOREGRESSION = _Series("AR1")

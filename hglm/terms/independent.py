@@ -161,6 +161,19 @@ class ScalarDensity(Density):
     def third(self, v: Floats) -> Floats:
         return self.alpha * self.distribution.third(v)
 
+    def gains(self, v: Floats, shifts: Floats) -> Floats:
+        """Give each level's log f(v) at v plus each row of `shifts`, less that at v."""
+        effects = self.distribution
+        penalty_change = self.alpha * (effects.expand(v + shifts)[0] - effects.expand(v)[0])
+        return effects.jacobian_slope * shifts - penalty_change
+
+    def mean_gain_in_theta(self, v: Floats, shifts: Floats, posterior: Floats) -> Floats:
+        """Average the derivative of the total of `gains` in each parameter over those moves."""
+        # A node with no mass may lie where the penalty overflows.
+        at_nodes = self.distribution.expand(v + shifts * (posterior > 0))[0]
+        change = (posterior * at_nodes).sum(axis=0) - self.distribution.expand(v)[0]
+        return (self.log_slopes * self.alpha * change).sum(axis=1)
+
     def _in_theta(self, in_log_variance: Floats) -> list[float]:
         """Sum each level's derivative in its log λ into derivatives in the parameters."""
         shape = in_log_variance.shape

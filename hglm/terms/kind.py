@@ -57,9 +57,13 @@ class Kind(ABC):
     def draw(self, term: Fitted, prior: Prior, rng: np.random.Generator) -> Floats:
         """Draw new effects, in the shape of the modes."""
 
-    def forecast(self, term: Fitted, beyond: Ints) -> Floats:
-        """Give the expected change, some steps past the last level or (if negative) the first."""
+    def forecast(self, term: Fitted, effects: Floats, beyond: Ints) -> Floats:
+        """Give the effects' change, some steps past the last level or (if negative) the first."""
         return np.zeros(len(beyond))
+
+    def forecast_variance(self, term: Fitted, at_end: Floats, beyond: Ints) -> Floats:
+        """Give the variance that a prediction takes there, from that at the nearer end."""
+        return at_end
 
     def unseen_variance(self, term: Fitted) -> float:
         """Give the variance of an unseen level's effect."""

@@ -142,9 +142,14 @@ class Prior(ABC):
     def natural(self, theta: Floats) -> NaturalParameters:
         """Give the free parameters as users know them."""
 
-    def user_variances(self, inverse: Floats) -> Floats:
-        """Give the (width, levels) variances of the user's effects, from H⁻¹ on P's entries."""
-        return inverse[None, : self.size]
+    def level_covariances(self, inverse: Floats) -> Floats:
+        """Give the (levels, width, width) blocks of a covariance, from its `TraceWeights` on P."""
+        return inverse[: self.size, None, None].copy()
+
+    def to_user_covariances(self, blocks: Floats) -> Floats:
+        """Turn such blocks into (width, width, levels) covariances of the user's effects."""
+        basis = self.to_user_effects
+        return np.einsum("ab,jbc,dc->adj", basis, blocks, basis, optimize=self.width > 2)
 
     def widened(self, theta: Floats, extra: Floats) -> "Prior | None":
         """Start from the covariance at θ plus `extra`; None if that is not a free parameter."""

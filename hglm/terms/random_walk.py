@@ -79,8 +79,8 @@ class Curve(Kind):
     def free_polynomials(self) -> int:
         return self.order
 
-    def forecast(self, term: Fitted, beyond: Ints) -> Floats:
-        v = term.modes[0]
+    def forecast(self, term: Fitted, effects: Floats, beyond: Ints) -> Floats:
+        v = effects[0]
         return beyond * np.where(beyond > 0, v[-1] - v[-2], v[1] - v[0]) * (self.order - 1)
 
     def draw(self, term: Fitted, prior: Prior, rng: np.random.Generator) -> Floats:

@@ -113,12 +113,14 @@ class Unstructured(Prior):
             found["correlation", (a, b)] = covariance[a, b] / (deviations[a] * deviations[b])
         return found
 
-    def user_variances(self, inverse: Floats) -> Floats:
+    def level_covariances(self, inverse: Floats) -> Floats:
         rows, columns = self._below_diagonal
-        variances = inverse[: self.size].reshape(self.width, -1)
-        doubled_covariances = inverse[self.size :].reshape(len(rows), -1)
-        products = self.basis[:, rows] * self.basis[:, columns]
-        return self.basis**2 @ variances + products @ doubled_covariances
+        diagonal = np.arange(self.width)
+        blocks = np.empty((self.n_levels, self.width, self.width))
+        blocks[:, diagonal, diagonal] = inverse[: self.size].reshape(self.width, -1).T
+        covariances = inverse[self.size :].reshape(len(rows), -1).T / 2
+        blocks[:, rows, columns] = blocks[:, columns, rows] = covariances
+        return blocks
 
     def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
         """Σ is quadratic in L, so a column that wants to be zero is held there by its gradient."""

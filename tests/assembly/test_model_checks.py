@@ -26,9 +26,9 @@ def test_warnings_about_the_data():
         assert np.isfinite(hglm.fit("y ~ (1 | g)", data, family="poisson").llf)
     with pytest.warns(errors.DataWarning, match="same way"):
         hglm.fit("y ~ (1 | g) + (1 | k)", data.assign(k=-data["g"]))
-    pairs = data.assign(y=data["y"] > 1, pair=np.arange(300) // 2)
+    thin = data.assign(y=data["y"] > 1)
     with pytest.warns(errors.ApproximationWarning, match="Laplace"):
-        hglm.fit("y ~ (1 | pair)", pairs, family="binomial")
+        hglm.fit("y ~ (1 | g)", thin, family="binomial", method="ML")
 
 
 @pytest.mark.parametrize(

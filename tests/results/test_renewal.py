@@ -16,7 +16,10 @@ def test_renewal_equals_a_refit_with_everything_else_held(family, terms, tmp_pat
     fit = hglm.fit(f"y ~ x + {terms}", data[old], **options(family))
     held = {**fit.lambdas, **fit.cov_re, "scale": fit.scale}
     data["known"] = fit.params["Intercept"] + fit.params["x"] * data["x"]
-    refit = hglm.fit(f"y ~ 0 + offset(known) + {terms}", data, fixed=held, **options(family))
+    settings = options(family) | {
+        "integration": "corrected" if "thin levels" in str(fit.summary()) else "auto"
+    }
+    refit = hglm.fit(f"y ~ 0 + offset(known) + {terms}", data, fixed=held, **settings)
     new = data[~old]
     assert_allclose(
         fit.update(new[:50]).update(new[50:]).predict(data),

@@ -169,7 +169,8 @@ def test_the_fit_equals_the_dense_one(case):
         weights="w" if case.weights else None,
         offset="o" if case.offset else None,
         method=case.method,
-        integration=case.integration,
+        # Where no closed form applies, the dense "auto" is Laplace's, but the default goes further.
+        integration="laplace" if case.family == "binomial" else case.integration,
         fixed=case.fixed or None,
     )
     want, levels = fit_dense(case, data)

@@ -100,3 +100,37 @@ def test_gradient_with_quadrature(family, settings, method):
         "y ~ x + (1 | g)", portfolio(family, n=90), **options(family) | settings
     )
     check_gradient(model, method, "quadrature")
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("poisson", {"family": "negative_binomial"}),
+        ("gamma", {"random": {"g": "gamma", "h": "normal"}, "dispersion": "~ x"}),
+    ],
+)
+def test_gradient_with_each_terms_levels_integrated(family, settings, method):
+    model = HGLM.from_formula(TWO, portfolio(family, n=90), **options(family) | settings)
+    check_gradient(model, method, "levels")
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize(
+    ("family", "terms", "settings"),
+    [
+        ("binomial", "(1 | g) + (1 | h)", {}),
+        ("binomial", "(1 + x | g)", {"link": "probit"}),
+        ("poisson", "(1 | h/g)", {"family": "negative_binomial", "random": "normal"}),
+        ("gamma", "(1 | g) + (1 | h)", {"random": "normal", "dispersion": "~ x"}),
+        ("poisson", "(1 | g) + (1 | h)", {"random": {"g": hglm.CAR(RING), "h": hglm.RandomWalk()}}),
+    ],
+)
+def test_gradient_of_expectation_propagation(family, terms, settings, method, monkeypatch):
+    # The skewness term's gradient is itself measured by differences.
+    monkeypatch.setattr("hglm.solver.corrections.propagation._Run._skewness", lambda run: 0.0)
+    monkeypatch.setattr("hglm.solver.corrections.propagation._TOLERANCES", (1e-16, 1e-16))
+    monkeypatch.setattr("hglm.solver.corrections.factors._FEWEST_NODES", 48)
+    data = portfolio(family, n=90)
+    model = HGLM.from_formula(f"y ~ x + {terms}", data, **options(family) | settings)
+    check_gradient(model, method, "propagation")

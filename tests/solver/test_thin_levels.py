@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from simulate import options, portfolio
 
 import hglm
+from hglm import errors
 
 V = np.linspace(-45, 25, 1401)
 
@@ -71,9 +72,12 @@ def test_the_correction_removes_the_bias_on_thin_levels():
     g = np.repeat(np.arange(6000), 3)
     data = {"g": g, "y": rng.poisson(0.2 * rng.gamma(0.5, 2.0, 6000)[g])}
     assert hglm.fit("y ~ (1 | g)", data, family="poisson").lambdas["g"] == pytest.approx(2, rel=0.1)
-    assert hglm.fit("y ~ (1 | g)", data, family="poisson", integration="laplace").lambdas["g"] < 1
+    with pytest.warns(errors.ApproximationWarning, match="'g' say little"):
+        laplace = hglm.fit("y ~ (1 | g)", data, family="poisson", integration="laplace")
+    assert laplace.lambdas["g"] < 1
 
 
+@pytest.mark.filterwarnings("ignore::hglm.errors.ApproximationWarning")
 def test_eql_stays_finite_on_thin_inverse_gamma_levels():
     rng, g = np.random.default_rng(0), np.repeat(np.arange(1000), 3)
     data = {"g": g, "y": rng.exponential(4 / rng.gamma(5, 1, 1000)[g])}

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
+from hglm.solver.h_likelihood import TraceWeights
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions
 
@@ -26,6 +27,53 @@ class Partials:
         )
 
 
+@dataclass(frozen=True)
+class LevelMoments:
+    """The posterior of some effects, each with all other coefficients held at the mode.
+
+    Attributes
+    ----------
+    known : (q + p,) bool array
+        Which effects. The next three arrays are zero elsewhere.
+    shifts, variances : (q + p,) arrays
+        The mean less the mode, and the variance.
+    log_mean_excess : (q + p,) array
+        log E exp v, less what a normal distribution with those moments has.
+    gradient : (q + p,) array
+        The change in h's gradient in the other coefficients, on averaging over these effects.
+    data_gradient : array or None
+        As in `Moments`.
+    """
+
+    known: Bools
+    shifts: Floats
+    variances: Floats
+    log_mean_excess: Floats
+    gradient: Floats
+    data_gradient: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The posterior of all effects, given β and θ.
+
+    Attributes
+    ----------
+    coef : (q + p,) array
+        Their means, and β.
+    covariance : TraceWeights
+    log_mean_excess : (q + p,) array
+        As in `LevelMoments`.
+    data_gradient : (q + p,) array or None
+        The posterior mean of the data's gradient, where that is known accurately.
+    """
+
+    coef: Floats
+    covariance: TraceWeights
+    log_mean_excess: Floats
+    data_gradient: Floats | None
+
+
 class CorrectionAtMode:
     """c at one mode. As it stands this is zero; a correction overrides what it has.
 
@@ -46,12 +94,20 @@ class CorrectionAtMode:
         """Give c's partial derivatives, but for those through H's diagonal; None for zeros."""
         return None
 
+    def moments(self) -> Moments | LevelMoments | None:
+        """Give what the correction knows of the posterior of the effects."""
+        return None
+
 
 class Correction(ABC):
     """A way to estimate c = log ∫ exp h dv, less Laplace's approximation to it."""
 
     #: False if the correction could not reach its own accuracy at the last mode.
     accurate: bool = True
+    #: False if c's gradient is not quite that of its value, so that a search must trust gradients.
+    smooth: bool = True
+    #: The `Options.integration` that gives this correction again.
+    name: str
 
     @property
     @abstractmethod
@@ -59,19 +115,24 @@ class Correction(ABC):
         """How the effects are then integrated out, in the words of the summary."""
 
     @abstractmethod
-    def at_mode(self, mode: Mode, dispersions: Dispersions, theta: Floats) -> CorrectionAtMode:
-        """Evaluate it."""
+    def at_mode(
+        self, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float
+    ) -> CorrectionAtMode:
+        """Evaluate it, to within a decrement of `tol` if it iterates."""
 
 
 class NoCorrection(Correction):
     """Laplace's approximation as it is, whether or not that is exact."""
 
     def __init__(self, description: str) -> None:
+        self.name = "laplace"
         self._description = description
 
     @property
     def description(self) -> str:
         return self._description
 
-    def at_mode(self, mode: Mode, dispersions: Dispersions, theta: Floats) -> CorrectionAtMode:
+    def at_mode(
+        self, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float
+    ) -> CorrectionAtMode:
         return CorrectionAtMode()

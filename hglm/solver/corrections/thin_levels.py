@@ -5,7 +5,8 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.families import Multiplicative
 from hglm.linalg.expansion import dot
-from hglm.solver.corrections.base import Correction, CorrectionAtMode, Partials
+from hglm.solver.corrections.base import Correction, CorrectionAtMode, LevelMoments, Partials
+from hglm.solver.credibility import credibility_coefficients, expected_part
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Parameters
@@ -38,13 +39,10 @@ def thin_level_correction(
     return effects.laplace_error(_b(effects.power, expected, alpha, v))
 
 
-def expected_part(power: float, score: Floats, curvature: Floats) -> Floats:
-    """Give each level's Σ w μ^(2−p) / φ from the data's score and curvature, under a log link."""
-    return np.maximum(curvature - (power - 1) * score, 0.0)
-
-
 class ThinLevels(Correction):
     """The sum of the c_j over conjugate multiplicative terms, given by their numbers."""
+
+    name = "auto"
 
     def __init__(self, h: HLikelihood, parameters: Parameters, terms: list[int]) -> None:
         self.h = h
@@ -56,7 +54,9 @@ class ThinLevels(Correction):
         # With one term the levels are independent, so their own integrals are the whole.
         return "exact" if len(self.parameters.priors) == 1 else "corrected Laplace"
 
-    def at_mode(self, mode: Mode, dispersions: Dispersions, theta: Floats) -> CorrectionAtMode:
+    def at_mode(
+        self, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float
+    ) -> CorrectionAtMode:
         return _ThinLevelsAtMode(self, mode, dispersions, theta)
 
 
@@ -67,6 +67,9 @@ class _ThinLevelsAtMode(CorrectionAtMode):
         self, correction: ThinLevels, mode: Mode, dispersions: Dispersions, theta: Floats
     ) -> None:
         h = correction.h
+        self._correction = correction
+        self._mode = mode
+        self._dispersions = dispersions
         self._size = h.size
         self._parameters = correction.parameters
         self._theta = theta
@@ -103,6 +106,18 @@ class _ThinLevelsAtMode(CorrectionAtMode):
         in_theta = np.zeros_like(self._theta)
         in_theta[k] = self._in_power * (beyond.parameters["power"] - here.parameters["power"])
         return Partials(np.zeros(self._size), in_theta)
+
+    def moments(self) -> LevelMoments:
+        h = self._correction.h
+        mode = self._mode
+        known = np.zeros(h.size, dtype=bool)
+        for k in self._correction.terms:
+            known[h.spans[k]] = True
+        variances = np.where(known, 1 / h.whole_diagonal(mode), 0.0)
+        # Only log E exp v is ever used, and the credibility estimate gives it exactly.
+        log_means = credibility_coefficients(h, mode, self._dispersions)
+        shifts = log_means - mode.coef - variances / 2
+        return LevelMoments(known, shifts, variances, np.zeros(h.size), np.zeros(h.size))
 
 
 def _b(power: float, expected: Floats, alpha: Floats, v: Floats) -> Floats:

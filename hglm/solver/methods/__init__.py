@@ -10,7 +10,7 @@ from hglm.solver.methods.ml import ML
 from hglm.solver.parameters import Parameters
 from hglm.solver.problem import Options
 
-__all__ = ["EQL", "HL01", "HL11", "ML", "correction_for", "make_criterion"]
+__all__ = ["EQL", "HL01", "HL11", "ML", "correction_for", "is_linear", "make_criterion"]
 
 
 def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> Criterion:
@@ -19,8 +19,8 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
         return EQL(h, parameters, correction_for(h, parameters, "laplace"))
     correction = correction_for(h, parameters, options.integration)
     if options.method == "ML":
-        return ML(h, parameters, correction, joint_mode=_is_linear(parameters))
-    if options.method == "HL01" or _is_linear(parameters):
+        return ML(h, parameters, correction, joint_mode=is_linear(parameters))
+    if options.method == "HL01" or is_linear(parameters):
         return HL01(h, parameters, correction)
     assert options.method == "HL11", options.method
     return HL11(h, parameters, correction)
@@ -28,12 +28,12 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
 
 def correction_for(h: HLikelihood, parameters: Parameters, integration: str) -> Correction:
     """Give the correction that `Options.integration` asks for, if the model needs any."""
-    if _is_linear(parameters):
+    if is_linear(parameters):
         return NoCorrection("exact")
     return choose_correction(h, parameters, integration)
 
 
-def _is_linear(parameters: Parameters) -> bool:
+def is_linear(parameters: Parameters) -> bool:
     """Tell whether h is quadratic in v.
 
     Then Laplace's approximation is exact, and log det H_vv is free of β, so h's β maximises p_v.

@@ -43,7 +43,9 @@ class EQL(Criterion):
     def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
         super().__init__(h, parameters, correction, joint_mode=True)
 
-    def _local(self, theta: Floats, dispersions: Dispersions, mode: Mode) -> LocalProfiles | None:
+    def _local(
+        self, theta: Floats, dispersions: Dispersions, mode: Mode, tol: float
+    ) -> LocalProfiles | None:
         """Take the IWLS weights of a GLM, which are the expected ones, and the saddlepoint form."""
         h = self.h
         response = dispersions.response

@@ -2,6 +2,7 @@
 
 from hglm.solver.rows.block import Curvature, Records, Response
 from hglm.solver.rows.layout import Layout, lay_out
+from hglm.solver.rows.sites import Sites
 from hglm.solver.rows.sums import Normaliser, Rows
 
-__all__ = ["Curvature", "Layout", "Normaliser", "Records", "Response", "Rows", "lay_out"]
+__all__ = ["Curvature", "Layout", "Normaliser", "Records", "Response", "Rows", "Sites", "lay_out"]

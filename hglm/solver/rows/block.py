@@ -112,7 +112,7 @@ class RowBlock:
 
         With a `column` of φ's formula, each weight is multiplied by it.
         """
-        weights = self._relative_weights(response)
+        weights = self.relative_weights(response)
         if column is not None and self.dispersion:
             weights = weights * self.dispersion.columns[column]
         saturated, within_cells = self.constants(response.family)
@@ -124,7 +124,7 @@ class RowBlock:
             cross = np.zeros(0 if cross_is_constant else self.matrix.n_entries)
             for rows in chunks:
                 family = _for_rows(response.family, weights, rows)
-                eta = self._predictor(rows, coef)
+                eta = self.predictor(rows, coef)
                 kernel, score, row_curvature = family.expand(self.y[rows], eta)
                 value += float(_weigh(weights, rows, kernel - saturated[rows]).sum())
                 self.matrix.add_transposed(rows.start, _weigh(weights, rows, score), gradient)
@@ -163,14 +163,14 @@ class RowBlock:
 
         That is the gradient of tr(C T' W T) in the coefficients, with t each row of T.
         """
-        weights = self._relative_weights(response)
+        weights = self.relative_weights(response)
         trace_weights = [self._from_shared(entries) for entries in trace_weights]
 
         def work(chunks: Iterator[slice]) -> Floats:
             gradients = np.zeros((len(trace_weights), self.matrix.width))
             for rows in chunks:
                 family = _for_rows(response.family, weights, rows)
-                third = family.third(self.y[rows], self._predictor(rows, coef))
+                third = family.third(self.y[rows], self.predictor(rows, coef))
                 third = _weigh(weights, rows, third)
                 for entries, gradient in zip(trace_weights, gradients, strict=True):
                     forms = self.matrix.forms(rows.start, rows.stop, entries)
@@ -182,7 +182,7 @@ class RowBlock:
     def normaliser(self, response: Response) -> Floats:
         """Give the three parts of `Normaliser`, each as a square matrix."""
         y = self.records.y if self.records else self.y
-        weights = self.records.weights if self.records else self._relative_weights(response)
+        weights = self.records.weights if self.records else self.relative_weights(response)
         k = len(response.slopes) + 1
 
         def work(chunks: Iterator[slice]) -> Floats:
@@ -193,19 +193,19 @@ class RowBlock:
                 if k == 1:
                     total[:, 0, 0] += [part.sum() for part in parts]
                 else:
-                    columns = self._scale_columns(rows)
+                    columns = self.scale_columns(rows)
                     total += [(columns * part) @ columns.T for part in parts]
             return total
 
         return self._sum(work, len(y))
 
-    def level_gains(self, coef: Floats, response: Response, shifts: Floats) -> Floats:
-        """Give each level's change in log-likelihood as its effect moves by each of `shifts`."""
+    def level_gains(self, coef: Floats, response: Response, slot: int, shifts: Floats) -> Floats:
+        """Give the change in log-likelihood of each level of a slot, as its effect is shifted."""
 
         def work(chunks: Iterator[slice]) -> Floats:
             gains = np.zeros_like(shifts)
             for rows in chunks:
-                nodes = self._nodes(rows, coef, response, shifts)
+                nodes = self._nodes(rows, coef, response, slot, shifts)
                 for total, (codes, gain, _) in zip(gains, nodes, strict=True):
                     total += np.bincount(codes, gain, len(total))
             return gains
@@ -213,7 +213,7 @@ class RowBlock:
         return self._sum(work)
 
     def posterior_means(
-        self, coef: Floats, response: Response, shifts: Floats, posterior: Floats
+        self, coef: Floats, response: Response, slot: int, shifts: Floats, posterior: Floats
     ) -> Floats:
         """Average over those moves: the gain by each column of log φ, and then the gradient."""
         k = len(response.slopes) + 1
@@ -222,10 +222,10 @@ class RowBlock:
             total = np.zeros(k + self.matrix.width)
             for rows in chunks:
                 means = np.zeros((2, rows.stop - rows.start))
-                nodes = self._nodes(rows, coef, response, shifts)
+                nodes = self._nodes(rows, coef, response, slot, shifts)
                 for mass, (codes, *gain_and_score) in zip(posterior, nodes, strict=True):
                     means += np.where(mass[codes] > 0, mass[codes] * gain_and_score, 0.0)
-                total[:k] += self._scale_columns(rows) @ means[0]
+                total[:k] += self.scale_columns(rows) @ means[0]
                 self.matrix.add_transposed(rows.start, means[1], total[k:])
             return total
 
@@ -255,7 +255,7 @@ class RowBlock:
 
         merged = self.records
         observed = merged or self
-        relative_weights = merged.weights if merged else self._relative_weights(response)
+        relative_weights = merged.weights if merged else self.relative_weights(response)
         cell_values = row_values(slice(0, len(self.y) if merged else 0))
 
         def summand(rows: slice) -> Floats:
@@ -264,7 +264,7 @@ class RowBlock:
                 y=observed.y[rows],
                 weights=_weigh(observed.weights, rows, _ones(rows)),
                 relative_weights=_weigh(relative_weights, rows, _ones(rows)),
-                scale_columns=self._scale_columns(rows),
+                scale_columns=self.scale_columns(rows),
                 offset=values[0],
                 products=values[1:first_form],
                 forms=values[first_form:],
@@ -294,12 +294,12 @@ class RowBlock:
     def products_with_constant(self, constant: float, less_offset: bool) -> Floats:
         """Give T' t, for t a constant, or that constant less the offset."""
         offset = self.offset if less_offset and self.offset is not None else 0.0
-        return self._transposed(constant - offset)
+        return self.transposed(constant - offset)
 
     def volumes(self, response: Response) -> Floats:
         """Give T' w, with each weight over its row's relative φ."""
-        weights = self._relative_weights(response)
-        return self._transposed(1.0 if weights is None else weights)
+        weights = self.relative_weights(response)
+        return self.transposed(1.0 if weights is None else weights)
 
     def with_basis(self, change: Floats, copy: bool) -> "RowBlock":
         """Replace the dense columns by combinations of them."""
@@ -309,7 +309,8 @@ class RowBlock:
             dense[:, first : first + _CHUNK] = change @ old[:, first : first + _CHUNK]
         return replace(self, matrix=replace(self.matrix, dense=dense))
 
-    def _transposed(self, values: Floats | float) -> Floats:
+    def transposed(self, values: Floats | float) -> Floats:
+        """Give T' times a vector over the rows."""
         products = np.zeros(self.matrix.width)
         self.matrix.add_transposed(0, np.full(len(self.y), values), products)
         return products
@@ -327,15 +328,15 @@ class RowBlock:
         return np.where(places < 0, 0.0, shared[places])
 
     def _nodes(
-        self, rows: slice, coef: Floats, response: Response, shifts: Floats
+        self, rows: slice, coef: Floats, response: Response, slot: int, shifts: Floats
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Give, for each move of the first term's effects, the rows' levels, gains and scores."""
-        code_row, value_row, _ = self.matrix.slots[0]
+        """Give, for each move of a slot's effects, the rows' levels, gains and scores."""
+        code_row, value_row, _ = self.matrix.slots[slot]
         codes = self.matrix.codes[code_row, rows].astype(np.intp)
         column = 1.0 if value_row < 0 else self.matrix.values[value_row, rows]
         y = self.y[rows]
-        eta = self._predictor(rows, coef)
-        weights = self._relative_weights(response)
+        eta = self.predictor(rows, coef)
+        weights = self.relative_weights(response)
         precision = _weigh(weights, rows, response.precision * _ones(rows))
         family = _for_rows(response.family, weights, rows)
         at_mode = family.expand(y, eta)[0]
@@ -343,16 +344,18 @@ class RowBlock:
             kernel, score, _ = family.expand(y, eta + column * shift[codes])
             yield codes, precision * (kernel - at_mode), precision * score
 
-    def _scale_columns(self, rows: slice) -> Floats:
+    def scale_columns(self, rows: slice) -> Floats:
+        """Give ones, and the columns of φ's formula."""
         ones = _ones(rows)[None]
         return np.vstack([ones, self.dispersion.columns[:, rows]]) if self.dispersion else ones
 
-    def _predictor(self, rows: slice, coef: Floats) -> Floats:
+    def predictor(self, rows: slice, coef: Floats) -> Floats:
+        """Give η."""
         eta = np.zeros(rows.stop - rows.start) if self.offset is None else self.offset[rows].copy()
         self.matrix.add_product(rows.start, coef, eta)
         return eta
 
-    def _relative_weights(self, response: Response) -> Any:
+    def relative_weights(self, response: Response) -> Any:
         """Give the weights, over each row's φ relative to the geometric mean; None for ones."""
         if (formula := self.dispersion) is None or not response.slopes:
             return self.weights

@@ -33,6 +33,10 @@ class Layout:
         The two coefficients of each entry of a cross-product.
     spans : tuple of slice
         Each term's effects among the coefficients.
+    slots : tuple of range
+        Each term's slots among those of the rows.
+    intercepts : tuple of int
+        As in `Problem`.
     kept : bool array
         Which fixed columns have a coefficient.
     basis : (p, p) array
@@ -52,6 +56,8 @@ class Layout:
     threads: int
     entries: Entries
     spans: tuple[slice, ...]
+    slots: tuple[range, ...]
+    intercepts: tuple[int, ...]
     kept: Bools
     basis: Floats
     gram: Floats
@@ -83,6 +89,7 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
     user_column = fixed_columns(problem)
     fixed = _FixedColumns(problem, blocks, entries, user_column)
     edges = np.cumsum([0, *(prior.size for prior in problem.priors)]).tolist()
+    slot_edges = np.cumsum([0, *map(len, problem.outline.slots)]).tolist()
     kept = fixed.shares > _ALIASED
     used = np.concatenate([np.arange(edges[-1]), fixed.places[kept]])
     coefficient = np.full(len(user_column), -1, dtype=np.int32)
@@ -93,6 +100,8 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
         threads=threads,
         entries=_renumbered(entries, coefficient),
         spans=tuple(map(slice, edges[:-1], edges[1:])),
+        slots=tuple(map(range, slot_edges[:-1], slot_edges[1:])),
+        intercepts=problem.intercepts,
         kept=kept,
         basis=fixed.basis[np.ix_(kept, kept)],
         gram=fixed.gram[np.ix_(kept, kept)],

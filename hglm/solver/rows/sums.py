@@ -9,8 +9,9 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.expansion import Expansion
-from hglm.linalg.parts import Parts
+from hglm.linalg.parts import Parts, Whole
 from hglm.solver.rows.block import Cache, Curvature, Records, Response, RowBlock
+from hglm.solver.rows.sites import Sites
 
 
 @dataclass(frozen=True)
@@ -94,19 +95,27 @@ class Rows:
         )
         return Normaliser(float(total[0, 0, 0]), total[1], total[2])
 
-    def level_gains(self, coef: Floats, response: Response, shifts: Floats) -> Floats:
-        """Give each level's change in log-likelihood as its effect moves by each row of `shifts`.
-
-        The model must have just one scalar term.
-        """
-        return self._add(RowBlock.level_gains, self._pad(coef), response, shifts)
+    def level_gains(self, coef: Floats, response: Response, slot: int, shifts: Floats) -> Floats:
+        """Give the change in log-likelihood of each level of a slot, for each row of `shifts`."""
+        return self._add(RowBlock.level_gains, self._pad(coef), response, slot, shifts)
 
     def posterior_means(
-        self, coef: Floats, response: Response, shifts: Floats, posterior: Floats
+        self, coef: Floats, response: Response, slot: int, shifts: Floats, posterior: Floats
     ) -> tuple[Floats, Floats]:
         """Average over those moves: the gain, by each column of log φ, and the gradient."""
-        total = self._add(RowBlock.posterior_means, self._pad(coef), response, shifts, posterior)
+        arguments = self._pad(coef), response, slot, shifts, posterior
+        total = self._add(RowBlock.posterior_means, *arguments)
         return total[: -self._width], total[-self._width :][self.used]
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether all rows are here, in one block."""
+        return isinstance(self._blocks, Whole)
+
+    def sites(self, n_slots: int) -> Sites:
+        """Group the rows, which must be in memory, by their entries in the first slots."""
+        assert isinstance(self._blocks, Whole)
+        return Sites(self._blocks.value, n_slots, self.used)
 
     def sum_over_records(
         self,

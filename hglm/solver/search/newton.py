@@ -152,7 +152,7 @@ def _gain(old: Point, new: Point, promised: float) -> float:
     # A wild gradient at the far end may at most double the integral, or add one unit to it.
     gain = new.value - old.value + min(trapezoid, at_start + abs(at_start) + 1)
     noise = 1e-12 * abs(old.likelihood) + 1e-9 + old.mode.decrement + new.mode.decrement
-    if promised < _SIGNAL * noise and gain > -_SIGNAL * noise:
+    if not old.smooth or (promised < _SIGNAL * noise and gain > -_SIGNAL * noise):
         # The values have too few digits left, but the gradients still have them.
         return float((old.gradient + new.gradient) @ step / 2)
     return float(gain)

@@ -1,0 +1,133 @@
+"""Sums of predictions, such as a reserve, with their errors."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hglm._typing import Floats, Ints
+from hglm.errors import ApproximationWarning, DataError, warn
+from hglm.estimates import Estimates, FittedTerm
+from hglm.families import Normal
+from hglm.formula import Design, GroupRows
+from hglm.formula.frame import Frame
+from hglm.formula.groups import combine
+from hglm.formula.selection import refuse
+from hglm.results.prediction import credibility_mean, fixed_part, prior_variance
+from hglm.results.uncertainty import coefficient_rows, hessian, outcome
+
+# The step in η of the difference that gives a mean's slope.
+_STEP = 1e-5
+
+
+def unseen_levels(design: Design, frame: Frame) -> dict[int, Ints]:
+    """Give codes to the unseen levels of each term that has some, and −1 to known ones."""
+    found = {}
+    for k, (group, rows) in enumerate(zip(design.spec.groups, design.groups, strict=True)):
+        if rows.codes.ndim > 1 or not (new := rows.codes < 0).any():
+            continue
+        labels = [frame.labels(name) for name in group.factors]
+        missing = np.any([own.codes < 0 for own in labels], axis=0)
+        refuse(missing, f"A total cannot be formed: {group.label!r} is missing", design.index)
+        found[k] = np.full(len(new), -1)
+        found[k][new] = combine([own[new] for own in labels], group.factors).codes
+    return found
+
+
+def totals(
+    estimates: Estimates, design: Design, unseen: dict[int, Ints], codes: Ints, labels: pd.Index
+) -> pd.DataFrame:
+    """Sum the predictions by group, with the delta method's errors."""
+    family = estimates.family
+    eta = fixed_part(estimates, design)
+    exposure = 1.0 if design.exposure is None else design.exposure
+    rate, below, above = (
+        estimates.loaded(credibility_mean(estimates, design, eta + step))
+        for step in (0.0, -_STEP, _STEP)
+    )
+    slope = rate if family.link.name == "log" else (above - below) / (2 * _STEP)
+    adder = sparse.csr_array(
+        (np.ones(len(eta)), (codes, np.arange(len(eta)))), shape=(len(labels), len(eta))
+    )
+    rows = adder @ sparse.diags_array(slope * exposure) @ coefficient_rows(estimates, design)
+    estimation = hessian(estimates).variances_of_few(rows)
+    inside, precision, outside = outcome(estimates, design)
+    row_variance = family.row_variance(rate * inside, precision)
+    if unseen:
+        estimation += _unseen_variance(estimates, design, unseen, slope * exposure, codes)
+        # E V(μ) exceeds V(E μ) by half its second derivative times the variance of μ.
+        of_mean = _unseen_variance(estimates, design, unseen, slope * inside, np.arange(len(eta)))
+        row_variance *= 1 + family.variance_derivatives(rate * inside)[1] * of_mean / 2
+    process = adder @ (row_variance * outside**2)
+    if estimates.loading.cap is not None:
+        process = np.full(len(labels), np.nan)
+        warn(
+            "A fit to capped amounts does not know the variance of large losses. process_se and "
+            "prediction_se are NaN, and estimation_se takes the loading as known.",
+            ApproximationWarning,
+        )
+    columns = {
+        "mean": adder @ (rate * exposure),
+        "estimation_se": np.sqrt(estimation),
+        "process_se": np.sqrt(process),
+        "prediction_se": np.sqrt(estimation + process),
+    }
+    return pd.DataFrame(columns, labels)
+
+
+def _unseen_variance(
+    estimates: Estimates, design: Design, unseen: dict[int, Ints], slopes: Floats, codes: Ints
+) -> Floats:
+    """Give the variance that unseen levels add to each group's sum; their rows move together.
+
+    Under a log link each intercept multiplies the mean by a factor of variance c. A product of
+    several has a term Π c for each subset of them, shared by the rows that agree on that subset.
+    Otherwise the sum is taken as linear in the effects.
+    """
+    log_link = estimates.family.link.name == "log"
+    total = np.zeros(codes.max() + 1)
+    factors = {}
+    for k, levels in unseen.items():
+        term = estimates.terms[k]
+        rows = design.groups[k]
+        if term.kind.is_curve:
+            raise DataError(f"A total needs each {term.label!r}: a random walk has no prior.")
+        if rows.values is None:
+            factors[k] = _intercept_deviations(estimates, design, term, rows)
+            continue
+        values, vectors = np.linalg.eigh(term.covariance)
+        for column in (vectors * np.sqrt(np.maximum(values, 0.0))).T @ rows.values:
+            total += _squared_sums(slopes * column * (levels >= 0), codes, [levels])
+    for size in range(1, len(factors) + 1 if log_link else 2):
+        for subset in combinations(factors, size):
+            new = np.all([unseen[k] >= 0 for k in subset], axis=0)
+            moves = slopes * np.where(new, math.prod(factors[k] for k in subset), 0.0)
+            total += _squared_sums(moves, codes, [unseen[k] for k in subset])
+    return total
+
+
+def _intercept_deviations(
+    estimates: Estimates, design: Design, term: FittedTerm, rows: GroupRows
+) -> Floats:
+    """Give the prior standard deviation of exp v / E exp v under a log link, or else of v."""
+    log_link = estimates.family.link.name == "log"
+    variance = prior_variance(estimates, design, term, rows)
+    if isinstance(term.distribution, Normal):
+        return np.sqrt(np.expm1(variance) if log_link else variance)
+    distinct, own = np.unique(variance, return_inverse=True)
+    found = np.zeros(len(distinct))
+    for k in np.flatnonzero(distinct > 0):
+        if log_link:
+            concentration = term.distribution.concentration(float(distinct[k]))
+            found[k] = 1 / concentration - 1 if concentration else np.inf
+        else:
+            found[k] = term.distribution.variance(float(distinct[k]))
+    return np.sqrt(found)[own]
+
+
+def _squared_sums(values: Floats, codes: Ints, levels: list[Ints]) -> Floats:
+    """Sum the values of rows that share a group and some levels; add the squares by group."""
+    sums = pd.Series(values).groupby([codes, *levels]).sum()
+    return np.bincount(sums.index.get_level_values(0), sums.to_numpy() ** 2, codes.max() + 1)

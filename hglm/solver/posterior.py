@@ -1,0 +1,229 @@
+"""The distribution that a prediction takes for each level's effects: equation (18).
+
+A row's η is taken as normal, with a mean and a variance that add up over its terms. So under a log
+link the posterior mean of the response is a product of one relativity for each term.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hglm._typing import Floats, Ints
+from hglm.families.links import Link
+from hglm.solver.adjusted_profiles import logdet_gradients
+from hglm.solver.corrections.base import LevelMoments, Moments
+from hglm.solver.criterion import Criterion
+from hglm.solver.h_likelihood import HLikelihood, TraceWeights
+from hglm.solver.local import LocalProfiles
+from hglm.solver.mode import Mode
+from hglm.solver.parameters import Dispersions
+from hglm.solver.rows import Records, Response
+
+# From this mean covariance between a row's effects, their separate means miss the total by as much.
+_COUPLED = 0.005
+# Under a log link one step matches a total. Under the logit, two leave four digits.
+_LOGIT_STEPS = 2
+# The step in η of the difference that gives a mean's slope.
+_SLOPE_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """What predictions use.
+
+    Attributes
+    ----------
+    coef : (q + p,) array
+        The means of the effects, and β.
+    blocks : list of (levels, width, width) arrays
+        For each term, each level's share of the covariance. An intercept's may be negative.
+    variance_weights : array
+        The same as weights on the entries of a cross-product, which give a row its variance.
+    moments : Moments
+        The posterior that all this was made from.
+    """
+
+    coef: Floats
+    blocks: list[Floats]
+    variance_weights: Floats
+    moments: Moments
+
+
+def are_coupled(h: HLikelihood, mode: Mode) -> bool:
+    """Tell whether different terms' effects are materially correlated within rows."""
+    if len(h.spans) < 2:
+        return False
+    left, right = _coded_entries(h)
+    between = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < h.q) & (left != right)
+    weights = mode.data.curvature[: len(left)][between]
+    diagonal = h.whole_diagonal(mode)
+    covariances = weights / (diagonal[left[between]] * diagonal[right[between]])
+    return bool(weights @ covariances > _COUPLED * h.diagonal(mode.data)[h.spans[0]].sum())
+
+
+def posterior_moments(
+    h: HLikelihood, mode: Mode, dispersions: Dispersions, levels: LevelMoments | None
+) -> Moments:
+    """Give equation (18), E v = v + H_vv⁻¹ ∂p_v/∂v + d, with H_vv⁻¹ as the covariance.
+
+    d is the mean less the mode of each effect that a correction integrates by itself, from
+    `levels`. The variance of such an effect is scaled by what the correction found, too.
+    """
+    covariance = h.trace_weights(mode.hessian, whole=False)
+    zeros = np.zeros(h.size)
+    levels = levels or LevelMoments(zeros > 0, zeros, zeros, zeros, zeros)
+    diagonal = h.whole_diagonal(mode)
+    not_integrated = h.less_diagonal(covariance, np.where(levels.known, 1 / diagonal, 0.0))
+    (logdet_gradient,) = logdet_gradients(h, mode, dispersions, [not_integrated])
+    shifts = mode.hessian.eliminate(levels.gradient - logdet_gradient / 2)[0]
+    variances = covariance.on_prior[: h.size]
+    # No distribution with one peak has its mean farther from it than √3 standard deviations.
+    shifts = np.clip(shifts, -np.sqrt(3 * variances), np.sqrt(3 * variances))
+    widening = np.where(levels.known, levels.variances - 1 / diagonal, 0.0)
+    return Moments(
+        coef=mode.coef + shifts + levels.shifts,
+        covariance=h.less_diagonal(covariance, -widening),
+        log_mean_excess=levels.log_mean_excess,
+        data_gradient=levels.data_gradient,
+    )
+
+
+def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
+    """Share the posterior out among the levels."""
+    h = criterion.h
+    parameters = criterion.parameters
+    moments = local.correction.moments()
+    has_thin_levels = moments is not None
+    if not isinstance(moments, Moments):
+        moments = posterior_moments(h, local.mode, local.dispersions, moments)
+    response = local.dispersions.response
+    link = response.family.link
+    terms = parameters.by_term(local.theta)
+    present = [k for k, (prior, own) in enumerate(terms) if prior.describe(own).present.any()]
+    present.sort(key=lambda k: parameters.priors[k].n_levels)
+
+    blocks = []
+    for k, (prior, places) in enumerate(zip(parameters.priors, h.prior_places, strict=True)):
+        block = prior.level_covariances(moments.covariance.on_prior[places])
+        slots = h.layout.slots[k]
+        has_slopes = len(slots) == prior.width and (prior.width > 1 or k not in h.layout.intercepts)
+        # A tariff is log-linear in a slope's column, so the intercept must carry that variance.
+        unused = link.name == "identity" or (link.name == "log" and has_slopes)
+        blocks.append(np.zeros_like(block) if unused or k not in present else block)
+    coef = moments.coef + moments.log_mean_excess * (link.name == "log")
+    found = Predictive(coef, blocks, _entry_weights(h, blocks), moments)
+
+    intercepts = [k for k in present if k in h.layout.intercepts]
+    several = len(present) > 1 or any(parameters.priors[k].width > 1 for k in present)
+    for k in intercepts if several and link.name != "identity" else ():
+        covered = present if k == intercepts[-1] else present[: present.index(k) + 1]
+        found = _with_shared_variance(h, response, found, moments.covariance, k, covered)
+    if not (intercepts and has_thin_levels and response.family.canonical and link.unitless):
+        return found
+    # If β maximises p_v and has an intercept, the exact means add up to the observed total.
+    if moments.data_gradient is not None or (criterion.n_beta and h.layout.constant() is not None):
+        return _matched(h, response, found, intercepts[-1], moments.data_gradient)
+    return found
+
+
+def _with_shared_variance(
+    h: HLikelihood,
+    response: Response,
+    found: Predictive,
+    covariance: TraceWeights,
+    term: int,
+    covered: list[int],
+) -> Predictive:
+    """Give each level of a term the variance that its rows' `covered` terms still lack, on average.
+
+    That is mostly twice the covariance with coarser terms. For nested terms it is exact.
+    """
+    inside = np.zeros(h.size + 1, dtype=bool)  # The last serves the index −1.
+    for k in covered:
+        inside[h.spans[k]] = True
+    left, right = _coded_entries(h)
+    lacking = (covariance.on_data - found.variance_weights) * (inside[left] & inside[right])
+    summand = partial(_lacking_variance, response.family.link)
+    weighted, weights = _sum_by_level(h, response, found, term, lacking, summand)
+    blocks = [block.copy() for block in found.blocks]
+    blocks[term][:, 0, 0] += np.divide(weighted, weights, np.zeros_like(weights), where=weights > 0)
+    return replace(found, blocks=blocks, variance_weights=_entry_weights(h, blocks))
+
+
+def _lacking_variance(link: Link, records: Records) -> list[Floats]:
+    weights = records.weights * np.abs(link.derivatives(records.products[0] + records.offset)[0])
+    return [weights * records.forms[0], weights]
+
+
+def _matched(
+    h: HLikelihood, response: Response, found: Predictive, term: int, data_gradient: Floats | None
+) -> Predictive:
+    """Move a term's intercepts until the predictions have the totals of the exact posterior means.
+
+    Under a canonical link a level's total is Σ w y / φ less the mean of its data's gradient. Where
+    that is not known, all levels move as one, to the observed total.
+    """
+    link = response.family.link
+    start = h.spans[term].start
+    intercepts = slice(start, start + len(found.blocks[term]))
+    for _ in range(1 if link.name == "log" else _LOGIT_STEPS):
+        sums = _sum_by_level(
+            h, response, found, term, found.variance_weights, partial(_totals, link)
+        )
+        if data_gradient is None:
+            sums = sums.sum(axis=1, keepdims=True)
+        else:
+            sums[0] -= data_gradient[intercepts] / response.precision
+        # The link of a level's mean is nearly linear in its effect.
+        wanted, now, moved = link(sums[:3] / sums[3])
+        coef = found.coef.copy()
+        steps = _SLOPE_STEP * (wanted - now) / (moved - now)
+        coef[intercepts] += np.nan_to_num(steps, nan=0.0, posinf=0.0, neginf=0.0)
+        found = replace(found, coef=coef)
+    return found
+
+
+def _totals(link: Link, records: Records) -> list[Floats]:
+    eta = records.products[0] + records.offset
+    means = [link.mean_of_normal(eta + step, records.forms[0]) for step in (0.0, _SLOPE_STEP)]
+    return [records.relative_weights * x for x in (records.y, *means, 1.0)]
+
+
+def _sum_by_level(
+    h: HLikelihood,
+    response: Response,
+    found: Predictive,
+    term: int,
+    entry_weights: Floats,
+    function: Callable[[Records], list[Floats]],
+) -> Floats:
+    """Add up some numbers for each record, within the levels of a term that has an intercept."""
+    n_levels = len(found.blocks[term])
+    # A record's product with this vector is the number of its level.
+    numbers = np.zeros(h.size)
+    numbers[h.spans[term].start + np.arange(n_levels)] = np.arange(n_levels)
+
+    def summand(records: Records) -> Floats:
+        levels = np.rint(records.products[1]).astype(int)
+        return np.array([np.bincount(levels, values, n_levels) for values in function(records)])
+
+    return h.rows.sum_over_records(summand, response, [found.coef, numbers], [entry_weights])
+
+
+def _entry_weights(h: HLikelihood, blocks: list[Floats]) -> Floats:
+    """Give a covariance with these blocks, and no other entry, as `TraceWeights.on_data`."""
+    left, right = _coded_entries(h)
+    weights = np.zeros(len(left))
+    for span, block in zip(h.spans, blocks, strict=True):
+        own = (np.minimum(left, right) >= span.start) & (np.maximum(left, right) < span.stop)
+        row, level = np.divmod(left[own] - span.start, len(block))
+        column, other_level = np.divmod(right[own] - span.start, len(block))
+        weights[own] = block[level, row, column] * (level == other_level) * (1 + (row != column))
+    return weights
+
+
+def _coded_entries(h: HLikelihood) -> tuple[Ints, Ints]:
+    entries = h.layout.entries
+    return entries.left[: entries.n_coded], entries.right[: entries.n_coded]

@@ -1,0 +1,101 @@
+"""The search under a costly correction. It goes on from the maximum of a cheaper criterion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver.corrections import Partials, Propagation
+from hglm.solver.criterion import Criterion, Point
+from hglm.solver.problem import Options
+from hglm.solver.search.newton import Optimum, maximise
+
+# These corrections have about four digits, so their search ends where that of a large fit does.
+_TOLERANCE = 1e-4
+# Within half a standard error of the maximum, the skewness term has nearly its final gradient.
+_ROUGH = 0.25
+# That gradient moves λ by a tenth or so, and changes by a tenth as θ moves by this.
+_STALE = 0.15
+_MOST_MEASUREMENTS = 4
+# It is measured over this much of θ or η, so an error of a hundredth of a standard error in the
+# stand-ins does not show.
+_DIFFERENCE = 0.05
+_DIFFERENCE_TOLERANCE = 1e-4
+# A search that has not ended after these steps is following a variance that has no maximum.
+_PATIENCE = 40
+
+
+def resume(criterion: Criterion, x: Floats, coef: Floats, options: Options) -> Optimum | None:
+    """Maximise a corrected criterion from x; None if it cannot be evaluated there."""
+    maxiter = min(options.maxiter, _PATIENCE)
+
+    def climb(x: Floats, near: Point | Floats, tol: float, refine: bool) -> Optimum | None:
+        if (first := criterion.evaluate(x, near, max(tol, _DIFFERENCE_TOLERANCE))) is None:
+            return None
+        return maximise(criterion, first, criterion.bounds, tol, maxiter, options.report, refine)
+
+    correction = criterion.correction
+    if not isinstance(correction, Propagation) or not len(x):
+        return climb(x, coef, _TOLERANCE, refine=True)
+    found = climb(x, coef, _ROUGH, refine=False)
+    iterations = 0
+    for _ in range(_MOST_MEASUREMENTS):
+        if found is None or not found.converged:
+            return found
+        anchor = found
+        iterations += anchor.iterations
+        if (gradient := _skewness_gradient(criterion, correction, anchor)) is None:
+            return replace(anchor, converged=False)
+        correction.skewness_gradient = gradient
+        found = climb(anchor.x, anchor.point, _TOLERANCE, refine=True)
+        if found and np.abs(found.x - anchor.x)[criterion.n_beta :].max(initial=0.0) < _STALE:
+            break
+    return found and replace(found, iterations=iterations + found.iterations)
+
+
+def _skewness_gradient(
+    criterion: Criterion, correction: Propagation, anchor: Optimum
+) -> Partials | None:
+    """Measure the gradient of equation (17) by differences.
+
+    Its derivative in a row's η is close to linear in that η. So two directions of β serve for all:
+    one that moves every η alike, and one that spreads them out.
+    """
+    h = criterion.h
+    p = criterion.n_beta
+    directions = _beta_directions(criterion, anchor.x[:p])
+    steps = [np.append(beta, np.zeros(len(anchor.x) - p)) for beta in directions]
+    steps += list(np.eye(len(anchor.x))[p:])
+    if (centre := criterion.evaluate(anchor.x, anchor.point, _DIFFERENCE_TOLERANCE)) is None:
+        return None
+    at_centre = correction.skewness
+    stand_ins = correction.last_run
+    slopes = []
+    for step in steps:
+        inside = (anchor.x + _DIFFERENCE * step <= criterion.bounds[1]).all()
+        length = _DIFFERENCE if inside else -_DIFFERENCE
+        if criterion.evaluate(anchor.x + length * step, centre, _DIFFERENCE_TOLERANCE) is None:
+            return None
+        slopes.append((correction.skewness - at_centre) / length)
+        correction.last_run = stand_ins
+    along_directions, in_theta = np.split(np.array(slopes), [len(directions)])
+    in_coefficients = np.zeros(h.size)
+    if p:
+        in_coefficients[h.q :] = _mean_gram(criterion) @ (along_directions @ directions)
+    return Partials(in_coefficients, in_theta)
+
+
+def _beta_directions(criterion: Criterion, beta: Floats) -> Floats:
+    """Give rows that span the constant and β, and move η by orthonormal vectors."""
+    if not len(beta):
+        return np.zeros((0, 0))
+    layout = criterion.h.layout
+    spanning = np.array([layout.nearest_beta(layout.rows.column_sums()[0]), beta])
+    squared_sizes, vectors = np.linalg.eigh(spanning @ _mean_gram(criterion) @ spanning.T)
+    distinct = squared_sizes > 1e-8 * squared_sizes[-1]
+    return (vectors[:, distinct] / np.sqrt(squared_sizes[distinct])).T @ spanning
+
+
+def _mean_gram(criterion: Criterion) -> Floats:
+    layout = criterion.h.layout
+    return layout.gram / layout.rows.column_sums()[1]
