@@ -29,6 +29,7 @@ nav:
       - formulas.md
       - methods.md
       - derivation.md
+      - thin-levels.md
       - claim-amounts.md
       - dispersion.md
       - correlated.md
