@@ -1,6 +1,7 @@
 """A fitted random term, under the user's labels."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -78,13 +79,26 @@ class FittedTerm:
         unseen = np.zeros((len(self.columns), 1))
         if credibility and self.posterior:
             variances = np.einsum("aaj->aj", self.posterior.covariances)
-            return np.hstack([self.posterior.means + variances / 2, unseen])
+            is_intercept = np.array(self.columns)[:, None] == "Intercept"
+            return np.hstack([self.posterior.means + is_intercept * variances / 2, unseen])
         if credibility and self.evidence and isinstance(self.distribution, Multiplicative):
             z = self.evidence.z
             return np.hstack([np.log(z * self.evidence.experience + (1 - z))[None], unseen])
         if not credibility and self.scalar and self.covariance[0, 0] > 0:
             unseen += self.distribution.mode(1 / self.covariance[0])
         return np.hstack([self.modes, unseen])
+
+    def products(self) -> dict[str, Floats]:
+        """Give the effects of products of two columns, where slopes keep their own variance."""
+        if self.posterior is None:
+            return {}
+        found = {}
+        for a, b in combinations_with_replacement(range(len(self.columns)), 2):
+            names = self.columns[a], self.columns[b]
+            covariances = self.posterior.covariances[a, b]
+            if names != ("Intercept", "Intercept") and covariances.any():
+                found[" * ".join(names)] = covariances / (1 + (a == b))
+        return found
 
     def quantile(self, probability: float) -> Floats:
         """Give a quantile of each effect given the data, less its mode."""

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,6 +62,10 @@ class Result(Reported):
             return np.zeros(design.fixed.n_rows, dtype=bool)
         return undetermined_rows(design, self._coefficients()[1], aliases)
 
+    def _product_tables(self) -> dict[str, pd.Series]:
+        """Give a tariff's factors per unit of a product of two columns."""
+        return {}
+
     def _loadings(self) -> dict[str, float]:
         """Give, by name, the factors that multiply every prediction after the fit."""
         return {}
@@ -97,7 +102,8 @@ class Result(Reported):
         Tariff
         """
         unloaded = make_tariff(self._spec, *self._coefficients(), data, self._aliases())
-        return unloaded._loaded(self._loadings())
+        per_unit = {**unloaded.per_unit, **self._product_tables()}
+        return replace(unloaded, per_unit=per_unit)._loaded(self._loadings())
 
     def plot_actual_expected(
         self, data: Any, by: str, ax: "Axes | None" = None, **columns: Any

@@ -431,7 +431,7 @@ class HGLMResults(Result):
         )
         refuse(self._undetermined(design), "A total cannot be formed: no price", design.index)
         labels = labels.occurring()
-        new_levels = unseen_levels(design, Frame(data))
+        new_levels = unseen_levels(design, data)
         return totals(self._estimates, design, new_levels, labels.codes, labels.levels.rename(by))
 
     def update(
@@ -686,6 +686,14 @@ class HGLMResults(Result):
 
     def _aliases(self) -> Floats | None:
         return self._estimates.aliases
+
+    def _product_tables(self) -> dict[str, pd.Series]:
+        found = {}
+        for term in self._estimates.terms:
+            for columns, effects in term.products().items():
+                name = f"({columns} | {term.label})"
+                found[name] = pd.Series(np.exp(effects), term.levels, name=name)
+        return found
 
     def _loadings(self) -> dict[str, float]:
         return self._estimates.loading.parts

@@ -2,6 +2,7 @@
 
 import math
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from hglm.errors import ApproximationWarning, DataError, warn
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal
 from hglm.formula import Design, GroupRows
+from hglm.formula.arrays import ArraySpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
@@ -22,13 +24,17 @@ from hglm.results.uncertainty import coefficient_rows, hessian, outcome
 _STEP = 1e-5
 
 
-def unseen_levels(design: Design, frame: Frame) -> dict[int, Ints]:
+def unseen_levels(design: Design, data: Any) -> dict[int, Ints]:
     """Give codes to the unseen levels of each term that has some, and −1 to known ones."""
     found = {}
     for k, (group, rows) in enumerate(zip(design.spec.groups, design.groups, strict=True)):
         if rows.codes.ndim > 1 or not (new := rows.codes < 0).any():
             continue
-        labels = [frame.labels(name) for name in group.factors]
+        if isinstance(design.spec, ArraySpec):
+            raise DataError(
+                f"A model built from arrays takes no unseen level of {group.label!r} in a total."
+            )
+        labels = [Frame(data).labels(name) for name in group.factors]
         missing = np.any([own.codes < 0 for own in labels], axis=0)
         refuse(missing, f"A total cannot be formed: {group.label!r} is missing", design.index)
         found[k] = np.full(len(new), -1)

@@ -153,6 +153,22 @@ class HLikelihood:
         """Give the diagonal of H."""
         return self.diagonal(expanded.data) + expanded.prior.curvature[: self.size]
 
+    def level_blocks(self, data: Expansion, span: slice, width: int) -> Floats:
+        """Give the data's curvature among each level's own effects, as (levels, width, width)."""
+        if width == 1:
+            return self.diagonal(data)[span, None, None]
+        entries = self.layout.entries
+        n_levels = (span.stop - span.start) // width
+        left = entries.left[: entries.n_coded] - span.start
+        right = entries.right[: entries.n_coded] - span.start
+        inside = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < width * n_levels)
+        own = np.flatnonzero(inside & (left % n_levels == right % n_levels))
+        values = data.curvature[own] * np.where(left[own] == right[own], 0.5, 1.0)
+        triangle = np.zeros((n_levels, width, width))
+        places = left[own] % n_levels, left[own] // n_levels, right[own] // n_levels
+        np.add.at(triangle, places, values)
+        return triangle + triangle.transpose(0, 2, 1)
+
     def trace_weights(self, hessian: FactoredSystem, whole: bool = True) -> TraceWeights:
         """Give C = H⁻¹ or, unless `whole`, H_vv⁻¹ padded with zeros."""
         inverse = hessian.inverse(whole)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.solver.criterion import Criterion, Point
+from hglm.solver.parameters import Parameters
 from hglm.solver.search import Optimum
 from hglm.solver.standard_errors import free_parameters
 
@@ -21,21 +22,42 @@ def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None
     p = criterion.n_beta
     if (point := criterion.evaluate(optimum.x, optimum.point, _MODE_TOLERANCE)) is None:
         return None
-    free = np.append(np.ones(p, dtype=bool), free_parameters(criterion.parameters, point.x[p:]))
-    steps = _steps(criterion, point, np.flatnonzero(free))
+    theta = point.x[p:]
+    parameters = criterion.parameters
+    moved = np.append(np.arange(p), p + np.flatnonzero(_inside(parameters, theta)))
+    steps = _steps(criterion, point, moved)
     falls = np.array([_fall(criterion, point, step) for step in steps]).reshape(steps.shape)
-    # In the basis of the steps the information is near a multiple of the identity.
-    information = steps @ falls.T
-    information = (information + information.T) / 2
-    if not np.isfinite(information).all() or (np.linalg.eigvalsh(information) <= 0).any():
+    # A singular Σ is a maximum in its root too, but may be a flat one. Then it is held.
+    regular = np.append(np.ones(p, dtype=bool), free_parameters(parameters, theta))[moved]
+    covariance = _inverse_information(steps, falls)
+    if covariance is None:
+        covariance = _inverse_information(steps[regular], falls[regular])
+    if covariance is None:
         return None
-    covariance = steps.T @ np.linalg.solve(information, steps)
     if p:
         return covariance[:p, :p]
     # β is that of h's mode, so it has its variance given θ, and what θ's passes on to it.
     root_inverse = point.mode.hessian.schur_root_inverse
     beta_in_theta = point.coef_in_theta[:, criterion.h.q :]
     return root_inverse.T @ root_inverse + beta_in_theta.T @ covariance @ beta_in_theta
+
+
+def _inside(parameters: Parameters, theta: Floats) -> Bools:
+    """Mark the entries of θ that are off their bounds, and whose term has effects."""
+    low, high = parameters.bounds
+    inside = (theta > low) & (theta < high)
+    for (prior, own), span in zip(parameters.by_term(theta), parameters.spans, strict=True):
+        inside[span] &= prior.describe(own).present.any()
+    return inside
+
+
+def _inverse_information(steps: Floats, falls: Floats) -> Floats | None:
+    # In the basis of the steps the information is near a multiple of the identity.
+    information = steps @ falls.T
+    information = (information + information.T) / 2
+    if not np.isfinite(information).all() or (np.linalg.eigvalsh(information) <= 0).any():
+        return None
+    return steps.T @ np.linalg.solve(information, steps)
 
 
 def _steps(criterion: Criterion, point: Point, free: Ints) -> Floats:

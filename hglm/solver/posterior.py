@@ -104,18 +104,22 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
     present = [k for k, (prior, own) in enumerate(terms) if prior.describe(own).present.any()]
     present.sort(key=lambda k: parameters.priors[k].n_levels)
 
+    intercepts = [k for k in present if k in h.layout.intercepts]
+    finest = max((parameters.priors[k].n_levels for k in intercepts), default=0)
+
     blocks = []
     for k, (prior, places) in enumerate(zip(parameters.priors, h.prior_places, strict=True)):
         block = prior.level_covariances(moments.covariance.on_prior[places])
-        slots = h.layout.slots[k]
-        has_slopes = len(slots) == prior.width and (prior.width > 1 or k not in h.layout.intercepts)
-        # A tariff is log-linear in a slope's column, so the intercept must carry that variance.
-        unused = link.name == "identity" or (link.name == "log" and has_slopes)
-        blocks.append(np.zeros_like(block) if unused or k not in present else block)
+        one_level_a_row = len(h.layout.slots[k]) == prior.width
+        has_slopes = one_level_a_row and (prior.width > 1 or k not in intercepts)
+        # A tariff is best log-linear in a slope's column, so an intercept takes that variance over,
+        # if there is one with as many levels.
+        taken_over = link.name == "log" and has_slopes and prior.n_levels <= finest
+        unused = taken_over or link.name == "identity" or k not in present
+        blocks.append(np.zeros_like(block) if unused else block)
     coef = moments.coef + moments.log_mean_excess * (link.name == "log")
     found = Predictive(coef, blocks, _entry_weights(h, blocks), moments)
 
-    intercepts = [k for k in present if k in h.layout.intercepts]
     several = len(present) > 1 or any(parameters.priors[k].width > 1 for k in present)
     for k in intercepts if several and link.name != "identity" else ():
         covered = present if k == intercepts[-1] else present[: present.index(k) + 1]

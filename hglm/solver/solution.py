@@ -94,7 +94,8 @@ class Posterior:
     means : (k, q) array
     covariances : (k, k, q) array
         Those of predictions. They add up over a row's terms, so an intercept's also holds its
-        covariance with coarser terms. Under a log link it holds the slopes' variance too.
+        covariance with coarser terms. Under a log link it holds the slopes' variance too, if it
+        can.
     errors : (k, q) array
         Each effect's own standard deviation, allowing for the uncertainty in β.
     """

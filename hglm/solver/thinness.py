@@ -3,12 +3,15 @@
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.linalg.expansion import dot
 from hglm.solver.corrections import conjugate_terms
 from hglm.solver.criterion import Criterion
-from hglm.solver.h_likelihood import TraceWeights
+from hglm.solver.h_likelihood import HLikelihood, TraceWeights
 from hglm.solver.methods import is_linear
 from hglm.solver.mode import Mode
+from hglm.solver.rows import Records, Response
 from hglm.terms.independent import Independent
+from hglm.terms.prior import Prior
 
 # Laplace's relative bias in λ is about a tenth of a term's thinness for normal effects, and a
 # fifth for others, whose own density is not normal either. These limits are a bias of some 3%.
@@ -30,24 +33,58 @@ def thin_terms(
     if is_linear(parameters) or criterion.correction.name not in ("auto", "laplace"):
         return ()
     exact = conjugate_terms(parameters) if criterion.correction.name == "auto" else []
-    weights = np.maximum(h.diagonal(mode.data), 0.0)
-    conditional_variances = 1 / (weights + mode.prior.curvature[: h.size])
     found = []
     for k, (prior, own) in enumerate(parameters.by_term(theta)):
         vanished = not prior.describe(own).present.any()
         # Laplace's gradient at λ = 0 is exact for normal effects. Where η has units, so has a.
         if k in exact or (prior.is_normal and (vanished or not parameters.family.link.unitless)):
             continue
-        span = h.spans[k]
-        independent = isinstance(prior, Independent) or prior.width > 1
-        variances = conditional_variances[span] if independent else inverse.on_prior[span]
-        credibility = weights[span] * variances
-        # Correlated levels pool their data, so each degree of freedom is well determined.
-        information = np.square(credibility).sum() if independent else credibility.sum()
+        if prior.width > 1:
+            error, information = _of_slopes(h, prior, k, mode)
+        else:
+            error, information = _of_scalars(h, prior, k, mode, inverse)
         if prior.width == 1 and k not in h.layout.intercepts:
-            # A slope's column is not whitened. Its typical entry is about half its largest.
-            variances = variances * np.square(h.layout.largest_entries[span] / 2)
-        limit = _THIN_IF_NORMAL if prior.is_normal else _THIN_OTHERWISE
-        if (credibility * variances).sum() > limit * information:
+            error *= _typical_square(h, k, parameters.response(theta))
+        if error > (_THIN_IF_NORMAL if prior.is_normal else _THIN_OTHERWISE) * information:
             found.append(k)
     return tuple(found)
+
+
+def _of_scalars(
+    h: HLikelihood, prior: Prior, k: int, mode: Mode, inverse: TraceWeights
+) -> tuple[float, float]:
+    """Give Σ z a and Σ z², for a term with one effect a level."""
+    span = h.spans[k]
+    weights = np.maximum(h.diagonal(mode.data)[span], 0.0)
+    if isinstance(prior, Independent):
+        variances = 1 / (weights + mode.prior.curvature[span])
+        credibility = weights * variances
+        return dot(credibility, variances), dot(credibility, credibility)
+    # Correlated levels pool their data, so each degree of freedom is well determined.
+    variances = inverse.on_prior[span]
+    credibility = weights * variances
+    return dot(credibility, variances), float(credibility.sum())
+
+
+def _of_slopes(h: HLikelihood, prior: Prior, k: int, mode: Mode) -> tuple[float, float]:
+    """Give the same by traces, for z and a that are matrices in whitened columns."""
+    weights = h.level_blocks(mode.data, h.spans[k], prior.width)
+    entries = mode.prior.curvature[h.prior_places[k]].copy()
+    entries[prior.size :] *= 2  # As `TraceWeights` have them.
+    variances = np.linalg.inv(weights + prior.level_covariances(entries))
+    credibility = variances @ weights
+    error = np.einsum("jaa,jbb->", credibility, variances)
+    return float(error), float(np.einsum("jab,jba->", credibility, credibility))
+
+
+def _typical_square(h: HLikelihood, k: int, response: Response) -> float:
+    """Give Σ x⁴ / Σ x² for a term's column x, which turns its effects' variance into η's."""
+    ones = np.zeros(h.size)
+    ones[h.spans[k]] = 1.0
+    second, fourth = h.rows.sum_over_records(_even_moments, response, [ones])
+    return float(fourth / second)
+
+
+def _even_moments(records: Records) -> Floats:
+    squares = np.square(records.products[0])
+    return np.array([squares.sum(), dot(squares, squares)])

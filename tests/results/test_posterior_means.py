@@ -71,6 +71,35 @@ def test_an_update_leaves_the_levels_of_other_groups_alone(random):
     assert_allclose(fit.update(data[:1]).predict(others), fit.predict(others), rtol=2e-3)
 
 
+def test_slopes_with_no_intercept_keep_their_variance():
+    data = counts().assign(one=1.0)
+    plain, disguised = (
+        hglm.fit(f"y ~ x + ({x} | a)", data, family="poisson", random="normal")
+        for x in ("1", "0 + one")
+    )
+    assert_allclose(disguised.predict(data), plain.predict(data), rtol=0.05)
+    assert_allclose(disguised.bse, plain.bse, rtol=1e-3)
+    fit = hglm.fit("y ~ (0 + x | a)", data, family="poisson")
+    tariff = fit.tariff()
+    linear, quadratic = (
+        tariff.per_unit[f"({x} | a)"][data["a"]].to_numpy() for x in ("x", "x * x")
+    )
+    assert_allclose(
+        tariff.base * linear ** data["x"] * quadratic ** data["x"] ** 2, fit.predict(data)
+    )
+    assert_allclose(fit.balance, 1, atol=0.02)
+
+
+def test_a_total_for_a_model_built_from_arrays():
+    data = counts()
+    x = np.c_[np.ones(len(data)), data["x"]]
+    fit = hglm.HGLM(data["y"], x, data["a"], family="poisson", random="normal").fit()
+    rows = x[:9], data["a"][:9]
+    assert_allclose(fit.predict_total(rows)["mean"], fit.predict(rows).sum())
+    with pytest.raises(errors.DataError, match="no unseen level"):
+        fit.predict_total((x[:2], {"a": [0, -1]}))
+
+
 def test_named_methods_keep_their_modes():
     data = counts()
     with pytest.warns(errors.ApproximationWarning):

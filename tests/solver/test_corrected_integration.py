@@ -178,6 +178,27 @@ def test_partitions_get_the_corrections_that_need_no_state_and_a_word_about_the_
         hglm.fit("y ~ x + (1 | a) + (1 | b)", parts, family="binomial", integration="corrected")
 
 
+@pytest.mark.parametrize("base_is_empty", [False, True])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_separated_level_is_reported_and_leaves_the_rest_corrected(family, base_is_empty):
+    data = nested(family)
+    empty = (data["y"] == 0) & (data["x"] > 1.5)
+    terms = "x + (1 | a) + (1 | b)"
+    settings = {"family": family, "random": "normal"}
+    with pytest.warns(errors.SeparationWarning):
+        fit = hglm.fit(f"y ~ k + {terms}", data.assign(k=empty ^ base_is_empty), **settings)
+    without = hglm.fit(f"y ~ {terms}", data[~empty], **settings)
+    assert_allclose(fit.lambdas, without.lambdas, rtol=0.02)
+
+
+def test_equivalent_terms_of_slopes_are_corrected_alike():
+    data = nested("poisson").assign(f=lambda d: np.where(d["x"] > 0, "u", "v"))
+    first, second = (hglm.fit(f"y ~ f + ({x} | b)", data, family="poisson") for x in ("f", "0 + f"))
+    assert first.cov_type == second.cov_type == "marginal"
+    assert_allclose(first.bse, second.bse, rtol=0.02)
+    assert_allclose([first.balance, second.balance], 1, atol=0.01)
+
+
 def test_eql_takes_no_correction():
     with pytest.raises(errors.ModelError, match="EQL"):
         hglm.fit(

@@ -58,12 +58,13 @@ def _skewness_gradient(
 ) -> Partials | None:
     """Measure the gradient of equation (17) by differences.
 
-    Its derivative in a row's η is close to linear in that η. So two directions of β serve for all:
-    one that moves every η alike, and one that spreads them out.
+    Its derivative in a row's η is close to that row's information times a line in η. So two
+    directions of β serve for all: one that moves every η alike, and one that spreads them out.
     """
     h = criterion.h
     p = criterion.n_beta
-    directions = _beta_directions(criterion, anchor.x[:p])
+    metric = _metric(criterion, anchor.point)
+    directions = _beta_directions(criterion, anchor.x[:p], metric)
     steps = [np.append(beta, np.zeros(len(anchor.x) - p)) for beta in directions]
     steps += list(np.eye(len(anchor.x))[p:])
     if (centre := criterion.evaluate(anchor.x, anchor.point, _DIFFERENCE_TOLERANCE)) is None:
@@ -81,21 +82,27 @@ def _skewness_gradient(
     along_directions, in_theta = np.split(np.array(slopes), [len(directions)])
     in_coefficients = np.zeros(h.size)
     if p:
-        in_coefficients[h.q :] = _mean_gram(criterion) @ (along_directions @ directions)
+        in_coefficients[h.q :] = metric @ (along_directions @ directions)
     return Partials(in_coefficients, in_theta)
 
 
-def _beta_directions(criterion: Criterion, beta: Floats) -> Floats:
-    """Give rows that span the constant and β, and move η by orthonormal vectors."""
+def _beta_directions(criterion: Criterion, beta: Floats, metric: Floats) -> Floats:
+    """Give orthonormal rows that span the constant and β."""
     if not len(beta):
         return np.zeros((0, 0))
     layout = criterion.h.layout
     spanning = np.array([layout.nearest_beta(layout.rows.column_sums()[0]), beta])
-    squared_sizes, vectors = np.linalg.eigh(spanning @ _mean_gram(criterion) @ spanning.T)
+    squared_sizes, vectors = np.linalg.eigh(spanning @ metric @ spanning.T)
     distinct = squared_sizes > 1e-8 * squared_sizes[-1]
     return (vectors[:, distinct] / np.sqrt(squared_sizes[distinct])).T @ spanning
 
 
-def _mean_gram(criterion: Criterion) -> Floats:
+def _metric(criterion: Criterion, point: Point) -> Floats:
+    """Give S, scaled so that a unit vector moves η by about one in the rows that inform β."""
+    if not (p := criterion.n_beta):
+        return np.zeros((0, 0))
     layout = criterion.h.layout
-    return layout.gram / layout.rows.column_sums()[1]
+    root = point.mode.hessian.schur_root
+    information = root @ root.T
+    mean_gram = layout.gram / layout.rows.column_sums()[1]
+    return information * p / np.trace(np.linalg.solve(mean_gram, information))

@@ -87,7 +87,7 @@ def _outliers(h: HLikelihood, mode: Mode, span: slice, width: int, exponential: 
     """Give the own-data estimates of the levels that the fitted distribution cannot explain."""
     effects = mode.coef[span].reshape(width, -1).T
     scores = mode.data.gradient[span].reshape(width, -1).T
-    information = _level_blocks(h, mode, span, width)
+    information = h.level_blocks(mode.data, span, width)
     if exponential:  # One claim cannot move its level's η by more than about one.
         information += np.abs(scores)[:, :, None] * np.eye(width)
     # A level may say nothing of some of its effects, and then has no score in them either.
@@ -98,20 +98,3 @@ def _outliers(h: HLikelihood, mode: Mode, span: slice, width: int, exponential: 
     # Under a normal prior this is a level's own estimate, squared over its total variance.
     chi_squared = (own_estimates * scores).sum(axis=1)
     return own_estimates[chi_squared > 2 * np.log(len(effects)) + 2 * width + _MARGIN]
-
-
-def _level_blocks(h: HLikelihood, mode: Mode, span: slice, width: int) -> Floats:
-    """Give the data's curvature among each level's own effects, as (levels, width, width)."""
-    if width == 1:
-        return h.diagonal(mode.data)[span, None, None]
-    entries = h.layout.entries
-    n_levels = (span.stop - span.start) // width
-    left = entries.left[: entries.n_coded] - span.start
-    right = entries.right[: entries.n_coded] - span.start
-    inside = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < width * n_levels)
-    own = np.flatnonzero(inside & (left % n_levels == right % n_levels))
-    values = mode.data.curvature[own] * np.where(left[own] == right[own], 0.5, 1.0)
-    triangle = np.zeros((n_levels, width, width))
-    places = left[own] % n_levels, left[own] // n_levels, right[own] // n_levels
-    np.add.at(triangle, places, values)
-    return triangle + triangle.transpose(0, 2, 1)

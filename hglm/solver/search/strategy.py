@@ -12,6 +12,7 @@ from hglm.solver.problem import Options
 from hglm.solver.search.fallback import confirm, fall_back
 from hglm.solver.search.newton import Optimum, maximise
 from hglm.solver.search.other_starts import other_extremes, swaps, widened
+from hglm.solver.separation import separated_coefficients
 
 # A usual fit takes under ten iterations, so after these the quick search has stalled.
 _PATIENCE = 60
@@ -68,10 +69,14 @@ def _look_again(
         if other.converged and other.point.likelihood > best.point.likelihood + _BETTER:
             criterion = rival
             best = other
-    if criterion.gradient_error(best.point) > _DOUBTFUL_GRADIENT:
+    # p_βv rises as a separated β runs off, so its value can confirm nothing.
+    separated = separated_coefficients(criterion.h, best.point.mode).any()
+    if criterion.gradient_error(best.point) > _DOUBTFUL_GRADIENT and not separated:
         with criterion.h.limited(_FALLBACK):
             best = confirm(criterion, best, options.maxiter)
-    return criterion, replace(best, beaten=highest > best.point.likelihood + _HIGHER)
+    return criterion, replace(
+        best, beaten=highest > best.point.likelihood + _HIGHER and not separated
+    )
 
 
 def _other_starts(
