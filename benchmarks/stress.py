@@ -156,7 +156,11 @@ def slow_maximum(fit: hglm.HGLMResults) -> float:
 
 
 def run(seed: int, check: bool = True) -> Outcome:
-    """Fit one model. EQL and moments maximise nothing, so they have no gap."""
+    """Fit one model.
+
+    EQL and moments maximise nothing, and a corrected likelihood has too few digits, so these have
+    no gap.
+    """
     formula, data, model, options = draw_model(seed)
     about, began = (seed, model["family"], options["method"]), time.perf_counter()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -167,7 +171,9 @@ def run(seed: int, check: bool = True) -> Outcome:
             status = "refused" if isinstance(error, hglm.errors.HGLMError) else "crashed"
             return Outcome(*about, f"{status}: {error}", time.perf_counter() - began)
         seconds = time.perf_counter() - began
-        if not (fit.converged and check) or fit.method == "EQL" or fit._estimates.by_moments:
+        estimates = fit._estimates
+        has_no_gap = fit.method == "EQL" or estimates.by_moments or estimates.corrected
+        if not (fit.converged and check) or has_no_gap:
             return Outcome(*about, "converged" if fit.converged else "not converged", seconds)
         reached = fit.llf if fit.method == "ML" else fit.llf_restricted
         return Outcome(*about, "converged", seconds, float(slow_maximum(fit) - reached))
@@ -178,11 +184,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=2_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--no-check", action="store_true", help="skip the slow optimiser")
+    parser.add_argument("--check-every", type=int, default=1, help="thins out the slow optimiser")
     options = parser.parse_args()
     seeds, outcomes = range(options.first, options.first + options.models), []
     with ProcessPoolExecutor() as pool:
-        for outcome in pool.map(run, seeds, [not options.no_check] * len(seeds)):
+        for outcome in pool.map(run, seeds, [x % options.check_every == 0 for x in seeds]):
             outcomes.append(outcome)
             if outcome.status != "converged" or outcome.gap > TOLERANCE:
                 print(outcome, flush=True)
