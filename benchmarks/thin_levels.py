@@ -132,6 +132,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=60)
     parser.add_argument("--rows", type=int, default=3_000)
     parser.add_argument("--families", nargs="+", default=list(FAMILIES))
+    parser.add_argument("--effects", nargs="+", default=["conjugate", "normal"])
     parser.add_argument("--speed", action="store_true", help="time large binary fits instead")
     options = parser.parse_args()
     if options.speed:
@@ -139,7 +140,7 @@ def main() -> None:
         rows = [speed(options.seed, n, design) for design, n in sizes]
         print(markdown(["Design", "Rows", "Laplace (s)", "Default (s)", "Ratio"], rows))
         return
-    cases = product(options.families, ("conjugate", "normal"), DESIGNS)
+    cases = product(options.families, options.effects, DESIGNS)
     with ProcessPoolExecutor() as pool:
         rows = list(pool.map(partial(study, options.seed, options.replicates, options.rows), cases))
     header = ["Response", "Effects", "Design", "Bias of λ₁ (%)", "Bias of λ₂ (%)", "β covered"]

@@ -27,6 +27,13 @@ def warn_of_integration(
             f"approximation then biases the dispersion, usually downwards. {advice}",
             ApproximationWarning,
         )
+    elif nested := [owners[k] for k in solution.thin_in_thin if owners[k] not in held]:
+        warn(
+            "Thin levels are nested in thin ones, which can overstate the dispersion of "
+            f"{' and '.join(map(repr, nested))} by a tenth or more. With random='normal' such "
+            "terms are integrated accurately.",
+            ApproximationWarning,
+        )
     if options.cov_type == "marginal" and solution.cov_type != "marginal":
         warn(
             "There is no marginal covariance for a fit that is by moments, separated, or not at a "

@@ -169,6 +169,16 @@ class HLikelihood:
         np.add.at(triangle, places, values)
         return triangle + triangle.transpose(0, 2, 1)
 
+    def n_shared_pairs(self, first: slice, second: slice) -> int:
+        """Count the pairs of two terms' effects that share a row."""
+        entries = self.layout.entries
+        low, high = np.sort(
+            [entries.left[: entries.n_coded], entries.right[: entries.n_coded]], axis=0
+        )
+        between = (low >= first.start) & (low < first.stop)
+        between &= (high >= second.start) & (high < second.stop)
+        return len(np.unique(low[between].astype(np.int64) * self.size + high[between]))
+
     def trace_weights(self, hessian: FactoredSystem, whole: bool = True) -> TraceWeights:
         """Give C = H⁻¹ or, unless `whole`, H_vv⁻¹ padded with zeros."""
         inverse = hessian.inverse(whole)

@@ -16,7 +16,7 @@ from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Key
 from hglm.solver.search import Optimum
 from hglm.solver.separation import separated_coefficients, term_separates
-from hglm.solver.thinness import thin_terms
+from hglm.solver.thinness import thin_in_thin, thin_terms
 from hglm.terms.prior import FittedDistribution
 
 # Under separation a variance may grow without end. It has, once it is this large, and e²⁰ times
@@ -162,6 +162,8 @@ class Solution:
         How the effects were integrated out: in words, and as an `Options.integration`.
     thin : tuple of int
         The numbers of the terms whose λ that leaves materially biased.
+    thin_in_thin : tuple of int
+        Those of a parent and a child term that it corrects only roughly, if there are such.
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
     scale_check, balance
@@ -196,6 +198,7 @@ class Solution:
     aliases: Floats | None
     correction: str
     thin: tuple[int, ...]
+    thin_in_thin: tuple[int, ...]
     cov_type: str = "conditional"
     scale_check: ScaleCheck | None = None
     balance: Balance | None = None
@@ -257,6 +260,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         aliases=layout.aliases,
         correction=criterion.correction.name,
         thin=() if by_moments else thin_terms(criterion, theta, maximum.mode, inverse),
+        thin_in_thin=() if by_moments else thin_in_thin(criterion, maximum.mode, inverse),
     )
 
 

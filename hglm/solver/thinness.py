@@ -1,5 +1,7 @@
 """Whether Laplace's error matters, judged from what its levels say of their effects."""
 
+from itertools import combinations
+
 import numpy as np
 
 from hglm._typing import Floats
@@ -17,6 +19,8 @@ from hglm.terms.prior import Prior
 # fifth for others, whose own density is not normal either. These limits are a bias of some 3%.
 _THIN_IF_NORMAL = 0.3
 _THIN_OTHERWISE = 0.15
+# Below this Σ z², the standard error of λ exceeds λ itself, and dwarfs any bias.
+_SOME_INFORMATION = 2.0
 
 
 def thin_terms(
@@ -48,6 +52,27 @@ def thin_terms(
         if error > (_THIN_IF_NORMAL if prior.is_normal else _THIN_OTHERWISE) * information:
             found.append(k)
     return tuple(found)
+
+
+def thin_in_thin(criterion: Criterion, mode: Mode, inverse: TraceWeights) -> tuple[int, ...]:
+    """Give a thin term and a thin one nested in it, if their levels are integrated one at a time.
+
+    Such effects are too strongly correlated for either to be held at its mode.
+    """
+    h = criterion.h
+    priors = criterion.parameters.priors
+    if criterion.correction.name not in ("auto", "levels") or len(priors) < 2:
+        return ()
+    thin = []
+    for k, prior in enumerate(priors):
+        if isinstance(prior, Independent) and k in h.layout.intercepts:
+            error, information = _of_scalars(h, prior, k, mode, inverse)
+            if error > _THIN_OTHERWISE * information and information > _SOME_INFORMATION:
+                thin.append(k)
+    for parent, child in combinations(sorted(thin, key=lambda k: priors[k].n_levels), 2):
+        if h.n_shared_pairs(h.spans[parent], h.spans[child]) == priors[child].n_levels:
+            return parent, child
+    return ()
 
 
 def _of_scalars(

@@ -9,7 +9,7 @@ from scipy import special, stats
 import hglm
 from hglm import errors
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*No level of")
+pytestmark = pytest.mark.filterwarnings("ignore:.*No level of", "ignore:Thin levels are nested")
 GRID = np.linspace(-14, 8, 4401)
 
 

@@ -199,6 +199,11 @@ def test_equivalent_terms_of_slopes_are_corrected_alike():
     assert_allclose([first.balance, second.balance], 1, atol=0.01)
 
 
+def test_gamma_effects_that_are_thin_in_thin_get_a_warning():
+    with pytest.warns(errors.ApproximationWarning, match="nested in thin ones.*'b' and 'a'"):
+        hglm.fit("y ~ x + (1 | a) + (1 | b)", nested("poisson"), family="poisson")
+
+
 def test_eql_takes_no_correction():
     with pytest.raises(errors.ModelError, match="EQL"):
         hglm.fit(

@@ -127,8 +127,8 @@ def test_gradient_with_each_terms_levels_integrated(family, settings, method):
     ],
 )
 def test_gradient_of_expectation_propagation(family, terms, settings, method, monkeypatch):
-    # The skewness term's gradient is itself measured by differences.
-    monkeypatch.setattr("hglm.solver.corrections.propagation._Run._skewness", lambda run: 0.0)
+    # The cumulant term's gradient is itself measured by differences.
+    monkeypatch.setattr("hglm.solver.corrections.propagation._Run._cumulant_term", lambda run: 0.0)
     monkeypatch.setattr("hglm.solver.corrections.propagation._TOLERANCES", (1e-16, 1e-16))
     monkeypatch.setattr("hglm.solver.corrections.factors._FEWEST_NODES", 48)
     data = portfolio(family, n=90)

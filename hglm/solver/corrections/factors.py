@@ -75,9 +75,9 @@ class Factors:
         self.posterior /= total
         self.log_ratio = float((constant + top + np.log(total)).sum())
 
-        first, second, third = np.array([z, z**2, z**3]) @ self.posterior
+        self._moments = np.array([z, z**2, z**3, z**4]) @ self.posterior
+        first, second = self._moments[:2]
         central_second = second - first**2
-        self.skewness = (third - 3 * first * second + 2 * first**3) / central_second**1.5
         tilted_mean = self._centre + self._spread * first
         tilted_variance = self._spread**2 * central_second
         self._precision_change = 1 / tilted_variance - 1 / variance
@@ -87,6 +87,14 @@ class Factors:
         self._slope_change = (tilted_mean - mean) * new_precision + mean * self._precision_change
         misses = (tilted_mean - mean) ** 2 / variance + (self._precision_change * variance) ** 2
         return float(misses.sum())
+
+    def cumulants(self) -> dict[int, Floats]:
+        """Give the skewness and the excess kurtosis of the tilted distributions, by order."""
+        mean, second, third, fourth = self._moments
+        variance = second - mean**2
+        central_third = third - 3 * mean * second + 2 * mean**3
+        central_fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+        return {3: central_third / variance**1.5, 4: central_fourth / variance**2 - 3}
 
     def update(self, share: float) -> None:
         """Move the stand-ins some of the way to those that would give the tilted moments."""

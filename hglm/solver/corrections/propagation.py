@@ -1,4 +1,4 @@
-"""Expectation propagation, with a term for the skewness that it leaves out. Equations (16), (17).
+"""Expectation propagation, with a term for the cumulants that it leaves out. Equations (16), (17).
 
 The likelihood of each distinct row of Z, and each prior that is not normal, is a factor in one
 number. A normal curve stands in for each, chosen so that it changes neither the mean nor the
@@ -7,6 +7,7 @@ variance of that number. The result has the form of Laplace's, with other weight
 
 from functools import partial
 from itertools import combinations_with_replacement, permutations
+from math import factorial
 
 import numpy as np
 
@@ -50,24 +51,24 @@ def propagation_correction(
     return log_ratio + (dot(slopes, means) - logdet + laplace_logdet) / 2
 
 
-def skewness_correction(levels: Ints, skewness: Floats, correlations: Floats) -> float:
-    """Give equation (17), Σ γ_i γ_k ρ_ik³ / 6, over the pairs of factors that share a level.
+def cumulant_correction(order: int, levels: Ints, cumulants: Floats, correlations: Floats) -> float:
+    """Give one order l of equation (17), Σ κ_i κ_k ρ_ik^l / l!, over pairs that share a level.
 
-    γ is the skewness of a factor's tilted distribution. The correlation ρ_ik of two factors'
-    numbers is taken as r_i' r_k, where r holds those with the level's whitened effects. The sum
-    over pairs is then a square, less its diagonal.
+    κ is the standardised cumulant of a factor's tilted distribution. The correlation ρ_ik of two
+    factors' numbers is taken as r_i' r_k, where r holds those with the level's whitened effects.
+    The sum over pairs is then half a square, less its diagonal.
 
     Parameters
     ----------
-    levels, skewness : (factors,) arrays
+    levels, cumulants : (factors,) arrays
     correlations : (width, factors) array
         r.
     """
-    total = -float((skewness**2 * np.square(correlations).sum(axis=0) ** 3).sum())
-    for triple in combinations_with_replacement(range(len(correlations)), 3):
-        by_level = np.bincount(levels, skewness * correlations[list(triple)].prod(axis=0))
-        total += len(set(permutations(triple))) * dot(by_level, by_level)
-    return total / 12
+    total = -float((cumulants**2 * np.square(correlations).sum(axis=0) ** order).sum())
+    for effects in combinations_with_replacement(range(len(correlations)), order):
+        by_level = np.bincount(levels, cumulants * correlations[list(effects)].prod(axis=0))
+        total += len(set(permutations(effects))) * dot(by_level, by_level)
+    return total / (2 * factorial(order))
 
 
 class Propagation(Correction):
@@ -75,9 +76,9 @@ class Propagation(Correction):
 
     Attributes
     ----------
-    skewness : float
+    cumulant_term : float
         Equation (17) at the last mode.
-    skewness_gradient : Partials
+    cumulant_gradient : Partials
         Its gradient. It has no formula, so the search measures it and sets it here.
     """
 
@@ -88,8 +89,8 @@ class Propagation(Correction):
         self.h = h
         self.parameters = parameters
         self.sites = h.rows.sites(h.layout.slots[-1].stop)
-        self.skewness = 0.0
-        self.skewness_gradient = Partials(np.zeros(h.size), np.zeros_like(parameters.start))
+        self.cumulant_term = 0.0
+        self.cumulant_gradient = Partials(np.zeros(h.size), np.zeros_like(parameters.start))
         #: How the last run's stand-ins differed from Laplace's: a ratio of τ, a difference of ν.
         self.last_run: list[tuple[Floats, Floats]] = []
 
@@ -186,11 +187,11 @@ class _Run(CorrectionAtMode):
             (np.divide(new.precision, tau, np.ones_like(tau), where=tau > 0), new.slope - nu)
             for new, (tau, nu) in zip(self._all_factors, laplace, strict=True)
         ]
-        owner.skewness = self._skewness()
+        owner.cumulant_term = self._cumulant_term()
         log_ratio = sum(factors.log_ratio for factors in self._all_factors)
         logdets = self._logdet, mode.hessian.logdet(whole=False)
         self.value = propagation_correction(log_ratio, self._slopes, self._means, *logdets)
-        self.value += owner.skewness
+        self.value += owner.cumulant_term
 
     def partials(self, h_in_theta: Floats, laplace_marginal: Partials | None) -> Partials | None:
         """Take the mean of h's gradient: once the stand-ins have settled, they drop out of it."""
@@ -206,7 +207,7 @@ class _Run(CorrectionAtMode):
         on_prior = self._owner.on_prior(self._inverse)
         for k, own in enumerate(parameters.spans):
             in_theta[own] = self._in_term(k, in_theta[own], on_prior)
-        exact = Partials(in_coefficients, in_theta) + self._owner.skewness_gradient
+        exact = Partials(in_coefficients, in_theta) + self._owner.cumulant_gradient
         return exact - laplace_marginal
 
     def moments(self) -> Moments:
@@ -283,13 +284,14 @@ class _Run(CorrectionAtMode):
             miss += factors.tilt(self._means[h.spans[k]], variances[h.spans[k]])
         return miss
 
-    def _skewness(self) -> float:
+    def _cumulant_term(self) -> float:
         """Add up equation (17) over the terms."""
         owner = self._owner
         h = owner.h
         on_prior = owner.on_prior(self._inverse)
         deviations = np.sqrt(np.maximum(self._site_variances, 1e-300))
         covariances = owner.site_covariances(self._inverse) / deviations
+        of_data = self._data.cumulants()
         total = 0.0
         for k, (prior, slots) in enumerate(
             zip(owner.parameters.priors, h.layout.slots, strict=True)
@@ -299,12 +301,14 @@ class _Run(CorrectionAtMode):
             levels = owner.sites.columns[slots.start] - h.spans[k].start
             whitening = _inverse_roots(prior.level_covariances(on_prior[h.prior_places[k]]))
             correlations = np.einsum("iab,bi->ai", whitening[levels], covariances[list(slots)])
-            skewness = self._data.skewness
+            cumulants = of_data
             if k in self._priors:  # A prior's number is the effect itself.
                 levels = np.append(levels, np.arange(prior.n_levels))
                 correlations = np.append(correlations, np.ones(prior.n_levels))[None]
-                skewness = np.append(skewness, self._priors[k].skewness)
-            total += skewness_correction(levels, skewness, correlations)
+                of_prior = self._priors[k].cumulants()
+                cumulants = {order: np.append(of_data[order], x) for order, x in of_prior.items()}
+            for order, values in cumulants.items():
+                total += cumulant_correction(order, levels, values, correlations)
         return total
 
     def _data_means(self) -> tuple[Floats, Floats]:

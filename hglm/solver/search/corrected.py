@@ -12,7 +12,7 @@ from hglm.solver.search.newton import Optimum, maximise
 
 # These corrections have about four digits, so their search ends where that of a large fit does.
 _TOLERANCE = 1e-4
-# Within half a standard error of the maximum, the skewness term has nearly its final gradient.
+# Within half a standard error of the maximum, the cumulant term has nearly its final gradient.
 _ROUGH = 0.25
 # That gradient moves λ by a tenth or so, and changes by a tenth as θ moves by this.
 _STALE = 0.15
@@ -44,16 +44,16 @@ def resume(criterion: Criterion, x: Floats, coef: Floats, options: Options) -> O
             return found
         anchor = found
         iterations += anchor.iterations
-        if (gradient := _skewness_gradient(criterion, correction, anchor)) is None:
+        if (gradient := _cumulant_gradient(criterion, correction, anchor)) is None:
             return replace(anchor, converged=False)
-        correction.skewness_gradient = gradient
+        correction.cumulant_gradient = gradient
         found = climb(anchor.x, anchor.point, _TOLERANCE, refine=True)
         if found and np.abs(found.x - anchor.x)[criterion.n_beta :].max(initial=0.0) < _STALE:
             break
     return found and replace(found, iterations=iterations + found.iterations)
 
 
-def _skewness_gradient(
+def _cumulant_gradient(
     criterion: Criterion, correction: Propagation, anchor: Optimum
 ) -> Partials | None:
     """Measure the gradient of equation (17) by differences.
@@ -69,7 +69,7 @@ def _skewness_gradient(
     steps += list(np.eye(len(anchor.x))[p:])
     if (centre := criterion.evaluate(anchor.x, anchor.point, _DIFFERENCE_TOLERANCE)) is None:
         return None
-    at_centre = correction.skewness
+    at_centre = correction.cumulant_term
     stand_ins = correction.last_run
     slopes = []
     for step in steps:
@@ -77,7 +77,7 @@ def _skewness_gradient(
         length = _DIFFERENCE if inside else -_DIFFERENCE
         if criterion.evaluate(anchor.x + length * step, centre, _DIFFERENCE_TOLERANCE) is None:
             return None
-        slopes.append((correction.skewness - at_centre) / length)
+        slopes.append((correction.cumulant_term - at_centre) / length)
         correction.last_run = stand_ins
     along_directions, in_theta = np.split(np.array(slopes), [len(directions)])
     in_coefficients = np.zeros(h.size)

@@ -45,7 +45,7 @@ def swaps(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
     scalar = [k for k, prior in enumerate(parameters.priors) if prior.has_free_variance]
     for pair in combinations(scalar, 2):
         fewer = min(parameters.priors[k].n_levels for k in pair)
-        if _n_shared_pairs(h, *(h.spans[k] for k in pair)) <= _ALIKE * fewer:
+        if h.n_shared_pairs(*(h.spans[k] for k in pair)) <= _ALIKE * fewer:
             places = [criterion.n_beta + parameters.spans[k].start for k in pair]
             moved = found.x.copy()
             moved[places] = np.minimum(found.x[places[::-1]], criterion.bounds[1][places])
@@ -72,15 +72,6 @@ def widened(criterion: Criterion, found: Optimum) -> Parameters | None:
     if all(new is old for new, old in zip(priors, parameters.priors, strict=True)):
         return None
     return replace(parameters, priors=tuple(priors))
-
-
-def _n_shared_pairs(h: HLikelihood, first: slice, second: slice) -> int:
-    """Count the pairs of two terms' effects that share a row."""
-    entries = h.layout.entries
-    low, high = np.sort([entries.left[: entries.n_coded], entries.right[: entries.n_coded]], axis=0)
-    between = (low >= first.start) & (low < first.stop)
-    between &= (high >= second.start) & (high < second.stop)
-    return len(np.unique(low[between].astype(np.int64) * h.size + high[between]))
 
 
 def _outliers(h: HLikelihood, mode: Mode, span: slice, width: int, exponential: bool) -> Floats:
