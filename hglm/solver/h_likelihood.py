@@ -171,6 +171,7 @@ class HLikelihood:
 
     def n_shared_pairs(self, first: slice, second: slice) -> int:
         """Count the pairs of two terms' effects that share a row."""
+        first, second = sorted((first, second), key=lambda span: span.start)
         entries = self.layout.entries
         low, high = np.sort(
             [entries.left[: entries.n_coded], entries.right[: entries.n_coded]], axis=0
