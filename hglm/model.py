@@ -240,7 +240,7 @@ class HGLM:
             solution = solve(problem, first)
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
         checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
-        warn_of_integration(solution, owners, held, first, self._parts is None)
+        warn_of_integration(solution, self._groups, held, first, self._parts is None)
         warn_of_scale(scale, problem, solution)
         warn_of_tail(solution, self._summary, rebalance)
         estimates = label_solution(

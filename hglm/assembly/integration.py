@@ -2,36 +2,35 @@
 
 from collections.abc import Collection, Sequence
 
+from hglm.assembly.terms import Group
 from hglm.errors import ApproximationWarning, warn
+from hglm.families import Multiplicative
 from hglm.solver import Options, Solution
 
 
 def warn_of_integration(
     solution: Solution,
-    owners: Sequence[str],
+    groups: Sequence[Group],
     held: Collection[str],
     options: Options,
     in_memory: bool,
 ) -> None:
-    """Warn of thin levels that were not corrected. `owners` labels each of the solver's terms."""
-    thin = dict.fromkeys(owners[k] for k in solution.thin if owners[k] not in held)
+    """Warn of thin levels that were not corrected, or only roughly."""
+    owners = [group for group in groups for _ in group.spec.blocks]
+    thin = [owners[k] for k in solution.thin if owners[k].spec.label not in held]
+    nested = [owners[k] for k in solution.thin_in_thin if owners[k].spec.label not in held]
     if thin and solution.converged:
-        if not options.may_correct:
-            advice = "A named method keeps its estimates; integration='corrected' mends them."
-        elif in_memory:
-            advice = "The correction did not converge, so these are Laplace's estimates."
-        else:
-            advice = "This model's correction needs the rows in memory, so it was not made."
         warn(
-            f"The levels of {', '.join(map(repr, thin))} say little about their effects. Laplace's "
-            f"approximation then biases the dispersion, usually downwards. {advice}",
+            f"The levels of {_labels(thin)} say little about their effects. Laplace's "
+            "approximation then biases the dispersion, usually downwards. "
+            + _why_not_corrected(thin, groups, options, in_memory),
             ApproximationWarning,
         )
-    elif nested := [owners[k] for k in solution.thin_in_thin if owners[k] not in held]:
+    elif nested:
         warn(
             "Thin levels are nested in thin ones, which can overstate the dispersion of "
-            f"{' and '.join(map(repr, nested))} by a tenth or more. With random='normal' such "
-            "terms are integrated accurately.",
+            f"{_labels(nested)} by a tenth or more. With random='normal' such terms are integrated "
+            "accurately.",
             ApproximationWarning,
         )
     if options.cov_type == "marginal" and solution.cov_type != "marginal":
@@ -40,3 +39,20 @@ def warn_of_integration(
             "regular maximum. The standard errors take the dispersions as known.",
             ApproximationWarning,
         )
+
+
+def _why_not_corrected(
+    thin: Sequence[Group], groups: Sequence[Group], options: Options, in_memory: bool
+) -> str:
+    if not options.may_correct and options.integration != "corrected":
+        return "A named method keeps its estimates; integration='corrected' mends them."
+    skewed = any(isinstance(group.distribution, Multiplicative) for group in groups)
+    if skewed and any(group.structure or not group.plain for group in thin):
+        return "Slopes and correlated terms are corrected only if the others are normal or beta."
+    if not in_memory:
+        return "This model's correction needs the rows in memory, so it was not made."
+    return "The correction did not converge, so these are Laplace's estimates."
+
+
+def _labels(groups: Sequence[Group]) -> str:
+    return " and ".join(dict.fromkeys(repr(group.spec.label) for group in groups))

@@ -179,6 +179,8 @@ def notes(fit: "HGLMResults") -> list[str]:
         )
     if e.corrected:
         lines.append("Laplace's approximation is corrected for thin levels.")
+    if any(term.posterior for term in e.terms):
+        lines.append("Predictions are posterior means, and do not take the effects at their modes.")
     if e.cov_type == "marginal":
         lines.append("The standard errors allow for the uncertainty of the dispersions.")
     if e.loading.parts:

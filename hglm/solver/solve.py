@@ -9,7 +9,7 @@ import numpy as np
 
 from hglm.errors import HGLMError, ModelError
 from hglm.linalg.machine import blas_threads
-from hglm.solver.corrections import best_integration
+from hglm.solver.corrections import best_integration, scalar_terms
 from hglm.solver.criterion import Criterion
 from hglm.solver.finishing import finish
 from hglm.solver.methods import make_criterion
@@ -62,7 +62,9 @@ def solve(problem: Problem, options: Options) -> Solution:
                 solution = finish(maximum, solution, errors_only, by_moments=False)
                 return _at_moments(problem, layout, options, solution, moments)
         wanted = options.may_correct and solution.thin and solution.converged
-        if wanted and (corrected := _corrected_by_default(problem, maximum, options)):
+        if wanted and (
+            corrected := _corrected_by_default(problem, maximum, solution.thin, options)
+        ):
             maximum = corrected
             solution = collect(maximum)
             check = check_scale(maximum, solution, look_behind_effects=False)
@@ -122,10 +124,15 @@ def _resumed(
     return corrected, replace(found, iterations=optimum.iterations + found.iterations)
 
 
-def _corrected_by_default(problem: Problem, plain: Maximum, options: Options) -> Maximum | None:
+def _corrected_by_default(
+    problem: Problem, plain: Maximum, thin: tuple[int, ...], options: Options
+) -> Maximum | None:
     """Correct a fit; None if that is impossible or fails, as the fit itself still stands."""
     h = plain.criterion.h
-    integration = best_integration(h, plain.criterion.parameters)
+    parameters = plain.criterion.parameters
+    integration = best_integration(h, parameters)
+    if integration == "levels" and not set(thin) & set(scalar_terms(h, parameters)):
+        return None
     if integration == "propagation" and not h.rows.in_memory:
         return None
     found = _resumed(plain.criterion, plain.optimum, replace(options, integration=integration))

@@ -6,7 +6,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.linalg.expansion import dot
-from hglm.solver.corrections import conjugate_terms
+from hglm.solver.corrections import conjugate_terms, scalar_terms
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights
 from hglm.solver.methods import is_linear
@@ -34,14 +34,18 @@ def thin_terms(
     """
     h = criterion.h
     parameters = criterion.parameters
-    if is_linear(parameters) or criterion.correction.name not in ("auto", "laplace"):
+    if is_linear(parameters) or criterion.correction.name == "propagation":
         return ()
-    exact = conjugate_terms(parameters) if criterion.correction.name == "auto" else []
+    integrated = {"laplace": [], "auto": conjugate_terms(parameters)}.get(
+        criterion.correction.name, scalar_terms(h, parameters)
+    )
     found = []
     for k, (prior, own) in enumerate(parameters.by_term(theta)):
         vanished = not prior.describe(own).present.any()
         # Laplace's gradient at λ = 0 is exact for normal effects. Where η has units, so has a.
-        if k in exact or (prior.is_normal and (vanished or not parameters.family.link.unitless)):
+        if k in integrated or (
+            prior.is_normal and (vanished or not parameters.family.link.unitless)
+        ):
             continue
         if prior.width > 1:
             error, information = _of_slopes(h, prior, k, mode)

@@ -204,6 +204,13 @@ def test_gamma_effects_that_are_thin_in_thin_get_a_warning():
         hglm.fit("y ~ x + (1 | a) + (1 | b)", nested("poisson"), family="poisson")
 
 
+@pytest.mark.parametrize("integration", ["auto", "corrected"])
+def test_thin_slopes_beside_gamma_effects_get_a_warning(integration):
+    data = nested("poisson").assign(c=np.arange(900) % 5)
+    with pytest.warns(errors.ApproximationWarning, match="'b' say little.*only if the others"):
+        hglm.fit("y ~ x + (x | b) + (1 | c)", data, family="poisson", integration=integration)
+
+
 def test_eql_takes_no_correction():
     with pytest.raises(errors.ModelError, match="EQL"):
         hglm.fit(

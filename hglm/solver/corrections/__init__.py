@@ -18,6 +18,7 @@ __all__ = [
     "best_integration",
     "choose_correction",
     "conjugate_terms",
+    "scalar_terms",
 ]
 
 
@@ -32,7 +33,7 @@ def choose_correction(h: HLikelihood, parameters: Parameters, integration: str) 
                 "memory. On partitions give integration='auto', or fit a sample."
             )
         return Propagation(h, parameters)
-    if integration in ("quadrature", "levels") and (terms := _scalar_terms(h, parameters)):
+    if integration in ("quadrature", "levels") and (terms := scalar_terms(h, parameters)):
         return Quadrature(h, parameters, terms, SUFFICIENT if integration == "levels" else PRECISE)
     assert integration in ("auto", "laplace", "levels"), integration
     if integration == "auto" and (terms := conjugate_terms(parameters)):
@@ -45,7 +46,7 @@ def best_integration(h: HLikelihood, parameters: Parameters) -> str:
     priors = parameters.priors
     if len(conjugate_terms(parameters)) == len(priors):
         return "auto"
-    if len(_scalar_terms(h, parameters)) == len(priors) == 1:
+    if len(scalar_terms(h, parameters)) == len(priors) == 1:
         return "levels"
     # No normal curve can stand in for the long tail of a gamma effect.
     distributions = (prior.distribution for prior in priors if isinstance(prior, Independent))
@@ -65,7 +66,7 @@ def conjugate_terms(parameters: Parameters) -> list[int]:
     ]
 
 
-def _scalar_terms(h: HLikelihood, parameters: Parameters) -> list[int]:
+def scalar_terms(h: HLikelihood, parameters: Parameters) -> list[int]:
     """List the terms with one independent effect for each level, and one level for each row."""
     terms = enumerate(zip(parameters.priors, h.layout.slots, strict=True))
     return [k for k, (prior, slots) in terms if isinstance(prior, Independent) and len(slots) == 1]
