@@ -1,4 +1,4 @@
-"""A seeded simulation: the bias of λ, and the coverage of 95% intervals for β, by method."""
+"""A seeded simulation: the bias of λ, and the coverage of intervals for β, by named method."""
 
 import argparse
 import warnings
@@ -25,12 +25,10 @@ FAMILIES = {
 }
 SLOPE = 0.3
 METHODS: dict[str, dict[str, str]] = {
-    "default": {},
     "HL01": {"method": "HL01"},
     "ML": {"method": "ML"},
     "Laplace": {"integration": "laplace"},
     "EQL": {"method": "EQL"},
-    "quadrature": {"integration": "quadrature"},
 }
 
 
@@ -49,7 +47,8 @@ def effects(rng: np.random.Generator, family: str, variance: float, size: int) -
 
 def draw(rng: np.random.Generator, family: str, q: int, terms: int) -> pd.DataFrame:
     """Draw a portfolio with a row-wise covariate x and a level-wise one z."""
-    (intercept, variance), g = FAMILIES[family], np.arange(ROWS) % q
+    intercept, variance = FAMILIES[family]
+    g = np.arange(ROWS) % q
     x, z, h = rng.normal(size=ROWS), rng.normal(size=q)[g], rng.integers(0, SECOND_LEVELS, ROWS)
     eta = intercept + SLOPE * (x + z) + effects(rng, family, variance, q)[g]
     if terms == 2:
@@ -68,25 +67,21 @@ def study(job: tuple[int, tuple[str, str, int], int]) -> list[Any]:
     """Give one row of the table."""
     seed, (family, levels, terms), replicates = job
     warnings.simplefilter("ignore")
-    rng, (intercept, variance) = np.random.default_rng(seed), FAMILIES[family]
+    rng = np.random.default_rng(seed)
+    intercept, variance = FAMILIES[family]
     formula = "y ~ x + z + (1 | g)" + " + (1 | h)" * (terms - 1)
     shared = {"family": family, "power": 1.5 if family == "tweedie" else None, "threads": 1}
-    # Elsewhere quadrature is impossible, or equal to the default.
-    methods = [m for m in METHODS if m != "quadrature" or (terms, family) == (1, "binomial")]
-    found: dict[str, list[tuple[float, float, bool]]] = {method: [] for method in methods}
+    found: dict[str, list[tuple[float, float, bool]]] = {method: [] for method in METHODS}
     for _ in range(replicates):
         data = draw(rng, family, LEVELS[levels], terms)
-        for method in methods:
+        for method in METHODS:
             fit = hglm.fit(formula, data, **shared, **METHODS[method])
             covered = (fit.params - [intercept, SLOPE, SLOPE]).abs() < 1.96 * fit.bse
             found[method].append((fit.lambdas["g"] / variance - 1, covered.mean(), fit.converged))
-    means = {method: np.mean(results, axis=0) for method, results in found.items()}
-    cells = [
-        f"{m[0]:+.1%} / {m[1]:.1%}" if (m := means.get(k)) is not None else "" for k in METHODS
-    ]
-    error = np.std([bias for bias, *_ in found["default"]]) / np.sqrt(replicates)
+    means = [np.mean(results, axis=0) for results in found.values()]
+    cells = [f"{bias:+.1%} / {coverage:.1%}" for bias, coverage, _ in means]
     failed = sum(not converged for results in found.values() for *_, converged in results)
-    return [family, levels, terms, *cells, f"{error:.1%}", failed]
+    return [family, levels, terms, *cells, failed]
 
 
 def main() -> None:
@@ -99,9 +94,7 @@ def main() -> None:
     ]
     with ProcessPoolExecutor() as pool:
         rows = list(pool.map(study, jobs))
-    print(
-        markdown(["Response", "Levels", "Terms", *METHODS, "s.e. of bias", "Not converged"], rows)
-    )
+    print(markdown(["Response", "Levels", "Terms", *METHODS, "Not converged"], rows))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.families import Multiplicative
 from hglm.linalg.expansion import dot
 from hglm.solver.corrections import conjugate_terms, scalar_terms
 from hglm.solver.criterion import Criterion
@@ -15,10 +16,10 @@ from hglm.solver.rows import Records, Response
 from hglm.terms.independent import Independent
 from hglm.terms.prior import Prior
 
-# Laplace's relative bias in λ is about a tenth of a term's thinness for normal effects, and a
-# fifth for others, whose own density is not normal either. These limits are a bias of some 3%.
-_THIN_IF_NORMAL = 0.3
-_THIN_OTHERWISE = 0.15
+# Laplace's relative bias in λ is up to a tenth of a term's thinness for normal and beta effects,
+# and a fifth for multiplicative ones, whose own density is skewed. These limits are some 3%.
+_THIN_IF_SYMMETRIC = 0.3
+_THIN_IF_SKEWED = 0.15
 # Below this Σ z², the standard error of λ exceeds λ itself, and dwarfs any bias.
 _SOME_INFORMATION = 2.0
 
@@ -53,7 +54,8 @@ def thin_terms(
             error, information = _of_scalars(h, prior, k, mode, inverse)
         if prior.width == 1 and k not in h.layout.intercepts:
             error *= _typical_square(h, k, parameters.response(theta))
-        if error > (_THIN_IF_NORMAL if prior.is_normal else _THIN_OTHERWISE) * information:
+        skewed = isinstance(prior, Independent) and isinstance(prior.distribution, Multiplicative)
+        if error > (_THIN_IF_SKEWED if skewed else _THIN_IF_SYMMETRIC) * information:
             found.append(k)
     return tuple(found)
 
@@ -71,7 +73,7 @@ def thin_in_thin(criterion: Criterion, mode: Mode, inverse: TraceWeights) -> tup
     for k, prior in enumerate(priors):
         if isinstance(prior, Independent) and k in h.layout.intercepts:
             error, information = _of_scalars(h, prior, k, mode, inverse)
-            if error > _THIN_OTHERWISE * information and information > _SOME_INFORMATION:
+            if error > _THIN_IF_SKEWED * information and information > _SOME_INFORMATION:
                 thin.append(k)
     for parent, child in combinations(sorted(thin, key=lambda k: priors[k].n_levels), 2):
         if h.n_shared_pairs(h.spans[parent], h.spans[child]) == priors[child].n_levels:
