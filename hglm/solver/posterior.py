@@ -105,16 +105,14 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
     present.sort(key=lambda k: parameters.priors[k].n_levels)
 
     intercepts = [k for k in present if k in h.layout.intercepts]
-    finest = max((parameters.priors[k].n_levels for k in intercepts), default=0)
 
     blocks = []
     for k, (prior, places) in enumerate(zip(parameters.priors, h.prior_places, strict=True)):
         block = prior.level_covariances(moments.covariance.on_prior[places])
         one_level_a_row = len(h.layout.slots[k]) == prior.width
         has_slopes = one_level_a_row and (prior.width > 1 or k not in intercepts)
-        # A tariff is best log-linear in a slope's column, so an intercept takes that variance over,
-        # if there is one with as many levels.
-        taken_over = link.name == "log" and has_slopes and prior.n_levels <= finest
+        # A tariff is log-linear in a slope's column, so any intercept takes that variance over.
+        taken_over = link.name == "log" and has_slopes and bool(intercepts)
         unused = taken_over or link.name == "identity" or k not in present
         blocks.append(np.zeros_like(block) if unused else block)
     coef = moments.coef + moments.log_mean_excess * (link.name == "log")

@@ -54,6 +54,7 @@ def peak_bytes(formula, data):
         tracemalloc.stop()
 
 
+@pytest.mark.filterwarnings("ignore:Thin levels are nested")
 def test_wide_factors_and_nested_terms_are_never_dense():
     rng, n = np.random.default_rng(0), 60_000
     data = pd.DataFrame({name: rng.integers(0, 101, n) for name in "efg"})
