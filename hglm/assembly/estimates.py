@@ -45,7 +45,7 @@ def label_solution(
         aliases=solution.aliases,
         pearson_scale=solution.scale if by_moments or check is None else check.pearson,
         likelihood_scale=solution.likelihood_scale,
-        corrected=solution.correction in ("levels", "propagation"),
+        corrected=solution.corrected,
         cov_type=solution.cov_type,
     )
 

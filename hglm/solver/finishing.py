@@ -74,9 +74,8 @@ def _with_posterior(maximum: Maximum, solution: Solution, posterior: Predictive)
 def _wants_marginal_covariance(solution: Solution, options: Options) -> bool:
     if not solution.converged or solution.separated.any() or not np.isfinite(solution.beta).any():
         return False
-    corrected = solution.correction in ("levels", "propagation")
     affordable = len(solution.beta) <= _MOST_COEFFICIENTS
-    by_default = options.cov_type == "auto" and corrected and affordable
+    by_default = options.cov_type == "auto" and solution.corrected and affordable
     return by_default or options.cov_type == "marginal"
 
 

@@ -157,10 +157,8 @@ class HLikelihood:
         """Give the data's curvature among each level's own effects, as (levels, width, width)."""
         if width == 1:
             return self.diagonal(data)[span, None, None]
-        entries = self.layout.entries
         n_levels = (span.stop - span.start) // width
-        left = entries.left[: entries.n_coded] - span.start
-        right = entries.right[: entries.n_coded] - span.start
+        left, right = (columns - span.start for columns in self.layout.entries.coded)
         inside = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < width * n_levels)
         own = np.flatnonzero(inside & (left % n_levels == right % n_levels))
         values = data.curvature[own] * np.where(left[own] == right[own], 0.5, 1.0)
@@ -172,10 +170,7 @@ class HLikelihood:
     def n_shared_pairs(self, first: slice, second: slice) -> int:
         """Count the pairs of two terms' effects that share a row."""
         first, second = sorted((first, second), key=lambda span: span.start)
-        entries = self.layout.entries
-        low, high = np.sort(
-            [entries.left[: entries.n_coded], entries.right[: entries.n_coded]], axis=0
-        )
+        low, high = np.sort(self.layout.entries.coded, axis=0)
         between = (low >= first.start) & (low < first.stop)
         between &= (high >= second.start) & (high < second.stop)
         return len(np.unique(low[between].astype(np.int64) * self.size + high[between]))

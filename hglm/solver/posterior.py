@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Floats
 from hglm.families.links import Link
 from hglm.solver.adjusted_profiles import logdet_gradients
 from hglm.solver.corrections.base import LevelMoments, Moments
@@ -55,7 +55,7 @@ def are_coupled(h: HLikelihood, mode: Mode) -> bool:
     """Tell whether different terms' effects are materially correlated within rows."""
     if len(h.spans) < 2:
         return False
-    left, right = _coded_entries(h)
+    left, right = h.layout.entries.coded
     between = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < h.q) & (left != right)
     weights = mode.data.curvature[: len(left)][between]
     diagonal = h.whole_diagonal(mode)
@@ -69,7 +69,7 @@ def posterior_moments(
     """Give equation (18), E v = v + H_vv⁻¹ ∂p_v/∂v + d, with H_vv⁻¹ as the covariance.
 
     d is the mean less the mode of each effect that a correction integrates by itself, from
-    `levels`. The variance of such an effect is scaled by what the correction found, too.
+    `levels`. The variance of such an effect gains what the correction found beyond 1 / H_jj.
     """
     covariance = h.trace_weights(mode.hessian, whole=False)
     zeros = np.zeros(h.size)
@@ -145,7 +145,7 @@ def _with_shared_variance(
     inside = np.zeros(h.size + 1, dtype=bool)  # The last serves the index −1.
     for k in covered:
         inside[h.spans[k]] = True
-    left, right = _coded_entries(h)
+    left, right = h.layout.entries.coded
     lacking = (covariance.on_data - found.variance_weights) * (inside[left] & inside[right])
     summand = partial(_lacking_variance, response.family.link)
     weighted, weights = _sum_by_level(h, response, found, term, lacking, summand)
@@ -202,21 +202,14 @@ def _sum_by_level(
     function: Callable[[Records], list[Floats]],
 ) -> Floats:
     """Add up some numbers for each record, within the levels of a term that has an intercept."""
-    n_levels = len(found.blocks[term])
-    # A record's product with this vector is the number of its level.
-    numbers = np.zeros(h.size)
-    numbers[h.spans[term].start + np.arange(n_levels)] = np.arange(n_levels)
-
-    def summand(records: Records) -> Floats:
-        levels = np.rint(records.products[1]).astype(int)
-        return np.array([np.bincount(levels, values, n_levels) for values in function(records)])
-
-    return h.rows.sum_over_records(summand, response, [found.coef, numbers], [entry_weights])
+    start = h.spans[term].start
+    intercepts = slice(start, start + len(found.blocks[term]))
+    return h.rows.sum_by_level(function, response, intercepts, [found.coef], [entry_weights])
 
 
 def _entry_weights(h: HLikelihood, blocks: list[Floats]) -> Floats:
     """Give a covariance with these blocks, and no other entry, as `TraceWeights.on_data`."""
-    left, right = _coded_entries(h)
+    left, right = h.layout.entries.coded
     weights = np.zeros(len(left))
     for span, block in zip(h.spans, blocks, strict=True):
         own = (np.minimum(left, right) >= span.start) & (np.maximum(left, right) < span.stop)
@@ -224,8 +217,3 @@ def _entry_weights(h: HLikelihood, blocks: list[Floats]) -> Floats:
         column, other_level = np.divmod(right[own] - span.start, len(block))
         weights[own] = block[level, row, column] * (level == other_level) * (1 + (row != column))
     return weights
-
-
-def _coded_entries(h: HLikelihood) -> tuple[Ints, Ints]:
-    entries = h.layout.entries
-    return entries.left[: entries.n_coded], entries.right[: entries.n_coded]

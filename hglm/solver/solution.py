@@ -204,6 +204,11 @@ class Solution:
     balance: Balance | None = None
     likelihood_scale: float | None = None
 
+    @property
+    def corrected(self) -> bool:
+        """Whether the integration is what "corrected" adds to the closed forms."""
+        return self.correction in ("levels", "propagation")
+
 
 def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
     """Read the estimates off the final mode."""

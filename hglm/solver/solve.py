@@ -15,7 +15,7 @@ from hglm.solver.finishing import finish
 from hglm.solver.methods import make_criterion
 from hglm.solver.moments.checks import MATERIAL_EXCESS, check_scale
 from hglm.solver.moments.collective import at_linear_collective
-from hglm.solver.moments.estimate import Moments, estimate_moments
+from hglm.solver.moments.estimate import MomentEstimates, estimate_moments
 from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likelihoods
 from hglm.solver.problem import Options, Problem
 from hglm.solver.profile_intervals import profile_intervals
@@ -157,7 +157,7 @@ def _with_final_mode(problem: Problem, criterion: Criterion, optimum: Optimum) -
 
 def _moments(
     problem: Problem, maximum: Maximum, check: ScaleCheck, options: Options
-) -> Moments | None:
+) -> MomentEstimates | None:
     """Give the dispersions from moments, if they are to replace the likelihood's."""
     suspect = options.scale == "auto" and problem.scale_depends_on_shape and check.misfit
     if not (suspect or options.scale == "pearson"):
@@ -171,7 +171,11 @@ def _moments(
 
 
 def _at_moments(
-    problem: Problem, layout: Layout, options: Options, likelihood: Solution, moments: Moments
+    problem: Problem,
+    layout: Layout,
+    options: Options,
+    likelihood: Solution,
+    moments: MomentEstimates,
 ) -> Solution:
     """Fit β, the effects and any other parameters with the moments held."""
     response = moments.response

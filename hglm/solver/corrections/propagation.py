@@ -148,10 +148,9 @@ class Propagation(Correction):
 
     def on_data(self, inverse: Floats) -> Floats:
         """Give A⁻¹ as `TraceWeights.on_data`."""
-        entries = self.h.layout.entries
-        left, right = entries.left[: entries.n_coded], entries.right[: entries.n_coded]
+        left, right = self.h.layout.entries.coded
         random = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < self.h.q)
-        weights = np.zeros(entries.n_coded)
+        weights = np.zeros(len(left))
         weights[random] = inverse[self._pattern.locate(left[random], right[random])]
         return weights * (1 + (left != right))
 

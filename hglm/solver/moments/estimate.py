@@ -28,7 +28,7 @@ _AIC_PENALTY = 2.0
 
 
 @dataclass(frozen=True)
-class Moments:
+class MomentEstimates:
     """Dispersions from moments.
 
     Attributes
@@ -50,7 +50,7 @@ class Moments:
 
 def estimate_moments(
     problem: Problem, likelihood: Maximum, pearson_ratio: float, options: Options
-) -> Moments:
+) -> MomentEstimates:
     """Solve the equations. `pearson_ratio` is a first guess at φ over the likelihood's."""
     family = replace(likelihood.dispersions.response.family, free=False)
     given = [prior.for_family(family) for prior in likelihood.criterion.parameters.priors]
@@ -85,7 +85,7 @@ def estimate_moments(
         shrunk = natural[key] * (1 - _AIC_PENALTY / max(chi_squared, _AIC_PENALTY))
         natural[key], slope = _translate(shrunk, family.conjugate, prior.distribution)
         errors[key] *= slope if shrunk else np.nan
-    return Moments(
+    return MomentEstimates(
         response=parameters.response(optimum.x),
         variances={k: natural[Key(k, "variance", (0,))] for k in terms},
         natural=natural,

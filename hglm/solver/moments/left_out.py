@@ -110,19 +110,15 @@ class LeaveOneOut:
 
     def sum_by_level(self, term: int, function: Callable[[LeftOut], Floats]) -> Floats:
         """Add up one number for each record, within the levels of a term of intercepts."""
-        span = self._h.spans[term]
-        n_levels = span.stop - span.start
-        # A record's product with this vector is the number of its level.
-        numbers = np.zeros(self._h.size)
-        numbers[span] = np.arange(n_levels)
         apply = partial(_apply, function, self._response, self._conjugate)
-
-        def summand(records: Records) -> Floats:
-            values = apply(replace(records, products=records.products[:-1]))
-            return np.bincount(records.products[-1].astype(int), values, n_levels)
-
-        vectors = [*self._vectors, numbers]
-        return self._h.rows.sum_over_records(summand, self._response, vectors, self._entries)
+        (sums,) = self._h.rows.sum_by_level(
+            lambda records: [apply(records)],
+            self._response,
+            self._h.spans[term],
+            self._vectors,
+            self._entries,
+        )
+        return sums
 
 
 def _apply(

@@ -24,6 +24,11 @@ class Entries:
     right: Ints
     n_coded: int
 
+    @property
+    def coded(self) -> tuple[Ints, Ints]:
+        """The two columns of those first entries."""
+        return self.left[: self.n_coded], self.right[: self.n_coded]
+
 
 def make_blocks(problem: Problem, threads: int, merge: bool) -> tuple[Parts[RowBlock], Entries]:
     """Lay out the columns in the order of `fixed_columns`."""

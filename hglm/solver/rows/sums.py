@@ -128,6 +128,27 @@ class Rows:
         padded = [self._pad(vector) for vector in vectors]
         return self._add(RowBlock.sum_over_records, function, response, padded, trace_weights)
 
+    def sum_by_level(
+        self,
+        function: Callable[[Records], Sequence[Floats]],
+        response: Response,
+        intercepts: slice,
+        vectors: Sequence[Floats],
+        trace_weights: Sequence[Floats],
+    ) -> Floats:
+        """Add up each of a function's arrays over the records of each of a term's `intercepts`."""
+        n_levels = intercepts.stop - intercepts.start
+        # A record's product with this vector is the number of its level.
+        numbers = np.zeros(len(self.used))
+        numbers[intercepts] = np.arange(n_levels)
+
+        def summand(records: Records) -> Floats:
+            levels = np.rint(records.products[-1]).astype(int)
+            arrays = function(replace(records, products=records.products[:-1]))
+            return np.array([np.bincount(levels, values, n_levels) for values in arrays])
+
+        return self.sum_over_records(summand, response, [*vectors, numbers], trace_weights)
+
     def volumes(self, response: Response) -> Floats:
         """Give each coefficient's weighted column sum: for an intercept, its level's weight."""
         return self._add(RowBlock.volumes, response)[self.used]
