@@ -362,7 +362,7 @@ def fit(
     integration : {"auto", "corrected", "laplace", "quadrature"}
         "corrected" mends Laplace's approximation on thin levels, for any model. "auto" does so in
         closed form for conjugate terms and, with the default `method`, for others wherever the
-        error would matter. "quadrature" is exact for a model with one scalar term.
+        error would matter. "quadrature" is exact for one scalar term, or two nested ones.
     cov_type : {"auto", "conditional", "marginal"}
         Whether the covariance of β takes the dispersions as known, or comes from the full
         information. "auto" is "marginal" in a corrected fit of up to 60 coefficients.

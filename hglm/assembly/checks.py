@@ -34,10 +34,13 @@ def before_fit(
     free = [
         g for g in groups if g.spec.label not in held and g.rows.codes.ndim == 1 and not g.structure
     ]
-    if integration == "quadrature" and not (
-        [len(slots) for slots in problem.outline.slots] == [1] and not groups[0].structure
+    widths = [len(slots) for slots in problem.outline.slots]
+    if integration == "quadrature" and (
+        widths not in ([1], [1, 1]) or any(group.structure for group in groups)
     ):
-        raise ModelError("Quadrature needs exactly one term, with one independent effect a level.")
+        raise ModelError(
+            "Quadrature needs one term or two nested ones, with one independent effect a level."
+        )
     for group in free:
         label = group.spec.label
         q = len(group.spec.levels)

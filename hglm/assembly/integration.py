@@ -26,11 +26,11 @@ def warn_of_integration(
             + _why_not_corrected(thin, groups, options, in_memory),
             ApproximationWarning,
         )
-    elif nested:
+    elif nested and solution.converged and solution.correction != "laplace":
         warn(
             "Thin levels are nested in thin ones, which can overstate the dispersion of "
-            f"{_labels(nested)} by a tenth or more. With random='normal' such terms are integrated "
-            "accurately.",
+            f"{_labels(nested)} by a tenth or more. "
+            + _why_not_corrected(nested, groups, options, in_memory=True),
             ApproximationWarning,
         )
     if options.cov_type == "marginal" and solution.cov_type != "marginal":
@@ -48,7 +48,9 @@ def _why_not_corrected(
         return "A named method keeps its estimates; integration='corrected' mends them."
     skewed = any(isinstance(group.distribution, Multiplicative) for group in groups)
     if skewed and any(group.structure or not group.plain for group in thin):
-        return "Slopes and correlated terms are corrected only if the others are normal or beta."
+        return (
+            "Slopes and correlated terms are corrected only if thin terms beside them are normal."
+        )
     if not in_memory:
         return "This model's correction needs the rows in memory, so it was not made."
     return "The correction did not converge, so these are Laplace's estimates."

@@ -86,7 +86,7 @@ class Group:
         q = len(self.spec.levels)
         codes = rows.codes
         for block in self.spec.blocks:
-            if rows.values is None:
+            if rows.values is None or (codes.ndim == len(block) == 1 and self.is_intercept(*block)):
                 yield (Slot(codes, 0, q),)
             elif codes.ndim == 2:  # A general Z, with several levels in a row.
                 yield tuple(Slot(c, 0, q, x) for c, x in zip(codes, rows.values, strict=True))

@@ -146,6 +146,14 @@ class Family(ABC):
         mu, slope, _, (g, g1, _) = self._canonical(eta)
         return self.kernel(y, mu), (y - mu) * g, slope * g - (y - mu) * g1
 
+    def kernel_in_eta(self, y: Floats, eta: Floats) -> Floats:
+        """Give the kernel, up to a term free of η. Quadrature needs it alone, at many nodes."""
+        return self.expand(y, eta)[0]
+
+    def score(self, y: Floats, eta: Floats) -> Floats:
+        """Give the kernel's derivative in η, likewise."""
+        return self.expand(y, eta)[1]
+
     def third(self, y: Floats, eta: Floats) -> Floats:
         """Give minus the third derivative of the kernel in η."""
         mu, slope, bend, (g, g1, g2) = self._canonical(eta)

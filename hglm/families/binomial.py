@@ -83,6 +83,16 @@ class Binomial(Family):
         kernel, score, curvature, _ = self._by_outcome(y, eta)
         return kernel, score, curvature
 
+    def kernel_in_eta(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.name != "logit":
+            return super().kernel_in_eta(y, eta)
+        return y * eta - np.maximum(eta, 0.0) - np.log(1 + np.exp(-np.abs(eta)))
+
+    def score(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.name != "logit":
+            return super().score(y, eta)
+        return y - 1 / (1 + np.exp(-eta))
+
     def third(self, y: Floats, eta: Floats) -> Floats:
         if self.link.name == "logit":
             centred = np.tanh(eta / 2)

@@ -17,6 +17,9 @@ from scipy import special
 from hglm._typing import Floats
 from hglm.families.special import LOG_2PI, power_integral, stirling_error
 
+# The square of its exponential is still finite.
+_LARGEST_EXPONENT = 300.0
+
 
 @dataclass(frozen=True)
 class Distribution(ABC):
@@ -39,6 +42,10 @@ class Distribution(ABC):
     @abstractmethod
     def expand(self, v: Floats) -> tuple[Floats, Floats, Floats]:
         """Give k and its first two derivatives."""
+
+    @abstractmethod
+    def penalty(self, v: Floats) -> Floats:
+        """Give k alone."""
 
     @abstractmethod
     def third(self, v: Floats) -> Floats:
@@ -92,14 +99,14 @@ class Distribution(ABC):
 
     def logpdf(self, v: Floats, alpha: Floats) -> Floats:
         """Give log f(v)."""
-        return self.jacobian_slope * v - alpha * self.expand(v)[0] - self.log_constant(alpha)
+        return self.jacobian_slope * v - alpha * self.penalty(v) - self.log_constant(alpha)
 
     def grid(self, alpha: Floats, least: int = 100) -> Floats:
         """Give, for each α, equally spaced v on which sums are integrals up to rounding."""
 
         def kernel(v: Floats) -> Floats:
             with np.errstate(over="ignore"):
-                return self.jacobian_slope * v - alpha * self.expand(v)[0]
+                return self.jacobian_slope * v - alpha * self.penalty(v)
 
         mode = self.mode(alpha)
         floor = kernel(mode) - 38
@@ -117,7 +124,10 @@ class Normal(Distribution):
     largest = np.inf
 
     def expand(self, v: Floats) -> tuple[Floats, Floats, Floats]:
-        return v * v / 2, v, np.ones_like(v)
+        return self.penalty(v), v, np.ones_like(v)
+
+    def penalty(self, v: Floats) -> Floats:
+        return v * v / 2
 
     def third(self, v: Floats) -> Floats:
         return np.zeros_like(v)
@@ -142,11 +152,14 @@ class Beta(Distribution):
     kappa = 0.25
 
     def expand(self, v: Floats) -> tuple[Floats, Floats, Floats]:
-        """Give k = log cosh(v/2) and its first two derivatives."""
+        cosh = np.cosh(np.minimum(np.abs(v) / 2, _LARGEST_EXPONENT))
+        return self.penalty(v), np.tanh(v / 2) / 2, 0.25 / cosh**2
+
+    def penalty(self, v: Floats) -> Floats:
+        """Give k = log cosh(v/2), with all its digits near zero."""
         half = np.abs(v) / 2
-        near = np.minimum(half, 300.0)
-        k = np.log1p(2 * np.sinh(near / 2) ** 2) + (half - near)
-        return k, np.tanh(v / 2) / 2, 0.25 / np.cosh(near) ** 2
+        near = np.minimum(half, _LARGEST_EXPONENT)
+        return np.log1p(2 * np.sinh(near / 2) ** 2) + (half - near)
 
     def third(self, v: Floats) -> Floats:
         _, slope, curvature = self.expand(v)
@@ -194,6 +207,9 @@ class Multiplicative(Distribution):
                 curvature += abs(exponent) * np.exp(exponent * v)
         return rise - fall, up * rise - down * fall, curvature
 
+    def penalty(self, v: Floats) -> Floats:
+        return power_integral(2 - self.power, v) - power_integral(1 - self.power, v)
+
     def third(self, v: Floats) -> Floats:
         exponents = (2 - self.power, 1 - self.power)
         return np.sum([e * abs(e) * np.exp(e * v) for e in exponents if e], axis=0)
@@ -240,6 +256,15 @@ class Multiplicative(Distribution):
         shape = alpha + self.power - 1
         return np.log(alpha / shape) + self.quantile(shape**-0.5, probability)
 
+    def mean_integrals(self, alpha: Floats) -> tuple[Floats, Floats]:
+        """Give the means of `power_integral` of v, with the exponents 1 − p and 2 − p.
+
+        They differ by E k, which the constant's derivative in α gives, and the score has mean zero.
+        """
+        mean_penalty = (0.5 - self.excess(alpha)[1]) / alpha
+        rising = (self.power - 1) * (mean_penalty - 1 / alpha)
+        return rising - mean_penalty, rising
+
     def laplace_error(self, b: Floats) -> tuple[Floats, Floats]:
         """Give the thin-level correction c of a level, and its derivative in b.
 
@@ -255,7 +280,7 @@ class Multiplicative(Distribution):
         mode = -np.log1p(rate / b)
         alpha = a * np.exp(rate * mode)
         excess, slope = self.excess(alpha)
-        depth = alpha * self.expand(mode)[0]
+        depth = alpha * self.penalty(mode)
         value = excess + np.log(curvature / alpha) / 2 + depth + rate * mode
         return value, (slope - 0.5 + depth) * (rate / b + (1 - rate) / a) + 0.5 / curvature
 
@@ -268,7 +293,7 @@ def _tabulated_excess(distribution: Distribution) -> Callable[[Floats], tuple[Fl
     knots = np.linspace(-10.0, 14.0, 161)
     alpha = np.exp(knots)
     v = distribution.grid(alpha)
-    kernel = distribution.jacobian_slope * v - alpha[:, None] * distribution.expand(v)[0]
+    kernel = distribution.jacobian_slope * v - alpha[:, None] * distribution.penalty(v)
     top = kernel.max(axis=1)
     step = (v[:, -1] - v[:, 0]) / (v.shape[1] - 1)
     integral = top + np.log(np.exp(kernel - top[:, None]).sum(axis=1) * step)

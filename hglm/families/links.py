@@ -96,6 +96,10 @@ class _Logit(Link):
         slope = mu * special.expit(-eta)
         return slope, slope * (1 - 2 * mu), slope * (1 - 6 * slope)
 
+    def mean_of_normal(self, eta: Floats, variance: Floats) -> Floats:
+        # This gentle curve keeps nine digits with fewer nodes.
+        return normal_average(self.inverse, eta, variance, nodes_per_variance=12)
+
 
 class _Probit(Link):
     name = "probit"

@@ -83,6 +83,18 @@ class NegativeBinomial(Family):
         kernel -= (y + 1 / alpha) * (np.log1p(alpha * mu) - np.log1p(alpha * y))
         return kernel, (y - mu) * damping, curvature
 
+    def kernel_in_eta(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.name != "log":
+            return super().kernel_in_eta(y, eta)
+        alpha = self.alpha or _TINY
+        return y * eta - (y + 1 / alpha) * np.log1p(alpha * np.exp(eta))
+
+    def score(self, y: Floats, eta: Floats) -> Floats:
+        if self.link.name != "log":
+            return super().score(y, eta)
+        mu = np.exp(eta)
+        return (y - mu) / (1 + self.alpha * mu)
+
     def third(self, y: Floats, eta: Floats) -> Floats:
         if self.link.name != "log":
             return super().third(y, eta)

@@ -87,7 +87,7 @@ class PowerVariance(Family):
 
     def kernel(self, y: Floats, mu: Floats) -> Floats:
         log_mu = np.log(mu)
-        return self._kernel(*self._parts(y, log_mu), log_mu)
+        return self._kernel(*self.score_parts(y, log_mu), log_mu)
 
     def saturated(self, y: Floats) -> Floats:
         out = np.zeros_like(y)
@@ -98,17 +98,17 @@ class PowerVariance(Family):
     def expand(self, y: Floats, eta: Floats) -> Triple:
         if self.link.name != "log":
             return super().expand(y, eta)
-        a, b = self._parts(y, eta)
+        a, b = self.score_parts(y, eta)
         p = self.power
         return self._kernel(a, b, eta), a - b, b if p == 1 else (p - 1) * a + (2 - p) * b
 
     def third(self, y: Floats, eta: Floats) -> Floats:
         if self.link.name != "log":
             return super().third(y, eta)
-        a, b = self._parts(y, eta)
+        a, b = self.score_parts(y, eta)
         return b if self.power == 1 else (2 - self.power) ** 2 * b - (self.power - 1) ** 2 * a
 
-    def _parts(self, y: Floats, log_mu: Floats) -> tuple[Floats, Floats]:
+    def score_parts(self, y: Floats, log_mu: Floats) -> tuple[Floats, Floats]:
         """Give y μ^(1−p) and μ^(2−p), whose difference is the score in log μ."""
         if self.power == 1:
             return y, np.exp(log_mu)

@@ -127,13 +127,20 @@ def _two_errors(j: Floats, shape: float) -> Floats:
     return stirling_error(j) + stirling_error(j * shape)
 
 
-def normal_average(function: Callable[[Floats], Floats], mean: Floats, variance: Floats) -> Floats:
-    """Average a probability over normal distributions of η, by Gauss-Hermite quadrature."""
+def normal_average(
+    function: Callable[[Floats], Floats],
+    mean: Floats,
+    variance: Floats,
+    nodes_per_variance: int = 40,
+) -> Floats:
+    """Average a probability over normal distributions of η, by Gauss-Hermite quadrature.
+
+    The default nodes for each unit of variance keep nine digits under the steepest link, cloglog.
+    """
     spread = np.sqrt(np.maximum(variance, 0.0))
     if not spread.any():
         return function(mean)
-    # Forty nodes for each unit of variance keep nine digits under the steepest link, cloglog.
-    nodes, weights = hermegauss(int(min(10 + 40 * np.nanmax(spread) ** 2, 300)))
+    nodes, weights = hermegauss(int(min(10 + nodes_per_variance * np.nanmax(spread) ** 2, 300)))
     total = np.zeros_like(mean)
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         if weight > 1e-16:

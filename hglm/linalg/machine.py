@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hglm.linalg import limits
 
 T = TypeVar("T")
@@ -48,6 +50,19 @@ def in_parallel(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Apply a function to every item at once, the first on the calling thread."""
     others = [_pool(os.getpid()).submit(function, item) for item in items[1:]]
     return [function(items[0]), *(future.result() for future in others)]
+
+
+def in_chunks(function: Callable[[slice], None], count: int, size: int, threads: int) -> None:
+    """Call a function on slices that cover a range, on several threads. It may overflow quietly."""
+    starts = range(0, count, size)
+    n_threads = max(1, min(threads, len(starts)))
+
+    def work(share: int) -> None:
+        with np.errstate(all="ignore"):
+            for start in starts[share::n_threads]:
+                function(slice(start, min(start + size, count)))
+
+    in_parallel(work, range(n_threads))
 
 
 @contextmanager

@@ -51,7 +51,7 @@ def _with_posterior(maximum: Maximum, solution: Solution, posterior: Predictive)
     h = maximum.criterion.h
     # A correction changes each variance given β, and Laplace's H says what β's uncertainty adds.
     variance_change = np.zeros_like(posterior.moments.covariance.on_prior)
-    if maximum.criterion.correction.name not in ("auto", "laplace"):
+    if maximum.criterion.correction.changes_variances:
         laplace = h.trace_weights(maximum.mode.hessian, whole=False)
         variance_change = posterior.moments.covariance.on_prior - laplace.on_prior
     terms = []

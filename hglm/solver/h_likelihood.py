@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.linalg.cholesky import CholeskyPattern
 from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.system import FactoredSystem, LinearSystem
@@ -54,6 +54,16 @@ class TraceWeights(NamedTuple):
 
     on_data: Floats
     on_prior: Floats
+
+
+class Diagonals(NamedTuple):
+    """Numbers for the diagonal entries of T' W T, and for those of P; each of q + p."""
+
+    on_data: Floats
+    on_prior: Floats
+
+    def times(self, factor: float) -> "Diagonals":
+        return Diagonals(factor * self.on_data, factor * self.on_prior)
 
 
 def h_likelihood(expanded: Expanded, normaliser: Normaliser) -> float:
@@ -167,13 +177,14 @@ class HLikelihood:
         np.add.at(triangle, places, values)
         return triangle + triangle.transpose(0, 2, 1)
 
-    def n_shared_pairs(self, first: slice, second: slice) -> int:
-        """Count the pairs of two terms' effects that share a row."""
-        first, second = sorted((first, second), key=lambda span: span.start)
-        low, high = np.sort(self.layout.entries.coded, axis=0)
-        between = (low >= first.start) & (low < first.stop)
-        between &= (high >= second.start) & (high < second.stop)
-        return len(np.unique(low[between].astype(np.int64) * self.size + high[between]))
+    def shared_pairs(self, first: slice, second: slice) -> tuple[Ints, Ints]:
+        """List the pairs of two terms' effects that share a row, in the order of the second's."""
+        pairs = np.sort(self.layout.entries.coded, axis=0)
+        of_first, of_second = pairs if first.start < second.start else pairs[::-1]
+        between = (of_first >= first.start) & (of_first < first.stop)
+        between &= (of_second >= second.start) & (of_second < second.stop)
+        keys = np.unique(of_second[between].astype(np.int64) * self.size + of_first[between])
+        return keys % self.size - first.start, keys // self.size - second.start
 
     def trace_weights(self, hessian: FactoredSystem, whole: bool = True) -> TraceWeights:
         """Give C = H⁻¹ or, unless `whole`, H_vv⁻¹ padded with zeros."""
@@ -183,19 +194,23 @@ class HLikelihood:
         on_data = self._system.gather(inverse, self._data_positions[:n_entries], 2.0)
         on_prior = self._system.gather(inverse, self._prior_positions, 2.0)
         on_prior[: self.size] /= 2
-        return self._with_one_diagonal(on_data, on_prior)
-
-    def less_diagonal(self, weights: TraceWeights, diagonal: Floats) -> TraceWeights:
-        """Take a diagonal matrix from C."""
-        on_prior = weights.on_prior.copy()
-        on_prior[: self.size] -= diagonal
-        return self._with_one_diagonal(weights.on_data.copy(), on_prior)
-
-    def _with_one_diagonal(self, on_data: Floats, on_prior: Floats) -> TraceWeights:
-        """Copy C's diagonal from the prior's entries to the data's."""
-        count = np.searchsorted(self._diagonal_entries, len(on_data))
-        on_data[self._diagonal_entries[:count]] = on_prior[self._diagonal_coefficients[:count]]
+        entries, coefficients = self._diagonal_among(len(on_data))
+        on_data[entries] = on_prior[coefficients]
         return TraceWeights(on_data, on_prior)
+
+    def less_diagonals(self, weights: TraceWeights, diagonals: Diagonals) -> TraceWeights:
+        """Take some numbers from the weights on the diagonals."""
+        on_data = weights.on_data.copy()
+        entries, coefficients = self._diagonal_among(len(on_data))
+        on_data[entries] -= diagonals.on_data[coefficients]
+        on_prior = weights.on_prior.copy()
+        on_prior[: self.size] -= diagonals.on_prior
+        return TraceWeights(on_data, on_prior)
+
+    def _diagonal_among(self, n_entries: int) -> tuple[Ints, Ints]:
+        """Give the diagonal ones among the first entries of T' W T, and their coefficients."""
+        count = np.searchsorted(self._diagonal_entries, n_entries)
+        return self._diagonal_entries[:count], self._diagonal_coefficients[:count]
 
     @contextmanager
     def limited(self, expansions: int) -> Iterator[None]:

@@ -90,9 +90,8 @@ class LocalProfiles:
         inverses = [h.trace_weights(mode.hessian, x is Profile.RESTRICTED) for x in needed]
         if correction.in_diagonal is not None:
             # p has −½ log det H, so a correction's slope in H's diagonal enters C times −2.
-            inverses = [
-                h.less_diagonal(inverse, 2 * correction.in_diagonal) for inverse in inverses
-            ]
+            doubled = correction.in_diagonal.times(2)
+            inverses = [h.less_diagonals(inverse, doubled) for inverse in inverses]
         gradients = profiles.logdet_gradients(h, mode, self.dispersions, inverses)
         laplace = {
             profile: profiles.partial_derivatives(mode, self.derivatives, inverse, gradient)

@@ -1,4 +1,4 @@
-"""The distribution that a prediction takes for each level's effects: equation (18).
+"""The distribution that a prediction takes for each level's effects: equation (19).
 
 A row's η is taken as normal, with a mean and a variance that add up over its terms. So under a log
 link the posterior mean of the response is a product of one relativity for each term.
@@ -66,25 +66,22 @@ def are_coupled(h: HLikelihood, mode: Mode) -> bool:
 def posterior_moments(
     h: HLikelihood, mode: Mode, dispersions: Dispersions, levels: LevelMoments | None
 ) -> Moments:
-    """Give equation (18), E v = v + H_vv⁻¹ ∂p_v/∂v + d, with H_vv⁻¹ as the covariance.
+    """Give equation (19), E v = v + H_vv⁻¹ ∂p_v/∂v + d, with H_vv⁻¹ as the covariance.
 
     d is the mean less the mode of each effect that a correction integrates by itself, from
     `levels`. The variance of such an effect gains what the correction found beyond 1 / H_jj.
     """
     covariance = h.trace_weights(mode.hessian, whole=False)
-    zeros = np.zeros(h.size)
-    levels = levels or LevelMoments(zeros > 0, zeros, zeros, zeros, zeros)
-    diagonal = h.whole_diagonal(mode)
-    not_integrated = h.less_diagonal(covariance, np.where(levels.known, 1 / diagonal, 0.0))
+    levels = levels or LevelMoments.zeros(h.size)
+    not_integrated = h.less_diagonals(covariance, levels.laplace)
     (logdet_gradient,) = logdet_gradients(h, mode, dispersions, [not_integrated])
     shifts = mode.hessian.eliminate(levels.gradient - logdet_gradient / 2)[0]
     variances = covariance.on_prior[: h.size]
     # No distribution with one peak has its mean farther from it than √3 standard deviations.
     shifts = np.clip(shifts, -np.sqrt(3 * variances), np.sqrt(3 * variances))
-    widening = np.where(levels.known, levels.variances - 1 / diagonal, 0.0)
     return Moments(
         coef=mode.coef + shifts + levels.shifts,
-        covariance=h.less_diagonal(covariance, -widening),
+        covariance=h.less_diagonals(covariance, levels.widening.times(-1)),
         log_mean_excess=levels.log_mean_excess,
         data_gradient=levels.data_gradient,
     )

@@ -156,9 +156,9 @@ class Options:
     ----------
     method : {"HL11", "HL01", "ML", "EQL"}
         What β and θ maximise.
-    integration : {"auto", "laplace", "quadrature", "corrected", "levels", "propagation"}
+    integration : {"auto", "laplace", "quadrature", "corrected"}, or one of `COSTLY`
         What corrects Laplace's approximation: closed forms, nothing, or precise quadrature; or the
-        best for the model, which may be one of the last two.
+        best for the model, or a correction that this may stand for.
     may_correct : bool
         Whether "auto" becomes "corrected" where Laplace's error matters.
     cov_type : {"conditional", "marginal", "auto"}

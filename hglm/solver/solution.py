@@ -8,6 +8,7 @@ import numpy as np
 from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.linalg.expansion import dot
+from hglm.solver.corrections import COSTLY
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.hessian import Hessian
@@ -163,7 +164,7 @@ class Solution:
     thin : tuple of int
         The numbers of the terms whose λ that leaves materially biased.
     thin_in_thin : tuple of int
-        Those of a parent and a child term that it corrects only roughly, if there are such.
+        Those of a parent and a child term that are both thin, and not integrated together.
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
     scale_check, balance
@@ -207,7 +208,7 @@ class Solution:
     @property
     def corrected(self) -> bool:
         """Whether the integration is what "corrected" adds to the closed forms."""
-        return self.correction in ("levels", "propagation")
+        return self.correction in COSTLY
 
 
 def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
@@ -237,6 +238,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         and any(term.distribution.covariance.max() > _RUNAWAY_VARIANCE for term in terms)
         and (theta[parameters.variances] > _RUNAWAY_THETA).any()
     )
+    together = criterion.correction.name in ("nested", "propagation", "quadrature")
     return Solution(
         family=response.family,
         beta=beta,
@@ -265,7 +267,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         aliases=layout.aliases,
         correction=criterion.correction.name,
         thin=() if by_moments else thin_terms(criterion, theta, maximum.mode, inverse),
-        thin_in_thin=() if by_moments else thin_in_thin(criterion, maximum.mode, inverse),
+        thin_in_thin=() if by_moments or together else thin_in_thin(criterion, maximum.mode),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hglm.errors import HGLMError, ModelError
 from hglm.linalg.machine import blas_threads
-from hglm.solver.corrections import best_integration, scalar_terms
+from hglm.solver.corrections import COSTLY, scalar_terms
 from hglm.solver.criterion import Criterion
 from hglm.solver.finishing import finish
 from hglm.solver.methods import make_criterion
@@ -22,6 +22,7 @@ from hglm.solver.profile_intervals import profile_intervals
 from hglm.solver.rows import Layout, lay_out
 from hglm.solver.search import Optimum, resume, search, start
 from hglm.solver.solution import Maximum, ScaleCheck, Solution, collect
+from hglm.solver.thinness import best_integration
 
 
 class _Tolerances(NamedTuple):
@@ -61,10 +62,7 @@ def solve(problem: Problem, options: Options) -> Solution:
                 errors_only = Options(errors=options.errors)
                 solution = finish(maximum, solution, errors_only, by_moments=False)
                 return _at_moments(problem, layout, options, solution, moments)
-        wanted = options.may_correct and solution.thin and solution.converged
-        if wanted and (
-            corrected := _corrected_by_default(problem, maximum, solution.thin, options)
-        ):
+        if options.may_correct and (corrected := _by_default(problem, maximum, solution, options)):
             maximum = corrected
             solution = collect(maximum)
             check = check_scale(maximum, solution, look_behind_effects=False)
@@ -102,11 +100,14 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
             "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
         )
     h, parameters, coef = start(problem, layout)
-    costly = options.integration in ("corrected", "levels", "propagation")
+    precise_pair = options.integration == "quadrature" and len(parameters.priors) > 1
+    costly = precise_pair or options.integration in ("corrected", *COSTLY)
     first = replace(options, integration="auto") if costly else options
     found = search(make_criterion(h, parameters, first), coef, _tolerances(problem).search, first)
     if found is None:
         raise ModelError(_NO_MODE)
+    if options.integration == "corrected":
+        options = replace(options, integration=best_integration(found[0], found[1].point.mode))
     if costly and (found := _resumed(*found, options)) is None:
         raise ModelError(_NO_INTEGRAL)
     return found
@@ -124,14 +125,18 @@ def _resumed(
     return corrected, replace(found, iterations=optimum.iterations + found.iterations)
 
 
-def _corrected_by_default(
-    problem: Problem, plain: Maximum, thin: tuple[int, ...], options: Options
+def _by_default(
+    problem: Problem, plain: Maximum, solution: Solution, options: Options
 ) -> Maximum | None:
-    """Correct a fit; None if that is impossible or fails, as the fit itself still stands."""
+    """Correct a fit that needs it; None if that is impossible or fails, as the fit still stands."""
+    if not (solution.converged and (solution.thin or solution.thin_in_thin)):
+        return None
     h = plain.criterion.h
     parameters = plain.criterion.parameters
-    integration = best_integration(h, parameters)
-    if integration == "levels" and not set(thin) & set(scalar_terms(h, parameters)):
+    integration = best_integration(plain.criterion, plain.mode)
+    if integration == "levels" and not set(solution.thin) & set(scalar_terms(h, parameters)):
+        return None
+    if integration == "propagation" and not solution.thin:
         return None
     if integration == "propagation" and not h.rows.in_memory:
         return None

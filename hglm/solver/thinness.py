@@ -1,13 +1,11 @@
-"""Whether Laplace's error matters, judged from what its levels say of their effects."""
-
-from itertools import combinations
+"""Whether Laplace's error matters and what mends it, judged from the levels' information."""
 
 import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Multiplicative
 from hglm.linalg.expansion import dot
-from hglm.solver.corrections import conjugate_terms, scalar_terms
+from hglm.solver.corrections import Nesting, conjugate_terms, scalar_terms
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights
 from hglm.solver.methods import is_linear
@@ -35,65 +33,86 @@ def thin_terms(
     """
     h = criterion.h
     parameters = criterion.parameters
-    if is_linear(parameters) or criterion.correction.name == "propagation":
+    if is_linear(parameters):
         return ()
-    integrated = {"laplace": [], "auto": conjugate_terms(parameters)}.get(
-        criterion.correction.name, scalar_terms(h, parameters)
-    )
     found = []
     for k, (prior, own) in enumerate(parameters.by_term(theta)):
         vanished = not prior.describe(own).present.any()
         # Laplace's gradient at λ = 0 is exact for normal effects. Where η has units, so has a.
-        if k in integrated or (
+        if k in criterion.correction.terms or (
             prior.is_normal and (vanished or not parameters.family.link.unitless)
         ):
             continue
         if prior.width > 1:
             error, information = _of_slopes(h, prior, k, mode)
+        elif isinstance(prior, Independent):
+            error, information = _of_independent(h, k, mode)
         else:
-            error, information = _of_scalars(h, prior, k, mode, inverse)
+            error, information = _of_correlated(h, k, mode, inverse)
         if prior.width == 1 and k not in h.layout.intercepts:
             error *= _typical_square(h, k, parameters.response(theta))
-        skewed = isinstance(prior, Independent) and isinstance(prior.distribution, Multiplicative)
-        if error > (_THIN_IF_SKEWED if skewed else _THIN_IF_SYMMETRIC) * information:
+        if error > (_THIN_IF_SKEWED if _is_skewed(prior) else _THIN_IF_SYMMETRIC) * information:
             found.append(k)
     return tuple(found)
 
 
-def thin_in_thin(criterion: Criterion, mode: Mode, inverse: TraceWeights) -> tuple[int, ...]:
-    """Give a thin term and a thin one nested in it, if their levels are integrated one at a time.
+def thin_in_thin(criterion: Criterion, mode: Mode) -> tuple[int, ...]:
+    """Give a thin term and a thin one nested in it, if there are such.
 
-    Such effects are too strongly correlated for either to be held at its mode.
+    Their effects are too strongly correlated for either to be held at its mode.
     """
     h = criterion.h
-    priors = criterion.parameters.priors
-    if criterion.correction.name not in ("auto", "levels") or len(priors) < 2:
+    parameters = criterion.parameters
+    if is_linear(parameters):
         return ()
-    thin = []
-    for k, prior in enumerate(priors):
-        if isinstance(prior, Independent) and k in h.layout.intercepts:
-            error, information = _of_scalars(h, prior, k, mode, inverse)
-            if error > _THIN_IF_SKEWED * information and information > _SOME_INFORMATION:
-                thin.append(k)
-    for parent, child in combinations(sorted(thin, key=lambda k: priors[k].n_levels), 2):
-        if h.n_shared_pairs(h.spans[parent], h.spans[child]) == priors[child].n_levels:
-            return parent, child
-    return ()
+    sums = {k: _of_independent(h, k, mode) for k in scalar_terms(h, parameters)}
+    thin = [k for k, (error, information) in sums.items() if error > _THIN_IF_SKEWED * information]
+    if (nesting := Nesting.find(h, thin)) is None:
+        return ()
+    pair = nesting.parent, nesting.child
+    return pair if max(sums[k][1] for k in pair) > _SOME_INFORMATION else ()
 
 
-def _of_scalars(
-    h: HLikelihood, prior: Prior, k: int, mode: Mode, inverse: TraceWeights
-) -> tuple[float, float]:
-    """Give Σ z a and Σ z², for a term with one effect a level."""
+def best_integration(criterion: Criterion, mode: Mode) -> str:
+    """Say what "corrected" means for a model, from the maximum of a cheaper criterion."""
+    h = criterion.h
+    priors = criterion.parameters.priors
+    scalar = scalar_terms(h, criterion.parameters)
+    skewed = [k for k, prior in enumerate(priors) if _is_skewed(prior)]
+    # Nested quadrature is exact for two terms, but propagation is close, and several times quicker.
+    cannot_propagate = skewed or (len(priors) == 2 and not h.rows.in_memory)
+    if cannot_propagate and thin_in_thin(criterion, mode):
+        return "nested"
+    if len(conjugate_terms(criterion.parameters)) == len(priors):
+        return "auto"
+    if len(scalar) == len(priors):
+        return "levels" if skewed or len(priors) == 1 else "propagation"
+    # No normal curve can stand in for the long tail of a thin gamma effect.
+    sums = (_of_independent(h, k, mode) for k in skewed)
+    long_tailed = any(error > _THIN_IF_SKEWED * information for error, information in sums)
+    return "levels" if long_tailed else "propagation"
+
+
+def _is_skewed(prior: Prior) -> bool:
+    return isinstance(prior, Independent) and isinstance(prior.distribution, Multiplicative)
+
+
+def _of_independent(h: HLikelihood, k: int, mode: Mode) -> tuple[float, float]:
+    """Give Σ z a and Σ z², for a term with one independent effect a level."""
     span = h.spans[k]
     weights = np.maximum(h.diagonal(mode.data)[span], 0.0)
-    if isinstance(prior, Independent):
-        variances = 1 / (weights + mode.prior.curvature[span])
-        credibility = weights * variances
-        return dot(credibility, variances), dot(credibility, credibility)
-    # Correlated levels pool their data, so each degree of freedom is well determined.
-    variances = inverse.on_prior[span]
+    variances = 1 / (weights + mode.prior.curvature[span])
     credibility = weights * variances
+    return dot(credibility, variances), dot(credibility, credibility)
+
+
+def _of_correlated(
+    h: HLikelihood, k: int, mode: Mode, inverse: TraceWeights
+) -> tuple[float, float]:
+    """Give Σ z a and Σ z. Such levels pool their data, so each degree of freedom is precise."""
+    span = h.spans[k]
+    variances = inverse.on_prior[span]
+    credibility = np.maximum(h.diagonal(mode.data)[span], 0.0) * variances
     return dot(credibility, variances), float(credibility.sum())
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.families import Distribution, Family, Multiplicative, Normal
 from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.loglinear import LogLinear
@@ -147,7 +147,7 @@ class ScalarDensity(Density):
         half_deviance = self._penalty(v)[0]
         if effects.jacobian_slope:  # The Jacobian moves the mode off zero.
             mode = effects.mode(self.alpha)
-            at_mode = effects.jacobian_slope * (v - mode) + self.alpha * effects.expand(mode)[0]
+            at_mode = effects.jacobian_slope * (v - mode) + self.alpha * effects.penalty(mode)
             half_deviance = half_deviance - at_mode
         return self._in_theta(half_deviance - 0.5)
 
@@ -161,17 +161,29 @@ class ScalarDensity(Density):
     def third(self, v: Floats) -> Floats:
         return self.alpha * self.distribution.third(v)
 
+    def of_levels(self, levels: Ints) -> "ScalarDensity":
+        """Give the density of some of the levels."""
+        if len(self.alpha) == 1 or not len(levels):
+            return ScalarDensity(self.distribution, self.alpha[:1], self.log_slopes[:, :1])
+        return ScalarDensity(self.distribution, self.alpha[levels], self.log_slopes[:, levels])
+
     def gains(self, v: Floats, shifts: Floats) -> Floats:
         """Give each level's log f(v) at v plus each row of `shifts`, less that at v."""
         effects = self.distribution
-        penalty_change = self.alpha * (effects.expand(v + shifts)[0] - effects.expand(v)[0])
-        return effects.jacobian_slope * shifts - penalty_change
+        gains = self.alpha * (effects.penalty(v) - effects.penalty(v + shifts))
+        if effects.jacobian_slope:
+            gains += effects.jacobian_slope * shifts
+        return gains
 
-    def mean_gain_in_theta(self, v: Floats, shifts: Floats, posterior: Floats) -> Floats:
-        """Average the derivative of the total of `gains` in each parameter over those moves."""
+    def mean_penalty(self, v: Floats, shifts: Floats, posterior: Floats) -> Floats:
+        """Average each level's k over those moves."""
         # A node with no mass may lie where the penalty overflows.
-        at_nodes = self.distribution.expand(v + shifts * (posterior > 0))[0]
-        change = (posterior * at_nodes).sum(axis=0) - self.distribution.expand(v)[0]
+        at_nodes = self.distribution.penalty(v + shifts * (posterior > 0))
+        return np.einsum("kj,kj->j", posterior, at_nodes)
+
+    def mean_gain_in_theta(self, v: Floats, mean_penalty: Floats) -> Floats:
+        """Give the mean derivative of the total of `gains` in each parameter."""
+        change = mean_penalty - self.distribution.penalty(v)
         return (self.log_slopes * self.alpha * change).sum(axis=1)
 
     def _in_theta(self, in_log_variance: Floats) -> list[float]:

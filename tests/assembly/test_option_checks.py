@@ -10,8 +10,12 @@ from hglm import errors
 @pytest.mark.parametrize(
     ("formula", "settings", "message"),
     [
-        ("y ~ (1 | g) + (1 | h)", {"integration": "quadrature"}, "exactly one term"),
-        ("y ~ (x | g)", {"integration": "quadrature"}, "exactly one term"),
+        (
+            "w ~ (1 | g) + (1 | h)",
+            {"integration": "quadrature", "family": "poisson"},
+            "one is nested",
+        ),
+        ("y ~ (x | g)", {"integration": "quadrature"}, "one term or two nested"),
         ("y ~ (1 | g)", {"family": "tweedie", "method": "EQL"}, "EQL uses no likelihood"),
         ("w ~ (1 | g)", {"family": "poisson", "dispersion": "~ x"}, "takes no formula"),
         ("y ~ (1 | g)", {"dispersion": {"g": "~ x"}}, "'x' varies within levels"),

@@ -168,14 +168,15 @@ def test_a_test_of_a_term_compares_likelihoods_under_one_correction():
 
 def test_partitions_get_the_corrections_that_need_no_state_and_a_word_about_the_other():
     data = nested("binomial", n=600)
+    data["c"] = np.random.default_rng(0).permutation(600) // 3
     parts = dd.from_pandas(data, npartitions=3)
     whole, parted = (hglm.fit("y ~ x + (1 | b)", x, family="binomial") for x in (data, parts))
     assert_allclose(parted.bse, whole.bse, rtol=1e-5)
     assert_allclose(parted.predict(data), whole.predict(data), rtol=1e-5)
     with pytest.warns(errors.ApproximationWarning, match="needs the rows in memory"):
-        hglm.fit("y ~ x + (1 | a) + (1 | b)", parts, family="binomial")
+        hglm.fit("y ~ x + (1 | b) + (1 | c)", parts, family="binomial")
     with pytest.raises(errors.ModelError, match="needs the rows in memory"):
-        hglm.fit("y ~ x + (1 | a) + (1 | b)", parts, family="binomial", integration="corrected")
+        hglm.fit("y ~ x + (1 | b) + (1 | c)", parts, family="binomial", integration="corrected")
 
 
 @pytest.mark.parametrize("base_is_empty", [False, True])
@@ -199,16 +200,30 @@ def test_equivalent_terms_of_slopes_are_corrected_alike():
     assert_allclose([first.balance, second.balance], 1, atol=0.01)
 
 
-def test_gamma_effects_that_are_thin_in_thin_get_a_warning():
-    with pytest.warns(errors.ApproximationWarning, match="nested in thin ones.*'b' and 'a'"):
-        hglm.fit("y ~ x + (1 | a) + (1 | b)", nested("poisson"), family="poisson")
+def test_a_named_method_warns_of_gamma_effects_that_are_thin_in_thin():
+    with pytest.warns(errors.ApproximationWarning, match="in thin ones.*'b' and 'a'.*named method"):
+        hglm.fit("y ~ x + (1 | a) + (1 | b)", nested("poisson"), family="poisson", method="ML")
 
 
 @pytest.mark.parametrize("integration", ["auto", "corrected"])
-def test_thin_slopes_beside_gamma_effects_get_a_warning(integration):
+def test_thin_slopes_beside_thin_gamma_effects_get_a_warning(integration):
+    with pytest.warns(errors.ApproximationWarning, match="'b' say little.*only if thin terms"):
+        hglm.fit(
+            "y ~ x + (x | b) + (1 | a)",
+            nested("poisson"),
+            family="poisson",
+            integration=integration,
+        )
+
+
+def test_thin_slopes_beside_thick_gamma_effects_are_corrected_as_beside_normal_ones():
     data = nested("poisson").assign(c=np.arange(900) % 5)
-    with pytest.warns(errors.ApproximationWarning, match="'b' say little.*only if the others"):
-        hglm.fit("y ~ x + (x | b) + (1 | c)", data, family="poisson", integration=integration)
+    data["y"] += np.random.default_rng(0).poisson(0.2 * data["c"])
+    gamma, normal = (
+        hglm.fit("y ~ x + (x | b) + (1 | c)", data, family="poisson", random={"c": x})
+        for x in ("gamma", "normal")
+    )
+    assert_allclose(gamma.cov_re["b"], normal.cov_re["b"], atol=2e-3)
 
 
 def test_eql_takes_no_correction():

@@ -8,6 +8,7 @@ from simulate import FAMILIES, options, portfolio
 import hglm
 from hglm import HGLM
 from hglm.solver import Options
+from hglm.solver.corrections.rule import PRECISE
 from hglm.solver.methods import make_criterion
 from hglm.solver.rows import lay_out
 from hglm.solver.search import start
@@ -110,9 +111,28 @@ def test_gradient_with_quadrature(family, settings, method):
         ("gamma", {"random": {"g": "gamma", "h": "normal"}, "dispersion": "~ x"}),
     ],
 )
-def test_gradient_with_each_terms_levels_integrated(family, settings, method):
+def test_gradient_with_each_terms_levels_integrated(family, settings, method, monkeypatch):
+    monkeypatch.setattr("hglm.solver.corrections.SUFFICIENT", PRECISE)
     model = HGLM.from_formula(TWO, portfolio(family, n=90), **options(family) | settings)
     check_gradient(model, method, "levels")
+
+
+@pytest.mark.parametrize(
+    ("family", "terms", "settings"),
+    [
+        ("poisson", "(1 | h/g)", {"dispersion": {"h:g": "~ I(g / 9)"}}),
+        ("poisson", "(1 | h/g) + (1 | f)", {"family": "negative_binomial"}),
+        ("binomial", "(1 | h/g)", {}),
+        ("gamma", "(1 | h/g) + (0 + x | g)", {"dispersion": "~ x"}),
+        ("gamma", "(1 | h/g)", {"random": {"h:g": "normal"}, "dispersion": "~ x"}),
+        ("tweedie", "(1 | h/g)", {"power": None}),
+    ],
+)
+def test_gradient_of_nested_quadrature(family, terms, settings, monkeypatch):
+    monkeypatch.setattr("hglm.solver.corrections.SUFFICIENT", PRECISE._replace(end_mass=1e-8))
+    data = portfolio(family, n=60)
+    model = HGLM.from_formula(f"y ~ x + {terms}", data, **options(family) | settings)
+    check_gradient(model, "ML", "nested")
 
 
 @pytest.mark.parametrize("method", ["ML", "HL01"])

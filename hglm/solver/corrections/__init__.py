@@ -3,29 +3,33 @@
 from hglm.errors import ModelError
 from hglm.families import Multiplicative
 from hglm.solver.corrections.base import Correction, NoCorrection, Partials
+from hglm.solver.corrections.nested import Nesting
 from hglm.solver.corrections.propagation import Propagation
-from hglm.solver.corrections.quadrature import PRECISE, SUFFICIENT, Quadrature
+from hglm.solver.corrections.quadrature import Quadrature
+from hglm.solver.corrections.rule import PRECISE, SUFFICIENT
 from hglm.solver.corrections.thin_levels import ThinLevels
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.parameters import Parameters
 from hglm.terms.independent import Independent
 
 __all__ = [
+    "COSTLY",
     "Correction",
+    "Nesting",
     "NoCorrection",
     "Partials",
     "Propagation",
-    "best_integration",
     "choose_correction",
     "conjugate_terms",
     "scalar_terms",
 ]
 
+#: What "corrected" may add to the closed forms. Their searches go on from a cheaper maximum.
+COSTLY = ("levels", "nested", "propagation")
+
 
 def choose_correction(h: HLikelihood, parameters: Parameters, integration: str) -> Correction:
     """Give the correction that `Options.integration` asks for."""
-    if integration == "corrected":
-        integration = best_integration(h, parameters)
     if integration == "propagation":
         if not h.rows.in_memory:
             raise ModelError(
@@ -33,25 +37,23 @@ def choose_correction(h: HLikelihood, parameters: Parameters, integration: str) 
                 "memory. On partitions give integration='auto', or fit a sample."
             )
         return Propagation(h, parameters)
-    if integration in ("quadrature", "levels") and (terms := scalar_terms(h, parameters)):
-        return Quadrature(h, parameters, terms, SUFFICIENT if integration == "levels" else PRECISE)
+    scalar = scalar_terms(h, parameters)
+    conjugate = conjugate_terms(parameters)
+    if integration == "nested":
+        if nesting := Nesting.find(h, scalar):
+            return Quadrature(h, parameters, scalar, SUFFICIENT, nesting)
+        integration = "auto" if conjugate == scalar else "levels"
+    if integration == "quadrature" and scalar:
+        nesting = Nesting.find(h, scalar)
+        if len(scalar) > 1 and not nesting:
+            raise ModelError("Quadrature takes two terms only if one is nested in the other.")
+        return Quadrature(h, parameters, scalar, PRECISE, nesting)
+    if integration == "levels" and scalar:
+        return Quadrature(h, parameters, scalar, SUFFICIENT)
     assert integration in ("auto", "laplace", "levels"), integration
-    if integration == "auto" and (terms := conjugate_terms(parameters)):
-        return ThinLevels(h, parameters, terms)
+    if integration == "auto" and conjugate:
+        return ThinLevels(h, parameters, conjugate)
     return NoCorrection("Laplace")
-
-
-def best_integration(h: HLikelihood, parameters: Parameters) -> str:
-    """Say what "corrected" means for a model."""
-    priors = parameters.priors
-    if len(conjugate_terms(parameters)) == len(priors):
-        return "auto"
-    if len(scalar_terms(h, parameters)) == len(priors) == 1:
-        return "levels"
-    # No normal curve can stand in for the long tail of a gamma effect.
-    distributions = (prior.distribution for prior in priors if isinstance(prior, Independent))
-    skewed = any(isinstance(distribution, Multiplicative) for distribution in distributions)
-    return "levels" if skewed else "propagation"
 
 
 def conjugate_terms(parameters: Parameters) -> list[int]:

@@ -1,10 +1,13 @@
 """What a correction gives: a value, its gradient in the coefficients, and its gradient in θ."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hglm._typing import Bools, Floats
-from hglm.solver.h_likelihood import TraceWeights
+import numpy as np
+
+from hglm._typing import Floats
+from hglm.solver.h_likelihood import Diagonals, TraceWeights
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions
 
@@ -33,10 +36,12 @@ class LevelMoments:
 
     Attributes
     ----------
-    known : (q + p,) bool array
-        Which effects. The next three arrays are zero elsewhere.
-    shifts, variances : (q + p,) arrays
-        The mean less the mode, and the variance.
+    laplace : Diagonals
+        Their variances by Laplace's approximation. All arrays are zero for the other effects.
+    widening : Diagonals
+        What the true variances have beyond those.
+    shifts : (q + p,) array
+        The mean less the mode.
     log_mean_excess : (q + p,) array
         log E exp v, less what a normal distribution with those moments has.
     gradient : (q + p,) array
@@ -45,12 +50,18 @@ class LevelMoments:
         As in `Moments`.
     """
 
-    known: Bools
+    laplace: Diagonals
+    widening: Diagonals
     shifts: Floats
-    variances: Floats
     log_mean_excess: Floats
     gradient: Floats
     data_gradient: Floats | None = None
+
+    @classmethod
+    def zeros(cls, size: int) -> "LevelMoments":
+        """Give those of no effect, with arrays that can be filled."""
+        laplace, widening = (Diagonals(*np.zeros((2, size))) for _ in range(2))
+        return cls(laplace, widening, np.zeros(size), np.zeros(size), np.zeros(size))
 
 
 @dataclass(frozen=True)
@@ -79,7 +90,7 @@ class CorrectionAtMode:
 
     Attributes
     ----------
-    in_diagonal : (q + p,) array or None
+    in_diagonal : Diagonals or None
         c's derivatives in the diagonal of H. They join the log determinant's in equations (7) and
         (8), so a c that depends on nothing else costs no pass over the rows.
     needs_laplace_marginal : bool
@@ -87,7 +98,7 @@ class CorrectionAtMode:
     """
 
     value: float = 0.0
-    in_diagonal: Floats | None = None
+    in_diagonal: Diagonals | None = None
     needs_laplace_marginal: bool = False
 
     def partials(self, h_in_theta: Floats, laplace_marginal: Partials | None) -> Partials | None:
@@ -108,6 +119,10 @@ class Correction(ABC):
     smooth: bool = True
     #: The `Options.integration` that gives this correction again.
     name: str
+    #: The numbers of the terms whose thin levels it mends.
+    terms: Sequence[int] = ()
+    #: Whether it knows the effects' variances better than Laplace's approximation does.
+    changes_variances: bool = False
 
     @property
     @abstractmethod

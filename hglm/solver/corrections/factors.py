@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from hglm._typing import Floats
+from hglm.linalg.machine import in_chunks
 
 # Gauss-Hermite nodes: enough for a nearly normal factor, so many more for each unit of variance,
 # which keeps five digits against a logistic edge, and the most. Counts go up in fours.
@@ -19,6 +20,8 @@ _FARTHEST_MEAN = 0.5
 _FARTHEST_LOG_VARIANCE = 0.4
 # A row with zeros in Z has no variance. This one is zero to rounding, and can be divided by.
 _LEAST_VARIANCE = 1e-20
+# Factors taken at once, so that their nodes stay in the cache.
+_CHUNK = 2**11
 
 
 class Factors:
@@ -43,7 +46,7 @@ class Factors:
     """
 
     def __init__(
-        self, log_values: Callable[[Floats], Floats], precision: Floats, slope: Floats
+        self, log_values: Callable[[Floats], Floats], precision: Floats, slope: Floats, threads: int
     ) -> None:
         self.precision = precision
         self.slope = slope
@@ -51,6 +54,7 @@ class Factors:
         self.nodes = np.zeros((0, len(slope)))
         self.posterior = self.nodes
         self._log_values = log_values
+        self._threads = threads
         self._centre = self._spread = np.zeros(0)
         self._log_weights = self.nodes
 
@@ -59,7 +63,6 @@ class Factors:
         variance = np.maximum(variance, _LEAST_VARIANCE)
         if self._has_moved(mean, variance):
             self._place_nodes(mean, variance)
-        z = _rule(len(self.nodes))[0]
 
         # The approximation over the stand-in is the exponential of a quadratic in z.
         distance = self._centre - mean
@@ -67,15 +70,8 @@ class Factors:
         constant = np.log(self._spread**2 / variance) / 2 - distance**2 / variance / 2 - stand_in
         linear = self._spread * (self.precision * self._centre - self.slope - distance / variance)
         quadratic = self._spread**2 * (self.precision - 1 / variance) / 2
-        logs = self._log_weights + np.column_stack([z, z * z]) @ np.array([linear, quadratic])
-        top = logs.max(axis=0)
-        logs -= top
-        self.posterior = np.exp(logs, out=logs)
-        total = self.posterior.sum(axis=0)
-        self.posterior /= total
-        self.log_ratio = float((constant + top + np.log(total)).sum())
+        self.log_ratio = float(constant.sum()) + self._weigh_nodes(np.array([linear, quadratic]))
 
-        self._moments = np.array([z, z**2, z**3, z**4]) @ self.posterior
         first, second = self._moments[:2]
         central_second = second - first**2
         tilted_mean = self._centre + self._spread * first
@@ -101,6 +97,26 @@ class Factors:
         self.precision = self.precision + share * self._precision_change
         self.slope = self.slope + share * self._slope_change
 
+    def _weigh_nodes(self, coefficients: Floats) -> float:
+        """Weight the nodes by exp of some multiples of z and z²; give the sum of the log totals."""
+        powers = _rule(len(self.nodes))[0] ** np.arange(1, 5)[:, None]
+        log_totals = np.empty(len(self.slope))
+        self._moments = np.empty((len(powers), len(self.slope)))
+
+        def work(factors: slice) -> None:
+            logs = self._log_weights[:, factors] + powers[:2].T @ coefficients[:, factors]
+            top = logs.max(axis=0)
+            logs -= top
+            masses = np.exp(logs, out=logs)
+            totals = masses.sum(axis=0)
+            masses /= totals
+            self.posterior[:, factors] = masses
+            self._moments[:, factors] = powers @ masses
+            log_totals[factors] = top + np.log(totals)
+
+        in_chunks(work, len(log_totals), _CHUNK, self._threads)
+        return float(log_totals.sum())
+
     def _has_moved(self, mean: Floats, variance: Floats) -> bool:
         if not len(self.nodes):
             return True
@@ -114,7 +130,9 @@ class Factors:
         self._centre = mean
         self._spread = np.sqrt(variance)
         self.nodes = mean + z[:, None] * self._spread
-        self._log_weights = self._log_values(self.nodes) + log_weights[:, None]
+        self.posterior = np.empty_like(self.nodes)
+        self._log_weights = self._log_values(self.nodes)
+        self._log_weights += log_weights[:, None]
 
 
 @cache

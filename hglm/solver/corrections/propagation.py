@@ -1,4 +1,4 @@
-"""Expectation propagation, with a term for the cumulants that it leaves out. Equations (16), (17).
+"""Expectation propagation, with a term for the cumulants that it leaves out. Equations (17), (18).
 
 The likelihood of each distinct row of Z, and each prior that is not normal, is a factor in one
 number. A normal curve stands in for each, chosen so that it changes neither the mean nor the
@@ -16,10 +16,12 @@ from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
 from hglm.linalg.expansion import dot
 from hglm.solver.corrections.base import Correction, CorrectionAtMode, Moments, Partials
 from hglm.solver.corrections.factors import Factors
-from hglm.solver.corrections.quadrature import node_moments
+from hglm.solver.corrections.levels import mean_total
+from hglm.solver.corrections.rule import NodeMoments
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Parameters
+from hglm.solver.rows.sums import DataMeans
 from hglm.solver.theta_derivatives import DIFFERENCE_STEP, difference_stencil
 from hglm.terms.independent import ScalarDensity
 
@@ -37,7 +39,7 @@ _TOLERANCES = (1e-9, 0.1)
 def propagation_correction(
     log_ratio: float, slopes: Floats, means: Floats, logdet: float, laplace_logdet: float
 ) -> float:
-    """Give equation (16), Σ log E [F / stand-in] + ½ r' A⁻¹ r − ½ log det A + ½ log det H_vv.
+    """Give equation (17), Σ log E [F / stand-in] + ½ r' A⁻¹ r − ½ log det A + ½ log det H_vv.
 
     With the stand-ins in place, h is h(mode) + r' d − ½ d' A d at a distance d from the mode.
 
@@ -52,7 +54,7 @@ def propagation_correction(
 
 
 def cumulant_correction(order: int, levels: Ints, cumulants: Floats, correlations: Floats) -> float:
-    """Give one order l of equation (17), Σ κ_i κ_k ρ_ik^l / l!, over pairs that share a level.
+    """Give one order l of equation (18), Σ κ_i κ_k ρ_ik^l / l!, over pairs that share a level.
 
     κ is the standardised cumulant of a factor's tilted distribution. The correlation ρ_ik of two
     factors' numbers is taken as r_i' r_k, where r holds those with the level's whitened effects.
@@ -77,17 +79,19 @@ class Propagation(Correction):
     Attributes
     ----------
     cumulant_term : float
-        Equation (17) at the last mode.
+        Equation (18) at the last mode.
     cumulant_gradient : Partials
         Its gradient. It has no formula, so the search measures it and sets it here.
     """
 
     name = "propagation"
     smooth = False
+    changes_variances = True
 
     def __init__(self, h: HLikelihood, parameters: Parameters) -> None:
         self.h = h
         self.parameters = parameters
+        self.terms = range(len(parameters.priors))
         self.sites = h.rows.sites(h.layout.slots[-1].stop)
         self.cumulant_term = 0.0
         self.cumulant_gradient = Partials(np.zeros(h.size), np.zeros_like(parameters.start))
@@ -170,7 +174,7 @@ class _Run(CorrectionAtMode):
         self._mode = mode
         self._dispersions = dispersions
         self._theta = theta
-        self._eta = owner.sites.predictor(mode.coef)
+        self._rows = owner.h.rows.site_rows(owner.sites, mode.coef, dispersions.response)
         self.value = np.nan
         # Laplace's own stand-ins are the start, and the second start if the last run's fail.
         for changes in [owner.last_run, []] if owner.last_run else [[]]:
@@ -215,9 +219,11 @@ class _Run(CorrectionAtMode):
         coef[: owner.h.q] += self._means
         excess = np.zeros_like(coef)
         for k, factors in self._priors.items():
-            excess[owner.h.spans[k]] = node_moments(factors.nodes, factors.posterior)[2]
+            excess[owner.h.spans[k]] = NodeMoments.of(
+                factors.nodes, factors.posterior
+            ).log_mean_excess
         covariance = TraceWeights(owner.on_data(self._inverse), owner.on_prior(self._inverse))
-        return Moments(coef, covariance, excess, self._data_means()[1])
+        return Moments(coef, covariance, excess, self._data_means().gradient)
 
     @property
     def _all_factors(self) -> list[Factors]:
@@ -225,13 +231,9 @@ class _Run(CorrectionAtMode):
 
     def _begin(self) -> list[tuple[Floats, Floats]]:
         """Make the factors, with their expansions at the mode as stand-ins; give τ and ν."""
-        sites = self._owner.sites
-        response = self._dispersions.response
-        at_mode, slope, curvature = sites.expand(self._eta, response)
+        slope, curvature = self._rows.sums(self._owner.sites.count)
         self._data = Factors(
-            lambda nodes: sites.log_likelihoods(self._eta, response, nodes) - at_mode,
-            np.maximum(curvature, 0.0),
-            slope,
+            self._rows.gains, np.maximum(curvature, 0.0), slope, self._rows.threads
         )
         priors = self._owner.parameters.priors
         self._priors = {k: self._prior_factors(k) for k, x in enumerate(priors) if not x.is_normal}
@@ -241,7 +243,7 @@ class _Run(CorrectionAtMode):
         span = self._owner.h.spans[k]
         prior = self._mode.prior
         gains = partial(self._scalar_density(k).gains, self._mode.coef[span])
-        return Factors(gains, prior.curvature[span], prior.gradient[span])
+        return Factors(gains, prior.curvature[span], prior.gradient[span], self._rows.threads)
 
     def _settle(self, tol: float) -> bool:
         """Match the moments of all factors, sweep by sweep; tell whether that converged."""
@@ -284,7 +286,7 @@ class _Run(CorrectionAtMode):
         return miss
 
     def _cumulant_term(self) -> float:
-        """Add up equation (17) over the terms."""
+        """Add up equation (18) over the terms."""
         owner = self._owner
         h = owner.h
         on_prior = owner.on_prior(self._inverse)
@@ -310,22 +312,21 @@ class _Run(CorrectionAtMode):
                 total += cumulant_correction(order, levels, values, correlations)
         return total
 
-    def _data_means(self) -> tuple[Floats, Floats]:
-        response = self._dispersions.response
-        return self._owner.sites.posterior_means(
-            self._eta, response, self._data.nodes, self._data.posterior
-        )
+    def _data_means(self) -> DataMeans:
+        with_gains = self._owner.parameters.n_scale > 0
+        means = self._rows.means(self._data.nodes, self._data.posterior, with_gains)
+        return self._owner.h.rows.site_means(means)
 
     def _differenced(self, k: int) -> float:
         """Give the mean derivative of the data's gain in one of the response's parameters."""
-        nodes = np.vstack([np.zeros(self._owner.sites.count), self._data.nodes])
-        below, _, above = difference_stencil(self._owner.parameters, self._theta, k)
+        owner = self._owner
+        below, _, above = difference_stencil(owner.parameters, self._theta, k)
         lower, upper = (
-            self._owner.sites.log_likelihoods(self._eta, end.response, nodes)
+            owner.h.rows.site_rows(owner.sites, self._mode.coef, end.response)
             for end in (below, above)
         )
-        change = (upper - lower)[1:] - (upper - lower)[0]
-        return float(np.nansum(self._data.posterior * change)) / (2 * DIFFERENCE_STEP)
+        change = upper.gains(self._data.nodes) - lower.gains(self._data.nodes)
+        return mean_total(change, self._data.posterior) / (2 * DIFFERENCE_STEP)
 
     def _in_term(self, k: int, at_mode: Floats, on_prior: Floats) -> Floats:
         """Give the mean of ∂ log f(v)/∂θ, for one term's parameters."""
@@ -333,7 +334,8 @@ class _Run(CorrectionAtMode):
         v = self._mode.coef[h.spans[k]]
         if factors := self._priors.get(k):
             density = self._scalar_density(k)
-            return at_mode + density.mean_gain_in_theta(v, factors.nodes, factors.posterior)
+            mean_penalty = density.mean_penalty(v, factors.nodes, factors.posterior)
+            return at_mode + density.mean_gain_in_theta(v, mean_penalty)
         derivatives = self._dispersions.densities[k].theta_derivatives(v + self._means[h.spans[k]])
         weights = on_prior[h.prior_places[k]]
         return np.array([x.value - dot(weights, x.curvature) / 2 for x in derivatives])

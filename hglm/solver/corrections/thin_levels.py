@@ -1,5 +1,7 @@
 """The thin-level correction: what Laplace misses in each conjugate level. Equation (14)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hglm._typing import Floats
@@ -7,7 +9,7 @@ from hglm.families import Multiplicative
 from hglm.linalg.expansion import dot
 from hglm.solver.corrections.base import Correction, CorrectionAtMode, LevelMoments, Partials
 from hglm.solver.credibility import credibility_coefficients, expected_part
-from hglm.solver.h_likelihood import HLikelihood
+from hglm.solver.h_likelihood import Diagonals, HLikelihood
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Parameters
 from hglm.terms.independent import ScalarDensity
@@ -74,7 +76,8 @@ class _ThinLevelsAtMode(CorrectionAtMode):
         self._parameters = correction.parameters
         self._theta = theta
         self._in_power = 0.0
-        self.in_diagonal = np.zeros(h.size)
+        in_diagonal = np.zeros(h.size)
+        self.in_diagonal = Diagonals(in_diagonal, in_diagonal)
         curvature = h.diagonal(mode.data)
         for k in correction.terms:
             density = dispersions.densities[k]
@@ -85,7 +88,7 @@ class _ThinLevelsAtMode(CorrectionAtMode):
             v = mode.coef[span]
             expected = expected_part(effects.power, mode.data.gradient[span], curvature[span])
             corrections, slopes = thin_level_correction(effects, expected, density.alpha, v)
-            self.in_diagonal[span] = slopes
+            in_diagonal[span] = slopes
             # b, unlike H_jj, has the gradient left at an inexact mode taken out of it.
             left_over = -effects.jacobian_slope * dot(slopes, mode.gradient[span])
             self.value += float(corrections.sum()) + left_over
@@ -117,7 +120,8 @@ class _ThinLevelsAtMode(CorrectionAtMode):
         # Only log E exp v is ever used, and the credibility estimate gives it exactly.
         log_means = credibility_coefficients(h, mode, self._dispersions)
         shifts = log_means - mode.coef - variances / 2
-        return LevelMoments(known, shifts, variances, np.zeros(h.size), np.zeros(h.size))
+        laplace = Diagonals(variances, variances)
+        return replace(LevelMoments.zeros(h.size), laplace=laplace, shifts=shifts)
 
 
 def _b(power: float, expected: Floats, alpha: Floats, v: Floats) -> Floats:

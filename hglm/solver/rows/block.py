@@ -19,6 +19,7 @@ from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.machine import in_parallel
 from hglm.linalg.rowmatrix import RowMatrix
 from hglm.solver.rows.cells import MergedRecords
+from hglm.solver.rows.shifted import ShiftedRows
 
 Curvature = Literal["observed", "expected"]
 
@@ -199,37 +200,27 @@ class RowBlock:
 
         return self._sum(work, len(y))
 
-    def level_gains(self, coef: Floats, response: Response, slot: int, shifts: Floats) -> Floats:
-        """Give the change in log-likelihood of each level of a slot, as its effect is shifted."""
+    def shifted(
+        self, coef: Floats, response: Response, group: Ints, column: Floats | None = None
+    ) -> ShiftedRows:
+        """Group the rows, to shift each group's η."""
+        eta = self.predictor(slice(0, len(self.y)), coef)
+        weights = self.relative_weights(response)
+        return ShiftedRows(
+            response.family, self.y, eta, weights, response.precision, group, column, self.threads
+        )
 
-        def work(chunks: Iterator[slice]) -> Floats:
-            gains = np.zeros_like(shifts)
-            for rows in chunks:
-                nodes = self._nodes(rows, coef, response, slot, shifts)
-                for total, (codes, gain, _) in zip(gains, nodes, strict=True):
-                    total += np.bincount(codes, gain, len(total))
-            return gains
+    def by_level(self, coef: Floats, response: Response, slot: int) -> ShiftedRows:
+        """Group the rows by their level of a slot."""
+        code_row, value_row, _ = self.matrix.slots[slot]
+        column = None if value_row < 0 else self.matrix.values[value_row]
+        return self.shifted(coef, response, self.matrix.codes[code_row].astype(np.intp), column)
 
-        return self._sum(work)
-
-    def posterior_means(
-        self, coef: Floats, response: Response, slot: int, shifts: Floats, posterior: Floats
-    ) -> Floats:
-        """Average over those moves: the gain by each column of log φ, and then the gradient."""
-        k = len(response.slopes) + 1
-
-        def work(chunks: Iterator[slice]) -> Floats:
-            total = np.zeros(k + self.matrix.width)
-            for rows in chunks:
-                means = np.zeros((2, rows.stop - rows.start))
-                nodes = self._nodes(rows, coef, response, slot, shifts)
-                for mass, (codes, *gain_and_score) in zip(posterior, nodes, strict=True):
-                    means += np.where(mass[codes] > 0, mass[codes] * gain_and_score, 0.0)
-                total[:k] += self.scale_columns(rows) @ means[0]
-                self.matrix.add_transposed(rows.start, means[1], total[k:])
-            return total
-
-        return self._sum(work)
+    def mean_sums(self, means: Floats) -> Floats:
+        """Add up `ShiftedRows.means`: the gain by each column of log φ, and then the gradient."""
+        gains, scores = means
+        by_column = np.einsum("ki,i->k", self.scale_columns(slice(0, len(gains))), gains)
+        return np.append(by_column, self.transposed(scores))
 
     def sum_over_records(
         self,
@@ -326,23 +317,6 @@ class RowBlock:
             return shared
         places = self.places if len(shared) == self.n_shared else self.places[: self.matrix.n_coded]
         return np.where(places < 0, 0.0, shared[places])
-
-    def _nodes(
-        self, rows: slice, coef: Floats, response: Response, slot: int, shifts: Floats
-    ) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Give, for each move of a slot's effects, the rows' levels, gains and scores."""
-        code_row, value_row, _ = self.matrix.slots[slot]
-        codes = self.matrix.codes[code_row, rows].astype(np.intp)
-        column = 1.0 if value_row < 0 else self.matrix.values[value_row, rows]
-        y = self.y[rows]
-        eta = self.predictor(rows, coef)
-        weights = self.relative_weights(response)
-        precision = _weigh(weights, rows, response.precision * _ones(rows))
-        family = _for_rows(response.family, weights, rows)
-        at_mode = family.expand(y, eta)[0]
-        for shift in shifts:
-            kernel, score, _ = family.expand(y, eta + column * shift[codes])
-            yield codes, precision * (kernel - at_mode), precision * score
 
     def scale_columns(self, rows: slice) -> Floats:
         """Give ones, and the columns of φ's formula."""

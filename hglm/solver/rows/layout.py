@@ -169,7 +169,9 @@ class _FixedColumns:
         self.blocks = self.blocks.map(lambda block: block.with_basis(without_rounding, copy=True))
         centred_gram = self._measure_gram()
         self.shares = _unexplained_shares(centred_gram)
-        whitening = _whitening(centred_gram[among_dense] / n_records, self.shares[dense] > _ALIASED)
+        kept = self.shares[dense] > _ALIASED
+        whitening, lost = _whitening(centred_gram[among_dense] / n_records, kept)
+        self.shares[dense[lost]] = 0.0
         self.blocks = self.blocks.map(lambda block: block.with_basis(whitening, copy=False))
         self.basis[among_dense] = (whitening @ centring).T
         self.gram = self._measure_gram()
@@ -193,23 +195,24 @@ def _renumbered(entries: Entries, numbers: Ints) -> Entries:
 
 def _unexplained_shares(gram: Floats) -> Floats:
     """Give the share of each column's sum of squares that earlier kept columns leave over."""
+    return _root_of_kept(gram).diagonal() ** 2 / np.maximum(gram.diagonal(), 1e-300)
+
+
+def _root_of_kept(gram: Floats) -> Floats:
+    """Give the lower Cholesky factor, with zeros for each column that is aliased."""
     norms = np.sqrt(gram.diagonal())
     if not len(norms):
-        return norms
+        return gram
     divisors = np.where(norms > 0, norms, 1.0)
     unit = gram / np.outer(divisors, divisors)
     root, failed = lapack.dpotrf(unit, lower=True)
-    shares = root.diagonal() ** 2
-    if not failed and shares.min() > _ALIASED:
-        return shares
-    # The same Cholesky factorisation by hand, passing over the aliased columns.
-    root = np.zeros_like(unit)
-    for j in range(len(unit)):
-        column = unit[j:, j] - root[j:, :j] @ root[j, :j]
-        shares[j] = column[0]
-        if column[0] > _ALIASED:
-            root[j:, j] = column / np.sqrt(column[0])
-    return shares
+    if failed or root.diagonal().min() ** 2 <= _ALIASED:
+        root = np.zeros_like(unit)
+        for j in range(len(unit)):
+            column = unit[j:, j] - root[j:, :j] @ root[j, :j]
+            if column[0] > _ALIASED:
+                root[j:, j] = column / np.sqrt(column[0])
+    return norms[:, None] * root
 
 
 def _centring(gram: Floats, low: Floats, high: Floats) -> tuple[Floats, Bools]:
@@ -223,11 +226,15 @@ def _centring(gram: Floats, low: Floats, high: Floats) -> tuple[Floats, Bools]:
     return change, later & constant
 
 
-def _whitening(gram: Floats, kept: Bools) -> Floats:
-    """Give the combinations that make the kept dense columns orthogonal."""
+def _whitening(gram: Floats, kept: Bools) -> tuple[Floats, Bools]:
+    """Give the combinations that make the kept dense columns orthogonal.
+
+    Also mark those of them that turn out to be aliased, as rounding can decide a close case.
+    """
+    root = _root_of_kept(gram * np.outer(kept, kept))
+    resolved = root.diagonal() > 0
     change = np.eye(len(gram))
-    if kept.any():
-        among_kept = np.ix_(kept, kept)
-        root = np.linalg.cholesky(gram[among_kept])
-        change[among_kept] = solve_triangular(root, np.eye(len(root)), lower=True)
-    return change
+    if resolved.any():
+        among = np.ix_(resolved, resolved)
+        change[among] = solve_triangular(root[among], np.eye(resolved.sum()), lower=True)
+    return change, kept & ~resolved

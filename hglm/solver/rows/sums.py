@@ -11,6 +11,7 @@ from hglm.families import Family
 from hglm.linalg.expansion import Expansion
 from hglm.linalg.parts import Parts, Whole
 from hglm.solver.rows.block import Cache, Curvature, Records, Response, RowBlock
+from hglm.solver.rows.shifted import ShiftedRows
 from hglm.solver.rows.sites import Sites
 
 
@@ -28,6 +29,13 @@ class Normaliser:
     value: float
     first: Floats
     second: Floats
+
+
+class DataMeans(NamedTuple):
+    """Posterior means of the log-likelihood's gain, by each column of log φ, and its gradient."""
+
+    gains: Floats
+    gradient: Floats
 
 
 class _Totals(NamedTuple):
@@ -97,15 +105,26 @@ class Rows:
 
     def level_gains(self, coef: Floats, response: Response, slot: int, shifts: Floats) -> Floats:
         """Give the change in log-likelihood of each level of a slot, for each row of `shifts`."""
-        return self._add(RowBlock.level_gains, self._pad(coef), response, slot, shifts)
+        padded = self._pad(coef)
+        return self._blocks.reduce(lambda rows: rows.by_level(padded, response, slot).gains(shifts))
 
-    def posterior_means(
-        self, coef: Floats, response: Response, slot: int, shifts: Floats, posterior: Floats
-    ) -> tuple[Floats, Floats]:
-        """Average over those moves: the gain, by each column of log φ, and the gradient."""
-        arguments = self._pad(coef), response, slot, shifts, posterior
-        total = self._add(RowBlock.posterior_means, *arguments)
-        return total[: -self._width], total[-self._width :][self.used]
+    def level_means(
+        self, coef: Floats, response: Response, slot: int, average: Callable[[ShiftedRows], Floats]
+    ) -> DataMeans:
+        """Add up the rows' means over such shifts, which `average` takes."""
+        padded = self._pad(coef)
+        total = self._blocks.reduce(
+            lambda block: block.mean_sums(average(block.by_level(padded, response, slot)))
+        )
+        return self._data_means(total)
+
+    def site_rows(self, sites: Sites, coef: Floats, response: Response) -> ShiftedRows:
+        """Group the rows, which must be in memory, by their sites."""
+        return self._whole.shifted(self._pad(coef), response, sites.of_rows)
+
+    def site_means(self, means: Floats) -> DataMeans:
+        """Add up the `ShiftedRows.means` of those rows."""
+        return self._data_means(self._whole.mean_sums(means))
 
     @property
     def in_memory(self) -> bool:
@@ -114,8 +133,7 @@ class Rows:
 
     def sites(self, n_slots: int) -> Sites:
         """Group the rows, which must be in memory, by their entries in the first slots."""
-        assert isinstance(self._blocks, Whole)
-        return Sites(self._blocks.value, n_slots, self.used)
+        return Sites(self._whole.matrix, n_slots)
 
     def sum_over_records(
         self,
@@ -180,6 +198,14 @@ class Rows:
             constant = link(np.clip(mean, 1e-6, 1 - 1e-6) if link.unitless else mean)
         products = self._add(RowBlock.products_with_constant, float(constant), link.name != "log")
         return products[self.used]
+
+    @property
+    def _whole(self) -> RowBlock:
+        assert isinstance(self._blocks, Whole)
+        return self._blocks.value
+
+    def _data_means(self, sums: Floats) -> DataMeans:
+        return DataMeans(sums[: -self._width], sums[-self._width :][self.used])
 
     def _totals(self) -> _Totals:
         return self._cache.recall("totals", None, lambda: _Totals(*self._add(RowBlock.totals)))

@@ -56,7 +56,7 @@ def resume(criterion: Criterion, x: Floats, coef: Floats, options: Options) -> O
 def _cumulant_gradient(
     criterion: Criterion, correction: Propagation, anchor: Optimum
 ) -> Partials | None:
-    """Measure the gradient of equation (17) by differences.
+    """Measure the gradient of equation (18) by differences.
 
     Its derivative in a row's η is close to that row's information times a line in η. So two
     directions of β serve for all: one that moves every η alike, and one that spreads them out.

@@ -45,7 +45,7 @@ def swaps(criterion: Criterion, found: Optimum) -> Iterator[Floats]:
     scalar = [k for k, prior in enumerate(parameters.priors) if prior.has_free_variance]
     for pair in combinations(scalar, 2):
         fewer = min(parameters.priors[k].n_levels for k in pair)
-        if h.n_shared_pairs(*(h.spans[k] for k in pair)) <= _ALIKE * fewer:
+        if len(h.shared_pairs(*(h.spans[k] for k in pair))[0]) <= _ALIKE * fewer:
             places = [criterion.n_beta + parameters.spans[k].start for k in pair]
             moved = found.x.copy()
             moved[places] = np.minimum(found.x[places[::-1]], criterion.bounds[1][places])
