@@ -19,6 +19,7 @@ from hglm.assembly.loading import check_cap, load_totals, read_cap
 from hglm.assembly.prepared import PreparedRows
 from hglm.assembly.response import check_counts
 from hglm.assembly.scale import quasi_twin, read_scale, solver_scale, warn_of_scale, warn_of_tail
+from hglm.assembly.smooths import check_shapes, make_penalty
 from hglm.assembly.terms import (
     Group,
     all_intercepts,
@@ -132,6 +133,7 @@ class HGLM:
                 missing=missing,
                 context=context,
                 factor_response=binomial,
+                smooths=True,
             )
             model._prepare(design, None, random)
         return model
@@ -239,7 +241,8 @@ class HGLM:
             )
             solution = solve(problem, first)
         owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
-        checks.after_fit(solution, spec.fixed.names, [None if x in held else x for x in owners])
+        check_shapes(spec.fixed, solution)
+        checks.after_fit(solution, spec.fixed, [None if x in held else x for x in owners])
         warn_of_integration(solution, self._groups, held, first, self._parts is None)
         warn_of_scale(scale, problem, solution)
         warn_of_tail(solution, self._summary, rebalance)
@@ -285,6 +288,7 @@ class HGLM:
             priors=priors,
             scale=scale,
             intercepts=all_intercepts(self._groups),
+            penalty=make_penalty(self._design.spec.fixed),
         )
 
 
@@ -328,7 +332,7 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"nclaims ~ fuel + bs(age, df=5) + (1 | make/model) + (1 | postcode)"``. A binomial
+        Such as ``"nclaims ~ fuel + s(age) + (1 | make/model) + (1 | postcode)"``. A binomial
         response may be a factor with two levels, of which the second is the event.
     data : DataFrame
         One row for each observation. Polars and Arrow tables and dicts of columns work too, and so

@@ -17,6 +17,7 @@ from hglm.errors import (
     SeparationWarning,
     warn,
 )
+from hglm.formula import MatrixSpec
 from hglm.solver import Problem, Solution
 
 # Each level beyond its parent's first gives one degree of freedom to tell two variances apart.
@@ -78,9 +79,11 @@ def _check_alike(coarse: Group, fine: Group) -> None:
         )
 
 
-def after_fit(solution: Solution, names: Sequence[str], labels: Sequence[str | None]) -> None:
+def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None]) -> None:
     """Warn of numbers that are not estimates. `labels` names each term whose λ was free."""
-    if aliased := _listed(names, np.isnan(solution.beta)):
+    names = fixed.names
+    # A smooth's straight part is often in another term too, and is then simply left to that.
+    if aliased := _listed(names, np.isnan(solution.beta[: fixed.n_ordinary])):
         warn(
             f"These columns are combinations of earlier ones, and have no coefficient: {aliased}.",
             AliasingWarning,

@@ -47,6 +47,7 @@ def label_solution(
         likelihood_scale=solution.likelihood_scale,
         corrected=solution.corrected,
         cov_type=solution.cov_type,
+        penalty=solution.penalty,
     )
 
 

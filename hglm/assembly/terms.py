@@ -231,7 +231,8 @@ def _with_tied_walks(groups: list[Group], design: Design) -> list[Group]:
     }
     if not walks:
         return groups
-    for k, tied in zip(walks, tie_walks(design.fixed, list(walks.values())), strict=True):
+    span = design.fixed.tosparse()[:, np.flatnonzero(~design.spec.fixed.penalised)]
+    for k, tied in zip(walks, tie_walks(span, list(walks.values())), strict=True):
         structure = groups[k].structure
         assert structure is not None
         groups[k] = replace(groups[k], structure=replace(structure, prior=tied))

@@ -49,7 +49,7 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
             "The fits have equally many parameters, so neither is nested in the other."
         )
     # One span lies within the other, so they are the same if their dimensions are.
-    same_fixed = small.params.count() == large.params.count()
+    same_fixed = small._estimates.free_columns.sum() == large._estimates.free_columns.sum()
     restricted = same_fixed and small.method == large.method and small.method in ("HL11", "HL01")
     if large._estimates.by_moments:
         statistic = _quasi_likelihood_ratio(small, large, restricted)
@@ -154,7 +154,8 @@ def _log_volume(fit: HGLMResults) -> float:
     if not problem.outline.fixed.width:
         return 0.0
     layout = lay_out(problem.without_terms(), threads=1, merge=False)
-    return float(np.linalg.slogdet(layout.gram)[1] / 2 - np.linalg.slogdet(layout.basis)[1])
+    gram = layout.gram[np.ix_(~layout.penalised, ~layout.penalised)]
+    return float(np.linalg.slogdet(gram)[1] / 2 - np.linalg.slogdet(layout.basis)[1])
 
 
 def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: bool) -> float:
@@ -246,9 +247,18 @@ def _check_nested(small: HGLMResults, large: HGLMResults) -> int:
         if t.covariance[k, k] > 0 or not t.held
     }
     free = {(t.label, c) for t in b.terms for c in t.columns if not t.held}
-    return len(free - given) + (
-        b.family.free and (poisson_limit or a.family.parameters.get("alpha") == 0)
-    )
+    no_alpha = b.family.free and (poisson_limit or a.family.parameters.get("alpha") == 0)
+    return len(free - given) + no_alpha + _further_smoothnesses(small, large)
+
+
+def _further_smoothnesses(small: HGLMResults, large: HGLMResults) -> int:
+    """Refuse smooths that are not nested, and count the λ of those that the smaller fit lacks."""
+    others = {smooth.term: smooth for smooth in large._spec.fixed.smooths}
+    for smooth in small._spec.fixed.smooths:
+        other = others.pop(smooth.term, None)
+        if other is None or (other.width, other.direction) != (smooth.width, smooth.direction):
+            raise ModelError(f"The larger fit does not have {smooth.term}, with the same options.")
+    return sum(len(smooth.margins) * len(smooth.curves) for smooth in others.values())
 
 
 def _contains(large: FittedTerm, small: FittedTerm) -> bool:
@@ -275,13 +285,13 @@ def _check_span(small: HGLMResults, large: HGLMResults) -> None:
     a = small._rows()
     b = large._rows()
     rng = np.random.default_rng(0)
-    matrix = a.fixed.tosparse()
+    matrix, span = (x.fixed.tosparse()[:, np.flatnonzero(~x.spec.fixed.penalised)] for x in (a, b))
     sizes = np.maximum(np.sqrt(matrix.power(2).mean(axis=0)), 1e-300)
     target = matrix @ (rng.uniform(1, 2, len(sizes)) / sizes)
     for design, sign in ((a, 1), (b, -1)):
         target = target + sign * (0.0 if design.offset is None else design.offset)
         target = target + sign * (0.0 if design.exposure is None else np.log(design.exposure))
-    if np.linalg.norm(unexplained(b.fixed.tosparse(), target)) > 1e-6 * np.linalg.norm(target):
+    if np.linalg.norm(unexplained(span, target)) > 1e-6 * np.linalg.norm(target):
         raise ModelError(
             "The fixed effects or offsets of the smaller fit are not nested in the larger's."
         )

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from hglm._typing import Bools, Floats
 from hglm.estimates.term import FittedTerm
 from hglm.families import Family
@@ -110,7 +112,8 @@ class Estimates:
     integration : str
         How the effects were integrated out, in words.
     n_parameters : pair of int
-        How many parameters were estimated for the response's distribution, and for the terms'.
+        How many parameters were estimated for the response's distribution, and for the terms' and
+        the smooths'.
     renewed : int
         How many later rows have updated the effects.
     aliases : (k, p) array or None
@@ -126,6 +129,8 @@ class Estimates:
     predicts_means : bool
         Whether credibility predictions are posterior means for every term. If not, only those of
         conjugate multiplicative terms are.
+    penalty : (p,) array or None
+        Where there are smooths, the precision of the penalty on each fixed column.
     """
 
     family: Family
@@ -156,11 +161,18 @@ class Estimates:
     corrected: bool = False
     cov_type: str = "conditional"
     predicts_means: bool = False
+    penalty: Floats | None = None
 
     @property
     def by_moments(self) -> bool:
         """Whether the dispersions are from moments, not from the likelihood."""
         return self.likelihood_scale is not None
+
+    @property
+    def free_columns(self) -> Bools:
+        """Which fixed columns have an estimated coefficient with no penalty."""
+        estimated = np.isfinite(self.beta)
+        return estimated if self.penalty is None else estimated & (self.penalty == 0)
 
     def loaded(self, mean: Floats) -> Floats:
         """Apply the loading to means per unit of exposure."""

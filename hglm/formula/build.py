@@ -18,6 +18,7 @@ from hglm.formula.matrix import MatrixPlan
 from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
 from hglm.formula.r_names import refuse_dotted_names
 from hglm.formula.selection import Vectors, any_missing, choose_rows
+from hglm.formula.smooth_plan import Reduce
 
 
 def build_design(
@@ -32,6 +33,7 @@ def build_design(
     context: Mapping[str, Any] | None = None,
     keep_empty_levels: bool = False,
     factor_response: bool = False,
+    smooths: bool = False,
 ) -> Design:
     """Choose the rows, learn levels and transforms from them, and build their design.
 
@@ -53,10 +55,14 @@ def build_design(
         Whether a group keeps the levels that only rows with no weight have.
     factor_response : bool
         Whether the response may be a factor with two levels, of which the second is the event.
+    smooths : bool
+        Whether the fixed part may have s() and te().
     """
     frame = Frame(data)
     given = {"weights": weights, "exposure": exposure, "offset": offset}
-    plan = DesignPlan(formula, frame, given, auxiliary or {}, context or {}, factor_response)
+    plan = DesignPlan(
+        formula, frame, given, auxiliary or {}, context or {}, factor_response, smooths
+    )
     return plan.learn(frame, missing, keep_empty_levels)
 
 
@@ -71,6 +77,7 @@ class DesignPlan:
         auxiliary: Mapping[str, str],
         context: Mapping[str, Any],
         factor_response: bool = True,
+        smooths: bool = True,
     ) -> None:
         self.formula = formula
         self.given = given
@@ -84,7 +91,7 @@ class DesignPlan:
         try:
             response = _response(parsed.response, frame, context)
             offsets = tuple(bind(text, frame, context) for text in parsed.offsets)
-            self.fixed = MatrixPlan(parsed.fixed, frame, context)
+            self.fixed = MatrixPlan(parsed.fixed, frame, context, smooths)
             self.groups = [GroupPlan(terms, frame, context) for terms in by_grouping.values()]
         except FormulaError as error:
             raise _located(error, formula) from None
@@ -110,8 +117,14 @@ class DesignPlan:
         plans: list[MatrixPlan | GroupPlan] = [self.fixed, *self.groups, *self.extra.values()]
         return vectors, gaps | {x: frame.missing(x) for plan in plans for x in plan.columns}
 
-    def learn(self, frame: Frame, missing: str, keep_empty_levels: bool = False) -> Design:
-        """Do the work of `build_design`."""
+    def learn(
+        self,
+        frame: Frame,
+        missing: str,
+        keep_empty_levels: bool = False,
+        reduce: Reduce | None = None,
+    ) -> Design:
+        """Do the work of `build_design`. If the rows are a sample, `reduce` runs over them all."""
         sources = self.sources
         vectors, gaps = self.read(frame)
         keep = listed = choose_rows(vectors, sources.names, gaps, frame.index, missing)
@@ -124,10 +137,10 @@ class DesignPlan:
         else:
             sources, vectors = sources.learn(frame, self.given, self.context, keep)
 
-        rows = frame.select(keep)
+        rows = frame.select(keep).with_volume(vectors.volume)
         listing = (frame.select(listed), keep[listed]) if keep_empty_levels else (rows, slice(None))
         groups = [group.learn(rows, *listing) for group in self.groups]
-        fixed, matrix = self.fixed.learn(rows)
+        fixed, matrix = self.fixed.learn(rows, reduce)
         others = {name: plan.learn(rows) for name, plan in self.extra.items()}
         spec = DesignSpec(
             self.formula,

@@ -16,6 +16,7 @@ from pandas.api.types import is_numeric_dtype
 from hglm.errors import DataError, FormulaError, HGLMError
 from hglm.families import nearest
 from hglm.formula import r_names
+from hglm.formula.bands import cut
 from hglm.formula.frame import Frame, where
 from hglm.formula.labels import Labels, composed, listed
 from hglm.formula.rowwise import is_column
@@ -45,11 +46,12 @@ FUNCTIONS = {
     "sqrt": np.sqrt,
     "exp10": lambda x: 10.0**x,
     "C": Categorical,
+    "cut": cut,
 }
 # The others are rarely what a misspelt name was meant to be.
 _SUGGESTED = (
     *("abs", "center", "exp", "log", "log10", "offset", "poly", "round", "scale", "sqrt"),
-    *("standardize", "ceiling", "floor", "factor", "ifelse", "pmin", "pmax"),
+    *("standardize", "ceiling", "floor", "factor", "ifelse", "pmin", "pmax", "cut"),
 )
 _BASES = [FUNCTIONS[name] for name in ("bs", "cc", "cr", "poly")]
 
@@ -106,6 +108,8 @@ class Expression:
                 if getattr(function, "basis", function) in _BASES:  # A held spline has a basis.
                     self._check_size(arguments, keywords)
                 keywords["_state"] = self.state.setdefault(place, {})
+            if function is cut:
+                keywords["_volume"] = frame.volume
             return function(*arguments, **keywords)
 
         scope = {"__builtins__": {}, **FUNCTIONS, **context, **names, "_call": call}

@@ -122,6 +122,23 @@ def learn_factor(
     return replace(factor, expression=replace(expression, rowwise=False)), values
 
 
+def learn_ordered(
+    expression: Expression, frame: Frame, context: Mapping[str, Any]
+) -> tuple[FormulaFactor, Any]:
+    """Learn numbers, or levels with an order of their own, all of which are kept."""
+    value = expression.evaluate(frame, context)
+    if isinstance(value, Labels) and value.ordered:
+        return _learn_levels(expression, Categorical(value, levels=value.levels), frame)
+    factor, values = learn_factor(expression, frame, context)
+    listed_order = isinstance(value, Categorical) and value.levels is not None
+    if factor.levels is not None and not (listed_order or is_numeric_dtype(factor.levels)):
+        raise FormulaError(
+            f"A smooth needs numbers or ordered levels, unlike {expression.text!r}. Make it an "
+            "ordered categorical, or write C(x, levels=[...])."
+        )
+    return factor, values
+
+
 def labels_of(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Labels | None:
     """Evaluate an expression if it gives labels. Of one that gives numbers, try only one row."""
     text = expression.text

@@ -30,6 +30,8 @@ class Frame:
     ----------
     names : list
         All columns of the input.
+    volume : array or None
+        Each selected row's exposure times its weight, where transforms may learn from that.
     """
 
     def __init__(self, data: Any) -> None:
@@ -38,6 +40,7 @@ class Frame:
         self.names, self._index = _outline(data)
         self._data = data
         self._loose = isinstance(data, pd.DataFrame) and LOOSE_NAMES in data.attrs
+        self.volume: Floats | None = None
         self._rows: Ints | None = None
         self._read: dict[str, tuple[Any, Bools | None]] = {}
         self._selected: dict[str, Any] = {}
@@ -53,6 +56,12 @@ class Frame:
     def select(self, keep: Bools) -> "Frame":
         """Keep some rows. Columns are copied only when they are asked for."""
         return self if keep.all() else self._take(np.flatnonzero(keep))
+
+    def with_volume(self, volume: Floats | None) -> "Frame":
+        """Give the same rows with their volumes."""
+        other = copy.copy(self)
+        other.volume = volume
+        return other
 
     def row(self, position: int) -> "Frame":
         """Keep one row."""
@@ -71,6 +80,7 @@ class Frame:
         other = copy.copy(self)
         other._rows = positions if self._rows is None else self._rows[positions]
         other._selected = {}
+        other.volume = None if self.volume is None else self.volume[positions]
         return other
 
     def __getitem__(self, name: str) -> Any:

@@ -12,13 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.errors import FormulaError
 from hglm.formula.expression import Expression, bind, used_context
-from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor
+from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor, learn_ordered
 from hglm.formula.frame import Frame
+from hglm.formula.smooth import Smooth
+from hglm.formula.smooth_plan import Argument, Reduce, SmoothPlan, is_smooth
 from hglm.formula.terms import full_rank_structure, read_terms
-from hglm.linalg.columns import Coded, Columns
+from hglm.linalg.columns import Coded, Columns, Tabled
+from hglm.linalg.parts import Whole
 
 # Up to this many dummies are faster as dense columns than as codes.
 _NARROW = 3
@@ -50,12 +53,15 @@ class MatrixSpec:
         The names of the columns, as formulaic gives them and in its order.
     context : dict
         The user's functions and constants that the factors name.
+    smooths : tuple of Smooth
+        Their columns come after those of the `blocks`.
     """
 
     names: tuple[str, ...]
     factors: tuple[FormulaFactor, ...]
     blocks: tuple[FactorProduct, ...]
     context: Mapping[str, Any] = field(default_factory=dict)
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -71,7 +77,32 @@ class MatrixSpec:
             stop = start + _width(_codings(self.factors, block))
             places.setdefault(block.term, []).extend(range(start, stop))
             start = stop
+        for smooth in self.smooths:
+            places[smooth.term] = list(range(start, start + smooth.means.size))
+            start += smooth.means.size
         return places
+
+    @property
+    def n_ordinary(self) -> int:
+        """The number of columns before those of the smooths."""
+        return len(self.names) - sum(smooth.means.size for smooth in self.smooths)
+
+    @property
+    def penalised(self) -> Bools:
+        """Which columns have a penalty."""
+        ordinary = np.zeros(self.n_ordinary, dtype=bool)
+        return np.concatenate([ordinary, *(smooth.penalised for smooth in self.smooths)])
+
+    @property
+    def curves(self) -> dict[str, slice]:
+        """The columns of each curve of each smooth."""
+        found = {}
+        start = self.n_ordinary
+        for smooth in self.smooths:
+            for curve in smooth.curves:
+                found[curve] = slice(start, start + smooth.width)
+                start += smooth.width
+        return found
 
     def build(self, frame: Frame) -> Columns:
         """Build the matrix of a table that has no missing value in the columns in use."""
@@ -108,25 +139,75 @@ class MatrixSpec:
             row[:] = columns[0] if columns else 1.0
             for column in columns[1:]:
                 row *= column
-        return Columns(start, array, np.array(places, dtype=int), tuple(coded))
+        tabled = []
+        for smooth in self.smooths:
+            tabled.append(Tabled(*smooth.tabulate(values), start))
+            start += smooth.means.size
+        return Columns(start, array, np.array(places, dtype=int), tuple(coded), tuple(tabled))
 
 
 class MatrixPlan:
     """A one-sided formula whose columns are known, before it has seen any rows."""
 
-    def __init__(self, text: str, frame: Frame, context: Mapping[str, Any]) -> None:
+    def __init__(
+        self, text: str, frame: Frame, context: Mapping[str, Any], smooths: bool = False
+    ) -> None:
         self.context = context
-        factors, self._terms = read_terms(text)
-        self.expressions: list[Expression] = [bind(x, frame, context, name) for x, name in factors]
+        self.expressions: list[Expression] = []
+        self._numbers: dict[Argument, int] = {}
+        self._smooths: list[tuple[SmoothPlan, list[int]]] = []
+        factors, terms = read_terms(text)
+        plans = {
+            k: SmoothPlan.read(factor[0], context)
+            for k, factor in enumerate(factors)
+            if smooths and is_smooth(*factor, context)
+        }
+        numbers = {k: self._number(x, frame) for k, x in enumerate(factors) if k not in plans}
+        ordinary = []
+        for term in terms:
+            if plans.keys().isdisjoint(term):
+                ordinary.append(tuple(numbers[k] for k in term))
+            elif len(term) > 1:
+                raise FormulaError(
+                    f"{':'.join(factors[k][0] for k in term)} is an interaction with a smooth. "
+                    "Write s(x, by=f) for a curve by a factor or a number, or te(x, y)."
+                )
+        for plan in plans.values():
+            ordinary += [term for term in self._add_smooth(plan, frame) if term not in ordinary]
+        self._terms = tuple(sorted(ordinary, key=len))
+
+    def _number(self, factor: Argument, frame: Frame) -> int:
+        if factor not in self._numbers:
+            self._numbers[factor] = len(self.expressions)
+            self.expressions.append(bind(factor[0], frame, self.context, factor[1]))
+        return self._numbers[factor]
+
+    def _add_smooth(self, plan: SmoothPlan, frame: Frame) -> list[tuple[int]]:
+        """Give its arguments factors of their own. As curves are centred, `by` needs a term too."""
+        if any(plan.term == other.term for other, _ in self._smooths):
+            raise FormulaError(f"The formula has {plan.term} twice.")
+        first = len(self.expressions)
+        self.expressions += [bind(x, frame, self.context, name) for x, name in plan.arguments]
+        own = list(range(first, len(self.expressions)))
+        by = [self._number(plan.by, frame)] if plan.by else []
+        self._smooths.append((plan, own + by))
+        return [(k,) for k in by]
 
     @property
     def columns(self) -> list[str]:
         """The data columns in use."""
         return [name for expression in self.expressions for name in expression.columns]
 
-    def learn(self, frame: Frame) -> tuple[MatrixSpec, Columns]:
-        """Learn levels and the state of transforms, and build the matrix of the same rows."""
-        learnt = [learn_factor(expression, frame, self.context) for expression in self.expressions]
+    def learn(self, frame: Frame, reduce: Reduce | None = None) -> tuple[MatrixSpec, Columns]:
+        """Learn levels and the state of transforms, and build the matrix of the same rows.
+
+        Where those are only a sample, `reduce` runs over all rows.
+        """
+        shared = self._numbers.values()
+        learnt = [
+            (learn_factor if k in shared else learn_ordered)(expression, frame, self.context)
+            for k, expression in enumerate(self.expressions)
+        ]
         factors = tuple(factor for factor, _ in learnt)
         blocks = tuple(
             FactorProduct(":".join(factors[k].expression.text for k in term) or "Intercept", parts)
@@ -134,19 +215,28 @@ class MatrixPlan:
                 self._terms, tuple(f.reduced is not None for f in factors)
             )
         )
-        widths = {block: _width(_codings(factors, block)) for block in blocks}
-        if sum(widths.values()) > MOST_COLUMNS:
-            widest = max(widths, key=lambda block: widths[block]).term
+        smooths = tuple(
+            plan.learn(factors, own, self.context, reduce or Whole(frame).reduce)
+            for plan, own in self._smooths
+        )
+        widths = [(block.term, _width(_codings(factors, block))) for block in blocks]
+        widths += [(smooth.term, smooth.means.size) for smooth in smooths]
+        if (total := sum(width for _, width in widths)) > MOST_COLUMNS:
+            widest = max(widths, key=lambda pair: pair[1])[0]
+            advice = f"Make the widest term random instead: (1 | {widest})."
+            if any(smooth.term == widest for smooth in smooths):
+                advice = f"Give {widest} a smaller k=."
             raise FormulaError(
-                f"The formula expands to {sum(widths.values()):,} columns; the limit is "
-                f"{MOST_COLUMNS:,}. Make the widest term random instead: (1 | {widest})."
+                f"The formula expands to {total:,} columns; the limit is {MOST_COLUMNS:,}. {advice}"
             )
-        names = tuple(
+        names = [
             ":".join(choice[::-1]) or "Intercept"
             for block in blocks
             for choice in product(*(coding.names for coding in _codings(factors, block)[::-1]))
-        )
-        spec = MatrixSpec(names, factors, blocks, used_context(self.expressions, self.context))
+        ]
+        names += [name for smooth in smooths for name in smooth.names]
+        context = used_context(self.expressions, self.context)
+        spec = MatrixSpec(tuple(names), factors, blocks, context, smooths)
         return spec, spec.fill([values for _, values in learnt], len(frame))
 
 

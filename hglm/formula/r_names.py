@@ -20,18 +20,21 @@ TRANSLATED = frozenset({*_NUMPY, *_PAIRWISE, "factor"})
 
 _FACTOR = "Write C(x), or C(x, levels=[...]) to give the order."
 _NUMBER = "A column of numbers needs no conversion; convert text with pandas.to_numeric."
-_SMOOTH = "For a smooth curve write cr(x, df=5), or (1 | x) with random=hglm.RandomWalk()."
+_SMOOTH = (
+    "A smooth is a term by itself, in the fixed part of the formula of hglm.fit. Elsewhere write "
+    "cr(x, df=5)."
+)
 ADVICE = {
     **dict.fromkeys(("factor", "as.factor", "as.character", "ordered", "as.ordered"), _FACTOR),
     **dict.fromkeys(("as.numeric", "as.double", "as.integer"), _NUMBER),
-    **dict.fromkeys(("s", "te", "ti", "lo", "pspline"), _SMOOTH),
+    **dict.fromkeys(("s", "te"), _SMOOTH),
+    **dict.fromkeys(("ti", "t2", "lo", "pspline"), "For a smooth write s(x) or te(x, y)."),
     **dict.fromkeys(("ns", "rcs"), "For R's ns(x, df=4) write cr(x, df=5), with one more df."),
     **dict.fromkeys(("mean", "sd"), "Write center(x) or scale(x), which remember the fit's data."),
     **{name: f"Write np.arc{name[1:]}(x)." for name in ("asin", "acos", "asinh", "acosh", "atanh")},
     **{name: f"Write np.{name}(x)." for name in ("sinh", "cosh", "trunc", "ceil")},
     **dict.fromkeys(("ar1", "ou"), "Write (1 | time) with random=hglm.AR1()."),
     "relevel": "Write C(x, contr.treatment(base='level')).",
-    "cut": "Write C(np.digitize(x, [25, 40, 60])), or make the column with pandas.cut.",
     "interaction": "Write a:b.",
     "c": "Write a list, such as [25, 40, 60].",
     "is.na": "Rows with missing values are dropped, so make that column beforehand.",

@@ -11,7 +11,7 @@ from typing import Any
 
 _ELEMENTWISE = {"C", "I", "abs", "exp", "exp2", "exp10", "log", "log2", "log10", "sqrt"}
 # These keep what they learn, also from arguments such as lower_bound=x.min().
-_REMEMBERING = {"bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}
+_REMEMBERING = {"bs", "cc", "center", "cr", "cs", "cut", "poly", "scale", "standardize"}
 _SUMMARIES = {
     *("min", "max", "amin", "amax", "ptp", "sum", "prod", "mean", "average", "median", "mode"),
     *("std", "var", "quantile", "percentile", "len", "count", "nunique", "value_counts"),

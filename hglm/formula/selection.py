@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,12 @@ class Vectors:
     weights: Floats | None = None
     exposure: Floats | None = None
     offset: Floats | None = None
+
+    @property
+    def volume(self) -> Floats | None:
+        """The product of the weights, the exposure and the trials; None if there are none."""
+        given = [x for x in (self.weights, self.exposure, self.trials) if x is not None]
+        return reduce(np.multiply, given) if given else None
 
     def select(self, keep: Bools) -> dict[str, Any]:
         """Copy the fields for some rows. A view would follow later edits of the user's table."""

@@ -11,10 +11,11 @@ import pandas as pd
 
 from hglm._typing import Floats, Ints
 from hglm.errors import FormulaError
+from hglm.formula.bands import learn_bands, read_breaks
 from hglm.formula.expression import FUNCTIONS, Expression, calls
 from hglm.formula.frame import Frame, where
 from hglm.formula.rowwise import has_summary, is_column
-from hglm.linalg.parts import Parts
+from hglm.formula.smooth_plan import Reduce
 
 # The distinct values of all partitions are gathered in one process, and must fit there.
 _MOST_DISTINCT = 1_000_000
@@ -28,8 +29,11 @@ def unlearnable(text: str, reason: str) -> FormulaError:
     return FormulaError(f"{text} cannot be learnt from partitions: {reason}.")
 
 
-def learn_state(expression: Expression, frames: Parts[Any], context: Mapping[str, Any]) -> None:
-    """Fill the state of each transform in an expression, from the inside out."""
+def learn_state(expression: Expression, reduce: Reduce, context: Mapping[str, Any]) -> None:
+    """Fill the state of each transform in an expression, from the inside out.
+
+    `reduce` runs over the `Frame` of each part.
+    """
     if has_summary(expression.code, context):
         raise unlearnable(
             expression.text, "it depends on all rows at once. Use center() or scale()"
@@ -46,7 +50,7 @@ def learn_state(expression: Expression, frames: Parts[Any], context: Mapping[str
         inner = enumerate(nodes.index(call) for call in calls(node.args[0]))
         state = {k: expression.state[at] for k, at in inner if at in expression.state}
         argument = replace(expression, code=ast.unparse(node.args[0]), state=state)
-        learner = partial(_LEARNERS[name], _Column(argument, frames, context))
+        learner = partial(_LEARNERS[name], _Column(argument, reduce, context))
         code = f"_learn({', '.join(map(ast.unparse, options))})"
         expression.state[place] = Expression(expression.text, code, ()).evaluate(
             Frame({}), {**context, "_learn": learner}
@@ -64,39 +68,45 @@ class _Column:
     """The argument of a transform, on every part."""
 
     expression: Expression
-    frames: Parts[Any]
+    over_frames: Reduce
     context: Mapping[str, Any]
 
     def reduce(self, function: Callable[[Floats], Any], *combine: Any) -> Any:
+        return self._reduce(lambda x, _: function(x), *combine)
+
+    def _reduce(self, function: Callable[[Floats, Floats | None], Any], *combine: Any) -> Any:
+        """Apply a function to the values and the volumes."""
         expression = self.expression
         context = self.context
 
-        def apply(data: Any) -> Any:
-            x = np.asarray(expression.evaluate(Frame(data), context), dtype=float)
+        def apply(frame: Frame) -> Any:
+            x = np.asarray(expression.evaluate(frame, context), dtype=float)
             if x.ndim != 1:
                 raise unlearnable(expression.text, "its argument must be one column")
             if not (finite := np.isfinite(x)).all():
-                raise unlearnable(expression.text, f"it is undefined {where(data.index, ~finite)}")
-            return function(x)
+                raise unlearnable(expression.text, f"it is undefined {where(frame.index, ~finite)}")
+            return function(x, frame.volume)
 
-        return self.frames.reduce(apply, *combine)
+        return self.over_frames(apply, *combine)
 
     def extremes(self) -> Floats:
         return self.reduce(lambda x: np.array([-x.min(), x.max()]), np.maximum) * [-1, 1]
 
-    def counts(self) -> pd.Series:
-        """Count each distinct value."""
+    def counts(self, advice: str, by_volume: bool = False) -> pd.Series:
+        """Count each distinct value, or add up its volume."""
         text = self.expression.text
+
+        def count(x: Floats, volume: Floats | None) -> pd.Series:
+            weights = volume if by_volume and volume is not None else 1.0
+            return pd.Series(weights, range(len(x))).groupby(x).sum()
 
         def add(a: pd.Series, b: pd.Series) -> pd.Series:
             if len(total := a.add(b, fill_value=0)) > _MOST_DISTINCT:
-                reason = (
-                    f"its knots need every distinct value, and there are over {_MOST_DISTINCT:,}"
-                )
-                raise unlearnable(text, f"{reason}. Give knots=, or use bs()")
+                reason = f"it needs every distinct value, and there are over {_MOST_DISTINCT:,}"
+                raise unlearnable(text, f"{reason}. {advice}")
             return total
 
-        return self.reduce(lambda x: pd.Series(x).value_counts(), add)
+        return self._reduce(count, add)
 
     def quantiles(self, shares: Floats, low: float, high: float) -> Floats:
         """Give NumPy's quantiles of the values from `low` to `high`."""
@@ -188,7 +198,8 @@ def _cubic_spline(
     """Learn from the distinct values, which is all that the knots depend on."""
     centred = any(str(x) == "center" for x in (*others, *options.values()))
     state = State()
-    counts = column.counts() if df or centred else pd.Series(1, column.extremes())
+    advice = "Give knots=, or use bs()"
+    counts = column.counts(advice) if df or centred else pd.Series(1, column.extremes())
     x = counts.index.to_numpy()
     FUNCTIONS[name](x, df, *others, **options, _state=state)
     if centred:
@@ -198,10 +209,26 @@ def _cubic_spline(
     return state
 
 
+def _cut(column: _Column, breaks: Any, **options: Any) -> State:
+    if isinstance(breaks, int | np.integer):
+        volumes = column.counts("Round it, or give the breaks", by_volume=True)
+        return learn_bands(volumes, breaks, **options)
+    edges = read_breaks(breaks)
+
+    def witnesses(*columns: Floats) -> Floats:
+        """Keep a value on each break and one between each two, where there is one."""
+        x = np.concatenate(columns)
+        places = np.searchsorted(edges, x) + np.searchsorted(edges, x, side="right")
+        return x[np.unique(places, return_index=True)[1]]
+
+    return learn_bands(pd.Series(1.0, column.reduce(witnesses, witnesses)), breaks, **options)
+
+
 _LEARNERS: dict[str, Callable[..., State]] = {
     "center": partial(_scale, scale=False),
     "scale": _scale,
     "standardize": _standardize,
+    "cut": _cut,
     "poly": _poly,
     "bs": _basis_spline,
     **{name: partial(_cubic_spline, name) for name in ("cr", "cs", "cc")},

@@ -40,8 +40,30 @@ class Coded:
 
 
 @dataclass(frozen=True)
+class Tabled:
+    """Neighbouring columns whose rows are looked up in a table.
+
+    Attributes
+    ----------
+    codes : (n,) int32 array
+        Each row's row of the `table`.
+    start : int
+        The first of the columns.
+    """
+
+    codes: Ints
+    table: Floats
+    start: int
+
+    @property
+    def columns(self) -> Ints:
+        """Their places in the matrix."""
+        return np.arange(self.start, self.start + self.table.shape[1])
+
+
+@dataclass(frozen=True)
 class Columns:
-    """An n by p matrix, held as a few dense columns and blocks of coded ones.
+    """An n by p matrix, held as a few dense columns and blocks of coded or tabled ones.
 
     Attributes
     ----------
@@ -52,13 +74,15 @@ class Columns:
     dense_columns : (d,) int array
         Their places among the p columns, in increasing order.
     coded : tuple of Coded
-        All other columns.
+    tabled : tuple of Tabled
+        The last columns, in their order.
     """
 
     width: int
     dense: Floats
     dense_columns: Ints
     coded: tuple[Coded, ...] = ()
+    tabled: tuple[Tabled, ...] = ()
 
     @classmethod
     def from_array(cls, matrix: Floats) -> "Columns":
@@ -78,6 +102,8 @@ class Columns:
         for block in self.coded:
             part = padded[block.columns][block.codes]
             product += part if block.values is None else part * block.values
+        for tabled in self.tabled:
+            product += (tabled.table @ coefficients[tabled.columns])[tabled.codes]
         return product
 
     def take(self, rows: Ints | slice) -> "Columns":
@@ -87,7 +113,8 @@ class Columns:
             for b in self.coded
         )
         dense = np.ascontiguousarray(self.dense[:, rows])
-        return Columns(self.width, dense, self.dense_columns, coded)
+        tabled = tuple(Tabled(b.codes[rows], b.table, b.start) for b in self.tabled)
+        return Columns(self.width, dense, self.dense_columns, coded, tabled)
 
     def tosparse(self) -> sparse.csr_array:
         """Convert to a sparse matrix."""
@@ -100,9 +127,12 @@ class Columns:
         column = np.concatenate(columns)
         value = np.concatenate(values)
         real = np.flatnonzero((column >= 0) & (value != 0))
-        return sparse.csr_array(
-            (value[real], (real % max(n, 1), column[real])), shape=(n, self.width)
-        )
+        shape = n, self.tabled[0].start if self.tabled else self.width
+        plain = sparse.csr_array((value[real], (real % max(n, 1), column[real])), shape=shape)
+        if not self.tabled:
+            return plain
+        looked_up = (sparse.csr_array(block.table)[block.codes] for block in self.tabled)
+        return sparse.csr_array(sparse.hstack([plain, *looked_up], "csr"))
 
     def toarray(self) -> Floats:
         """Expand to an (n, p) array."""
@@ -111,4 +141,6 @@ class Columns:
         for block in self.coded:
             values = 1.0 if block.values is None else block.values
             matrix[np.arange(self.n_rows), block.columns[block.codes]] += values
+        for tabled in self.tabled:
+            matrix[:, tabled.columns] = tabled.table[tabled.codes]
         return matrix[:, :-1]

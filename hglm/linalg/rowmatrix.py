@@ -95,10 +95,11 @@ class RowMatrix:
         """Weigh the entries of each row's own cross-product: the adjoint of `add_cross`.
 
         With weights taken from a symmetric C, doubled off the diagonal, row t gives t' C t.
-        `weights` may stop after the entries between slots.
+        `weights` may stop after the entries between slots, or between the first few of them.
         """
         out = np.zeros(hi - lo)
-        self._loops.add_coded_forms(self.codes, self.values, self.pairs, lo, weights, out)
+        pairs = self.pairs[: np.searchsorted(self.pairs[:, 5], len(weights))]
+        self._loops.add_coded_forms(self.codes, self.values, pairs, lo, weights, out)
         if len(weights) > self.n_coded:
             table = weights[self.n_coded :].reshape(self.width, len(self.dense))
             self._loops.add_dense_forms(

@@ -5,7 +5,7 @@ given a sample that is chosen to hold every level.
 """
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -64,18 +64,31 @@ def survey(
     for expression in (*plan.sources.response, *plan.sources.offsets):
         if any(stateful_name(call, plan.context) for call in calls(ast.parse(expression.code))):
             raise unlearnable(expression.text, "a response or an offset cannot remember its data")
-        learn_state(expression, frames, plan.context)
+        learn_state(expression, partial(_over_frames, plan, frames), plan.context)
     frames.reduce(lambda part: _marks(plan, part)[1]).report(missing)
 
     frames = frames.map(partial(_kept, plan))
+    reduce = partial(_over_frames, plan, frames)
     for expression in plan.predictors:
-        learn_state(expression, frames, plan.context)
+        learn_state(expression, reduce, plan.context)
     sample = frames.reduce(partial(_sample, plan), lambda a, b: _sample(plan, _join(a, b)))
-    design = plan.learn(Frame(sample), "raise")
+    design = plan.learn(Frame(sample), "raise", reduce=reduce)
     for expression in expressions(design.spec):
         if not expression.rowwise:
             raise unlearnable(expression.text, "each row's value must depend on that row alone")
     return design, frames
+
+
+def _over_frames(
+    plan: DesignPlan, frames: Parts[pd.DataFrame], function: Callable[[Frame], Any], *combine: Any
+) -> Any:
+    """Apply a function to each partition, as a frame with its volumes."""
+
+    def apply(part: pd.DataFrame) -> Any:
+        frame = Frame(part)
+        return function(frame.with_volume(plan.read(frame)[0].volume))
+
+    return frames.reduce(apply, *combine)
 
 
 def _columns(plan: DesignPlan, frame: Frame) -> list[Any]:

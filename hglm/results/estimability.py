@@ -26,7 +26,10 @@ def undetermined_rows(design: Design, beta: Floats, aliases: Floats) -> Bools:
     """
     matrix = design.spec.fixed
     aliased = np.flatnonzero(np.isnan(beta))
-    broken = breaks(design.fixed, aliases)
+    aliased = aliased[aliased < matrix.n_ordinary]  # What a smooth leaves to others is no loss.
+    if not len(aliased):
+        return np.zeros(design.fixed.n_rows, dtype=bool)
+    broken = breaks(design.fixed, aliases[: len(aliased)])
     of_levels = np.isin(aliased, columns_of_levels(matrix))
     for kind, outcome in (
         (of_levels, "The fitted rows do not determine this combination of levels, so it is NaN"),

@@ -23,6 +23,7 @@ from hglm.results.base import NO_ROWS, Result
 from hglm.results.dispersions import critical_value, dispersion_intervals
 from hglm.results.prediction import EFFECTS, predict_mean
 from hglm.results.renewal import History, renew
+from hglm.results.smooths import smooth_table
 from hglm.results.totals import totals, unseen_levels
 from hglm.results.training import Training
 from hglm.results.uncertainty import intervals
@@ -97,7 +98,7 @@ class HGLMResults(Result):
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects β. An aliased column has NaN."""
+        """The fixed effects β, and then those of any smooths. An aliased column has NaN."""
         return pd.Series(self._estimates.beta, index=list(self._spec.fixed.names), copy=True)
 
     @property
@@ -140,6 +141,15 @@ class HGLMResults(Result):
         """
         margin = critical_value(alpha) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth curve's effective degrees of freedom, and a test of whether it is flat.
+
+        ``edf`` is one for a straight line, and at ``most`` the size of the basis. ``statistic``,
+        ``df`` and ``pvalue`` belong to the test, which is approximate.
+        """
+        return smooth_table(self._estimates, self._spec.fixed)
 
     @property
     def scale(self) -> float:
@@ -248,8 +258,8 @@ class HGLMResults(Result):
 
     @property
     def df_modelwc(self) -> int:
-        """The number of estimated parameters: fixed effects and dispersions."""
-        return int(np.isfinite(self._estimates.beta).sum()) + sum(self._estimates.n_parameters)
+        """The number of estimated parameters: fixed effects, dispersions and smoothnesses."""
+        return int(self._estimates.free_columns.sum()) + sum(self._estimates.n_parameters)
 
     @property
     def aic(self) -> float:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from hglm.results.fit import HGLMResults
 
 _TITLE = "Hierarchical GLM"
+# From this share of its columns, a smooth is held back more by its basis than by its penalty.
+_NEARLY_FULL = 0.85
 
 
 def summary(fit: "HGLMResults", alpha: float) -> Document:
@@ -23,6 +25,9 @@ def summary(fit: "HGLMResults", alpha: float) -> Document:
     fixed = parts["Fixed effects"]
     fixed["z"] = fixed["z"].map("{:.2f}".format)
     fixed["P>|z|"] = fixed["P>|z|"].map("{:.3f}".format)
+    smooths = parts["Smooths"]
+    smooths["edf"] = smooths["edf"].map("{:.2f}".format)
+    smooths["pvalue"] = smooths["pvalue"].map("{:.3f}".format)
     return Document(_TITLE, facts(fit, rounded=True), parts, notes(fit))
 
 
@@ -43,7 +48,8 @@ def full_report(fit: "HGLMResults", alpha: float) -> Document:
 
 def _estimate_tables(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame]:
     return {
-        "Fixed effects": fixed_effects(fit, alpha),
+        "Fixed effects": fixed_effects(fit, alpha)[: fit._spec.fixed.n_ordinary],
+        "Smooths": fit.smooths,
         "Random effects": random_terms(fit._estimates),
         "Correlations": correlations(fit._estimates),
         "Dispersion parameters": dispersions(fit._estimates, alpha),
@@ -165,11 +171,16 @@ def dispersions(estimates: Estimates, alpha: float = 0.05) -> pd.DataFrame:
 def notes(fit: "HGLMResults") -> list[str]:
     """List what a reader must know before trusting the numbers."""
     e = fit._estimates
+    ordinary = fit.params.index[: fit._spec.fixed.n_ordinary]
+    smooths = fit.smooths
     lists = {
         "On the boundary (zero, singular or at a limit)": fit.boundary,
         "Dispersion given, not estimated": [term.label for term in e.terms if term.held],
-        "Aliased, with no coefficient": fit.params.index[np.isnan(e.beta)],
+        "Aliased, with no coefficient": ordinary[np.isnan(e.beta[: len(ordinary)])],
         "Separated, with no finite estimate": fit.params.index[e.separated],
+        "Close to the size of its basis, so try a larger k": smooths.index[
+            (smooths["edf"] > _NEARLY_FULL * smooths["most"]) & (smooths["most"] > 4)
+        ],
     }
     lines = [f"The effects were updated with {e.renewed:,} later rows."] * bool(e.renewed)
     if e.by_moments:

@@ -13,6 +13,7 @@ from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
 from hglm.formula.constraints import constraints
 from hglm.results.dispersions import critical_value
+from hglm.results.smooths import smooth_test
 
 # Below this eigenvalue of their correlations, constraints repeat each other.
 _REDUNDANT = 1e-12
@@ -41,6 +42,9 @@ class TestResult:
 def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> TestResult:
     """Test R β = r by (R β − r)' (R V R')⁻ (R β − r), where V is the covariance of β."""
     places = fixed.terms.get(hypothesis) if isinstance(hypothesis, str) else None
+    if places and places[0] >= fixed.n_ordinary:
+        test = smooth_test(estimates, places)
+        return TestResult(test.statistic, test.df, test.pvalue, "Wald, on a smooth's main parts")
     if places is not None:
         estimated = [k for k in places if np.isfinite(estimates.beta[k])]
         hypothesis = np.eye(len(estimates.beta))[estimated]

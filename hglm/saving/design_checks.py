@@ -9,6 +9,9 @@ from pandas.api.types import is_string_dtype
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
 from hglm.formula.design import Sources
 from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, Coding, FormulaFactor
+from hglm.formula.smooth import Smooth
+from hglm.formula.smooth_plan import MOST_WIDTH
+from hglm.formula.splines import Margin
 from hglm.saving.codec import Scope, need
 from hglm.saving.expressions import check_expression
 
@@ -53,12 +56,41 @@ def _check_level_coding(coding: Coding, levels: pd.Index) -> None:
         need(len(used) >= len(levels) - 1, "it has more than one base level")
 
 
+def check_margin(margin: Margin) -> None:
+    """Check that the basis fits the knots."""
+    k = len(margin.roughness)
+    need(3 <= k <= MOST_WIDTH, "it has too few or too many knots")
+    need(margin.values.shape == (k + margin.periodic, k), "its basis does not fit its roughness")
+    need(len(margin.knots) == len(margin.values), "its basis does not fit its knots")
+    need(not margin.periodic or (margin.values[0] == margin.values[-1]).all(), "it is not periodic")
+    need(2 <= len(margin.points) <= 2 * MOST_WIDTH, "it has too few or too many points")
+    for positions in (margin.knots, margin.points):
+        need((np.diff(positions) > 0).all(), "its knots or points are out of order")
+
+
+def check_smooth(smooth: Smooth) -> None:
+    """Check that there is a mean for each column."""
+    need(smooth.margins and smooth.curves and smooth.width <= MOST_WIDTH, "its size is not valid")
+    need(smooth.means.shape == (len(smooth.curves), smooth.width), "its means do not fit its basis")
+
+
+def _check_factors_of(smooth: Smooth, matrix: MatrixSpec) -> None:
+    need(max(smooth.factors) < len(matrix.factors), "a smooth has an unknown factor")
+    for factor in (matrix.factors[k] for k in smooth.factors):
+        need(factor.levels is not None or len(factor.full.names) == 1, "a smooth takes a basis")
+    levels = None if smooth.by is None else matrix.factors[smooth.by].levels
+    need(len(smooth.curves) == (1 if levels is None else len(levels)), "a curve has no level")
+
+
 def check_matrix(matrix: MatrixSpec) -> None:
     """Check that the products name factors, and make as many columns as there are names."""
-    if not matrix.blocks:
+    if not matrix.blocks and not matrix.smooths:
         need(not matrix.factors, "its factors are in no product")
         return
     total = 0
+    for smooth in matrix.smooths:
+        _check_factors_of(smooth, matrix)
+        total += smooth.means.size
     for block in matrix.blocks:
         numbers = [k for k, _ in block.parts]
         need(all(k < len(matrix.factors) for k in numbers), "a product has an unknown factor")
@@ -102,7 +134,8 @@ def check_formula_design(spec: DesignSpec) -> None:
         need(group.factors, f"{group.label!r} has no factor")
         need(group.columns == expected, f"the columns of {group.label!r} do not fit its matrices")
         matrices += group.matrices
-    need(all(matrix.blocks or not matrix.names for matrix in matrices), "a matrix has no products")
+    need(all(x.blocks or not x.n_ordinary for x in matrices), "a matrix has no products")
+    need(not any(matrix.smooths for matrix in matrices[1:]), "only the fixed part has smooths")
     need(spec.sources.response, "it has no response")
 
 
@@ -110,7 +143,7 @@ def check_array_design(spec: DesignSpec) -> None:
     """Check that nothing needs a table."""
     _check_labels(spec)
     matrices = [spec.fixed, *spec.auxiliary.values()]
-    formulas = any(m.blocks for m in matrices) or any(g.matrices for g in spec.groups)
+    formulas = any(m.blocks or m.smooths for m in matrices) or any(g.matrices for g in spec.groups)
     expressions = spec.sources.response or spec.sources.offsets
     need(not formulas and not expressions, "a model from arrays has no expressions")
     for group in spec.groups:

@@ -57,7 +57,8 @@ def check_information(matrix: Hessian) -> None:
 def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     """Check an HGLM's estimates against its design."""
     p = len(spec.fixed.names)
-    _check_shapes((p,), coefficients=found.beta, separated=found.separated)
+    _check_shapes((p,), coefficients=found.beta, separated=found.separated, penalty=found.penalty)
+    need((found.penalty is None) != bool(spec.fixed.smooths), "each smooth needs its penalty")
     _check_shapes((p, p), covariance=found.covariance)
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
     need(found.nobs, "it was fitted to no rows")

@@ -193,6 +193,10 @@ class _Measurer(ast.NodeVisitor):
         limit(given, f"{name} with no argument")
         if name == "C":
             return replace(_OPAQUE, shape=Shape.VECTOR)
+        if name == "cut":
+            x = keywords.get("x", given[0])
+            limit(x.shape is Shape.VECTOR and not x.characters, "cut of other than one column")
+            return Extent(Shape.VECTOR, characters=states.check_bands(state))
         if name in states.BASES:
             return self._basis(name, arguments, keywords, state)
         if name in states.SCALINGS:

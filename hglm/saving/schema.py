@@ -28,6 +28,8 @@ from hglm.formula.design import Sources
 from hglm.formula.expression import Expression
 from hglm.formula.factors import Coding, FormulaFactor
 from hglm.formula.matrix import FactorProduct
+from hglm.formula.smooth import Smooth
+from hglm.formula.splines import Margin
 from hglm.formula.terms import MOST_ORDER
 from hglm.results import HGLMResults
 from hglm.saving import design_checks, estimate_checks
@@ -103,12 +105,36 @@ PRODUCT = Record(
     Field("term", "term", TEXT),
     Field("factors", "parts", List(Row(COUNT, FLAG), most=MOST_ORDER)),
 )
+MARGIN = Record(
+    "margin",
+    Margin,
+    Field("factor", "factor", COUNT),
+    Field("knots", "knots", Array("float", 1, FINITE)),
+    Field("periodic", "periodic", FLAG),
+    Field("basis_at_knots", "values", Array("float", 2, FINITE)),
+    Field("roughness", "roughness", Array("float", 1, FINITE_NOT_NEGATIVE)),
+    Field("points", "points", Array("float", 1, FINITE)),
+    check=design_checks.check_margin,
+)
+SMOOTH = Record(
+    "smooth",
+    Smooth,
+    Field("term", "term", TEXT),
+    Field("margins", "margins", List(MARGIN, most=3)),
+    Field("by", "by", Nullable(COUNT)),
+    Field("straight_on", "straight_on", FLAG),
+    Field("direction", "direction", Named("direction", {"free": 0, "up": 1, "down": -1})),
+    Field("curves", "curves", TEXTS),
+    Field("means", "means", Array("float", 2, FINITE)),
+    check=design_checks.check_smooth,
+)
 MATRIX = Record(
     "matrix",
     MatrixSpec,
     Field("names", "names", TEXTS),
     Field("factors", "factors", List(FACTOR)),
     Field("products", "blocks", List(PRODUCT)),
+    Field("smooths", "smooths", List(SMOOTH), absent=()),
     left_out={"context"},  # Saved once for the whole model.
     check=design_checks.check_matrix,
 )
@@ -300,6 +326,7 @@ HGLM_ESTIMATES = Record(
     Field("corrected", "corrected", FLAG, absent=False),
     Field("covariance_type", "cov_type", Text(("conditional", "marginal")), absent="conditional"),
     Field("predicts_means", "predicts_means", FLAG, absent=False),
+    Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
 )
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hglm.formula.bands import MOST_BANDS
 from hglm.formula.expression import MOST_BASIS
 from hglm.formula.factors import MOST_COLUMNS
 from hglm.saving.codec import need
@@ -82,6 +83,17 @@ def check_scaling(state: State, most_axes: int) -> None:
         if state[key] is not None:
             values = _numbers(state, key, min(np.ndim(state[key]), most_axes))
             need(math.prod(values.shape) <= MOST_COLUMNS, f"a transform's {key} is too large")
+
+
+def check_bands(state: State) -> int:
+    """Check the state of `cut`, and give the length of its longest label."""
+    edges = _numbers(state, "edges", 1)
+    labels = state.get("labels", ())
+    need(isinstance(state.get("right"), bool) and isinstance(labels, list), "a cut is incomplete")
+    need(len(edges) < MOST_BANDS and (np.diff(edges) > 0).all(), "a cut's edges are not valid")
+    texts = {label for label in labels if isinstance(label, str)}
+    need(len(texts) == len(labels) == len(edges) + 1, "a cut's labels do not fit its edges")
+    return max(1, *map(len, texts))
 
 
 _CUBIC = (("x", "df", "knots"), _cubic_spline)

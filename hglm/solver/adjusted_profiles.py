@@ -10,7 +10,7 @@ from enum import Enum
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.families.special import LOG_2PI
 from hglm.linalg.expansion import dot
 from hglm.solver.corrections import Partials
@@ -21,9 +21,10 @@ from hglm.solver.theta_derivatives import ThetaDerivatives
 
 
 class Profile(Enum):
-    """What is integrated out: v for p_v, or v and β for p_βv."""
+    """What is integrated out: v for p_v, v and the smooths for p_sv, or v and β for p_βv."""
 
     MARGINAL = "p_v"
+    OVER_SMOOTHS = "p_sv"
     RESTRICTED = "p_bv"
 
 
@@ -41,6 +42,19 @@ def restricted_likelihood(h_value: float, correction: float, mode: Mode) -> floa
     """Give equation (5), p_βv = h − ½ log det(H / 2π) + c: the same, over β too."""
     log_determinant = mode.hessian.logdet() - len(mode.coef) * LOG_2PI
     return h_value - log_determinant / 2 + correction
+
+
+def likelihood_over_smooths(marginal: float, mode: Mode, penalised: Bools) -> float:
+    """Give equation (20), p_sv = p_v − ½ log det(S_ss / 2π).
+
+    S_ss is the block of S for the `penalised` coefficients, which are random effects too. So this
+    is the marginal likelihood of a model with smooths.
+    """
+    if not penalised.any():
+        return marginal
+    rows = mode.hessian.schur_root[penalised]
+    log_determinant = np.linalg.slogdet(rows @ rows.T)[1] - len(rows) * LOG_2PI
+    return marginal - float(log_determinant) / 2
 
 
 @dataclass(frozen=True)

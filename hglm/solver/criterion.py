@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.solver.adjusted_profiles import Profile
 from hglm.solver.corrections import Correction
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.information import average_information, extend_to_beta
@@ -56,6 +57,8 @@ class Criterion(ABC):
     ----------
     joint_mode : bool
         Whether the mode is over β too, so that β maximises h.
+    profile : Profile
+        What θ maximises, where the method leaves a choice.
     n_beta : int
         How many of the first entries of x are β: all of it, or none.
     sensitivities : array
@@ -66,8 +69,14 @@ class Criterion(ABC):
     maximises: ClassVar[bool] = True
 
     def __init__(
-        self, h: HLikelihood, parameters: Parameters, correction: Correction, joint_mode: bool
+        self,
+        h: HLikelihood,
+        parameters: Parameters,
+        correction: Correction,
+        joint_mode: bool,
+        profile: Profile = Profile.RESTRICTED,
     ) -> None:
+        self.profile = profile
         self.h = h
         self.parameters = parameters
         self.correction = correction

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +16,9 @@ from hglm.solver.parameters import Dispersions
 from hglm.solver.rows import Layout, Normaliser
 from hglm.terms.prior import Prior
 
+# A prior that is this many times as precise as the data leaves them no say, to rounding.
+_AS_IF_KNOWN = 1e20
+
 
 @dataclass(frozen=True)
 class Expanded:
@@ -27,8 +30,8 @@ class Expanded:
         Minus half the scaled deviance: log f(y | v) without its normaliser. Its curvature holds
         the entries of T' W T, in the order of `Layout.entries`.
     prior : Expansion
-        log f(v), with β's weak prior. Its curvature holds those of P: the diagonal, then the
-        terms' couplings.
+        log f(v), with β's weak prior and its penalty. Its curvature holds those of P: the
+        diagonal, then the terms' couplings.
     """
 
     coef: Floats
@@ -88,6 +91,8 @@ class HLikelihood:
         For each term: its effects among the coefficients, and its entries of P.
     beta_centre, beta_precision : (p,) arrays
         The mean and precision of β's prior.
+    penalised : int array
+        The coefficients of smooths that have a penalty.
     budget : float
         How many more expansions searches for the mode may take.
     """
@@ -100,6 +105,7 @@ class HLikelihood:
         self.size = len(layout.rows.used)
         self.beta_centre = beta_centre
         self.beta_precision = np.zeros_like(beta_centre)
+        self.penalised = self.q + np.flatnonzero(layout.penalised)
         self.budget = np.inf
 
         terms = list(zip(priors, self.spans, strict=True))
@@ -145,6 +151,11 @@ class HLikelihood:
             value += part.value
             gradient[span] = part.gradient
             curvature[places] = part.curvature
+        if dispersions.penalty:
+            part = dispersions.penalty.expand(coef[self.penalised])
+            value += part.value
+            gradient[self.penalised] += part.gradient
+            curvature[self.penalised] += part.curvature
         data = self.rows.expand(coef, dispersions.response)
         return Expanded(coef, data, Expansion(value, gradient, curvature))
 
@@ -153,6 +164,15 @@ class HLikelihood:
         return self._system.factorise(
             [(self._data_positions, data.curvature), (self._prior_positions, prior.curvature)]
         )
+
+    def factorise_with_beta_held(self, mode: Expanded) -> FactoredSystem:
+        """Factorise H as if β were known, but for the coefficients that have a penalty."""
+        curvature = mode.prior.curvature.copy()
+        held = self.q + np.flatnonzero(~self.layout.penalised)
+        curvature[held] = _AS_IF_KNOWN * self.whole_diagonal(mode)[held]
+        hessian = self.factorise(mode.data, replace(mode.prior, curvature=curvature))
+        assert hessian is not None, "H itself is positive definite"
+        return hessian
 
     def diagonal(self, data: Expansion) -> Floats:
         """Give the diagonal of T' W T."""

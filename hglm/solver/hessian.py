@@ -53,19 +53,34 @@ class Hessian:
         return np.array([row @ row for row in whitened])
 
     def variances(self, rows: sparse.csr_array) -> Floats:
-        """Give the diagonal of T H⁻¹ T' from the selected inverse, for many short rows T."""
+        """Give the diagonal of T H⁻¹ T', for many rows T.
+
+        Columns that most rows have take a solve each. The rest of a row is short, and needs only
+        the selected inverse.
+        """
         own = self._own(rows)
-        shape = own.astype(bool)
+        counts = np.bincount(own.indices, minlength=self.size)
+        is_dense = counts > own.shape[0] / 2
+        dense = np.flatnonzero(is_dense)
+        short = own @ sparse.diags_array(1.0 - is_dense)
+        short.eliminate_zeros()
+        shape = short.astype(bool)
         pairs = sparse.triu(shape.T @ shape).tocoo()
         factor = self._factorise(np.array([pairs.row, pairs.col]))
         inverse = factor.inverse()
+        solved = np.zeros((self.size, len(dense)))
+        for k, column in enumerate(dense):
+            solved[:, k] = factor.solve(1.0 * (np.arange(self.size) == column))
         out = np.zeros(own.shape[0])
         for lo in range(0, len(out), _ROWS_AT_ONCE):
-            columns, values = _padded(own[lo : lo + _ROWS_AT_ONCE])
+            part = slice(lo, lo + _ROWS_AT_ONCE)
+            x = own[part][:, dense].toarray()
+            out[part] = ((2 * (short[part] @ solved) + x @ solved[dense]) * x).sum(axis=1)
+            columns, values = _padded(short[part])
             for a in range(len(columns)):
                 for b in range(a + 1):
                     entries = inverse[factor.pattern.locate(columns[a], columns[b])]
-                    out[lo : lo + _ROWS_AT_ONCE] += (2 - (a == b)) * entries * values[a] * values[b]
+                    out[part] += (2 - (a == b)) * entries * values[a] * values[b]
         return np.maximum(out, 0.0)
 
     def _own(self, rows: sparse.csr_array) -> sparse.csr_array:

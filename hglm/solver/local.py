@@ -8,7 +8,7 @@ from hglm._typing import Floats
 from hglm.solver import adjusted_profiles as profiles
 from hglm.solver.adjusted_profiles import Movement, Profile
 from hglm.solver.corrections import Correction, Partials
-from hglm.solver.h_likelihood import HLikelihood, h_likelihood
+from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Parameters
 from hglm.solver.rows import Curvature, Normaliser
@@ -60,6 +60,13 @@ class LocalProfiles:
         self.marginal = profiles.marginal_likelihood(h_value, self.correction.value, mode, h.q)
         self.restricted = profiles.restricted_likelihood(h_value, self.correction.value, mode)
 
+    def value(self, profile: Profile) -> float:
+        """Give a profile, with the correction."""
+        if profile is Profile.OVER_SMOOTHS:
+            penalised = self._h.layout.penalised
+            return profiles.likelihood_over_smooths(self.marginal, self.mode, penalised)
+        return self.marginal if profile is Profile.MARGINAL else self.restricted
+
     @cached_property
     def derivatives(self) -> ThetaDerivatives:
         """Those of h, g and H in θ."""
@@ -87,7 +94,7 @@ class LocalProfiles:
         needed = list(wanted)
         if correction.needs_laplace_marginal and Profile.MARGINAL not in needed:
             needed.append(Profile.MARGINAL)
-        inverses = [h.trace_weights(mode.hessian, x is Profile.RESTRICTED) for x in needed]
+        inverses = [self._inverse(profile) for profile in needed]
         if correction.in_diagonal is not None:
             # p has −½ log det H, so a correction's slope in H's diagonal enters C times −2.
             doubled = correction.in_diagonal.times(2)
@@ -106,3 +113,9 @@ class LocalProfiles:
         if self._joint_mode:
             return in_theta
         return np.append(profiles.total_derivative_in_beta(partials, self.mode), in_theta)
+
+    def _inverse(self, profile: Profile) -> TraceWeights:
+        """Give the inverse of H's block for what a profile integrates out."""
+        if profile is Profile.OVER_SMOOTHS:
+            return self._h.trace_weights(self._h.factorise_with_beta_held(self.mode))
+        return self._h.trace_weights(self.mode.hessian, profile is Profile.RESTRICTED)

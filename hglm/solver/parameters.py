@@ -1,4 +1,4 @@
-"""The dispersion parameters as one vector θ: the response's, then each term's."""
+"""The dispersion parameters as one vector θ: the response's, each term's, and the smooths'."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +10,7 @@ from hglm._typing import Floats, Ints
 from hglm.families import Family
 from hglm.linalg.loglinear import LogLinear
 from hglm.solver.rows import Response
+from hglm.terms.penalty import Penalty, PenaltyDensity
 from hglm.terms.prior import Density, Prior
 
 
@@ -31,11 +32,13 @@ class Dispersions:
 
     response: Response
     densities: tuple[Density, ...]
+    penalty: PenaltyDensity | None = None
 
     @property
     def tolerance_factor(self) -> float:
         """How much more precise than usual the mode must be here."""
-        return min((density.tolerance_factor for density in self.densities), default=1.0)
+        densities = filter(None, (*self.densities, self.penalty))
+        return min((density.tolerance_factor for density in densities), default=1.0)
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class Parameters:
         The formula for log φ, where its slopes are in θ; otherwise they are `known_slopes`.
     family_unit : float
         The unit of the family's own parameter; see `Family.parameter_unit`.
+    penalty : Penalty or None
+        Its λ come last in θ while the smoothness is being chosen, and are then held.
     """
 
     family: Family
@@ -59,6 +64,7 @@ class Parameters:
     scale_formula: LogLinear | None = None
     family_unit: float = 1.0
     known_slopes: tuple[float, ...] = ()
+    penalty: Penalty | None = None
 
     @cached_property
     def search_box(self) -> Floats:
@@ -70,7 +76,10 @@ class Parameters:
             boxes.append(self.scale_formula.search_box)
         if self.family.free:
             boxes.append(np.array([self.family.search_range(self.family_unit)]))
-        return np.vstack([*boxes, *(prior.search_box for prior in self.priors)])
+        boxes += [prior.search_box for prior in self.priors]
+        if self.penalty:
+            boxes.append(self.penalty.search_box)
+        return np.vstack(boxes)
 
     @property
     def start(self) -> Floats:
@@ -99,9 +108,15 @@ class Parameters:
 
     @cached_property
     def variances(self) -> Ints:
-        """The places in θ of the terms' free scalar variances."""
+        """The places in θ of the terms' free scalar variances, and of the smooths'."""
         terms = zip(self.priors, self.spans, strict=True)
-        return np.array([own.start for prior, own in terms if prior.has_free_variance], dtype=int)
+        of_terms = [own.start for prior, own in terms if prior.has_free_variance]
+        return np.r_[np.array(of_terms, dtype=int), self.smoothness]
+
+    @cached_property
+    def smoothness(self) -> slice:
+        """The penalty's free parameters within θ."""
+        return slice(self.spans[-1].stop if self.spans else self.n_response, len(self.search_box))
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -127,7 +142,8 @@ class Parameters:
         response = self.response(theta)
         terms = self.by_term(theta)
         densities = tuple(prior.density(own, response.family, final) for prior, own in terms)
-        return Dispersions(response, densities)
+        penalty = self.penalty.density(theta[self.smoothness]) if self.penalty else None
+        return Dispersions(response, densities, penalty)
 
     def natural(self, theta: Floats) -> dict[Key, float]:
         """Give the free parameters as users know them."""

@@ -12,6 +12,7 @@ from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.parts import Parts, Whole
 from hglm.linalg.rowmatrix import Slot
 from hglm.terms.independent import Independent
+from hglm.terms.penalty import Penalty
 from hglm.terms.prior import Prior
 from hglm.terms.variance import Variance
 
@@ -83,6 +84,8 @@ class Problem:
         φ, and the slopes of its formula, where they are known; None to estimate them.
     intercepts : tuple of int
         The numbers of the terms whose first column is all ones.
+    penalty : Penalty or None
+        That on the fixed columns of smooths.
     """
 
     parts: Parts[Data]
@@ -93,6 +96,7 @@ class Problem:
     scale: float | None = None
     slopes: tuple[float, ...] | None = None
     intercepts: tuple[int, ...] = ()
+    penalty: Penalty | None = None
 
     @classmethod
     def of(

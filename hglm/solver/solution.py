@@ -8,6 +8,7 @@ import numpy as np
 from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.linalg.expansion import dot
+from hglm.solver.adjusted_profiles import Profile
 from hglm.solver.corrections import COSTLY
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
@@ -34,12 +35,16 @@ _FINAL_TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Maximum:
-    """Where a search ended, with the final mode and the distributions there."""
+    """Where a search ended, with the final mode and the distributions there.
+
+    `shape_distance` is how far β was then moved to make curves monotone, in standard errors.
+    """
 
     criterion: Criterion
     optimum: Optimum
     mode: Mode
     dispersions: Dispersions
+    shape_distance: float = 0.0
 
     @property
     def theta(self) -> Floats:
@@ -148,13 +153,20 @@ class Solution:
     separated : (p,) bool array
         The coefficients that have no finite estimate.
     conditional, h, marginal, restricted : float
-        log f(y | v), h, p_v and p_βv.
+        log f(y | v), h, p_v and p_βv. With smooths the third is p_sv.
+    penalty : (p,) array or None
+        The precision of the penalty on each fixed column, if there are smooths.
+    shape_distance : float
+        As in `Maximum`.
     deviance : float
         The weighted deviance given v, not divided by φ.
     effective_df : float
         The sum of the rows' leverages.
+    fixed_df : float
+        β's part of that.
     n_parameters : pair of int
-        How many parameters were estimated for the response's distribution, and for the terms'.
+        How many parameters were estimated for the response's distribution, and for the terms' and
+        the smooths'.
     natural, errors : dict
         Those parameters as users know them, and their standard errors if these were asked for.
     accurate : bool
@@ -185,6 +197,9 @@ class Solution:
     restricted: float
     deviance: float
     effective_df: float
+    fixed_df: float
+    penalty: Floats | None
+    shape_distance: float
     n_parameters: tuple[int, int]
     integration: str
     converged: bool
@@ -238,6 +253,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         and any(term.distribution.covariance.max() > _RUNAWAY_VARIANCE for term in terms)
         and (theta[parameters.variances] > _RUNAWAY_THETA).any()
     )
+    n_smoothness = len(parameters.penalty.variances) if parameters.penalty else 0
     together = criterion.correction.name in ("nested", "propagation", "quadrature")
     return Solution(
         family=response.family,
@@ -248,12 +264,17 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         terms=terms,
         conditional=float(mode.data.value + normaliser.value),
         h=float(h_likelihood(mode, normaliser) + _to_users_h(maximum)),
-        marginal=float(likelihoods.marginal),
+        marginal=float(likelihoods.value(Profile.OVER_SMOOTHS)),
         # A flat prior on the solver's β is one on the user's, but for the volume of the basis.
         restricted=float(likelihoods.restricted + np.linalg.slogdet(layout.basis)[1]),
         deviance=-2 * scale * mode.data.value,
         effective_df=dot(inverse.on_data, mode.data.curvature),
-        n_parameters=(parameters.n_response, len(theta) - parameters.n_response),
+        fixed_df=h.size
+        - h.q
+        - dot(inverse.on_prior[h.penalised], mode.prior.curvature[h.penalised]),
+        penalty=_penalty(maximum),
+        shape_distance=maximum.shape_distance,
+        n_parameters=(parameters.n_response, len(theta) - parameters.n_response + n_smoothness),
         integration=criterion.correction.description,
         converged=maximum.optimum.converged and not runaway,
         iterations=maximum.optimum.iterations,
@@ -318,10 +339,20 @@ def _fixed_effects(h: HLikelihood, mode: Mode) -> tuple[Floats, Floats, Bools]:
     return beta, covariance, separated
 
 
+def _penalty(maximum: Maximum) -> Floats | None:
+    if (density := maximum.dispersions.penalty) is None:
+        return None
+    layout = maximum.criterion.h.layout
+    precision = np.zeros(len(layout.kept))
+    precision[np.flatnonzero(layout.kept)[layout.penalised]] = density.precision
+    return precision
+
+
 def _to_users_h(maximum: Maximum) -> float:
     """Give what turns the solver's h into that of the user's effects."""
     criterion = maximum.criterion
-    change = 0.0
+    # A straight curve has no density, so a penalty counts without its constant.
+    change = -penalty.constant if (penalty := maximum.dispersions.penalty) else 0.0
     priors = criterion.parameters.by_term(maximum.theta)
     terms = zip(priors, maximum.dispersions.densities, criterion.h.spans, strict=True)
     for (prior, theta), density, span in terms:

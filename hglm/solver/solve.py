@@ -17,6 +17,7 @@ from hglm.solver.moments.checks import MATERIAL_EXCESS, check_scale
 from hglm.solver.moments.collective import at_linear_collective
 from hglm.solver.moments.estimate import MomentEstimates, estimate_moments
 from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likelihoods
+from hglm.solver.monotone import with_monotone_curves
 from hglm.solver.problem import Options, Problem
 from hglm.solver.profile_intervals import profile_intervals
 from hglm.solver.rows import Layout, lay_out
@@ -94,9 +95,10 @@ def _tolerances(problem: Problem) -> _Tolerances:
 def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Criterion, Optimum]:
     if not len(layout.rows.used):
         raise ModelError("The model has neither fixed nor random effects.")
-    if problem.scale is None and layout.kept.sum() >= problem.n_records:
+    n_free = np.count_nonzero(~layout.penalised)
+    if problem.scale is None and n_free >= problem.n_records:
         raise ModelError(
-            f"{layout.kept.sum()} fixed columns fit {problem.n_records} rows exactly, which "
+            f"{n_free} fixed columns fit {problem.n_records} rows exactly, which "
             "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
         )
     h, parameters, coef = start(problem, layout)
@@ -156,7 +158,7 @@ def _with_final_mode(problem: Problem, criterion: Criterion, optimum: Optimum) -
     dispersions, mode = criterion.final_mode(optimum.x, optimum.point, _tolerances(problem).mode)
     if mode is None:
         return None
-    maximum = Maximum(criterion, optimum, mode, dispersions)
+    maximum = with_monotone_curves(Maximum(criterion, optimum, mode, dispersions))
     return None if np.isnan(maximum.local.marginal) else maximum
 
 

@@ -10,6 +10,7 @@ from hglm.linalg.expansion import dot
 from hglm.solver.h_likelihood import Expanded, HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.parameters import Dispersions, Parameters
 from hglm.solver.rows import Curvature, Normaliser
+from hglm.terms.prior import Density
 
 # A family's own parameter is differentiated numerically, so a family needs no formula for it. At
 # this step a second difference has as much error from rounding as from truncation.
@@ -123,14 +124,21 @@ class ThetaDerivatives:
     def _add_terms(self, dispersions: Dispersions) -> None:
         h = self._h
         terms = dispersions.densities, h.spans, h.prior_places, self._parameters.spans
-        for density, span, places, own in zip(*terms, strict=True):
-            v = self._mode.coef[span]
-            for k, derivative in enumerate(density.theta_derivatives(v), own.start):
-                self.of_h[k] = derivative.value
-                self.of_gradient[k, span] = derivative.gradient
-                self._prior_parts.append(_PriorPart(k, places, derivative.curvature))
-            in_gradient = self.of_gradient[own, span]
-            self.direct_information[own, own] = density.direct_information(v, in_gradient)
+        for density, effects, places, own in zip(*terms, strict=True):
+            self._add_density(density, effects, places, own)
+        if dispersions.penalty:
+            own = self._parameters.smoothness
+            self._add_density(dispersions.penalty, h.penalised, h.penalised, own)
+
+    def _add_density(self, density: Density, effects: Any, places: Any, own: slice) -> None:
+        """Take a density of some `effects`, with its `places` in P and its `own` part of θ."""
+        v = self._mode.coef[effects]
+        for k, derivative in enumerate(density.theta_derivatives(v), own.start):
+            self.of_h[k] = derivative.value
+            self.of_gradient[k, effects] = derivative.gradient
+            self._prior_parts.append(_PriorPart(k, places, derivative.curvature))
+        in_gradient = self.of_gradient[own, effects]
+        self.direct_information[own, own] = density.direct_information(v, in_gradient)
 
     def _add_differenced(self, k: int) -> None:
         """Take central differences in one of the response's parameters."""

@@ -13,7 +13,7 @@ from hglm.errors import DataError, ModelError
 from hglm.families import Family
 from hglm.families.special import LOG_2PI
 from hglm.formula import GroupSpec
-from hglm.linalg.columns import Columns, unexplained
+from hglm.linalg.columns import unexplained
 from hglm.linalg.expansion import Expansion, dot
 from hglm.terms.grid import even_grid
 from hglm.terms.kind import Fitted, Kind
@@ -218,12 +218,11 @@ class _WalkDensity(NormalDensity):
         return Expansion(-dot(steps, steps) / (2 * self._variance), gradient, self._penalty)
 
 
-def tie_walks(fixed: Columns, walks: Sequence[tuple[Walk, Ints]]) -> list[Walk]:
+def tie_walks(span: sparse.csr_array, walks: Sequence[tuple[Walk, Ints]]) -> list[Walk]:
     """Tie to zero what the fixed effects or an earlier walk can also give: a level, or a slope.
 
-    Each walk comes with its rows' levels.
+    `span` holds the fixed columns, and each walk comes with its rows' levels.
     """
-    span = fixed.tosparse()
     tied = []
     for walk, codes in walks:
         q = walk.n_levels

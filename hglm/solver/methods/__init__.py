@@ -1,5 +1,6 @@
 """The four methods. Each says what β and θ maximise, and nothing else."""
 
+from hglm.solver.adjusted_profiles import Profile
 from hglm.solver.corrections import Correction, NoCorrection, choose_correction
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood
@@ -18,12 +19,14 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
     if options.method == "EQL":
         return EQL(h, parameters, correction_for(h, parameters, "laplace"))
     correction = correction_for(h, parameters, options.integration)
-    if options.method == "ML":
+    if options.method == "ML" and not parameters.penalty:
         return ML(h, parameters, correction, joint_mode=is_linear(parameters))
-    if options.method == "HL01" or is_linear(parameters):
-        return HL01(h, parameters, correction)
-    assert options.method == "HL11", options.method
-    return HL11(h, parameters, correction)
+    # With smooths, ML is the others' scheme with only the penalised part of β integrated out.
+    profile = Profile.OVER_SMOOTHS if options.method == "ML" else Profile.RESTRICTED
+    choosing_smoothness = parameters.smoothness.stop > parameters.smoothness.start
+    if options.method == "HL01" or is_linear(parameters) or choosing_smoothness:
+        return HL01(h, parameters, correction, profile)
+    return HL11(h, parameters, correction, profile)
 
 
 def correction_for(h: HLikelihood, parameters: Parameters, integration: str) -> Correction:

@@ -14,13 +14,19 @@ from hglm.solver.parameters import Parameters
 class HL01(Criterion):
     """p_βv at h's joint mode, as a function of θ. For a linear mixed model this is REML."""
 
-    def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
-        super().__init__(h, parameters, correction, joint_mode=True)
+    def __init__(
+        self,
+        h: HLikelihood,
+        parameters: Parameters,
+        correction: Correction,
+        profile: Profile = Profile.RESTRICTED,
+    ) -> None:
+        super().__init__(h, parameters, correction, joint_mode=True, profile=profile)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
-        (restricted,) = local.partials(Profile.RESTRICTED)
+        (restricted,) = local.partials(self.profile)
         gradient = local.total_derivative(restricted)
-        value = at_exact_mode(local.restricted, restricted, local.mode)
+        value = at_exact_mode(local.value(self.profile), restricted, local.mode)
         return Point(
             x=x,
             value=value,

@@ -87,8 +87,14 @@ class HL11(Criterion):
     θ's equation as the extra gradient.
     """
 
-    def __init__(self, h: HLikelihood, parameters: Parameters, correction: Correction) -> None:
-        super().__init__(h, parameters, correction, joint_mode=False)
+    def __init__(
+        self,
+        h: HLikelihood,
+        parameters: Parameters,
+        correction: Correction,
+        profile: Profile = Profile.RESTRICTED,
+    ) -> None:
+        super().__init__(h, parameters, correction, joint_mode=False, profile=profile)
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
         """Evaluate, carrying on any error of equation (11) that was measured on the way here."""
@@ -140,7 +146,7 @@ class HL11(Criterion):
         return point.with_measured_error(measured - approximated)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
-        marginal, restricted = local.partials(Profile.MARGINAL, Profile.RESTRICTED)
+        marginal, restricted = local.partials(Profile.MARGINAL, self.profile)
         excess, beta_direction = restricted_excess(restricted - marginal, local)
         extra_gradient = np.append(np.zeros(self.n_beta), excess)
         gradient = local.total_derivative(marginal) + extra_gradient
@@ -151,7 +157,7 @@ class HL11(Criterion):
             gradient=gradient,
             extra_gradient=extra_gradient,
             information=information,
-            likelihood=at_exact_mode(local.restricted, restricted, local.mode),
+            likelihood=at_exact_mode(local.value(self.profile), restricted, local.mode),
             mode=local.mode,
             coef_in_theta=local.movement.of_coefficients,
             beta_direction=beta_direction,

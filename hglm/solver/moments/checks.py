@@ -38,7 +38,7 @@ def check_scale(maximum: Maximum, solution: Solution, look_behind_effects: bool)
     excess = float(min(ratio, weighted / (kept * weight)))
     significant = weighted - kept * weight > _SIGNIFICANT * np.sqrt(weight)
     misfit = bool(significant and excess > MATERIAL_EXCESS)
-    random_df = solution.effective_df - np.isfinite(solution.beta).sum()
+    random_df = solution.effective_df - solution.fixed_df
     if not misfit and look_behind_effects and random_df > _MASKING * weight:
         misfit = _masked(maximum)
     return ScaleCheck(float(ratio * solution.scale), excess, misfit)

@@ -16,7 +16,7 @@ from hglm.solver.solution import Solution
 
 def null_problem(problem: Problem) -> Problem:
     """Keep the rows, the family and the offset, with only an intercept."""
-    return problem.without_terms().map_rows(_with_intercept)
+    return replace(problem.without_terms().map_rows(_with_intercept), penalty=None)
 
 
 def _with_intercept(data: Data) -> Data:

@@ -18,6 +18,7 @@ from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.machine import in_parallel
 from hglm.linalg.rowmatrix import RowMatrix
+from hglm.linalg.tabled import ColumnMap
 from hglm.solver.rows.cells import MergedRecords
 from hglm.solver.rows.shifted import ShiftedRows
 
@@ -88,6 +89,8 @@ class RowBlock:
 
     Attributes
     ----------
+    matrix, columns
+        What the passes run over, and how that gives T.
     records : MergedRecords or None
         The observations, where the rows are cells.
     places : int array or None
@@ -96,6 +99,7 @@ class RowBlock:
     """
 
     matrix: RowMatrix
+    columns: ColumnMap
     y: Floats
     weights: Floats | None
     offset: Floats | None
@@ -116,6 +120,7 @@ class RowBlock:
         weights = self.relative_weights(response)
         if column is not None and self.dispersion:
             weights = weights * self.dispersion.columns[column]
+        coef = self.columns.coefficients(coef)
         saturated, within_cells = self.constants(response.family)
         cross_is_constant = response.family.quadratic and weights is self.weights
 
@@ -125,7 +130,7 @@ class RowBlock:
             cross = np.zeros(0 if cross_is_constant else self.matrix.n_entries)
             for rows in chunks:
                 family = _for_rows(response.family, weights, rows)
-                eta = self.predictor(rows, coef)
+                eta = self._predictor(rows, coef)
                 kernel, score, row_curvature = family.expand(self.y[rows], eta)
                 value += float(_weigh(weights, rows, kernel - saturated[rows]).sum())
                 self.matrix.add_transposed(rows.start, _weigh(weights, rows, score), gradient)
@@ -141,7 +146,7 @@ class RowBlock:
             cross = self.cache.recall("cross", None, lambda: self.cross_product(weighted=True))
         else:
             cross = self._to_shared(total.curvature)
-        return Expansion(total.value + within_cells, total.gradient, cross)
+        return Expansion(total.value + within_cells, self.columns.products(total.gradient), cross)
 
     def constants(self, family: Family) -> tuple[Floats, float]:
         """Give the kernels at μ = y, and minus half the deviance of records about their cells."""
@@ -165,20 +170,21 @@ class RowBlock:
         That is the gradient of tr(C T' W T) in the coefficients, with t each row of T.
         """
         weights = self.relative_weights(response)
+        coef = self.columns.coefficients(coef)
         trace_weights = [self._from_shared(entries) for entries in trace_weights]
 
         def work(chunks: Iterator[slice]) -> Floats:
             gradients = np.zeros((len(trace_weights), self.matrix.width))
             for rows in chunks:
                 family = _for_rows(response.family, weights, rows)
-                third = family.third(self.y[rows], self.predictor(rows, coef))
+                third = family.third(self.y[rows], self._predictor(rows, coef))
                 third = _weigh(weights, rows, third)
                 for entries, gradient in zip(trace_weights, gradients, strict=True):
                     forms = self.matrix.forms(rows.start, rows.stop, entries)
                     self.matrix.add_transposed(rows.start, third * forms, gradient)
             return gradients
 
-        return self._sum(work)
+        return self.columns.products(self._sum(work))
 
     def normaliser(self, response: Response) -> Floats:
         """Give the three parts of `Normaliser`, each as a square matrix."""
@@ -204,7 +210,7 @@ class RowBlock:
         self, coef: Floats, response: Response, group: Ints, column: Floats | None = None
     ) -> ShiftedRows:
         """Group the rows, to shift each group's η."""
-        eta = self.predictor(slice(0, len(self.y)), coef)
+        eta = self._predictor(slice(0, len(self.y)), self.columns.coefficients(coef))
         weights = self.relative_weights(response)
         return ShiftedRows(
             response.family, self.y, eta, weights, response.precision, group, column, self.threads
@@ -231,6 +237,7 @@ class RowBlock:
     ) -> Floats:
         """Add up a function of the records, given their products with vectors and matrices."""
         trace_weights = [self._from_shared(entries) for entries in trace_weights]
+        vectors = [self.columns.coefficients(vector) for vector in vectors]
         first_form = 1 + len(vectors)
 
         def row_values(rows: slice) -> Floats:
@@ -304,9 +311,15 @@ class RowBlock:
         """Give T' times a vector over the rows."""
         products = np.zeros(self.matrix.width)
         self.matrix.add_transposed(0, np.full(len(self.y), values), products)
-        return products
+        return self.columns.products(products)
+
+    def extremes(self) -> Floats:
+        """Give `RowMatrix.extremes` of T."""
+        return self.columns.extremes(self.matrix.extremes())
 
     def _to_shared(self, entries: Floats) -> Floats:
+        """Turn the entries of the matrix's cross-product into those that all blocks share."""
+        entries = self.columns.cross(entries)
         if self.places is None:
             return entries
         return np.bincount(self.places + 1, entries, self.n_shared + 1)[1:]
@@ -314,17 +327,17 @@ class RowBlock:
     def _from_shared(self, shared: Floats) -> Floats:
         """Undo `_to_shared`, for weights that may stop after the entries between slots."""
         if self.places is None:
-            return shared
-        places = self.places if len(shared) == self.n_shared else self.places[: self.matrix.n_coded]
-        return np.where(places < 0, 0.0, shared[places])
+            return self.columns.weights(shared)
+        places = self.places[: None if len(shared) == self.n_shared else self.columns.n_coded]
+        return self.columns.weights(np.where(places < 0, 0.0, shared[places]))
 
     def scale_columns(self, rows: slice) -> Floats:
         """Give ones, and the columns of φ's formula."""
         ones = _ones(rows)[None]
         return np.vstack([ones, self.dispersion.columns[:, rows]]) if self.dispersion else ones
 
-    def predictor(self, rows: slice, coef: Floats) -> Floats:
-        """Give η."""
+    def _predictor(self, rows: slice, coef: Floats) -> Floats:
+        """Give η, from coefficients of the matrix's own columns."""
         eta = np.zeros(rows.stop - rows.start) if self.offset is None else self.offset[rows].copy()
         self.matrix.add_product(rows.start, coef, eta)
         return eta

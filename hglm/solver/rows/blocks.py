@@ -8,6 +8,7 @@ import numpy as np
 from hglm._typing import Ints
 from hglm.linalg.parts import Parts, Whole
 from hglm.linalg.rowmatrix import Slot, assemble
+from hglm.linalg.tabled import ColumnMap, TabledMap
 from hglm.solver.problem import Data, Problem
 from hglm.solver.rows.block import RowBlock
 from hglm.solver.rows.cells import merge_cells
@@ -17,7 +18,7 @@ from hglm.solver.rows.cells import merge_cells
 class Entries:
     """The two columns of each entry of a cross-product; negative where there is none.
 
-    The first `n_coded` involve no dense column.
+    The first `n_coded` involve no dense or tabled column.
     """
 
     left: Ints
@@ -61,19 +62,22 @@ def make_blocks(problem: Problem, threads: int, merge: bool) -> tuple[Parts[RowB
         return replace(block, places=places, n_shared=len(keys))
 
     high, low = (x.astype(np.int32) for x in np.divmod(keys, width))
-    n_coded = np.searchsorted(high, width - len(problem.outline.fixed.dense))
+    fixed = problem.outline.fixed
+    n_last = len(fixed.dense) + sum(len(block.columns) for block in fixed.tabled)
+    n_coded = np.searchsorted(high, width - n_last)
     return keyed.map(placed), Entries(low, high, int(n_coded))
 
 
 def fixed_columns(problem: Problem) -> Ints:
     """Give each column's place among the fixed ones, or -1.
 
-    The effects come first, then every code of each coded block, then the dense columns.
+    The effects come first, then every code of each coded block, the dense columns, and the tabled.
     """
     fixed = problem.outline.fixed
     effects = np.full(sum(prior.size for prior in problem.priors), -1)
     coded = (block.columns for block in fixed.coded)
-    return np.concatenate([effects, *coded, fixed.dense_columns]).astype(np.int32)
+    tabled = (block.columns for block in fixed.tabled)
+    return np.concatenate([effects, *coded, fixed.dense_columns, *tabled]).astype(np.int32)
 
 
 def _block(
@@ -88,9 +92,17 @@ def _block(
     for coded in data.fixed.coded:
         slots.append(Slot(coded.codes, start, len(coded.columns), coded.values))
         start += len(coded.columns)
+    for tabled in data.fixed.tabled:
+        slots.append(Slot(tabled.codes, start, len(tabled.table)))
+        start += len(tabled.table)
     matrix, left, right = assemble(slots, data.fixed.dense, start + len(data.fixed.dense))
-    block = RowBlock(matrix, data.y, data.weights, data.offset, records, data.dispersion, threads)
-    return block, Entries(left, right, matrix.n_coded)
+    columns = ColumnMap(matrix.n_coded)
+    if data.fixed.tabled:
+        columns = TabledMap(matrix, [tabled.table for tabled in data.fixed.tabled], left, right)
+        left, right = columns.left, columns.right
+    arrays = data.y, data.weights, data.offset
+    block = RowBlock(matrix, columns, *arrays, records, data.dispersion, threads)
+    return block, Entries(left, right, columns.n_coded)
 
 
 def _union(*keys: Ints) -> Ints:

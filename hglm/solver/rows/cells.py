@@ -43,6 +43,7 @@ def merge_cells(data: Data) -> tuple[Data, MergedRecords | None]:
         return data, None
     vectors = [x for term in data.slots for slot in term for x in (slot.codes, slot.values)]
     vectors += [x for block in data.fixed.coded for x in (block.codes, block.values)]
+    vectors += [block.codes for block in data.fixed.tabled]
     keys = [x for x in (*vectors, *data.fixed.dense, data.offset) if x is not None]
 
     sample = np.unique(np.random.default_rng(0).integers(0, n, _SAMPLED * int(n**0.5)))

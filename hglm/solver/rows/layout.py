@@ -39,10 +39,13 @@ class Layout:
         As in `Problem`.
     kept : bool array
         Which fixed columns have a coefficient.
+    penalised : (p,) bool array
+        Which of those belong to a smooth's penalty.
     basis : (p, p) array
         Turns the solver's β into the coefficients of the kept columns.
     gram : (p, p) array
-        The unweighted cross-product of the solver's fixed columns.
+        The unweighted cross-product of the solver's fixed columns. A penalised one has a ridge,
+        so it is never aliased, and makes no other so.
     largest_entries : array
         The largest absolute entry in each coefficient's column: how far it can move an η.
     column_ranges : (p,) array
@@ -59,6 +62,7 @@ class Layout:
     slots: tuple[range, ...]
     intercepts: tuple[int, ...]
     kept: Bools
+    penalised: Bools
     basis: Floats
     gram: Floats
     largest_entries: Floats
@@ -71,10 +75,13 @@ class Layout:
         return self.spans[-1].stop if self.spans else 0
 
     def nearest_beta(self, products: Floats) -> Floats:
-        """Give the least-squares β for a vector t over the rows, from T' t."""
-        norms = np.sqrt(self.gram.diagonal())
-        target = products[self.n_random :] / norms
-        return np.linalg.solve(self.gram / np.outer(norms, norms), target) / norms
+        """Give the least-squares β for a vector t over the rows, from T' t, with no curves."""
+        free = ~self.penalised
+        norms = np.sqrt(self.gram.diagonal()[free])
+        unit = self.gram[np.ix_(free, free)] / np.outer(norms, norms)
+        beta = np.zeros(len(free))
+        beta[free] = np.linalg.solve(unit, products[self.n_random :][free] / norms) / norms
+        return beta
 
     def constant(self) -> Floats | None:
         """Give the β that adds one to every row's η; None if the model has no intercept."""
@@ -103,6 +110,7 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
         slots=tuple(map(range, slot_edges[:-1], slot_edges[1:])),
         intercepts=problem.intercepts,
         kept=kept,
+        penalised=fixed.penalised[kept],
         basis=fixed.basis[np.ix_(kept, kept)],
         gram=fixed.gram[np.ix_(kept, kept)],
         largest_entries=largest_entries[used],
@@ -137,6 +145,10 @@ class _FixedColumns:
         pairs = _renumbered(entries, user_column)
         self._own_entries = np.flatnonzero((pairs.left >= 0) & (pairs.right >= 0))
         self._own_pairs = pairs.left[self._own_entries], pairs.right[self._own_entries]
+
+        self.penalised = np.zeros(width, dtype=bool)
+        if problem.penalty:
+            self.penalised[problem.penalty.columns] = True
 
         self.basis = np.eye(width)
         self.gram = self._measure_gram()
@@ -181,10 +193,11 @@ class _FixedColumns:
         triangle = np.zeros_like(self.basis)
         cross_product = self.blocks.reduce(RowBlock.cross_product)
         np.add.at(triangle, self._own_pairs, cross_product[self._own_entries])
-        return triangle + triangle.T - np.diag(triangle.diagonal())
+        diagonal = triangle.diagonal()
+        return triangle + triangle.T + np.diag(np.where(self.penalised, 1.0, -diagonal))
 
     def _measure_extremes(self) -> Floats:
-        return self.blocks.reduce(lambda block: block.matrix.extremes(), np.maximum)
+        return self.blocks.reduce(RowBlock.extremes, np.maximum)
 
 
 def _renumbered(entries: Entries, numbers: Ints) -> Entries:

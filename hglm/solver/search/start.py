@@ -14,6 +14,7 @@ from hglm.solver.mode import find_mode
 from hglm.solver.parameters import Parameters
 from hglm.solver.problem import Problem
 from hglm.solver.rows import Layout, Response
+from hglm.terms.penalty import Penalty
 from hglm.terms.prior import Prior
 
 # Rounds of a mode and new moments. They end once no log variance moves by more than a step of the
@@ -65,7 +66,8 @@ def start(problem: Problem, layout: Layout) -> Start:
     def parameters() -> Parameters:
         guesses = zip(problem.priors, variances, sampling_variances, strict=True)
         priors = tuple(prior.calibrated(variance, noise) for prior, variance, noise in guesses)
-        return _parameters(problem, family, response.log_scale, priors, unit)
+        penalty = problem.penalty and problem.penalty.among(layout.kept).calibrated(weights[h.q :])
+        return _parameters(problem, family, response.log_scale, priors, unit, penalty)
 
     for _ in range(_MOST_ROUNDS):
         current = parameters()
@@ -77,8 +79,9 @@ def start(problem: Problem, layout: Layout) -> Start:
         weights = np.maximum(h.diagonal(mode.data), 1e-12 * weights)
         scale_change = 0.0
         if problem.scale is None:
-            credibility = weights[: h.q] / (weights[: h.q] + mode.prior.curvature[: h.q])
-            fitted_df = len(beta) + float(credibility.sum())
+            shrunk = np.append(np.arange(h.q), h.penalised)
+            credibility = weights[shrunk] / (weights[shrunk] + mode.prior.curvature[shrunk])
+            fitted_df = h.size - len(shrunk) + float(credibility.sum())
             scale_change = _scale_change(layout, mode.data, response, fitted_df)
             response = replace(response, log_scale=response.log_scale + scale_change)
         # Each level's score as if its effect were zero, and its weight, both at the new φ.
@@ -116,7 +119,7 @@ def _flat_fit(
     response = replace(response, log_scale=float(np.log(mean_deviance)))
     data = data * response.precision
     for _ in range(_FEW_STEPS):
-        change = _scale_change(layout, data, response, len(coef) - layout.n_random)
+        change = _scale_change(layout, data, response, np.count_nonzero(~layout.penalised))
         response = replace(response, log_scale=response.log_scale + change)
         data = data * np.exp(-change)
     return response, data
@@ -153,7 +156,7 @@ def _from_easier(problem: Problem, layout: Layout, easier: Family) -> Start:
         variance = np.square(effects).mean(axis=1) + _LEAST_SHARE * noise
         priors.append(prior.calibrated(variance, noise))
     unit = rows.parameter_unit(problem.family)
-    parameters = _parameters(problem, problem.family, log_scale, tuple(priors), unit)
+    parameters = _parameters(problem, problem.family, log_scale, tuple(priors), unit, found.penalty)
     for _ in range(_FEW_STEPS):
         if (
             mode := find_mode(h, coef, parameters.dispersions(parameters.start), True, 0.1)
@@ -168,7 +171,12 @@ def _from_easier(problem: Problem, layout: Layout, easier: Family) -> Start:
 
 
 def _parameters(
-    problem: Problem, family: Family, log_scale: float, priors: tuple[Prior, ...], unit: float
+    problem: Problem,
+    family: Family,
+    log_scale: float,
+    priors: tuple[Prior, ...],
+    unit: float,
+    penalty: Penalty | None,
 ) -> Parameters:
     return Parameters(
         family=family,
@@ -178,6 +186,7 @@ def _parameters(
         scale_formula=problem.outline.dispersion if problem.slopes is None else None,
         family_unit=unit,
         known_slopes=problem.slopes or (),
+        penalty=penalty,
     )
 
 

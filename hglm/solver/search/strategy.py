@@ -12,6 +12,7 @@ from hglm.solver.problem import Options
 from hglm.solver.search.fallback import confirm, fall_back
 from hglm.solver.search.newton import Optimum, maximise
 from hglm.solver.search.other_starts import other_extremes, swaps, widened
+from hglm.solver.search.smoothness import with_smoothness_held
 from hglm.solver.separation import separated_coefficients
 
 # A usual fit takes under ten iterations, so after these the quick search has stalled.
@@ -34,8 +35,18 @@ def search(
 ) -> tuple[Criterion, Optimum] | None:
     """Maximise a criterion from its starting values; None if h has no mode there.
 
-    The criterion that comes back may have its parameters in other units.
+    The criterion that comes back may have its parameters in other units, and has any smoothness
+    held.
     """
+    found = _search(criterion, coef, tol, options)
+    if found is None or not criterion.parameters.penalty:
+        return found
+    return with_smoothness_held(*found, tol, options)
+
+
+def _search(
+    criterion: Criterion, coef: Floats, tol: float, options: Options
+) -> tuple[Criterion, Optimum] | None:
     # The first step is long anyway, so a hundredth of a standard error in each effect will do.
     rough = 0.1 + 0.01**2 * criterion.h.q
     first = criterion.evaluate(criterion.first_x(coef), coef, rough)

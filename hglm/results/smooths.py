@@ -1,0 +1,59 @@
+"""The effective degrees of freedom of each smooth, and a test of whether it is flat."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hglm.estimates import Estimates
+from hglm.formula import MatrixSpec
+
+# A component counts in the test once the degrees of freedom reach this far into it.
+_PART_OF_A_COMPONENT = 0.05
+
+
+class SmoothTest(NamedTuple):
+    """The effective degrees of freedom, and a chi-squared test with its own."""
+
+    edf: float
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def smooth_test(estimates: Estimates, places: list[int]) -> SmoothTest:
+    """Test that some coefficients b are all zero, after Wood (2013).
+
+    Their covariance V and their penalty P are diagonal in one basis. There each component keeps a
+    share f = 1 − V P of its own estimate, and the effective degrees of freedom are Σ f. Wald's
+    statistic Σ b² / V is taken over the Σ (2 f − f²) components that are least shrunk.
+    """
+    assert estimates.penalty is not None
+    own = [k for k in places if np.isfinite(estimates.beta[k])]
+    covariance = estimates.covariance[np.ix_(own, own)]
+    errors = np.sqrt(covariance.diagonal())
+    try:
+        root = np.linalg.cholesky(covariance / np.outer(errors, errors))
+    except np.linalg.LinAlgError:
+        return SmoothTest(np.nan, np.nan, 0, np.nan)
+    shrinkage, rotation = np.linalg.eigh((root.T * estimates.penalty[own] * errors**2) @ root)
+    shares = np.clip(1 - shrinkage, 0.0, 1.0)
+    components = np.linalg.solve(root, estimates.beta[own] / errors) @ rotation
+    df = max(int(np.ceil((2 * shares - shares**2).sum() - _PART_OF_A_COMPONENT)), 1)
+    statistic = float(np.square(components[:df]).sum())
+    residual_df = estimates.nobs - estimates.effective_df
+    if estimates.scale_held or residual_df < 1:
+        pvalue = special.chdtrc(df, statistic)
+    else:
+        pvalue = special.fdtrc(df, residual_df, statistic / df)
+    return SmoothTest(float(shares.sum()), statistic, df, float(pvalue))
+
+
+def smooth_table(estimates: Estimates, fixed: MatrixSpec) -> pd.DataFrame:
+    """Give the table of `HGLMResults.smooths`."""
+    places = list(range(len(fixed.names)))
+    tests = [smooth_test(estimates, places[own]) for own in fixed.curves.values()]
+    table = pd.DataFrame(tests, list(fixed.curves), list(SmoothTest._fields))
+    table.insert(1, "most", [own.stop - own.start for own in fixed.curves.values()])
+    return table.rename_axis("smooth")

@@ -1,0 +1,105 @@
+"""The penalty on the roughness of smooths, as a normal prior on some fixed coefficients."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hglm._typing import Bools, Floats, Ints
+from hglm.families.special import LOG_2PI
+from hglm.linalg.expansion import Expansion, dot
+from hglm.terms.prior import NormalDensity
+from hglm.terms.variance import Variance
+
+# The search starts where the data and the penalty have equal say in the component at this share
+# of the way from the smoothest to the roughest. It comes down more surely than it climbs.
+_FIRST_ROUGHNESS = 0.15
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Independent normal coefficients b_j, of precision Σ_d roughness_dj / λ_d.
+
+    There is one λ for each direction d of each curve. The coefficients are in a basis that makes
+    every direction's penalty diagonal.
+
+    Attributes
+    ----------
+    columns : (k,) int array
+        The places of the b_j in β.
+    roughness : (m, k) array
+    variances : tuple of Variance
+        The m λ. All are free, or all held.
+    shape : (c, p) array
+        A monotone curve needs each row times β to be zero or more.
+    """
+
+    columns: Ints
+    roughness: Floats
+    variances: tuple[Variance, ...]
+    shape: Floats
+
+    @property
+    def search_box(self) -> Floats:
+        """As in `Prior`."""
+        return np.vstack([variance.search_box for variance in self.variances])
+
+    def among(self, kept: Bools) -> "Penalty":
+        """Count the columns among those that have a coefficient."""
+        places = np.cumsum(kept) - 1
+        return replace(self, columns=places[self.columns], shape=self.shape[:, kept])
+
+    def calibrated(self, information: Floats) -> "Penalty":
+        """Choose each λ's unit and start, given the data's information about each entry of β."""
+        own = information[self.columns]
+        own = np.maximum(own, 1e-12 * own.max())
+        variances = []
+        for roughness in self.roughness:
+            # At these λ the penalty is as precise as the data, for each component.
+            even = (roughness / own)[roughness > 0]
+            first = np.quantile(even, _FIRST_ROUGHNESS, method="higher")
+            variances.append(Variance(unit=float(even.min()), start=float(first)))
+        return replace(self, variances=tuple(variances))
+
+    def held_at(self, theta: Floats) -> "Penalty":
+        """Take the smoothness as known."""
+        variances = zip(self.variances, self._values(theta), strict=True)
+        return replace(self, variances=tuple(replace(v, held=value) for v, value in variances))
+
+    def density(self, theta: Floats) -> "PenaltyDensity":
+        """Give log f(b)."""
+        parts = self.roughness / self._values(theta)[:, None]
+        free = zip(self.variances, theta[:, None], strict=False)
+        log_slopes = np.array([variance.log_slope(own)[0] for variance, own in free])
+        return PenaltyDensity(parts, log_slopes)
+
+    def _values(self, theta: Floats) -> Floats:
+        return np.array([v.positive_value(theta[d : d + 1]) for d, v in enumerate(self.variances)])
+
+
+class PenaltyDensity(NormalDensity):
+    """log f(b) = −½ Σ P_j b_j² + ½ Σ log(P_j / 2π).
+
+    Parameters
+    ----------
+    parts : (m, k) array
+        Each direction's part of the precisions P_j.
+    log_slopes : array
+        d log λ / dθ for each direction; empty if they are held.
+    """
+
+    def __init__(self, parts: Floats, log_slopes: Floats) -> None:
+        self.precision = parts.sum(axis=0)
+        self.constant = float((np.log(self.precision) - LOG_2PI).sum() / 2)
+        self._changes = -log_slopes[:, None] * parts[: len(log_slopes)]
+        self.tolerance_factor = 1 / float(log_slopes.max(initial=1.0))
+
+    def expand(self, v: Floats) -> Expansion:
+        gradient = -self.precision * v
+        return Expansion(self.constant + dot(gradient, v) / 2, gradient, self.precision)
+
+    def theta_derivatives(self, v: Floats) -> list[Expansion]:
+        excess = 1 / self.precision - v**2
+        return [Expansion(dot(change, excess) / 2, -change * v, change) for change in self._changes]
+
+    def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
+        return (in_gradient / self.precision) @ in_gradient.T / 2
