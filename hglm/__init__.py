@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from hglm import datasets, errors
 from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
-from hglm.results import HGLMResults, Tariff, TestResult
+from hglm.results import HGLMResults, TestResult
 from hglm.results.base import Result as _Result
-from hglm.terms import AR1, CAR, SAR, Correlated, RandomWalk
+from hglm.tariff import Impact, Tariff
+from hglm.terms import AR1, CAR, SAR, Correlated, Matern, RandomWalk
 
 if TYPE_CHECKING:
     from hglm import compare, credibility
@@ -23,6 +24,8 @@ __all__ = [
     "SAR",
     "Correlated",
     "HGLMResults",
+    "Impact",
+    "Matern",
     "Quasi",
     "RandomWalk",
     "Tariff",
@@ -44,7 +47,14 @@ def _write_file(*arguments: Any) -> None:
     save(*arguments)
 
 
+def _write_tariff(*arguments: Any) -> None:
+    from hglm.saving import save_tariff
+
+    save_tariff(*arguments)
+
+
 _Result._write_file = staticmethod(_write_file)
+Tariff._write_file = staticmethod(_write_tariff)
 
 
 def __getattr__(name: str) -> Any:

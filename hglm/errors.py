@@ -4,6 +4,9 @@ import importlib
 import numbers
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 
@@ -99,8 +102,24 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+_HEARD: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Collect the messages of the library's warnings, whether or not they are shown."""
+    heard: list[str] = []
+    token = _HEARD.set(heard)
+    try:
+        yield heard
+    finally:
+        _HEARD.reset(token)
+
+
 def warn(message: str, category: type[HGLMWarning]) -> None:
     """Issue a warning that points at the first caller outside the library."""
+    if (heard := _HEARD.get()) is not None:
+        heard.append(message)
     package = str(Path(__file__).parent / "_")[:-1]
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -1,7 +1,6 @@
 """The model: a formula or arrays, then a design, then the solver, then results."""
 
 import copy
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,16 @@ from hglm.assembly.integration import warn_of_integration
 from hglm.assembly.loading import check_cap, load_totals, read_cap
 from hglm.assembly.prepared import PreparedRows
 from hglm.assembly.response import check_counts
-from hglm.assembly.scale import quasi_twin, read_scale, solver_scale, warn_of_scale, warn_of_tail
+from hglm.assembly.restrictions import known_coefficients
+from hglm.assembly.scale import (
+    held_scale,
+    least_scale,
+    quasi_twin,
+    read_scale,
+    solver_scale,
+    warn_of_scale,
+    warn_of_tail,
+)
 from hglm.assembly.smooths import check_shapes, make_penalty
 from hglm.assembly.terms import (
     Group,
@@ -29,7 +37,7 @@ from hglm.assembly.terms import (
     make_groups,
     with_all_rows,
 )
-from hglm.errors import ModelError, whole_number
+from hglm.errors import ModelError, noting_warnings, whole_number
 from hglm.families import choose, make_family
 from hglm.families.binomial import Binomial
 from hglm.formula import Design, build_design
@@ -41,10 +49,13 @@ from hglm.linalg.parts import Parts, Whole
 from hglm.report.progress import progress
 from hglm.results import HGLMResults
 from hglm.results.training import Training
-from hglm.solver import Data, Options, Problem, solve
+from hglm.solver import Data, Options, Problem, Solution, solve
+from hglm.tariff.grids import volumes
 
 _METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
 _INTEGRATIONS = ("auto", "corrected", "laplace", "quadrature")
+# A map of a thousand places has this many.
+_MOST_COUPLINGS = 500_000
 
 
 class HGLM:
@@ -65,6 +76,8 @@ class HGLM:
     family, link, power, random, weights, exposure, offset, dispersion, cap, missing
         As in `hglm.fit`, with arrays in place of column names, and matrices in place of formulas.
     """
+
+    _warnings: list[str]
 
     def __init__(
         self,
@@ -87,8 +100,11 @@ class HGLM:
         self._cap = read_cap(cap, self._family)
         auxiliary = by_label(dispersion)
         binomial = isinstance(self._family, Binomial)
-        design = array_design(y, X, terms, weights, exposure, offset, auxiliary, missing, binomial)
-        self._prepare(design, None, random)
+        with noting_warnings() as self._warnings:
+            design = array_design(
+                y, X, terms, weights, exposure, offset, auxiliary, missing, binomial
+            )
+            self._prepare(design, None, random)
 
     @classmethod
     def from_formula(
@@ -118,24 +134,24 @@ class HGLM:
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         auxiliary = by_label(dispersion)
         binomial = isinstance(model._family, Binomial)
-        if is_partitioned(data):
-            from hglm.partitioned.survey import survey
+        with noting_warnings() as model._warnings:
+            if is_partitioned(data):
+                from hglm.partitioned.survey import survey
 
-            model._prepare(
-                *survey(formula, data, given, auxiliary, missing, context, binomial), random
-            )
-        else:
-            design = build_design(
-                formula,
-                data,
-                **given,
-                auxiliary=auxiliary,
-                missing=missing,
-                context=context,
-                factor_response=binomial,
-                smooths=True,
-            )
-            model._prepare(design, None, random)
+                design, frames = survey(formula, data, given, auxiliary, missing, context, binomial)
+                model._prepare(design, frames, random)
+            else:
+                design = build_design(
+                    formula,
+                    data,
+                    **given,
+                    auxiliary=auxiliary,
+                    missing=missing,
+                    context=context,
+                    factor_response=binomial,
+                    smooths=True,
+                )
+                model._prepare(design, None, random)
         return model
 
     def _prepare(self, design: Design, frames: Parts[Any] | None, random: Any) -> None:
@@ -155,12 +171,13 @@ class HGLM:
 
         def read(frame: Any) -> PreparedRows:
             own = spec.apply(frame, response=True, unseen="raise", auxiliary=list(spec.auxiliary))
-            return PreparedRows.of(own, family, cap)
+            return replace(PreparedRows.of(own, family, cap), volumes=volumes(own))
 
         self._parts = None if frames is None else frames.map(read)
         self._prepared = PreparedRows.of(self._design, family, cap)
         parts = self._parts or Whole(self._prepared)
         self._summary = parts.reduce(attrgetter("summary"))
+        self._volumes = parts.reduce(attrgetter("volumes"), _add_by_key)
         self._groups = [with_all_rows(g, self._design, parts, k) for k, g in enumerate(groups)]
         self._scale_basis = scale_basis(design, parts)
         check_counts(design, self._summary, family)
@@ -175,6 +192,7 @@ class HGLM:
         scale: str = "auto",
         rebalance: bool = False,
         fixed: Mapping[str, Any] | None = None,
+        restrict: Mapping[str, Any] | None = None,
         maxiter: int = 200,
         threads: int | None = None,
         verbose: bool | None = None,
@@ -195,6 +213,7 @@ class HGLM:
                 scale=scale,
                 rebalance=rebalance,
                 fixed=fixed,
+                restrict=restrict,
                 maxiter=maxiter,
                 threads=threads,
                 verbose=verbose,
@@ -213,9 +232,9 @@ class HGLM:
         labels = [group.spec.label for group in self._groups]
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
-        problem = self._problem(held)
         spec = self._design.spec
-        checks.before_fit(problem, self._summary, self._groups, held, integration)
+        known = known_coefficients(restrict, spec, self._family)
+        problem = replace(self._problem(held), known_beta=known)
         named = (method, integration) != ("HL11", "auto")
         options = Options(
             method,
@@ -224,59 +243,68 @@ class HGLM:
             threads,
             scale=solver_scale(scale, named, problem, self._summary),
         )
-        # Parameters beyond plain variances come with their standard errors.
+        # Parameters beyond plain variances come with their standard errors, if those are quick.
         errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
-        with progress(
-            verbose, "finding starting values", "p_v" if method == "ML" else "p_bv"
-        ) as report:
-            first = replace(
-                options,
-                report=report,
-                errors=errors,
-                checks=True,
-                rebalance=rebalance,
-                may_correct=not named,
-                cov_type=cov_type,
-                posterior=not named or integration in ("corrected", "quadrature"),
-            )
-            solution = solve(problem, first)
-        owners = [g.spec.label for g in self._groups for _ in g.spec.blocks]
-        check_shapes(spec.fixed, solution)
-        checks.after_fit(solution, spec.fixed, [None if x in held else x for x in owners])
-        warn_of_integration(solution, self._groups, held, first, self._parts is None)
-        warn_of_scale(scale, problem, solution)
-        warn_of_tail(solution, self._summary, rebalance)
+        errors &= sum(len(prior.couplings[0]) for prior in problem.priors) < _MOST_COUPLINGS
+        first = replace(
+            options,
+            errors=errors,
+            checks=True,
+            rebalance=rebalance,
+            may_correct=not named,
+            cov_type=cov_type,
+            posterior=not named or integration in ("corrected", "quadrature"),
+        )
+        with noting_warnings() as heard:
+            solution = self._solve(problem, first, held, scale, verbose)
         estimates = label_solution(
             solution, problem, spec, self._groups, method, list(held), self._summary.jacobian
         )
         assert solution.balance is not None
         totals, loading = load_totals(self._summary, solution.balance, self._cap, rebalance)
         estimates = replace(
-            estimates, totals=totals, loading=loading, predicts_means=first.posterior
+            estimates,
+            totals=totals,
+            loading=loading,
+            predicts_means=first.posterior,
+            warnings=(*self._warnings, *heard),
         )
         # A refit, as in a bootstrap, estimates the dispersions in the way that this fit did.
         options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
         if estimates.corrected:
             options = replace(options, integration=solution.correction)
         training = Training(problem, options, self._summary.jacobian, named=named)
-        return HGLMResults(estimates, spec, None if self._parts else self._design, training)
+        if self._parts is None:
+            return HGLMResults(estimates, spec, self._design, training)
+        return HGLMResults(estimates, replace(spec, volumes=self._volumes), None, training)
+
+    def _solve(
+        self,
+        problem: Problem,
+        options: Options,
+        held: Mapping[str, Any],
+        scale: str,
+        verbose: bool | None,
+    ) -> Solution:
+        """Solve, with the checks before and after."""
+        groups = self._groups
+        fixed = self._design.spec.fixed
+        checks.before_fit(problem, self._summary, groups, held, options.integration)
+        criterion = "p_v" if options.method == "ML" else "p_bv"
+        with progress(verbose, "finding starting values", criterion) as report:
+            solution = solve(problem, replace(options, report=report))
+        owners = [group.spec.label for group in groups for _ in group.spec.blocks]
+        check_shapes(fixed, solution)
+        checks.after_fit(solution, fixed, [None if x in held else x for x in owners])
+        warn_of_integration(solution, groups, held, options, self._parts is None)
+        warn_of_scale(scale, problem, solution)
+        warn_of_tail(solution, self._summary, options.rebalance)
+        return solution
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
         family = self._family
-        scale: Any = held.get("scale")
-        if scale is not None and not (
-            isinstance(scale, numbers.Real) and 0 < float(scale) < np.inf
-        ):
-            raise ModelError(f"fixed['scale'] must be a positive number, not {scale!r}.")
-        if scale is not None and self._scale_basis is not None:
-            raise ModelError("The scale has a formula, so it cannot be fixed.")
-        if not family.has_scale:
-            if scale not in (None, 1):
-                raise ModelError(
-                    f"The scale of the {family.name} family is always 1. For another, use "
-                    "quasipoisson or quasibinomial."
-                )
-            scale = 1.0
+        least = least_scale(family, self._groups, self._summary)
+        scale = held_scale(held.get("scale"), family, least, self._scale_basis is not None)
         priors = all_priors(self._groups, held)
         arrays = partial(_arrays, self._groups, self._scale_basis)
         data = arrays(self._prepared)
@@ -289,7 +317,12 @@ class HGLM:
             scale=scale,
             intercepts=all_intercepts(self._groups),
             penalty=make_penalty(self._design.spec.fixed),
+            least_scale=least,
         )
+
+
+def _add_by_key(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> dict[str, Floats]:
+    return {key: first[key] + second[key] for key in first}
 
 
 def _arrays(groups: list[Group], scale_basis: Floats | None, part: PreparedRows) -> Data:
@@ -321,6 +354,7 @@ def fit(
     scale: str = "auto",
     rebalance: bool = False,
     fixed: Mapping[str, Any] | None = None,
+    restrict: Mapping[str, Any] | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     maxiter: int = 200,
@@ -347,12 +381,14 @@ def fit(
         The Tweedie variance power, between 1 and 2. It is estimated if left out.
     random : str or dict
         The distribution of the effects, for all terms or by label: "conjugate", "normal",
-        "gamma", "inverse_gamma", "beta" or "tweedie"; or `CAR`, `SAR`, `Correlated`, `RandomWalk`
-        or `AR1`. Terms with slopes are normal.
+        "gamma", "inverse_gamma", "beta" or "tweedie"; or `Matern`, `CAR`, `SAR`, `Correlated`,
+        `RandomWalk` or `AR1`. A list of one such structure and one distribution gives a term both
+        kinds of effect. Terms with slopes are normal.
     weights : str or array, optional
         Precision weights: Var(y) = φ V(μ) / w. For a binomial proportion, the trials.
     exposure : str or array, optional
-        The response is a total over this exposure, with mean e μ and variance e φ V(μ).
+        The response is a total over this exposure, with mean e μ and variance e φ V(μ). Like the
+        weights, it may be arithmetic on columns, such as ``"days / 365"``.
     offset : str or array, optional
         Added to the linear predictor.
     dispersion : str or dict, optional
@@ -379,6 +415,10 @@ def fit(
         Whether to scale the predictions so that they add up to the observed total.
     fixed : dict, optional
         Dispersions to hold: φ under "scale", and λ or a covariance matrix under a term's label.
+        A φ of zero leaves the whole residual to a series or a map.
+    restrict : dict, optional
+        Relativities to hold while the others are fitted: by fixed factor, a dict of them by level,
+        as in ``{"cover": {"full": 1.25}}``; or for a covariate, its relativity per unit.
     missing : {"drop", "raise"}
         Whether rows with missing values are dropped, with a warning, or are an error.
     context : dict, optional
@@ -425,6 +465,7 @@ def fit(
         scale=scale,
         rebalance=rebalance,
         fixed=fixed,
+        restrict=restrict,
         maxiter=maxiter,
         threads=threads,
         verbose=verbose,

@@ -88,6 +88,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         verbose: bool | None = False,
         unseen: str = "prior",
         cov_type: str = "auto",
+        restrict: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -112,6 +113,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.verbose = verbose
         self.unseen = unseen
         self.cov_type = cov_type
+        self.restrict = restrict
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""
@@ -127,7 +129,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         for name in ("formula", "effects", "unseen"):
             del options[name]
         if sample_weight is not None:
-            own = 1.0 if self.weights is None else frame.numbers(self.weights)
+            own = 1.0 if self.weights is None else frame.vector(self.weights, "weights")
             options["weights"] = frame.vector(np.asarray(sample_weight), "sample_weight") * own
             if not options["weights"].any():
                 raise DataError("Every sample weight is zero.")

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from hglm.assembly.terms import Group, all_fitted
 from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.formula import DesignSpec
@@ -32,6 +34,7 @@ def label_solution(
         separated=solution.separated,
         scale=solution.scale if problem.scale is None else float(problem.scale),
         scale_held=problem.scale is not None,
+        scale_on_bound=solution.scale_on_bound,
         shape_on_bound=bool(solution.shape_on_bound),
         terms=all_fitted(groups, solution, held),
         parameters=tuple(_parameter(key, solution, spec) for key in solution.natural),
@@ -48,6 +51,7 @@ def label_solution(
         corrected=solution.corrected,
         cov_type=solution.cov_type,
         penalty=solution.penalty,
+        restricted=None if problem.known_beta is None else np.isfinite(problem.known_beta),
     )
 
 
@@ -64,7 +68,7 @@ def _parameter(key: Key, solution: Solution, spec: DesignSpec) -> Parameter:
         detail = spec.auxiliary[owner].names[key.columns[0]]
     elif kind == "shape":
         (owner,) = (kind,) = solution.family.parameters
-    elif kind == "rho":
-        detail = "rho"
+    elif kind in ("rho", "range"):
+        detail = kind
     error = None if solution.errors is None else solution.errors[key]
     return Parameter(owner, kind, detail, float(solution.natural[key]), error)

@@ -1,8 +1,9 @@
 """All rows of a model, or one partition of them, with no labels attached."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from hglm._typing import Floats
 from hglm.assembly.response import Observations, ResponseSummary, observe
 from hglm.families import Family
 from hglm.formula import Design, GroupRows
@@ -11,13 +12,14 @@ from hglm.linalg.columns import Columns
 
 @dataclass(frozen=True)
 class PreparedRows:
-    """The checked response of a design, and its matrices."""
+    """The checked response of a design, and its matrices; for a partition, its `volumes` too."""
 
     response: Observations
     summary: ResponseSummary
     fixed: Columns
     groups: tuple[GroupRows, ...]
     auxiliary: Mapping[str, Columns]
+    volumes: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, family: Family, cap: float | None) -> "PreparedRows":

@@ -135,7 +135,9 @@ class ResponseSummary:
         )
 
     def __add__(self, other: "ResponseSummary") -> "ResponseSummary":
-        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        sums: dict[str, Any] = {
+            name: value + getattr(other, name) for name, value in vars(self).items()
+        }
         return ResponseSummary(
             **sums | {"low": min(self.low, other.low), "high": max(self.high, other.high)}
         )

@@ -1,6 +1,13 @@
 """The `scale` option: where φ comes from, and what the user is told of a family that misfits."""
 
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
 from hglm.assembly.response import ResponseSummary
+from hglm.assembly.terms import Group
 from hglm.errors import ApproximationWarning, DispersionWarning, ModelError, warn
 from hglm.families import Family, choose
 from hglm.families.beta_prime import BetaPrime
@@ -13,6 +20,8 @@ from hglm.solver import Problem, Solution
 _MOST_ON_EDGE = 0.5
 # From this excess of Pearson's φ, standard errors are over a tenth too small.
 _OVERDISPERSED = 1.25
+# This share of the responses' squared range moves no estimate, and leaves H half its digits.
+_NO_RESIDUAL = 1e-9
 
 
 def read_scale(scale: object) -> str:
@@ -108,3 +117,30 @@ def warn_of_tail(solution: Solution, summary: ResponseSummary, rebalance: bool) 
             "actual one. Use the relativities only with rebalance=True, or cap the amounts.",
             DispersionWarning,
         )
+
+
+def least_scale(family: Family, groups: Sequence[Group], summary: ResponseSummary) -> float:
+    """Give the φ that stands for zero, if a series or a map has a level for every Gaussian row."""
+    own_levels = any(g.structure and len(g.structure.places) == summary.n for g in groups)
+    if not (family.quadratic and own_levels):
+        return 0.0
+    return _NO_RESIDUAL * (summary.high - summary.low) ** 2 * summary.weight / summary.n
+
+
+def held_scale(given: Any, family: Family, least: float, has_formula: bool) -> float | None:
+    """Give φ where it is known, from the user's `fixed` or from the family."""
+    if given is None:
+        return None if family.has_scale else 1.0
+    if not (isinstance(given, numbers.Real) and 0 < (float(given) or least) < np.inf):
+        raise ModelError(
+            f"fixed['scale'] must be a positive number, not {given!r}. Only a Gaussian series or "
+            "map with one row for each level can do with zero."
+        )
+    if has_formula:
+        raise ModelError("The scale has a formula, so it cannot be fixed.")
+    if not family.has_scale and given != 1:
+        raise ModelError(
+            f"The scale of the {family.name} family is always 1. For another, use quasipoisson or "
+            "quasibinomial."
+        )
+    return float(given) or least

@@ -138,6 +138,8 @@ class Group:
             posterior=self._posterior(blocks),
             kind=self.structure.kind if self.structure else EXCHANGEABLE,
             rho=blocks[0].distribution.rho,
+            range=blocks[0].distribution.range,
+            coordinates=self.structure.coordinates if self.structure else None,
             variances=blocks[0].distribution.variances,
         )
 
@@ -199,12 +201,13 @@ def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
     labels = [spec.label for spec in design.spec.groups]
     by_label = isinstance(random, Mapping)
     chosen = labelled(random, labels, "random") if by_label else dict.fromkeys(labels, random)
+    terms = list(_with_choices(design, chosen))
+    labels = [spec.label for spec, _, _ in terms]
     for label in design.auxiliary:
         if label not in ("scale", *labels):
             raise ModelError(f"dispersion= has the key {label!r}; it takes {['scale', *labels]}.")
     groups = []
-    for spec, rows in zip(design.spec.groups, design.groups, strict=True):
-        choice = chosen.get(spec.label, "conjugate")
+    for spec, rows, choice in terms:
         modelled = spec.label in design.auxiliary
         if isinstance(choice, Structure):
             groups.append(_structured(spec, rows, choice, modelled))
@@ -220,6 +223,26 @@ def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
             )
         groups.append(Group(spec, rows, distribution))
     return _with_tied_walks(groups, design)
+
+
+def _with_choices(
+    design: Design, chosen: Mapping[str, Any]
+) -> Iterator[tuple[GroupSpec, GroupRows, Any]]:
+    """Pair each group with its choice. Two choices give it a structure and independent effects."""
+    for spec, rows in zip(design.spec.groups, design.groups, strict=True):
+        choice = chosen.get(spec.label, "conjugate")
+        if not isinstance(choice, list | tuple):
+            yield spec, rows, choice
+            continue
+        structures = [x for x in choice if isinstance(x, Structure)]
+        if len(choice) != 2 or len(structures) != 1:
+            raise ModelError(
+                "A list in random= holds a structure and a distribution, such as "
+                "[hglm.Matern(places), 'conjugate']."
+            )
+        (distribution,) = (x for x in choice if x is not structures[0])
+        yield spec, rows, structures[0]
+        yield replace(spec, label=f"{spec.label} (independent)"), rows, distribution
 
 
 def _with_tied_walks(groups: list[Group], design: Design) -> list[Group]:
@@ -275,12 +298,13 @@ def with_all_rows(group: Group, design: Design, parts: Parts[PreparedRows], k: i
 def _structured(spec: GroupSpec, rows: GroupRows, structure: Structure, modelled: bool) -> Group:
     """Move a group onto the levels of its structure."""
     found = structure._resolve(spec)
-    if modelled or len(spec.columns) > 1 or (found.kind.is_curve and rows.values is not None):
+    needs_intercept = found.kind.is_curve or found.kind.is_within_groups
+    if modelled or len(spec.columns) > 1 or (needs_intercept and rows.values is not None):
         raise ModelError(
             f"The {found.kind.name} term {spec.label!r} takes neither slopes nor a dispersion "
             "formula."
         )
-    spec = replace(spec, levels=found.levels, step=found.step)
+    spec = replace(spec, levels=found.levels, step=found.step, times=found.times)
     rows = replace(rows, codes=found.places.astype(np.int32)[rows.codes])
     return Group(spec, rows, Normal(), structure=found)
 

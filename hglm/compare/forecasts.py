@@ -116,7 +116,7 @@ def forecast(fit: Any, frame: Frame, held_out: Bools, given: Mapping[str, Any]) 
         unseen={name: positions[lost] for name, lost in found.unseen.items()},
         sources=fit._spec.sources,
         deviance=Deviance.of_fit(fit),
-        log_link=fit._coefficients()[0] == "log",
+        log_link=fit._fixed_rating().link == "log",
         converged=fit.converged,
     )
 

@@ -276,19 +276,23 @@ def _parameters(e: Estimates) -> set[Any]:
     return {
         (p.owner, p.detail)
         for p in e.parameters
-        if p.kind in ("correlation", "rho", "coefficient") and p.detail != "Intercept"
+        if p.kind in ("correlation", "rho", "range", "coefficient") and p.detail != "Intercept"
     }
 
 
 def _check_span(small: HGLMResults, large: HGLMResults) -> None:
     """Check on one random combination that the larger fit can give the smaller's fixed part."""
-    a = small._rows()
-    b = large._rows()
     rng = np.random.default_rng(0)
-    matrix, span = (x.fixed.tosparse()[:, np.flatnonzero(~x.spec.fixed.penalised)] for x in (a, b))
+    matrix, span = (
+        fit._rows().fixed.tosparse()[:, np.flatnonzero(fit._estimates.free_columns)]
+        for fit in (small, large)
+    )
     sizes = np.maximum(np.sqrt(matrix.power(2).mean(axis=0)), 1e-300)
     target = matrix @ (rng.uniform(1, 2, len(sizes)) / sizes)
-    for design, sign in ((a, 1), (b, -1)):
+    for fit, sign in ((small, 1), (large, -1)):
+        design = fit._rows()
+        if (held := fit._estimates.restricted) is not None:
+            target = target + sign * design.fixed.dot(np.where(held, fit._estimates.beta, 0.0))
         target = target + sign * (0.0 if design.offset is None else design.offset)
         target = target + sign * (0.0 if design.exposure is None else np.log(design.exposure))
     if np.linalg.norm(unexplained(span, target)) > 1e-6 * np.linalg.norm(target):

@@ -19,6 +19,7 @@ from hglm.credibility.bayes.priors import prior_from_fit
 from hglm.credibility.bayes.results import EntropicResults
 from hglm.credibility.exact import ExactResults, exact
 from hglm.credibility.hierarchical import buhlmann_straub, hierarchical
+from hglm.credibility.limited import limited_fluctuation
 from hglm.credibility.multiplicative import glm, multiplicative
 from hglm.credibility.regression import RegressionResults, regression
 from hglm.credibility.results import CredibilityResults
@@ -35,6 +36,7 @@ __all__ = [
     "exact",
     "glm",
     "hierarchical",
+    "limited_fluctuation",
     "linear_feasibility",
     "merge_classes",
     "multiplicative",

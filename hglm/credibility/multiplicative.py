@@ -125,7 +125,7 @@ def glm(
     )
     beta = last[0].beta if last else np.zeros(len(names))
     for solution in last:
-        after_fit(solution, names, [])
+        after_fit(solution, portfolio.design.spec.fixed, [])
     facts: dict[str, Any] = {"Power": power, "Weighting": weighting}
     if rebalance:
         facts["Rebalanced by"] = portfolio.mean / np.average(found.premiums, weights=portfolio.w)

@@ -13,6 +13,7 @@ from hglm.formula import Design, DesignSpec
 from hglm.report.document import Document
 from hglm.results.base import Result
 from hglm.results.prediction import gather
+from hglm.results.rating import LevelEffects, Rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,10 +149,9 @@ class CredibilityResults(Result):
             lower=table["estimate"] - margin,
             upper=table["estimate"] + margin,
         )
-        centre = np.average(table["value"], weights=table["weight"])
-        return plots.effects(
-            ax, table, "Estimate", 1.0 if self._found.multiplicative else centre, False
-        )
+        collective = np.ravel(self._found.collective)[0]
+        neutral = 1.0 if self._found.multiplicative else float(collective)
+        return plots.effects(ax, table, "Estimate", neutral, False)
 
     def plot_credibility(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the credibility factor z of a factor's levels against their weight.
@@ -195,22 +195,30 @@ class CredibilityResults(Result):
         if not full:
             return Document(self._found.model, self._facts(), tables, notes)
         facts = {"Formula": self.formula} | self._facts()
-        return Document(self._found.model, facts, tables | self._tariff_tables(), notes, drawings)
+        return Document(self._found.model, facts, tables, notes, drawings)
 
     def _draw(self, label: str, figure: Any) -> None:
         left, right = figure.subplots(1, 2, width_ratios=[2, 1])
         self.plot_effects(label, left)
         self.plot_credibility(label, right)
 
-    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
+    def _fixed_rating(self) -> Rating:
         found = self._found
-        if not found.multiplicative:
-            return "identity", found.beta, found.effects
-        with np.errstate(divide="ignore"):
-            return "log", found.beta, {label: np.log(x) for label, x in found.effects.items()}
+        return Rating(
+            "log" if found.multiplicative else "identity", found.beta, aliases=found.aliases
+        )
 
-    def _aliases(self) -> Floats | None:
-        return self._found.aliases
+    def _level_effects(self, data: Any) -> dict[str, list[LevelEffects]]:
+        found = self._found
+        random = {}
+        for group in self._spec.groups:
+            with np.errstate(divide="ignore"):
+                own = found.effects[group.label]
+                effects = np.log(own) if found.multiplicative else own
+            random[group.label] = [
+                LevelEffects((k,), group.levels, x) for k, x in enumerate(effects)
+            ]
+        return random
 
     def _record(self, intervals: bool) -> Premiums:
         return self._found
@@ -219,7 +227,11 @@ class CredibilityResults(Result):
         t = self._found
         facts = {"Response": self._spec.response_name, "Observations": t.nobs, **t.facts}
         structure = {"Collective": t.collective, "Within": t.within, "Between": t.between}
-        facts |= {name: value for name, value in structure.items() if np.ndim(value) == 0}
+        facts |= {
+            name: value
+            for name, value in structure.items()
+            if np.ndim(value) == 0 and not np.isnan(value)
+        }
         return facts | {"Converged": "yes" if t.converged else "NO"}
 
     def _parameter_tables(self) -> dict[str, pd.DataFrame]:

@@ -30,7 +30,7 @@ class Parameter:
     owner : str
         A term's label, "scale", "power" or "alpha".
     kind : str
-        "scale", "power", "alpha", "variance", "correlation", "rho" or "coefficient".
+        "scale", "power", "alpha", "variance", "correlation", "rho", "range" or "coefficient".
     detail : str
         The columns that it concerns, where its owner has several parameters.
     error : float or None
@@ -107,8 +107,8 @@ class Estimates:
     ----------
     beta, covariance, separated : (p,), (p, p) and (p,) arrays
         The fixed effects, NaN where aliased, and which of them have no finite estimate.
-    scale_held : bool
-        Whether φ was known rather than estimated.
+    scale_held, scale_on_bound : bool
+        Whether φ was known rather than estimated, and whether it stands for zero.
     integration : str
         How the effects were integrated out, in words.
     n_parameters : pair of int
@@ -131,6 +131,10 @@ class Estimates:
         conjugate multiplicative terms are.
     penalty : (p,) array or None
         Where there are smooths, the precision of the penalty on each fixed column.
+    restricted : (p,) bool array or None
+        The coefficients that were held.
+    warnings : tuple of str
+        Those that the fit gave.
     """
 
     family: Family
@@ -162,6 +166,9 @@ class Estimates:
     cov_type: str = "conditional"
     predicts_means: bool = False
     penalty: Floats | None = None
+    scale_on_bound: bool = False
+    restricted: Bools | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def by_moments(self) -> bool:
@@ -169,10 +176,15 @@ class Estimates:
         return self.likelihood_scale is not None
 
     @property
+    def estimated(self) -> Bools:
+        """Which fixed columns are neither aliased nor held."""
+        present = np.isfinite(self.beta)
+        return present if self.restricted is None else present & ~self.restricted
+
+    @property
     def free_columns(self) -> Bools:
-        """Which fixed columns have an estimated coefficient with no penalty."""
-        estimated = np.isfinite(self.beta)
-        return estimated if self.penalty is None else estimated & (self.penalty == 0)
+        """Which of those have no penalty."""
+        return self.estimated if self.penalty is None else self.estimated & (self.penalty == 0)
 
     def loaded(self, mean: Floats) -> Floats:
         """Apply the loading to means per unit of exposure."""

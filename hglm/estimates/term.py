@@ -1,7 +1,6 @@
 """A fitted random term, under the user's labels."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -52,6 +51,8 @@ class FittedTerm:
         Each level's own λ or, if levels are correlated, its variance.
     posterior : Posterior or None
         Present where neither the modes nor the evidence give the posterior mean of the response.
+    range, coordinates
+        For places on a map: the distance that scales their correlation, and where each one is.
     """
 
     label: str
@@ -68,6 +69,8 @@ class FittedTerm:
     rho: float | None = None
     variances: Floats | None = None
     posterior: Posterior | None = None
+    range: float | None = None
+    coordinates: pd.DataFrame | None = None
 
     @property
     def scalar(self) -> bool:
@@ -87,18 +90,6 @@ class FittedTerm:
         if not credibility and self.scalar and self.covariance[0, 0] > 0:
             unseen += self.distribution.mode(1 / self.covariance[0])
         return np.hstack([self.modes, unseen])
-
-    def products(self) -> dict[str, Floats]:
-        """Give the effects of products of two columns, where slopes keep their own variance."""
-        if self.posterior is None:
-            return {}
-        found = {}
-        for a, b in combinations_with_replacement(range(len(self.columns)), 2):
-            names = self.columns[a], self.columns[b]
-            covariances = self.posterior.covariances[a, b]
-            if names != ("Intercept", "Intercept") and covariances.any():
-                found[" * ".join(names)] = covariances / (1 + (a == b))
-        return found
 
     def quantile(self, probability: float) -> Floats:
         """Give a quantile of each effect given the data, less its mode."""

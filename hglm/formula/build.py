@@ -158,6 +158,7 @@ class DesignPlan:
             fixed=matrix,
             groups=tuple(built for _, built in groups),
             auxiliary={name: built for name, (_, built) in others.items()},
+            columns=fixed.read_columns(rows),
         )
 
 

@@ -12,7 +12,7 @@ from hglm.errors import DataError
 from hglm.families import choose
 from hglm.formula.events import code_events
 from hglm.formula.expression import Expression
-from hglm.formula.frame import Frame, as_numbers, convert
+from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupRows, GroupSpec
 from hglm.formula.labels import warn_of_no_known_level
 from hglm.formula.matrix import MatrixSpec
@@ -43,6 +43,8 @@ class Design(Vectors):
         Which of them are in use.
     auxiliary : dict
         The matrices of further formulas, such as the dispersion's.
+    columns : dict
+        For rows with a response, the data behind the fixed part, as a `Frame` has read them.
     """
 
     spec: "DesignSpec"
@@ -51,11 +53,17 @@ class Design(Vectors):
     fixed: Columns
     groups: tuple[GroupRows, ...]
     auxiliary: Mapping[str, Columns] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def n_input(self) -> int:
         """The number of rows of the input."""
         return len(self.kept)
+
+    @property
+    def frame(self) -> Frame:
+        """The rows in use, with their `columns`."""
+        return Frame.of_columns(self.columns, self.fixed.n_rows)
 
     @property
     def rows(self) -> Ints:
@@ -113,7 +121,7 @@ class Sources:
         for name, value in given.items():
             if value is None and name in self.options and (response or name != "weights"):
                 value = self.options[name]
-                if value == ARRAY or not frame.find(value):
+                if value == ARRAY or not all(map(frame.find, frame.columns_of(value))):
                     origin = f"the column {value!r}, which is absent" if value else "an array"
                     raise DataError(
                         f"At the fit, {name}= was {origin}. Pass {name}= for these rows."
@@ -124,12 +132,12 @@ class Sources:
         for expression in (*self.response * response, *self.offsets):
             gaps |= {name: frame.missing(name) for name in expression.columns}
         for expression in self.offsets:
-            found["offset"] = found.get("offset", 0.0) + _numbers(expression, frame, context)
+            found["offset"] = found.get("offset", 0.0) + expression.numbers(frame, context)
         if response and self.response and self.event:
             name = self.response[0].columns[0]
             found["response"] = code_events(frame.labels(name), self.event, name)
         elif response and self.response:
-            counts = [_numbers(expression, frame, context) for expression in self.response]
+            counts = [expression.numbers(frame, context) for expression in self.response]
             found |= {"response": counts[0], "trials": sum(counts) if len(counts) > 1 else None}
         return Vectors(**found), gaps
 
@@ -168,6 +176,9 @@ class DesignSpec:
     context : dict
         The user's functions and constants that the response and the offsets name. Each matrix
         keeps its own.
+    volumes : dict
+        By term, the fitted rows' volume in each cell of its table; a random term's label follows
+        "| ". It is filled once the rows themselves are no longer at hand.
     """
 
     formula: str
@@ -176,6 +187,7 @@ class DesignSpec:
     groups: tuple[GroupSpec, ...]
     auxiliary: Mapping[str, MatrixSpec] = field(default_factory=dict)
     context: Mapping[str, Any] = field(default_factory=dict)
+    volumes: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def response_name(self) -> str:
@@ -221,7 +233,7 @@ class DesignSpec:
                 labels = [rows.labels(name) for name in group.factors]
                 built.append(group.rows(labels, values, rows.index, strict))
                 warn_of_no_known_level(
-                    group.label, labels, group.levels, built[-1].codes, expect_new
+                    group.label, labels, group.levels, built[-1].nearest, expect_new
                 )
             else:
                 built.append(GroupRows(np.full(len(rows), -1, dtype=np.int32), values))
@@ -233,6 +245,7 @@ class DesignSpec:
             fixed=self.fixed.build(rows),
             groups=tuple(built),
             auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
+            columns=self.fixed.read_columns(rows) if response else {},
         )
 
 
@@ -260,20 +273,7 @@ def _marked(expression: Expression, rows: Frame, context: Mapping[str, Any]) -> 
     """Note whether an expression can be used for new rows."""
 
     def alone(row: int) -> list[Floats]:
-        return [_numbers(expression, rows.row(row), context)]
+        return [expression.numbers(rows.row(row), context)]
 
-    values = [_numbers(expression, rows, context)]
+    values = [expression.numbers(rows, context)]
     return replace(expression, rowwise=is_rowwise(expression.code, context, values, alone))
-
-
-def _numbers(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Floats:
-    """Evaluate on the rows that have the expression's columns, and give NaN on the others."""
-    if expression.plain:
-        return frame.numbers(expression.columns[0])
-    present = ~any_missing({name: frame.missing(name) for name in expression.columns}, len(frame))
-    value = np.asarray(expression.evaluate(frame.select(present), context))
-    if value.shape not in ((), (present.sum(),)):
-        raise DataError(f"{expression.text} must give one number for each row.")
-    out = np.full(len(frame), np.nan)
-    out[present] = as_numbers(*convert(np.atleast_1d(value), expression.text), expression.text)
-    return out

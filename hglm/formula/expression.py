@@ -13,13 +13,15 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from pandas.api.types import is_numeric_dtype
 
+from hglm._typing import Floats
 from hglm.errors import DataError, FormulaError, HGLMError
 from hglm.families import nearest
 from hglm.formula import r_names
 from hglm.formula.bands import cut
-from hglm.formula.frame import Frame, where
+from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.labels import Labels, composed, listed
 from hglm.formula.rowwise import is_column
+from hglm.formula.selection import any_missing
 
 # A basis is dense, so a slip such as df=10000 would exhaust the memory.
 MOST_BASIS = 500
@@ -125,6 +127,18 @@ class Expression:
             raise DataError(
                 f"{self.text} cannot be evaluated: {self._explain(error, frame)}"
             ) from error
+
+    def numbers(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
+        """Evaluate on the rows that have its columns, and give NaN on the others."""
+        if self.plain:
+            return frame.numbers(self.columns[0])
+        present = ~any_missing({name: frame.missing(name) for name in self.columns}, len(frame))
+        value = np.asarray(self.evaluate(frame.select(present), context))
+        if value.shape not in ((), (present.sum(),)):
+            raise DataError(f"{self.text} must give one number for each row.")
+        out = np.full(len(frame), np.nan)
+        out[present] = as_numbers(*convert(np.atleast_1d(value), self.text), self.text)
+        return out
 
     def _check_size(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> None:
         """Refuse a basis that is too wide, before it is computed."""

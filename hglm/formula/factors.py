@@ -69,20 +69,25 @@ class FormulaFactor:
     reduced: Coding | None
     support: Floats | None = None
 
+    @property
+    def is_slope(self) -> bool:
+        """Whether it is one number for each row."""
+        return self.levels is None and len(self.full.names) == 1
+
     def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
         """Give codes, or a list of columns, for new rows."""
         text = self.expression.text
         value = self.expression.evaluate(frame, context)
         if self.levels is None:
             return _numeric(_fields(value, len(frame), text), frame, text)
-        return _codes(_labels(value, frame, text), self.levels, text)
+        return _codes(as_labels(value, frame, text), self.levels, text)
 
     def unseen(self, frame: Frame, context: Mapping[str, Any]) -> Bools:
         """Mark the rows that `evaluate` would refuse for a level that was not learnt."""
         if self.levels is None or not len(frame):
             return np.zeros(len(frame), dtype=bool)
         text = self.expression.text
-        labels = _labels(self.expression.evaluate(frame, context), frame, text)
+        labels = as_labels(self.expression.evaluate(frame, context), frame, text)
         return labels.among(self.levels, text) < 0
 
 
@@ -144,7 +149,7 @@ def labels_of(expression: Expression, frame: Frame, context: Mapping[str, Any]) 
     text = expression.text
     value = expression.evaluate(frame.row(0), context)
     if isinstance(value, Categorical) or isinstance(_fields(value, 1, text).get(None), Labels):
-        return _labels(expression.evaluate(frame, context), frame, text)
+        return as_labels(expression.evaluate(frame, context), frame, text)
     return None
 
 
@@ -169,7 +174,7 @@ def _support(column: Any) -> Floats | None:
 
 def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[FormulaFactor, Ints]:
     text = expression.text
-    labels = _labels(value, frame, text).occurring()
+    labels = as_labels(value, frame, text).occurring()
     if not isinstance(value, Categorical):
         _check_meant_as_factor(labels, text)
         value = Categorical(labels)
@@ -242,7 +247,8 @@ def _coding(contrasts: Any, levels: list[Any], text: str, reduced: bool) -> Codi
     return Coding(names, matrix=contrasts.get_coding_matrix(levels, reduced).to_numpy(float))
 
 
-def _labels(value: Any, frame: Frame, text: str) -> Labels:
+def as_labels(value: Any, frame: Frame, text: str) -> Labels:
+    """Read an expression's value as a label for each row."""
     value = value.values if isinstance(value, Categorical) else value
     labels = Labels.of(value if isinstance(value, Labels | np.ndarray) else pd.Series(value))
     if len(labels.codes) != len(frame):

@@ -12,6 +12,7 @@ from pandas.api.types import infer_dtype, is_bool_dtype, is_integer_dtype, is_nu
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FileError, FormulaError
 from hglm.families import nearest
+from hglm.formula.arithmetic import arithmetic_tree, calculate, names_in
 from hglm.formula.labels import Labels, check_exact, composed, fold, listed
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -44,6 +45,15 @@ class Frame:
         self._rows: Ints | None = None
         self._read: dict[str, tuple[Any, Bools | None]] = {}
         self._selected: dict[str, Any] = {}
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[str, Any], n: int) -> "Frame":
+        """Take n complete rows of columns that another frame has read."""
+        frame = cls(pd.DataFrame(index=pd.RangeIndex(n)))
+        frame.names = list(columns)
+        frame._data = columns
+        frame._read = {name: (values, None) for name, values in columns.items()}
+        return frame
 
     def __len__(self) -> int:
         return len(self._index if self._rows is None else self._rows)
@@ -115,9 +125,10 @@ class Frame:
         return as_numbers(self[name], self.missing(name), name)
 
     def vector(self, given: Any, what: str) -> Floats:
-        """Read an option that is a column's name, a number, or one value for each row."""
+        """Read an option that is a column, arithmetic on some, a number, or an array."""
         if isinstance(given, str):
-            return self.numbers(given)
+            tree = None if self.find(given) else arithmetic_tree(given)
+            return calculate(tree, self.numbers) if tree else self.numbers(given)
         if isinstance(given, pd.Series) and len(given) == len(self):
             _check_aligned(given, self.index, f"{what}=")
         shape = np.shape(given)
@@ -125,6 +136,11 @@ class Frame:
             raise DataError(f"{what}= has shape {shape}, but the data have {len(self):,} rows.")
         values = as_numbers(*convert(given if shape else [given], what), what)
         return values if shape else np.full(len(self), values[0])
+
+    def columns_of(self, option: str) -> list[str]:
+        """List the columns that `vector` needs for a text."""
+        tree = None if self.find(option) else arithmetic_tree(option)
+        return names_in(tree) if tree else [option]
 
     def find(self, name: str) -> list[Any]:
         """List the columns that a name could mean."""

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.formula import timeline
 from hglm.formula.frame import Frame, check_finite, where
 from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed
 from hglm.formula.matrix import MatrixPlan, MatrixSpec
 from hglm.formula.parse import RandomTerm
+from hglm.formula.series import Between, Series
 from hglm.linalg.columns import Columns
 
 # The parameters of a covariance grow as the square of its columns.
@@ -32,11 +33,21 @@ class GroupRows:
         The columns, or Z's entries. None for a lone intercept.
     beyond : (n,) int array or None
         For ordered levels, how many steps a row is past the last (positive) or the first.
+    between : Between or None
+        For a series within groups, where the rows with no fitted level lie.
     """
 
     codes: Ints
     values: Floats | None
     beyond: Ints | None = None
+    between: Between | None = None
+
+    @property
+    def nearest(self) -> Ints:
+        """Each row's level or else, in a series, one of the same group; −1 if there is none."""
+        if self.between is None:
+            return self.codes
+        return np.maximum(self.codes, self.between.levels.max(axis=0))
 
 
 @dataclass(frozen=True)
@@ -50,9 +61,12 @@ class GroupSpec:
     blocks : tuple of tuple of int
         The sets of `columns` whose effects are correlated.
     order : Index or None
-        All categories of an ordered categorical.
+        All categories of an ordered categorical, if the last factor is one.
     step : float or None
         For a term along ordered levels, their spacing, in days for dates; zero unless that is even.
+    times : Index or None
+        For a series within groups, the labels of its last factor in order. They are counted if
+        `step` is zero, and otherwise measured.
     """
 
     label: str
@@ -63,12 +77,24 @@ class GroupSpec:
     matrices: tuple[MatrixSpec, ...] = ()
     order: pd.Index | None = None
     step: float | None = None
+    times: pd.Index | None = None
+
+    @property
+    def series(self) -> Series:
+        """The levels as a series for each group, if they have `times`."""
+        return Series(self.levels, self.times, counted=not self.step)
 
     def rows(
         self, labels: Sequence[Labels], values: Floats | None, index: pd.Index, strict: bool
     ) -> GroupRows:
         """Place new rows. Along ordered levels, an unseen one must continue their grid."""
-        codes = self.codes(labels, index, strict)
+        codes = self.codes(labels, index, strict and self.times is None)
+        if self.times is not None:
+            between = self.series.between(labels, codes) if (codes < 0).any() else None
+            rows = GroupRows(codes, values, between=between)
+            if strict:
+                self._refuse_unseen(labels, rows.nearest < 0, index)
+            return rows
         if self.step is None or not (new := (codes < 0) & (labels[0].codes >= 0)).any():
             return GroupRows(codes, values)
         unseen = labels[0].levels[labels[0].codes[new]]
@@ -95,14 +121,18 @@ class GroupSpec:
             # Comparing codes, rather than joined labels, allows no collisions.
             known = pd.MultiIndex.from_arrays([x.astype(np.int32) for x in self.levels.codes])
             codes = known.get_indexer(pd.MultiIndex.from_arrays(parts))
-        if strict and (new := codes < 0).any():
+        if strict:
+            self._refuse_unseen(labels, codes < 0, index)
+        return codes.astype(np.int32, copy=False)
+
+    def _refuse_unseen(self, labels: Sequence[Labels], new: Bools, index: pd.Index) -> None:
+        if new.any():
             first = [pd.Categorical.from_codes(x.codes[new], x.levels) for x in labels]
             shown = pd.MultiIndex.from_arrays(first) if len(first) > 1 else pd.Index(first[0])
             raise DataError(
                 f"{self.label!r} has unseen or missing levels {where(index, new)}: "
                 f"{listed(shown.unique())}."
             )
-        return codes.astype(np.int32, copy=False)
 
     def values(self, frame: Frame) -> Floats | None:
         """Build the columns for new rows."""
@@ -145,7 +175,7 @@ class GroupPlan:
         factors = [listing.labels(name) for name in self.factors]
         for column, name in zip(factors, self.factors, strict=True):
             check_finite(column, name, listing)
-        order = factors[0].levels if factors[0].ordered and len(factors) == 1 else None
+        order = factors[-1].levels if factors[-1].ordered else None
         labels = combine(factors, self.factors)
         learnt = [] if names == ["Intercept"] else learnt
         matrices = tuple(matrix for matrix, _ in learnt)

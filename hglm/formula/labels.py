@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from hglm._typing import Bools, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.dates import UnclearDates, match_dates
 
@@ -88,6 +88,18 @@ class Labels:
         lookup = np.full(len(self.levels) + 1, -1, dtype=np.int32)
         lookup[present] = _find(self.levels[present], levels, name)
         return lookup[self.codes]
+
+
+def banded(x: Floats, n_bands: int) -> Labels:
+    """Cut numbers into bands of equal size, named by their least and greatest."""
+    if len(np.unique(x[~np.isnan(x)])) <= n_bands:
+        return Labels.of(x)
+    codes = pd.qcut(x, n_bands, duplicates="drop").remove_unused_categories().codes
+    ends = pd.Series(x).groupby(codes).agg(["min", "max"]).dropna().to_numpy()
+    shown = [[f"{end:,.0f}" if abs(end) >= 1e3 else f"{end:.4g}" for end in pair] for pair in ends]
+    return Labels(
+        codes, pd.Index([" to ".join(dict.fromkeys(pair)) for pair in shown]), ordered=True
+    )
 
 
 def spelling(label: Any) -> str:

@@ -104,6 +104,15 @@ class MatrixSpec:
                 start += smooth.width
         return found
 
+    def read_columns(self, frame: Frame) -> dict[str, Any]:
+        """Give the data columns in use. Numbers behind a table or a curve are copied."""
+        plain = {k for block in self.blocks for k, _ in block.parts if self.factors[k].is_slope}
+        tabled = [x for k, x in enumerate(self.factors) if k not in plain]
+        copied = {name for factor in tabled for name in factor.expression.columns}
+        columns = {name: frame[name] for name in self.columns}
+        arrays = (name for name in copied if isinstance(columns[name], np.ndarray))
+        return columns | {name: columns[name].copy() for name in arrays}
+
     def build(self, frame: Frame) -> Columns:
         """Build the matrix of a table that has no missing value in the columns in use."""
         if not len(frame):
@@ -135,7 +144,9 @@ class MatrixSpec:
             start += width
         array = np.empty((len(dense), n))
         for row, (parts, choice) in zip(array, dense, strict=True):
-            columns = [_column(coding, x, j) for (coding, x), j in zip(parts, choice, strict=True)]
+            columns = [
+                coded_column(coding, x, j) for (coding, x), j in zip(parts, choice, strict=True)
+            ]
             row[:] = columns[0] if columns else 1.0
             for column in columns[1:]:
                 row *= column
@@ -248,7 +259,8 @@ def _width(codings: Sequence[Coding]) -> int:
     return math.prod(len(coding.names) for coding in codings)
 
 
-def _column(coding: Coding, values: Any, j: int) -> Floats:
+def coded_column(coding: Coding, values: Any, j: int) -> Floats:
+    """Give one column of a coding, from a factor's codes or columns."""
     if coding.matrix is not None:
         return coding.matrix[:, j][values]
     assert coding.picks is not None
@@ -265,7 +277,7 @@ def _coded(parts: Sequence[tuple[Coding, Any]], start: int, width: int) -> Coded
     for coding, values in parts:
         assert coding.picks is not None
         if isinstance(values, list):
-            column = _column(coding, values, 0)
+            column = coded_column(coding, values, 0)
             numbers = column.copy() if numbers is None else numbers * column
         else:
             steps = np.where(coding.picks < 0, -width, stride * coding.picks).astype(np.int32)

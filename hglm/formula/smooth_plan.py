@@ -84,7 +84,9 @@ class SmoothPlan:
         if math.prod(knots) > MOST_WIDTH:
             raise FormulaError(f"{text} asks for a basis of more than {MOST_WIDTH:,} columns.")
         periods = _for_each(options.get("period"), n, f"period= in {text}")
-        if not all(x is None or (isinstance(x, numbers.Real) and 0 < x < np.inf) for x in periods):
+        if not all(
+            x is None or (isinstance(x, numbers.Real) and 0 < float(x) < np.inf) for x in periods
+        ):
             raise FormulaError(f"period= in {text} must be a positive number.")
         direction = 0
         if options.get("shape") is not None:
@@ -110,7 +112,7 @@ class SmoothPlan:
     ) -> Smooth:
         """Place the knots, and centre. `own` numbers the arguments and `by` among the factors."""
         for k in own:
-            if factors[k].levels is None and len(factors[k].full.names) > 1:
+            if factors[k].levels is None and not factors[k].is_slope:
                 text = factors[k].expression.text
                 raise FormulaError(f"In {self.term}, {text} must be one column.")
         directions = range(len(self.arguments))

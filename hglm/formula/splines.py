@@ -108,15 +108,14 @@ def _roughness_root(knots: Floats, values: Floats, periodic: bool) -> Floats:
 
 
 def _points(distinct: Floats, knots: Floats, most: int) -> Floats:
-    """Choose every whole number in the range, or every value, or else steps between the knots."""
+    """Choose every whole number in the range, or else steps, with every value if they are few."""
     if (distinct == np.rint(distinct)).all() and distinct[-1] - distinct[0] < most:
         return np.arange(distinct[0], distinct[-1] + 1)
-    n_steps = max((most - 1) // (len(knots) - 1), 1)
-    if len(distinct) <= most // 2:
-        n_steps = max(n_steps // 2, 1)
-    positions = np.arange(n_steps * (len(knots) - 1) + 1) / n_steps
-    steps = np.interp(positions, np.arange(len(knots)), knots)
+    few = len(distinct) <= most // 2
+    # A straight step errs by its width squared times a curvature, which is less between far knots.
+    reach = np.append(0, np.sqrt(np.diff(knots)).cumsum())
+    steps = np.interp(np.linspace(0, reach[-1], most // 2 if few else most), reach, knots)
     # Four digits of the least step make a readable table.
     digits = 3 - int(np.floor(np.log10(np.diff(steps).min())))
     inner = np.round(steps[1:-1], digits)
-    return np.union1d(inner, distinct if len(distinct) <= most // 2 else distinct[[0, -1]])
+    return np.union1d(inner, distinct if few else distinct[[0, -1]])

@@ -95,7 +95,8 @@ def _columns(plan: DesignPlan, frame: Frame) -> list[Any]:
     """List the columns in use, so that no other is read."""
     used = (*plan.sources.response, *plan.sources.offsets, *plan.predictors)
     names = [name for expression in used for name in expression.columns]
-    names += [*plan.sources.options.values(), *(x for group in plan.groups for x in group.factors)]
+    names += [name for text in plan.sources.options.values() for name in frame.columns_of(text)]
+    names += [name for group in plan.groups for name in group.factors]
     for name in names:
         frame.require(name)
     return list(dict.fromkeys(frame.find(name)[0] for name in names))

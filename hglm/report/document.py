@@ -17,6 +17,10 @@ class Document:
     ----------
     drawings : dict
         By caption, a function that draws on an empty matplotlib figure.
+    warnings : sequence of str
+        What a reader must know before the notes.
+    headline, charts, page_tables
+        For a page: the facts to open with, drawings under headings, and the tables in place of all.
     """
 
     title: str
@@ -24,10 +28,15 @@ class Document:
     tables: Mapping[str, pd.DataFrame]
     notes: Sequence[str] = ()
     drawings: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    headline: Mapping[str, Any] = field(default_factory=dict)
+    charts: Mapping[str, Mapping[str, Callable[[Any], Any]]] = field(default_factory=dict)
+    page_tables: Mapping[str, pd.DataFrame] | None = None
 
     def grids(self) -> dict[str, "Grid"]:
         """Give the facts, the notes and each table that has rows, as cells."""
-        lines = [*map(list, self.facts.items()), *(["Note", note] for note in self.notes)]
+        lines = [*map(list, self.facts.items()), *(["Warning", text] for text in self.warnings)]
+        lines += [["Note", note] for note in self.notes]
         tables = {name: Grid.of(table) for name, table in self.tables.items() if len(table)}
         return {"Summary": Grid(["", self.title], lines, 1), **tables}
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import math
 import os
 import re
 import shutil
@@ -13,14 +12,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from hglm.errors import ModelError, require
+from hglm.errors import ModelError
 from hglm.report.document import Document
-from hglm.report.markup import to_html, to_markdown, to_tex
-
-# Excel's 2²⁰ rows on a sheet, less the header.
-_SHEET_ROWS = 1_048_575
-# Excel reads _x0041_ as "A", unless the first underscore is itself written in that way.
-_EXCEL_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")
+from hglm.report.markup import to_markdown, to_tex
+from hglm.report.page import to_html
+from hglm.report.sheets import finite_or_text, to_xlsx
 
 
 def write_whole(path: Any, content: str | bytes) -> None:
@@ -61,82 +57,27 @@ def to_csv(document: Document) -> str:
         for row in grid.rows:
             stub = ":".join(filter(None, row[: grid.stubs]))
             for column, value in zip(grid.header[grid.stubs :], row[grid.stubs :], strict=True):
-                writer.writerow(map(inert, (name, stub, column, _finite(value))))
+                writer.writerow(map(inert, (name, stub, column, finite_or_text(value))))
     return "\ufeff" + out.getvalue()  # The mark tells Excel that this is UTF-8.
 
 
 def to_json(document: Document) -> str:
     """Write the facts, the notes, and each table as its columns and rows."""
     tables = {
-        name: {"columns": grid.header, "rows": [list(map(_finite, row)) for row in grid.rows]}
+        name: {
+            "columns": grid.header,
+            "rows": [list(map(finite_or_text, row)) for row in grid.rows],
+        }
         for name, grid in list(document.grids().items())[1:]
     }
-    facts = {name: _finite(value) for name, value in document.facts.items()}
+    facts = {name: finite_or_text(value) for name, value in document.facts.items()}
     content = {
         "title": document.title,
         "facts": facts,
-        "notes": list(document.notes),
+        "notes": [*document.warnings, *document.notes],
         "tables": tables,
     }
     return json.dumps(content, ensure_ascii=False, allow_nan=False, default=lambda x: x.item())
-
-
-def to_xlsx(document: Document) -> bytes:
-    """Write a formatted sheet for each table."""
-    openpyxl = require("openpyxl", "excel")
-    book = openpyxl.Workbook(write_only=True)
-    styles = openpyxl.styles
-    taken = set[str]()
-    bold = styles.Font(bold=True)
-    shade = styles.PatternFill("solid", fgColor="DDE4EE")
-
-    def make_cell(sheet: Any, value: Any, head: bool = False) -> Any:
-        if isinstance(value := _finite(value), str):
-            value = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", value)
-            value = _EXCEL_ESCAPE.sub("_x005F_", value)
-        out = openpyxl.cell.WriteOnlyCell(sheet, value)
-        if isinstance(value, str):
-            # Text, whatever it starts with.
-            out.data_type = "s"
-            out.number_format = "@"
-        elif isinstance(value, float):
-            size = abs(value)
-            out.number_format = (
-                "0.000E+00" if 0 < size < 1e-3 else "#,##0.0000" if size < 1e3 else "#,##0.00"
-            )
-        if head:
-            out.font = bold
-            out.fill = shade
-        return out
-
-    for name, grid in document.grids().items():
-        for lo in range(0, len(grid.rows), _SHEET_ROWS):
-            sheet = book.create_sheet(_sheet_name(name, taken))
-            sheet.freeze_panes = "A2"
-            for k, column in enumerate(zip(grid.header, *grid.rows[:500], strict=True), 1):
-                width = max(len(x) if isinstance(x, str) else 12 for x in column)
-                sheet.column_dimensions[openpyxl.utils.get_column_letter(k)].width = min(
-                    width + 2, 70
-                )
-            sheet.append([make_cell(sheet, x, head=True) for x in grid.header])
-            for row in grid.rows[lo : lo + _SHEET_ROWS]:
-                sheet.append([make_cell(sheet, x) for x in row])
-    book.save(out := io.BytesIO())
-    return out.getvalue()
-
-
-def _sheet_name(title: str, taken: set[str]) -> str:
-    """Fit a title to Excel's rules: 31 characters, few signs, no two alike."""
-    base = re.sub(r"[\[\]:*?/\\'\x00-\x1f]", " ", _EXCEL_ESCAPE.sub(" ", title))
-    names = (base[:31] if k == 1 else f"{base[:26]} {k}" for k in range(1, 10_000))
-    taken.add((name := next(x for x in names if x.casefold() not in taken)).casefold())
-    return name
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
 
 
 WRITERS: dict[str, Callable[[Document], str | bytes]] = {

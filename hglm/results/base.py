@@ -1,7 +1,8 @@
 """What every fitted model has, whether an HGLM or a credibility model."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +10,22 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Bools, Floats
-from hglm.errors import ModelError
-from hglm.families import choose
+from hglm.errors import DataError, DataWarning, ModelError, SeparationWarning, warn, whole_number
+from hglm.families import LINKS, choose
 from hglm.formula import Design, DesignSpec
 from hglm.formula.frame import Frame
-from hglm.formula.labels import Labels
+from hglm.formula.held_out import held_out_rows
+from hglm.formula.labels import Labels, banded
+from hglm.formula.safety import whole_context
+from hglm.report.export import write_whole, writer_for
 from hglm.report.reported import Reported
+from hglm.results import charts
 from hglm.results.estimability import undetermined_rows
-from hglm.results.tariff import Tariff, make_tariff
+from hglm.results.rating import LevelEffects, Rating, fixed_table, make_tariff, random_tables
+from hglm.results.report import full_report
+from hglm.tariff import Tariff
+from hglm.tariff.grids import tabled_terms, term_grid, volumes
+from hglm.tariff.table import RatingTable, find_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,30 +54,26 @@ class Result(Reported):
         """Give the default prediction of each row."""
 
     @abstractmethod
-    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
-        """Give the link, β, and by label the (k, q) effects on the scale of η."""
+    def _fixed_rating(self) -> Rating:
+        """Give the link, β and the loadings."""
 
     @abstractmethod
     def _record(self, intervals: bool) -> Any:
         """Give the estimates to save."""
 
-    def _aliases(self) -> Floats | None:
-        """Give the relations between the fixed columns that every fitted row obeys."""
-        return None
-
     def _undetermined(self, design: Design) -> Bools:
         """Mark new rows that the fit cannot price, with a warning."""
-        if (aliases := self._aliases()) is None:
+        rating = self._fixed_rating()
+        if rating.aliases is None:
             return np.zeros(design.fixed.n_rows, dtype=bool)
-        return undetermined_rows(design, self._coefficients()[1], aliases)
+        return undetermined_rows(design, rating.beta, rating.aliases)
 
-    def _product_tables(self) -> dict[str, pd.Series]:
-        """Give a tariff's factors per unit of a product of two columns."""
+    def _level_effects(self, data: Any) -> dict[str, list[LevelEffects]]:
+        """Give the random terms' effects by label, with any forecasts that some rows need."""
         return {}
 
-    def _loadings(self) -> dict[str, float]:
-        """Give, by name, the factors that multiply every prediction after the fit."""
-        return {}
+    def _rating(self, data: Any) -> Rating:
+        return replace(self._fixed_rating(), random=self._level_effects(data))
 
     @property
     def formula(self) -> str:
@@ -86,7 +91,24 @@ class Result(Reported):
             Whether an HGLM keeps the matrix that `predict_interval` and `predict_total` need. It
             has an entry for each pair of levels that occur together, so it can be large.
         """
-        self._write_file(path, type(self), self._spec, self._record(intervals))
+        self._write_file(path, type(self), self._without_rows(), self._record(intervals))
+
+    def export(self, path: Any, *, title: str | None = None, held_out: Any = None) -> None:
+        """Write every table, and the tariff, to one file. If that fails, an earlier one is kept.
+
+        Parameters
+        ----------
+        path : str or Path
+            Its extension chooses the format: .xlsx, .csv, .json, .md or .tex; or .html for a
+            report with a chart of each factor, which lists only the extremes of a large one.
+        title : str, optional
+            The heading.
+        held_out : DataFrame, optional
+            Rows with their response that the fit has not seen, for the balance and the charts.
+        """
+        write = writer_for(path)
+        rows = None if held_out is None else self._observed(held_out, {})
+        write_whole(path, write(full_report(self, title, rows)))
 
     def tariff(self, data: Any = None) -> Tariff:
         """Give the base rate and the relativities of every factor, base levels included.
@@ -94,16 +116,61 @@ class Result(Reported):
         Parameters
         ----------
         data : DataFrame, optional
-            The values at which to tabulate splines and polynomials. By default they are the fitted
-            ones, or 500 of them where there are more.
+            Rows whose values the curves are tabulated at, and whose new times a series forecasts.
+            By default a curve has the fitted values, or some 500 points where there are more.
 
         Returns
         -------
         Tariff
         """
-        unloaded = make_tariff(self._spec, *self._coefficients(), data, self._aliases())
-        per_unit = {**unloaded.per_unit, **self._product_tables()}
-        return replace(unloaded, per_unit=per_unit)._loaded(self._loadings())
+        tariff = self._tariff(data)
+        for text in tariff._doubts:
+            warn(text, SeparationWarning)
+        return tariff
+
+    def relativities(self, name: str) -> pd.DataFrame:
+        """Tabulate one term: a factor, a spline, a smooth, an interaction or a random term.
+
+        Parameters
+        ----------
+        name : str
+            The term as the formula has it, or a column that only one term reads.
+
+        Returns
+        -------
+        DataFrame
+            By level or point: the ``relativity``, ``lower`` and ``upper`` ends of its 95% interval,
+            and the fitted rows' ``exposure``. Under the logit link it is an odds ratio, and under
+            others than log the column is ``effect``. A covariate has its entry per unit.
+        """
+        table = self._table(name)[1]
+        entry = "relativity" if table.multiplicative else "effect"
+        return table.cells.drop(columns="no_claims").rename(columns={"value": entry})
+
+    def plot_factor(
+        self, name: str, data: Any = None, ax: "Axes | None" = None, **columns: Any
+    ) -> "Axes":
+        """Plot a term's relativities with their intervals, actual and expected means, and exposure.
+
+        The means are those of all rows at a level, so they hold the other factors' effects too.
+        They are rescaled to the relativities. Many levels are ranked, and shown in bands.
+
+        Parameters
+        ----------
+        name : str
+            As in `relativities`.
+        data : DataFrame, optional
+            Rows with their response. By default those that were fitted, if the model has them.
+        ax, **columns
+            As in `plot_actual_expected`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        term, table = self._table(name)
+        rows = self._design if data is None else self._observed(data, columns)
+        return self._plot_factor(table, term, rows, ax)
 
     def plot_actual_expected(
         self, data: Any, by: str, ax: "Axes | None" = None, **columns: Any
@@ -133,13 +200,15 @@ class Result(Reported):
         labels = frame.labels(by)
         title = plots.text(by)
         if len(labels.levels) > _MOST_BARS and not isinstance(frame[by], Labels):
-            labels = _banded(frame.numbers(by))
-        sums = rows.groupby(labels.codes[rows.index]).sum()
-        sums.index = pd.Index([*labels.levels, "missing"], dtype=object)[sums.index]
-        if len(sums) > _MOST_BARS:
-            title += f": the {_MOST_BARS} largest of {len(sums):,} levels"
-            sums = sums.nlargest(_MOST_BARS, "volume")
-        return plots.actual_expected(ax, sums, title)
+            labels = banded(frame.numbers(by), _BANDS)
+        ordered = labels.ordered or not isinstance(frame[by], Labels)
+        means = charts.summed(rows, labels.codes[rows.index], self._multiplies)
+        means.index = pd.Index([*labels.levels, "missing"], dtype=object)[means.index]
+        if len(means) > _MOST_BARS:
+            title += f": the {_MOST_BARS} largest of {len(means):,} levels"
+            means = means.nlargest(_MOST_BARS, "volume")
+            ordered = False
+        return plots.actual_expected(ax, means, title, ordered and "missing" not in means.index)
 
     def plot_lift(
         self, data: Any = None, ax: "Axes | None" = None, *, bands: int = 10, **columns: Any
@@ -159,16 +228,135 @@ class Result(Reported):
         -------
         matplotlib Axes
         """
+        rows = self._rows() if data is None else self._observed(data, columns)
+        return self._plot_lift(rows, ax, bands)
+
+    def plot_double_lift(
+        self,
+        other: "Result",
+        data: Any,
+        ax: "Axes | None" = None,
+        *,
+        bands: int = 10,
+        names: tuple[str, str] = ("This model", "The other"),
+        **columns: Any,
+    ) -> "Axes":
+        """Plot the actual mean against two models', in bands of the ratio of their predictions.
+
+        The bands at either end are where they disagree most. The better model is nearer there.
+
+        Parameters
+        ----------
+        other : fitted model
+            One of the same response and exposure.
+        data : DataFrame
+            Rows with their response, which neither has seen.
+        ax, bands, **columns
+            As in `plot_lift`.
+        names : pair of str
+            For the legend.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from hglm.report import plots
 
-        rows = self._outcomes(
-            self._rows() if data is None else self._spec.apply(data, response=True, **columns)
-        )
-        # Rows with one prediction stay together, so that the order of the data cannot matter.
-        rows = rows.groupby((rows["expected"] / rows["volume"]).astype(np.float32)).sum()
-        middle = (rows["volume"].cumsum() - rows["volume"] / 2) / rows["volume"].sum()
-        sums = rows.groupby((middle * bands).astype(int).to_numpy() + 1).sum()
-        return plots.actual_expected(ax, sums, "Band of predicted mean")
+        if not isinstance(other, Result):
+            raise ModelError("plot_double_lift takes another fitted model, and then the rows.")
+        first, second = (fit._by_input_row(data, columns) for fit in (self, other))
+        first, second = first.align(second, "inner", axis=0)
+        if not np.allclose(first[["actual", "volume"]], second[["actual", "volume"]]):
+            raise ModelError("The two models differ in their response, exposure or weights.")
+        ratio = first["expected"] / second["expected"]
+        codes = charts.equal_bands(ratio, first["volume"], whole_number("bands", bands, 1))
+        means = charts.summed(first, codes, self._multiplies)
+        means["other"] = charts.summed(second, codes, self._multiplies)["expected"]
+        totals = (rows["expected"].groupby(codes).sum() for rows in (first, second))
+        means.index = (next(totals) / next(totals)).map("{:.2f}".format)
+        means = means.rename(columns={"expected": f"{names[0]} ", "other": f" {names[1]}"})
+        return plots.actual_expected(ax, means, "Ratio of the predictions, in bands", ordered=True)
+
+    # What the methods above, and the report, share.
+
+    @property
+    def _multiplies(self) -> bool:
+        return LINKS[self._fixed_rating().link].unitless
+
+    def _without_rows(self) -> DesignSpec:
+        """Give the specification with what it must know of the rows."""
+        if self._design is None:
+            return self._spec
+        return replace(self._spec, volumes=volumes(self._design))
+
+    def _tariff(self, data: Any) -> Tariff:
+        return make_tariff(self._spec, self._rating(data), self._design, data)
+
+    def _tables(self) -> list[tuple[int | None, RatingTable]]:
+        """Give the table of every term that has one, with a random term's number."""
+        spec = self._spec
+        rating = self._rating(None)
+        found: list[tuple[int | None, RatingTable]] = []
+        for term in tabled_terms(spec.fixed):
+            with suppress(ModelError):
+                found.append(
+                    (None, fixed_table(spec, rating, term_grid(spec.fixed, term), self._design))
+                )
+        random = random_tables(spec, rating, self._design)
+        return found + [(k, table) for k, table in random if table.role == "term"]
+
+    def _table(self, name: str) -> tuple[int | None, RatingTable]:
+        if name in tabled_terms(self._spec.fixed):
+            term_grid(self._spec.fixed, name)  # If it has no table, this says why.
+        tables = self._tables()
+        chosen = find_table(name, [table for _, table in tables])
+        return next(pair for pair in tables if pair[1] is chosen)
+
+    def _plot_factor(
+        self, table: RatingTable, term: int | None, design: Design | None, ax: "Axes | None"
+    ) -> "Axes":
+        rows = None
+        if design is not None and (term is None or design.groups[term].codes.ndim == 1):
+            outcomes = self._outcomes(design)
+            priced = np.isin(np.arange(len(design.rows)), outcomes.index)
+            levels = None if term is None else design.groups[term].codes[priced]
+            rows = charts.Experience(outcomes, design.frame.select(priced), levels)
+        link = LINKS[self._fixed_rating().link]
+        return charts.draw_factor(table, rows, link, whole_context(self._spec), ax)
+
+    def _plot_lift(self, design: Design, ax: "Axes | None", bands: int) -> "Axes":
+        from hglm.report import plots
+
+        rows = self._outcomes(design)
+        rates = rows["expected"] / rows["volume"]
+        codes = charts.equal_bands(rates, rows["volume"], whole_number("bands", bands, 1))
+        means = charts.summed(rows, codes + 1, self._multiplies)
+        return plots.actual_expected(ax, means, "Band of predicted mean", ordered=True)
+
+    def _observed(self, data: Any, columns: dict[str, Any]) -> Design:
+        """Build the design of rows with a response, without those that the model cannot price."""
+        return self._usable(data, columns)[0]
+
+    def _usable(self, data: Any, columns: dict[str, Any]) -> tuple[Design, Bools]:
+        frame = Frame(data)
+        given = {
+            name: x if x is None or isinstance(x, str) else frame.vector(x, name)
+            for name, x in (dict.fromkeys(("weights", "exposure", "offset")) | columns).items()
+        }
+        rows = held_out_rows(self._spec, frame, given)
+        if rows.design is None:
+            raise DataError("The model can price none of these rows.")
+        if lost := [name for name, own in {**rows.missing, **rows.unseen}.items() if own.any()]:
+            warn(
+                f"Rows with a missing value or a new level of {', '.join(lost)} are left out.",
+                DataWarning,
+            )
+        return rows.design, rows.usable
+
+    def _by_input_row(self, data: Any, columns: dict[str, Any]) -> pd.DataFrame:
+        design, usable = self._usable(data, columns)
+        outcomes = self._outcomes(design)
+        return outcomes.set_axis(np.flatnonzero(usable)[design.rows][outcomes.index])
 
     def _outcomes(self, design: Design) -> pd.DataFrame:
         """Give the weighted responses and predictions, by position, of the rows with a price."""
@@ -213,19 +401,3 @@ class Result(Reported):
         design = self._spec.apply(data, **options)
         table = pd.DataFrame(columns(design), design.rows)[~self._undetermined(design)]
         return table.reindex(pd.RangeIndex(design.n_input)).set_axis(design.input_index)
-
-    def _tariff_tables(self) -> dict[str, pd.DataFrame]:
-        """Give the tariff's fixed part for a report, if the model has a tariff."""
-        try:
-            link, beta, _ = self._coefficients()
-            fixed_part = make_tariff(self._spec, link, beta, {}, None, self._aliases())
-            return {"Tariff": fixed_part._loaded(self._loadings()).table}
-        except ModelError:
-            return {}
-
-
-def _banded(x: Floats) -> Labels:
-    """Cut numbers into bands of equal size, named by their least and greatest."""
-    codes = pd.qcut(x, _BANDS, duplicates="drop").remove_unused_categories().codes
-    ends = pd.Series(x).groupby(codes).agg(["min", "max"]).dropna()
-    return Labels(codes, pd.Index([f"{low:.4g} to {high:.4g}" for low, high in ends.to_numpy()]))

@@ -96,6 +96,22 @@ def plot_effects(term: FittedTerm, column: str | None, log_link: bool, ax: "Axes
     return plots.effects(ax, table, name, float(log_link), term.kind.is_ordered)
 
 
+def plot_map(estimates: Estimates, label: str | None, ax: "Axes | None") -> "Axes":
+    """Colour each place of a map by its effect."""
+    from hglm.report import plots
+
+    maps = {term.label: term for term in estimates.terms if term.coordinates is not None}
+    if not maps or (label is None and len(maps) > 1):
+        raise ModelError(f"Name a Matern term; the model has {list(maps) or 'none'}.")
+    term = maps[choose("map", label or next(iter(maps)), maps)]
+    assert term.coordinates is not None
+    if term.coordinates.shape[1] != 2:
+        raise ModelError(f"A map needs two coordinates, unlike {term.label!r}.")
+    multiplicative = estimates.family.link.name == "log"
+    values = term.table(multiplicative)["relativity" if multiplicative else "estimate"]
+    return plots.places(ax, term.coordinates, values.to_numpy(), multiplicative)
+
+
 def plot_distribution(term: FittedTerm, column: str | None, ax: "Axes | None", seed: Any) -> "Axes":
     """Draw each effect once, given the data, and plot the draws against their prior."""
     from hglm.report import plots

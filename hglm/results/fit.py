@@ -1,6 +1,5 @@
 """The result of a fit: its public face. The modules beside this one do the computing."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -20,8 +19,11 @@ from hglm.formula.selection import refuse
 from hglm.report.document import Document
 from hglm.results import diagnostics, simulation, tables, wald
 from hglm.results.base import NO_ROWS, Result
+from hglm.results.bonus_malus import bonus_malus
 from hglm.results.dispersions import critical_value, dispersion_intervals
+from hglm.results.level_effects import level_effects
 from hglm.results.prediction import EFFECTS, predict_mean
+from hglm.results.rating import LevelEffects, Rating
 from hglm.results.renewal import History, renew
 from hglm.results.smooths import smooth_table
 from hglm.results.totals import totals, unseen_levels
@@ -91,9 +93,11 @@ class HGLMResults(Result):
     def boundary(self) -> list[str]:
         """The labels of the terms whose dispersion is zero or singular, or whose ρ is at a limit.
 
-        Also "alpha" for a negative binomial that is Poisson, and "power" at 1.01 or 1.99.
+        Also "alpha" for a negative binomial that is Poisson, "power" at 1.01 or 1.99, and "scale"
+        where a series or a map leaves no residual.
         """
         own = list(self.family_params) if self._estimates.shape_on_bound else []
+        own += ["scale"] * self._estimates.scale_on_bound
         return [term.label for term in self._estimates.terms if term.boundary] + own
 
     @property
@@ -103,8 +107,9 @@ class HGLMResults(Result):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
-        return pd.Series(np.sqrt(self._estimates.covariance.diagonal()), index=self.params.index)
+        """The standard errors of `params`. One that `restrict` holds has NaN."""
+        errors = pd.Series(np.sqrt(self._estimates.covariance.diagonal()), index=self.params.index)
+        return errors.where(self._estimates.estimated)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -193,6 +198,12 @@ class HGLMResults(Result):
         """The correlation parameter ρ of each CAR, SAR or AR1 term, by label."""
         values = {t.label: t.rho for t in self._estimates.terms if t.rho is not None}
         return pd.Series(values, dtype=float, name="rho")
+
+    @property
+    def range(self) -> pd.Series:
+        """The range of each Matérn term, by label, in the units of its distances."""
+        values = {t.label: t.range for t in self._estimates.terms if t.range is not None}
+        return pd.Series(values, dtype=float, name="range")
 
     @property
     def family_params(self) -> dict[str, float]:
@@ -452,7 +463,8 @@ class HGLMResults(Result):
         Parameters
         ----------
         data : DataFrame
-            The new rows alone, with their response. Unseen levels are added.
+            The new rows alone, with their response. Unseen levels of random terms are added. So is
+            the next level of a fixed factor such as the year, whose coefficient these rows give.
         weights, exposure, offset : str, array or float, optional
             By default the columns named at the fit.
 
@@ -464,8 +476,39 @@ class HGLMResults(Result):
         """
         past = self._history or self._design
         columns = {"weights": weights, "exposure": exposure, "offset": offset}
-        estimates, spec, history = renew(self._estimates, self._spec, past, data, **columns)
+        estimates, spec, history = renew(
+            self._estimates, self._without_rows(), past, data, **columns
+        )
         return HGLMResults(estimates, spec, None, history=history)
+
+    def bonus_malus(
+        self,
+        term: str | None = None,
+        *,
+        years: int = 10,
+        claims: int = 4,
+        frequency: float | None = None,
+    ) -> pd.DataFrame:
+        """Tabulate what a policy's own claims should do to its premium.
+
+        Parameters
+        ----------
+        term : str, optional
+            The label of the policies' effect, if the model has several terms.
+        years, claims : int
+            The most of each to tabulate.
+        frequency : float, optional
+            The policy's expected claims a year, from its other factors. By default the fitted
+            rows' claims per unit of exposure.
+
+        Returns
+        -------
+        DataFrame
+            By years, with a column for each total of claims: the posterior mean of the frequency
+            over that of a new policy.
+        """
+        sizes = whole_number("years", years, 1), whole_number("claims", claims, 0)
+        return bonus_malus(self._estimates, self._term(term), *sizes, frequency)
 
     # Tests, intervals and simulation.
 
@@ -530,7 +573,8 @@ class HGLMResults(Result):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha",
             "tail", a term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a
-            correlation, "g[rho]", and "log scale[x]" or "log g[x]" for a formula's coefficient.
+            correlation, "g[rho]", "g[range]", and "log scale[x]" or "log g[x]" for a formula's
+            coefficient.
         """
         profiled = choose("method", method, ("wald", "profile")) == "profile"
         return dispersion_intervals(self._estimates, self._posed, alpha, profiled)
@@ -645,6 +689,22 @@ class HGLMResults(Result):
         """
         return diagnostics.plot_effects(self._term(term), column, self.link == "log", ax)
 
+    def plot_map(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Plot the effects of a Matérn term at their places, as `random_effects` has them.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term's label, if the model has several maps.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return diagnostics.plot_map(self._estimates, term, ax)
+
     def plot_distribution(
         self,
         term: str | None = None,
@@ -690,23 +750,13 @@ class HGLMResults(Result):
     def _mean(self, design: Design) -> Floats:
         return predict_mean(self._estimates, design, "credibility")
 
-    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
-        effects = {t.label: t.effects(credibility=True)[:, :-1] for t in self._estimates.terms}
-        return self.link, self._estimates.beta, effects
+    def _fixed_rating(self) -> Rating:
+        e = self._estimates
+        return Rating(self.link, e.beta, {}, e.covariance, e.aliases, e.separated, e.loading.parts)
 
-    def _aliases(self) -> Floats | None:
-        return self._estimates.aliases
-
-    def _product_tables(self) -> dict[str, pd.Series]:
-        found = {}
-        for term in self._estimates.terms:
-            for columns, effects in term.products().items():
-                name = f"({columns} | {term.label})"
-                found[name] = pd.Series(np.exp(effects), term.levels, name=name)
-        return found
-
-    def _loadings(self) -> dict[str, float]:
-        return self._estimates.loading.parts
+    def _level_effects(self, data: Any) -> dict[str, list[LevelEffects]]:
+        terms = zip(self._estimates.terms, self._spec.groups, strict=True)
+        return {x.label: level_effects(self._estimates, x, group, data) for x, group in terms}
 
     def _record(self, intervals: bool) -> Estimates:
         matrix = self._estimates.hessian

@@ -39,13 +39,13 @@ def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Float
     variance = np.zeros(len(eta))
     unseen: list[tuple[FittedTerm, Bools]] = []
     for term, rows in zip(estimates.terms, design.groups, strict=True):
-        own_mean, own_variance = _posterior_moments(term, rows)
+        own_mean, own_variance = posterior_moments(term, rows)
         eta = eta + own_mean
         variance += own_variance
         if rows.codes.ndim > 1 or term.kind.is_curve or not (new := rows.codes < 0).any():
             continue
         if isinstance(term.distribution, Normal):
-            variance += prior_variance(estimates, design, term, rows) * new
+            variance += unseen_variance(estimates, design, term, rows) * new
         else:
             unseen.append((term, new))
     if not unseen:
@@ -63,7 +63,7 @@ def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Float
     return mean
 
 
-def _posterior_moments(term: FittedTerm, rows: GroupRows) -> tuple[Floats, Floats]:
+def posterior_moments(term: FittedTerm, rows: GroupRows) -> tuple[Floats, Floats]:
     """Give the mean and variance of each row's z' v; zeros for an unseen level."""
     assert term.posterior is not None
     means = np.pad(term.posterior.means, [(0, 0), (0, 1)])
@@ -76,6 +76,12 @@ def _posterior_moments(term: FittedTerm, rows: GroupRows) -> tuple[Floats, Float
         assert rows.values is not None
         by_column = zip(covariances, rows.values, strict=True)
         variance = np.sum([gather(own, rows) * values for own, values in by_column], axis=0)
+    if rows.between is not None:
+        weights = term.kind.bridge(term, rows.between).weights
+        mean = mean + (weights * means[0, rows.between.levels]).sum(axis=0)
+        # Between two fitted times, their errors are taken to move together.
+        carried = (weights * covariances[0, 0, rows.between.levels]).sum(axis=0)
+        variance = variance + weights.sum(axis=0) * carried
     if rows.beyond is None:
         return mean, variance
     change = term.kind.forecast(term, term.posterior.means, rows.beyond)
@@ -92,10 +98,19 @@ def random_part(estimates: Estimates, design: Design, credibility: bool) -> Floa
     """Give Σ Z v, with the prior for the code -1 of an unseen level."""
     total = np.zeros(design.fixed.n_rows)
     for term, rows in zip(estimates.terms, design.groups, strict=True):
-        total += gather(term.effects(credibility), rows)
-        if rows.beyond is not None:
-            total += term.kind.forecast(term, term.modes, rows.beyond)
+        total += term_part(term, rows, credibility)
     return total
+
+
+def term_part(term: FittedTerm, rows: GroupRows, credibility: bool) -> Floats:
+    """Give one term's Z v, with its forecasts."""
+    part = gather(term.effects(credibility), rows)
+    if rows.beyond is not None:
+        part += term.kind.forecast(term, term.modes, rows.beyond)
+    if rows.between is not None:
+        weights = term.kind.bridge(term, rows.between).weights
+        part += (weights * term.modes[0, rows.between.levels]).sum(axis=0)
+    return part
 
 
 def gather(effects: Floats, rows: GroupRows) -> Floats:
@@ -130,7 +145,16 @@ def prior_variance(estimates: Estimates, design: Design, term: FittedTerm, rows:
         if rows.codes.ndim > 1:
             raise ModelError(f"The variance of rows of a general Z for {term.label!r} is not kept.")
         variance = np.append(term.variances, term.kind.unseen_variance(term))[rows.codes]
+    if rows.between is not None:
+        variance = np.where(rows.codes < 0, term.kind.bridge(term, rows.between).prior, variance)
     return variance if rows.values is None else variance * np.square(rows.values).sum(axis=0)
+
+
+def unseen_variance(estimates: Estimates, design: Design, term: FittedTerm, rows: GroupRows) -> Any:
+    """Give the variance of an unseen level's z' v, given the fitted effects."""
+    if rows.between is None:
+        return prior_variance(estimates, design, term, rows)
+    return term.kind.bridge(term, rows.between).innovation
 
 
 def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
@@ -139,12 +163,11 @@ def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
     others = []
     for term, rows in zip(estimates.terms, design.groups, strict=True):
         if term.kind.is_curve and term.posterior:
-            own_mean, own_variance = _posterior_moments(term, rows)
+            own_mean, own_variance = posterior_moments(term, rows)
             eta = eta + own_mean
             variance += own_variance
         elif term.kind.is_curve:
-            eta = eta + gather(term.effects(credibility=False), rows)
-            eta += 0.0 if rows.beyond is None else term.kind.forecast(term, term.modes, rows.beyond)
+            eta = eta + term_part(term, rows, credibility=False)
         elif isinstance(term.distribution, Normal):
             variance += prior_variance(estimates, design, term, rows)
         elif not (isinstance(term.distribution, Multiplicative) and link.name == "log"):

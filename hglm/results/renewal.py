@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.assembly.response import observe
 from hglm.assembly.terms import Group, all_fitted, all_intercepts, all_priors, all_slots
-from hglm.errors import ApproximationWarning, ConvergenceWarning, ModelError, warn
+from hglm.errors import ApproximationWarning, ConvergenceWarning, DataError, ModelError, warn
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Beta
 from hglm.formula import Design, DesignSpec, GroupRows, GroupSpec
@@ -18,8 +18,10 @@ from hglm.formula.selection import refuse
 from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
 from hglm.results.estimability import undetermined_rows
+from hglm.results.next_levels import with_next_levels
 from hglm.results.prediction import fixed_part, row_precision
-from hglm.solver import Data, Options, Problem, solve
+from hglm.solver import Data, Options, Problem, Solution, solve
+from hglm.tariff.grids import volumes
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,9 @@ def renew(
         raise ModelError(
             "update needs random terms, each independent between levels and with one λ."
         )
+    if not isinstance(past, History):
+        past = History.summarised(estimates) if past is None else History.of(estimates, past)
+    estimates, spec, added = with_next_levels(estimates, spec, data)
     design = spec.apply(data, response=True, auxiliary=["scale"], **columns)
     if estimates.aliases is not None:
         undetermined = undetermined_rows(design, estimates.beta, estimates.aliases)
@@ -100,29 +105,50 @@ def renew(
     extended = [
         _extend(group, rows, frame) for group, rows in zip(spec.groups, design.groups, strict=True)
     ]
-    if not isinstance(past, History):
-        past = History.summarised(estimates) if past is None else History.of(estimates, past)
-    history = past + History.of(
-        estimates, replace(design, groups=tuple(rows for _, rows in extended))
-    )
     spec = replace(spec, groups=tuple(group for group, _ in extended))
-    updated, converged = _refit_effects(estimates, spec, history)
-    if not converged:
+    design = replace(design, spec=spec, groups=tuple(rows for _, rows in extended))
+    history = past + History.of(estimates, design)
+    dummies = np.zeros((len(history.y), len(added)))
+    if len(added):
+        dummies[len(past.y) :] = design.fixed.tosparse()[:, added].toarray()
+    updated, solution = _refit_effects(estimates, spec, history, dummies)
+    if not solution.converged:
         warn("The update did not converge.", ConvergenceWarning)
     renewed = replace(
-        estimates,
+        _with_coefficients(estimates, added, solution),
         terms=updated,
         hessian=None,
-        converged=estimates.converged and converged,
+        converged=estimates.converged and solution.converged,
         renewed=estimates.renewed + len(frame),
     )
-    return renewed, spec, history
+    history = replace(history, offset=history.offset + dummies @ solution.beta)
+    return renewed, replace(spec, volumes=_all_volumes(spec, design)), history
+
+
+def _with_coefficients(estimates: Estimates, added: Ints, solution: Solution) -> Estimates:
+    """Fill in the coefficients of a fixed factor's next levels."""
+    if solution.separated.any() or np.isnan(solution.beta).any():
+        raise DataError("The rows of a new fixed level have no events, so it has no coefficient.")
+    beta = estimates.beta.copy()
+    beta[added] = solution.beta
+    covariance = estimates.covariance.copy()
+    covariance[np.ix_(added, added)] = solution.covariance
+    return replace(estimates, beta=beta, covariance=covariance)
+
+
+def _all_volumes(spec: DesignSpec, new: Design) -> dict[str, Floats]:
+    """Add the new rows' volumes to the old ones. New levels come last."""
+    return {
+        name: own + np.pad(spec.volumes[name], (0, len(own) - len(spec.volumes[name])))
+        for name, own in volumes(new).items()
+        if len(spec.volumes.get(name, ())) in range(1, len(own) + 1)
+    }
 
 
 def _refit_effects(
-    estimates: Estimates, spec: DesignSpec, history: History
-) -> tuple[tuple[FittedTerm, ...], bool]:
-    """Fit the effects alone, and tell whether that converged."""
+    estimates: Estimates, spec: DesignSpec, history: History, dummies: Floats
+) -> tuple[tuple[FittedTerm, ...], Solution]:
+    """Fit the effects, and the coefficients of some `dummies`."""
     old_terms = estimates.terms
     groups = [
         Group(group, rows, term.distribution).whitened(Whole(rows), lambda own: own)
@@ -130,20 +156,21 @@ def _refit_effects(
     ]
     data = Data(
         y=history.y,
-        fixed=Columns.from_array(np.zeros((len(history.y), 0))),
+        fixed=Columns.from_array(dummies),
         slots=all_slots(groups, history.groups),
         weights=history.precision * estimates.scale,
         offset=history.offset,
     )
     priors = all_priors(groups, {term.label: term.covariance for term in old_terms})
     problem = Problem.of(data, replace(estimates.family, free=False), priors, estimates.scale)
-    options = Options("HL01", "laplace")
+    method = "HL11" if dummies.size and estimates.method in ("HL11", "ML") else "HL01"
+    options = Options(method, "auto" if dummies.size else "laplace")
     # Rows that stand for whole levels say nothing of how the terms vary together.
     if estimates.predicts_means and history.has_rows:
         problem = replace(problem, intercepts=all_intercepts(groups))
         exact = estimates.corrected or estimates.integration.startswith("quadrature")
         posterior = old_terms[0].posterior is not None
-        options = Options("HL01", "corrected" if exact else "auto", posterior=posterior)
+        options = Options(method, "corrected" if exact else "auto", posterior=posterior)
     solution = solve(problem, options)
     # A history gives even an intercept values, which would hide that the term is conjugate.
     groups = [
@@ -152,7 +179,7 @@ def _refit_effects(
     ]
     new_terms = all_fitted(groups, solution, [term.label for term in old_terms if term.held])
     pairs = zip(new_terms, old_terms, strict=True)
-    return tuple(replace(new, boundary=old.boundary) for new, old in pairs), solution.converged
+    return tuple(replace(new, boundary=old.boundary) for new, old in pairs), solution
 
 
 def _extend(group: GroupSpec, rows: GroupRows, frame: Frame) -> tuple[GroupSpec, GroupRows]:

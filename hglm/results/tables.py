@@ -32,18 +32,20 @@ def summary(fit: "HGLMResults", alpha: float) -> Document:
 
 
 def full_report(fit: "HGLMResults", alpha: float) -> Document:
-    """Give what `export` writes: the same unrounded, with the tariff, the effects and plots."""
-    parts = _estimate_tables(fit, alpha) | fit._tariff_tables()
-    parts |= {f"Effects of {label}": table for label, table in fit.random_effects.items()}
-    drawings: dict[str, Any] = {
-        f"Plot of {term.label}": partial(_draw_term, fit, term.label, bool(term.evidence))
-        for term in fit._estimates.terms
-    }
-    if fit._design:
-        drawings["Model checks"] = lambda figure: fit.plot_checks(figure.subplots(2, 2))
-        drawings["Lift, in sample"] = lambda figure: fit.plot_lift(ax=figure.subplots())
-    all_facts = {"Formula": fit.formula} | facts(fit, rounded=False)
-    return Document(_TITLE, all_facts, parts, notes(fit), drawings)
+    """Give what `export` writes: the same unrounded, with the effects, maps and warnings."""
+    estimates = _estimate_tables(fit, alpha)
+    effects = {f"Effects of {label}": table for label, table in fit.random_effects.items()}
+    places = {t.label: t.coordinates for t in fit._estimates.terms if t.coordinates is not None}
+    maps = [label for label, coordinates in places.items() if coordinates.shape[1] == 2]
+    return Document(
+        title=_TITLE,
+        facts={"Formula": fit.formula} | facts(fit, rounded=False),
+        tables=estimates | effects,
+        notes=notes(fit),
+        drawings={f"Map of {label}": partial(_draw_map, fit, label) for label in maps},
+        warnings=fit._estimates.warnings,
+        page_tables=dict(reversed(estimates.items())),
+    )
 
 
 def _estimate_tables(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame]:
@@ -56,11 +58,8 @@ def _estimate_tables(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame
     }
 
 
-def _draw_term(fit: "HGLMResults", label: str, conjugate: bool, figure: Any) -> None:
-    if conjugate:
-        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
-        fit.plot_credibility(label, right)
-    fit.plot_effects(label, left if conjugate else figure.subplots())
+def _draw_map(fit: "HGLMResults", label: str, figure: Any) -> None:
+    fit.plot_map(label, figure.subplots())
 
 
 def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
@@ -176,6 +175,7 @@ def notes(fit: "HGLMResults") -> list[str]:
     lists = {
         "On the boundary (zero, singular or at a limit)": fit.boundary,
         "Dispersion given, not estimated": [term.label for term in e.terms if term.held],
+        "Restricted, not estimated": [] if e.restricted is None else fit.params.index[e.restricted],
         "Aliased, with no coefficient": ordinary[np.isnan(e.beta[: len(ordinary)])],
         "Separated, with no finite estimate": fit.params.index[e.separated],
         "Close to the size of its basis, so try a larger k": smooths.index[

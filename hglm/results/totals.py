@@ -17,7 +17,7 @@ from hglm.formula.arrays import ArraySpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
-from hglm.results.prediction import credibility_mean, fixed_part, prior_variance
+from hglm.results.prediction import credibility_mean, fixed_part, unseen_variance
 from hglm.results.uncertainty import coefficient_rows, hessian, outcome
 
 # The step in η of the difference that gives a mean's slope.
@@ -37,8 +37,14 @@ def unseen_levels(design: Design, data: Any) -> dict[int, Ints]:
         labels = [Frame(data).labels(name) for name in group.factors]
         missing = np.any([own.codes < 0 for own in labels], axis=0)
         refuse(missing, f"A total cannot be formed: {group.label!r} is missing", design.index)
+        levels = combine([own[new] for own in labels], group.factors)
+        if group.times is not None and not levels.levels.droplevel(-1).is_unique:
+            raise DataError(
+                f"A total takes one new time for each group of {group.label!r}. Add up each period "
+                "by itself."
+            )
         found[k] = np.full(len(new), -1)
-        found[k][new] = combine([own[new] for own in labels], group.factors).codes
+        found[k][new] = levels.codes
     return found
 
 
@@ -119,7 +125,7 @@ def _intercept_deviations(
 ) -> Floats:
     """Give the prior standard deviation of exp v / E exp v under a log link, or else of v."""
     log_link = estimates.family.link.name == "log"
-    variance = prior_variance(estimates, design, term, rows)
+    variance = unseen_variance(estimates, design, term, rows)
     if isinstance(term.distribution, Normal):
         return np.sqrt(np.expm1(variance) if log_link else variance)
     distinct, own = np.unique(variance, return_inverse=True)

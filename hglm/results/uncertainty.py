@@ -12,9 +12,9 @@ from hglm.results.dispersions import critical_value
 from hglm.results.prediction import (
     fixed_part,
     predict_mean,
-    prior_variance,
     random_part,
     row_precision,
+    unseen_variance,
 )
 from hglm.solver.hessian import Hessian
 
@@ -31,6 +31,9 @@ def coefficient_rows(estimates: Estimates, design: Design) -> sparse.csr_array:
             )
         codes = np.atleast_2d(rows.codes)
         values = np.ones((1, n)) if rows.values is None else rows.values
+        if rows.between is not None:
+            codes = np.vstack([codes, rows.between.levels])
+            values = np.vstack([values, term.kind.bridge(term, rows.between).weights])
         for column in (k for block in spec.blocks for k in block):
             own = np.where(codes < 0, 0.0, values if len(codes) > 1 else values[[column]])
             at = np.broadcast_to(np.arange(n), codes.shape).ravel(), np.maximum(codes, 0).ravel()
@@ -109,7 +112,7 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
             raise DataError(
                 f"A missing {term.label!r} has no interval: a random walk has no prior."
             )
-        prior = np.broadcast_to(prior_variance(estimates, design, term, rows), n) * new
+        prior = np.broadcast_to(unseen_variance(estimates, design, term, rows), n) * new
         if not isinstance(effects, Normal):
             precision = 1 / prior[positive := prior > 0]
             prior[positive] = 1 / (precision * effects.expand(effects.mode(precision))[2])

@@ -46,7 +46,7 @@ def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> Test
         test = smooth_test(estimates, places)
         return TestResult(test.statistic, test.df, test.pvalue, "Wald, on a smooth's main parts")
     if places is not None:
-        estimated = [k for k in places if np.isfinite(estimates.beta[k])]
+        estimated = [k for k in places if estimates.estimated[k]]
         hypothesis = np.eye(len(estimates.beta))[estimated]
     difference, covariance, _ = _contrast(estimates, fixed, hypothesis)
     errors = np.sqrt(covariance.diagonal())
@@ -63,7 +63,7 @@ def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> Test
 
 def term_tests(estimates: Estimates, fixed: MatrixSpec) -> pd.DataFrame:
     """Test each term that has a coefficient."""
-    terms = [term for term, own in fixed.terms.items() if np.isfinite(estimates.beta[own]).any()]
+    terms = [term for term, own in fixed.terms.items() if estimates.estimated[own].any()]
     tests = [vars(joint_test(estimates, fixed, term)) for term in terms]
     return pd.DataFrame(tests, terms, ["statistic", "df", "pvalue"])
 
@@ -95,7 +95,13 @@ def _contrast(
     """Give R β − r, its covariance, and r."""
     matrix, target = constraints(hypothesis, fixed.names)
     beta = estimates.beta
-    if matrix[:, np.isnan(beta)].any() or not matrix.any(axis=1).all() or not len(matrix):
-        raise ModelError("Each constraint must involve some coefficients, and no aliased one.")
+    if (
+        matrix[:, np.isnan(beta)].any()
+        or not matrix[:, estimates.estimated].any(axis=1).all()
+        or not len(matrix)
+    ):
+        raise ModelError(
+            "Each constraint must involve some estimated coefficients, and no aliased one."
+        )
     covariance = matrix @ np.nan_to_num(estimates.covariance) @ matrix.T
     return matrix @ np.nan_to_num(beta) - target, covariance, target

@@ -1,5 +1,5 @@
 """Saved models: one schema for the writer and the reader, and upgrades from earlier versions."""
 
-from hglm.saving.models import load, save
+from hglm.saving.models import load, save, save_tariff
 
-__all__ = ["load", "save"]
+__all__ = ["load", "save", "save_tariff"]

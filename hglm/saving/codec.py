@@ -197,7 +197,7 @@ class Array(Type):
         need(types <= _JSON_TYPES[dtype], f"the values are not all of type {dtype}")
         if str in types:
             need(all(x in _NOT_FINITE for x in values if type(x) is str), "text among numbers")
-        array = np.array(values, _DTYPES["float" if widened else dtype]).reshape(shape)
+        array: Any = np.array(values, _DTYPES["float" if widened else dtype]).reshape(shape)
         self.entries.check(array)
         return array
 

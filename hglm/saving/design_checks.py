@@ -77,7 +77,7 @@ def check_smooth(smooth: Smooth) -> None:
 def _check_factors_of(smooth: Smooth, matrix: MatrixSpec) -> None:
     need(max(smooth.factors) < len(matrix.factors), "a smooth has an unknown factor")
     for factor in (matrix.factors[k] for k in smooth.factors):
-        need(factor.levels is not None or len(factor.full.names) == 1, "a smooth takes a basis")
+        need(factor.levels is not None or factor.is_slope, "a smooth takes a basis")
     levels = None if smooth.by is None else matrix.factors[smooth.by].levels
     need(len(smooth.curves) == (1 if levels is None else len(levels)), "a curve has no level")
 
@@ -113,7 +113,10 @@ def check_grouping(group: GroupSpec) -> None:
     columns = sorted(k for block in group.blocks for k in block)
     whole = columns == list(range(len(group.columns)))
     need(columns and whole and all(group.blocks), "each column must be in one correlated set")
-    if group.step:
+    if group.times is not None:
+        need(len(group.factors) > 1 and group.step is not None, "it is no series within groups")
+        need(len(group.times) and group.times.is_unique, "its times are not distinct")
+    elif group.step:
         need(not is_string_dtype(levels) and levels.nlevels == 1, "its levels have no step")
 
 

@@ -35,6 +35,10 @@ def check_term(term: FittedTerm) -> None:
         need(plain and isinstance(term.distribution, Normal), "slopes are normal and independent")
     if term.kind.is_curve:
         need(q > 1, "a random walk needs two levels")
+    if term.kind.is_within_groups:
+        need(term.variances is not None, "a series needs its levels' variances")
+    if term.coordinates is not None:
+        need(len(term.coordinates) == q, "the coordinates do not fit the levels")
     if term.posterior:
         _check_shapes((k, q), means=term.posterior.means, deviations=term.posterior.errors)
         _check_shapes((k, k, q), covariances=term.posterior.covariances)
@@ -58,6 +62,7 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     """Check an HGLM's estimates against its design."""
     p = len(spec.fixed.names)
     _check_shapes((p,), coefficients=found.beta, separated=found.separated, penalty=found.penalty)
+    _check_shapes((p,), restricted=found.restricted)
     need((found.penalty is None) != bool(spec.fixed.smooths), "each smooth needs its penalty")
     _check_shapes((p, p), covariance=found.covariance)
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
@@ -81,8 +86,12 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
 def _check_term_of(term: FittedTerm, group: GroupSpec) -> None:
     same = term.label == group.label and term.columns == group.columns
     need(same and term.levels.equals(group.levels), f"{term.label!r} does not fit its grouping")
+    need(group.times is None or term.kind.is_within_groups, f"{term.label!r} has no times")
     if group.step is not None:
-        need(term.kind.is_ordered, f"{term.label!r} has a step but no order")
+        need(
+            term.kind.is_ordered or group.times is not None,
+            f"{term.label!r} has a step but no order",
+        )
         need(not abs(term.rho or 0.0) > 1, f"the rho of {term.label!r} is not a correlation")
 
 

@@ -1,7 +1,9 @@
 """Saving a result, and opening one."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,18 +12,34 @@ import numpy as np
 
 from hglm.errors import FileError, FormulaError, ModelError
 from hglm.formula import DesignSpec, safety
-from hglm.formula.expression import FUNCTIONS, used_context
+from hglm.formula.expression import FUNCTIONS, Expression, used_context
 from hglm.report.export import write_whole
 from hglm.saving import envelope, schema
 from hglm.saving.codec import Invalid, Text, inside, members, need
 from hglm.saving.expressions import OWN
 from hglm.saving.upgrades import UPGRADES
+from hglm.tariff.tariff import Contents, Tariff
 
 
 def save(path: Any, cls: type, spec: DesignSpec, estimates: Any) -> None:
     """Write a result's design and estimates, once it is certain that `load` accepts them."""
+    _save(path, partial(_write, cls, spec, estimates))
+
+
+def save_tariff(path: Any, contents: Contents) -> None:
+    """Write a tariff in the same way."""
+
+    def write() -> dict[str, Any]:
+        model = _start("tariff", contents.expressions, contents.context)
+        with inside("tariff"):
+            return model | {"tariff": schema.TARIFF.write(contents)}
+
+    _save(path, write)
+
+
+def _save(path: Any, write: Callable[[], dict[str, Any]]) -> None:
     try:
-        text = envelope.wrap(_write(cls, spec, estimates))
+        text = envelope.wrap(write())
         _read(json.loads(text)["model"], {})
     except Invalid as error:
         raise ModelError(f"The model cannot be saved. In {error}.") from None
@@ -29,7 +47,7 @@ def save(path: Any, cls: type, spec: DesignSpec, estimates: Any) -> None:
 
 
 def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
-    """Open a model that was saved by this or an earlier release.
+    """Open a model or a tariff that was saved by this or an earlier release.
 
     Parameters
     ----------
@@ -40,7 +58,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
 
     Returns
     -------
-    HGLMResults, or a result of `hglm.credibility`
+    HGLMResults, Tariff, or a result of `hglm.credibility`
         It has the same summary and predictions, but no data rows.
     """
     name = repr(str(path))
@@ -66,14 +84,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
 def _write(cls: type, spec: DesignSpec, estimates: Any) -> dict[str, Any]:
     kinds = [name for name, kind in schema.RESULTS.items() if kind.cls is cls]
     need(kinds, f"{cls.__name__} is not a kind of result")
-    used = used_context(safety.expressions(spec), safety.whole_context(spec))
-    # What expressions have anyway, such as np, needs no saving.
-    own = {k: x for k, x in used.items() if k not in FUNCTIONS or x is not FUNCTIONS[k]}
-    functions = [name for name, x in own.items() if callable(x) or isinstance(x, ModuleType)]
-    model: dict[str, Any] = {"kind": kinds[0], "functions": functions}
-    with inside("constants"):
-        constants = {name: x for name, x in own.items() if name not in functions}
-        model["constants"] = schema.CONSTANTS.write(constants)
+    model = _start(kinds[0], safety.expressions(spec), safety.whole_context(spec))
     with inside("design"):
         model["design"] = schema.DESIGN.write(spec)
     with inside("estimates"):
@@ -81,21 +92,47 @@ def _write(cls: type, spec: DesignSpec, estimates: Any) -> dict[str, Any]:
     return model
 
 
+def _start(
+    kind: str, expressions: Iterable[Expression], context: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Give what every file has: its kind, and the user's functions and constants."""
+    used = used_context(expressions, context)
+    # What expressions have anyway, such as np, needs no saving.
+    own = {k: x for k, x in used.items() if k not in FUNCTIONS or x is not FUNCTIONS[k]}
+    functions = [name for name, x in own.items() if callable(x) or isinstance(x, ModuleType)]
+    with inside("constants"):
+        constants = schema.CONSTANTS.write({k: x for k, x in own.items() if k not in functions})
+    return {"kind": kind, "functions": functions, "constants": constants}
+
+
 def _read(model: Any, given: Mapping[str, Any]) -> Any:
-    members(model, "kind", "functions", "constants", "design", "estimates")
-    kind = schema.RESULTS[Text(tuple(schema.RESULTS)).read(model["kind"], {})]
+    is_tariff = isinstance(model, dict) and model.get("kind") == "tariff"
+    members(
+        model,
+        "kind",
+        "functions",
+        "constants",
+        *(["tariff"] if is_tariff else ["design", "estimates"]),
+    )
     with inside("constants"):
         constants = schema.CONSTANTS.read(model["constants"], {})
     with inside("functions"):
         scope = constants | dict.fromkeys(schema.OWN_NAMES.read(model["functions"], {}), OWN)
     need(not any(name.startswith("_") for name in scope), "a name starts with an underscore")
-    with inside("design"):
-        spec = schema.DESIGN.read(model["design"], scope)
-    with inside("estimates"):
-        estimates = kind.estimates.read(model["estimates"], scope)
-        kind.check(estimates, spec)
     context = constants | dict(given)
-    result = kind.cls(estimates, safety.with_context(spec, context, context), None)
+    if is_tariff:
+        with inside("tariff"):
+            result = Tariff._of(
+                replace(schema.TARIFF.read(model["tariff"], scope), context=context)
+            )
+    else:
+        kind = schema.RESULTS[Text(tuple(schema.RESULTS)).read(model["kind"], {})]
+        with inside("design"):
+            spec = schema.DESIGN.read(model["design"], scope)
+        with inside("estimates"):
+            estimates = kind.estimates.read(model["estimates"], scope)
+            kind.check(estimates, spec)
+        result = kind.cls(estimates, safety.with_context(spec, context, context), None)
     with np.errstate(all="ignore"):
         result._document(0.05, full=False)  # Shows that a summary can be made.
     return result

@@ -32,7 +32,7 @@ from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin
 from hglm.formula.terms import MOST_ORDER
 from hglm.results import HGLMResults
-from hglm.saving import design_checks, estimate_checks
+from hglm.saving import design_checks, estimate_checks, tariff_checks
 from hglm.saving.codec import (
     Array,
     Count,
@@ -53,6 +53,10 @@ from hglm.saving.constants import CONSTANT, TABLE
 from hglm.saving.expressions import check_expression
 from hglm.saving.labels import LABEL, LABELS
 from hglm.solver.hessian import Hessian
+from hglm.tariff.keys import BEYOND, Covariate, Key
+from hglm.tariff.peril import Peril
+from hglm.tariff.table import ROLES, RatingTable
+from hglm.tariff.tariff import Contents
 from hglm.terms import KINDS
 
 VERSION = 2
@@ -149,6 +153,7 @@ GROUPING = Record(
     Field("matrices", "matrices", List(MATRIX)),
     Field("category_order", "order", Nullable(LABELS)),
     Field("step", "step", Nullable(FINITE_NOT_NEGATIVE)),
+    Field("times", "times", Nullable(LABELS), absent=None),
     check=design_checks.check_grouping,
 )
 SOURCES = Record(
@@ -167,6 +172,7 @@ _DESIGN_FIELDS = (
     Field("fixed", "fixed", MATRIX),
     Field("groupings", "groups", List(GROUPING)),
     Field("dispersion_matrices", "auxiliary", Map(TEXT, MATRIX)),
+    Field("volumes", "volumes", Map(TEXT, Array("float", 1, FINITE_NOT_NEGATIVE)), absent={}),
 )
 FORMULA_DESIGN = Record(
     "formula_design",
@@ -254,6 +260,8 @@ TERM = Record(
     Field("rho", "rho", Nullable(FINITE_OR_NAN)),
     Field("level_variances", "variances", Nullable(Array("float", 1, NOT_NEGATIVE))),
     Field("posterior", "posterior", Nullable(POSTERIOR), absent=None),
+    Field("range", "range", Nullable(NOT_NEGATIVE), absent=None),
+    Field("coordinates", "coordinates", Nullable(TABLE), absent=None),
     check=estimate_checks.check_term,
 )
 PARAMETER = Record(
@@ -326,6 +334,9 @@ HGLM_ESTIMATES = Record(
     Field("corrected", "corrected", FLAG, absent=False),
     Field("covariance_type", "cov_type", Text(("conditional", "marginal")), absent="conditional"),
     Field("predicts_means", "predicts_means", FLAG, absent=False),
+    Field("scale_on_boundary", "scale_on_bound", FLAG, absent=False),
+    Field("restricted", "restricted", Nullable(Array("bool", 1)), absent=None),
+    Field("warnings", "warnings", TEXTS, absent=()),
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
 )
@@ -364,6 +375,57 @@ POSTERIOR = Record(
     Field("effective_draws", "effective", FINITE_NOT_NEGATIVE),
     Field("pareto_k", "pareto_k", NUMBER),
     Field("fault", "fault", TEXT),
+)
+
+# A tariff.
+
+KEY = Record(
+    "key",
+    Key,
+    Field("expression", "expression", EXPRESSION),
+    Field("beyond", "beyond", Nullable(Text(BEYOND))),
+)
+COVARIATE = Record(
+    "covariate",
+    Covariate,
+    Field("factor", "factor", FACTOR),
+    Field("reduced", "reduced", FLAG),
+    Field("column", "place", COUNT),
+)
+RATING_TABLE = Record(
+    "rating_table",
+    RatingTable,
+    Field("name", "name", TEXT),
+    Field("keys", "keys", List(KEY, most=2 * MOST_ORDER)),
+    Field("cells", "cells", TABLE),
+    Field("multiplicative", "multiplicative", FLAG),
+    Field("covariates", "covariates", List(COVARIATE)),
+    Field("unseen", "unseen", NUMBER),
+    Field("error_root", "error_root", Nullable(Array("float", 2))),
+    Field("role", "role", Text(ROLES)),
+    check=tariff_checks.check_table,
+)
+PERIL = Record(
+    "peril",
+    Peril,
+    Field("name", "name", TEXT),
+    Field("base", "base", FINITE),
+    Field("tables", "tables", List(RATING_TABLE)),
+    Field("multiplicative", "multiplicative", FLAG),
+    Field("loadings", "loadings", Map(TEXT, FINITE)),
+    Field("exposure", "exposure", Nullable(TEXT)),
+    Field("response", "response", Nullable(EXPRESSION)),
+    check=tariff_checks.check_peril,
+)
+TARIFF = Record(
+    "tariff",
+    Contents,
+    Field("perils", "perils", List(PERIL)),
+    Field("changes", "changes", TEXTS),
+    Field("notes", "notes", TEXTS),
+    Field("example", "example", Map(TEXT, LABEL)),
+    left_out={"context"},
+    check=tariff_checks.check_tariff,
 )
 
 

@@ -14,7 +14,7 @@ from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.system import FactoredSystem, LinearSystem
 from hglm.solver.parameters import Dispersions
 from hglm.solver.rows import Layout, Normaliser
-from hglm.terms.prior import Prior
+from hglm.terms.prior import Prior, StructuredPrior
 
 # A prior that is this many times as precise as the data leaves them no say, to rounding.
 _AS_IF_KNOWN = 1e20
@@ -120,12 +120,13 @@ class HLikelihood:
         self.prior_entries = np.hstack([[diagonal, diagonal], *couplings]).astype(np.int32)
 
         left, right = layout.entries.left, layout.entries.right
-        #: The effects to eliminate first: those of the largest term, a column at a time.
+        #: The effects to eliminate first: those of the largest term, a column at a time. Levels
+        #: that are linked to each other are left to the search for an order.
         self.first_stages = []
         if priors:
             largest = int(np.argmax([prior.size for prior in priors]))
-            effects = diagonal[self.spans[largest]]
-            self.first_stages = np.split(effects, priors[largest].width)
+            if not isinstance(priors[largest], StructuredPrior):
+                self.first_stages = np.split(diagonal[self.spans[largest]], priors[largest].width)
         self._system = self._analyse()
         self._data_positions = self._system.locate(left, right)
         self._prior_positions = self._system.locate(*self.prior_entries)

@@ -18,7 +18,7 @@ class Key(NamedTuple):
     """Names a parameter as users know it.
 
     `term` is None for the response. `kind` is "scale", "shape", "coefficient", "variance",
-    "correlation" or "rho", and `columns` numbers the coefficient or the columns.
+    "correlation", "rho" or "range", and `columns` numbers the coefficient or the columns.
     """
 
     term: int | None
@@ -55,6 +55,8 @@ class Parameters:
         The unit of the family's own parameter; see `Family.parameter_unit`.
     penalty : Penalty or None
         Its λ come last in θ while the smoothness is being chosen, and are then held.
+    least_log_scale : float
+        The log of `Problem.least_scale`.
     """
 
     family: Family
@@ -65,13 +67,15 @@ class Parameters:
     family_unit: float = 1.0
     known_slopes: tuple[float, ...] = ()
     penalty: Penalty | None = None
+    least_log_scale: float = -np.inf
 
     @cached_property
     def search_box(self) -> Floats:
         """A row for each entry of θ: its starting value, its lower and its upper bound."""
         boxes = [np.zeros((0, 3))]
         if self.free_scale:
-            boxes.append(np.array([[self.log_scale, -np.inf, np.inf]]))
+            lowest = self.least_log_scale
+            boxes.append(np.array([[max(self.log_scale, lowest), lowest, np.inf]]))
         if self.scale_formula:
             boxes.append(self.scale_formula.search_box)
         if self.family.free:

@@ -86,6 +86,10 @@ class Problem:
         The numbers of the terms whose first column is all ones.
     penalty : Penalty or None
         That on the fixed columns of smooths.
+    known_beta : (p,) array or None
+        Coefficients that are held, with NaN for the others.
+    least_scale : float
+        The φ that stands for zero, where a term can take the whole residual.
     """
 
     parts: Parts[Data]
@@ -97,6 +101,8 @@ class Problem:
     slopes: tuple[float, ...] | None = None
     intercepts: tuple[int, ...] = ()
     penalty: Penalty | None = None
+    known_beta: Floats | None = None
+    least_scale: float = 0.0
 
     @classmethod
     def of(

@@ -17,7 +17,7 @@ from hglm.solver.standard_errors import natural_jacobian
 
 # The penalty has this many times the profile's own curvature, so it ends near its target.
 _STIFFNESS = 20.0
-_POSITIVE = ("scale", "variance")
+_POSITIVE = ("scale", "variance", "range")
 # An end is found once the root of the deviance is this near z, which gives it three digits.
 _ROOT_TOLERANCE = 5e-4
 # Or once the parameter moves by less than this share of a standard error: it is on its bound.

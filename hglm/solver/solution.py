@@ -29,6 +29,8 @@ _RUNAWAY_THETA = 20.0
 # does, but takes a share of them that only rounding and β's weak prior explain.
 _SOME_DF = 1e-3
 _NO_SHARE = 1e-7
+# The likelihood is flat this near the least log φ, so a search may stop short of it.
+_NEAR_LEAST_SCALE = 5.0
 # What an iterated correction may leave in the end: a thousandth of a standard error.
 _FINAL_TOLERANCE = 1e-6
 
@@ -208,6 +210,7 @@ class Solution:
     beaten: bool
     natural: dict[Key, float]
     errors: dict[Key, float] | None
+    scale_on_bound: bool
     shape_on_bound: bool
     accurate: bool
     hessian: Hessian
@@ -282,6 +285,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         beaten=maximum.optimum.beaten,
         natural=parameters.natural(theta),
         errors=None,
+        scale_on_bound=response.log_scale <= parameters.least_log_scale + _NEAR_LEAST_SCALE,
         shape_on_bound=parameters.family.free and theta[shape] in parameters.search_box[shape, 1:],
         accurate=criterion.correction.accurate,
         hessian=_hessian(criterion, mode),
@@ -328,8 +332,9 @@ def _terms(maximum: Maximum, inverse: TraceWeights) -> tuple[TermSolution, ...]:
 def _fixed_effects(h: HLikelihood, mode: Mode) -> tuple[Floats, Floats, Bools]:
     """Give β, its covariance and which of it is separated, over all the user's columns."""
     kept = h.layout.kept
-    beta = np.full(len(kept), np.nan)
-    covariance = np.full((len(kept), len(kept)), np.nan)
+    beta = h.layout.known_beta.copy()
+    present = kept | np.isfinite(beta)
+    covariance = np.where(np.outer(present, present), 0.0, np.nan)
     separated = np.zeros(len(kept), dtype=bool)
     if kept.any():
         root = mode.hessian.schur_root_inverse @ h.layout.basis.T
@@ -367,7 +372,7 @@ def _hessian(criterion: Criterion, mode: Mode) -> Hessian:
     h = criterion.h
     layout = h.layout
     data_part = layout.entries.left, layout.entries.right, mode.data.curvature
-    prior_part = *h.prior_entries, mode.prior.curvature
+    prior_part = h.prior_entries[0], h.prior_entries[1], mode.prior.curvature
     bases = [(prior.to_user_effects, prior.n_levels) for prior in criterion.parameters.priors]
     to_user_beta = np.eye(len(layout.kept))[:, layout.kept] @ layout.basis
     return Hessian((data_part, prior_part), (*bases, (to_user_beta, 1)))

@@ -8,10 +8,22 @@ from hglm.terms.autoregression import AR1, AUTOREGRESSION
 from hglm.terms.correlated import KNOWN_CORRELATION, Correlated
 from hglm.terms.independent import EXCHANGEABLE
 from hglm.terms.kind import Kind
+from hglm.terms.matern import ON_COORDINATES, Matern
 from hglm.terms.neighbours import CAR, SAR, OnMap
 from hglm.terms.random_walk import Curve, RandomWalk
+from hglm.terms.within_groups import DRIFTING, FADING
 
-__all__ = ["AR1", "CAR", "EXCHANGEABLE", "KINDS", "SAR", "Correlated", "Kind", "RandomWalk"]
+__all__ = [
+    "AR1",
+    "CAR",
+    "EXCHANGEABLE",
+    "KINDS",
+    "SAR",
+    "Correlated",
+    "Kind",
+    "Matern",
+    "RandomWalk",
+]
 
 #: Every kind, by the name that it is shown and saved under.
 KINDS: dict[str, Kind] = {
@@ -24,5 +36,8 @@ KINDS: dict[str, Kind] = {
         AUTOREGRESSION,
         Curve.of_order(1),
         Curve.of_order(2),
+        ON_COORDINATES,
+        FADING,
+        DRIFTING,
     )
 }

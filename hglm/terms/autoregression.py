@@ -7,6 +7,7 @@ from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.formula import GroupSpec
+from hglm.terms import within_groups
 from hglm.terms.grid import even_grid
 from hglm.terms.kind import Fitted
 from hglm.terms.markov import Markov, MarkovKind, Precision
@@ -15,6 +16,9 @@ from hglm.terms.structure import Resolved, Structure
 
 class AR1(Structure):
     """Stationary normal effects with variance λ, and correlation ρ^d at d steps apart.
+
+    On a term such as ``(1 | policy:year)`` each group has a series of its own along the last
+    column. Its times may then be uneven, and d is in their own units; for dates, in days.
 
     Parameters
     ----------
@@ -29,6 +33,8 @@ class AR1(Structure):
         self._rho = rho
 
     def _resolve(self, group: GroupSpec) -> Resolved:
+        if within_groups.is_within_groups(group, self._levels):
+            return within_groups.autoregression(group, self._levels, self._rho)
         levels, places, step = even_grid(group, self._levels)
         q = len(levels)
         # (1 − ρ²) Q has −ρ beside its diagonal, and on it 1 + ρ², but 1 at either end.

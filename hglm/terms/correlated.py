@@ -56,5 +56,6 @@ class Correlated(Structure):
         places = match(group.levels, self._levels, group.label)
         if (places < 0).any():
             raise unmatched(group, places < 0, self._levels)
-        levels, places, precision = in_users_labels(group, self._levels, places, self._precision)
-        return Resolved(KNOWN_CORRELATION, Markov(Precision([precision])), levels, places)
+        levels, order = in_users_labels(group, self._levels, places)
+        prior = Markov(Precision([self._precision[order][:, order]]))
+        return Resolved(KNOWN_CORRELATION, prior, levels, np.arange(len(places)))

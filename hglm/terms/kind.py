@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from hglm._typing import Floats, Ints
 from hglm.families import Distribution
+from hglm.formula.series import Between
 from hglm.terms.prior import Prior
 
 
@@ -23,7 +24,25 @@ class Fitted(Protocol):
     @property
     def rho(self) -> float | None: ...
     @property
+    def range(self) -> float | None: ...
+    @property
     def variances(self) -> Floats | None: ...
+
+
+class Bridge(NamedTuple):
+    """The effects at new times of a series, given those just before and after them.
+
+    Attributes
+    ----------
+    weights : (2, n) array
+        On those two effects.
+    innovation, prior : (n,) arrays
+        The variance that is left given them, and the variance before any data.
+    """
+
+    weights: Floats
+    innovation: Floats
+    prior: Floats
 
 
 @dataclass(frozen=True)
@@ -42,6 +61,8 @@ class Kind(ABC):
     is_correlated: ClassVar[bool] = True
     #: Whether the levels lie along a line.
     is_ordered: ClassVar[bool] = False
+    #: Whether they are the times of a separate series for each group.
+    is_within_groups: ClassVar[bool] = False
 
     @property
     def free_polynomials(self) -> int:
@@ -64,6 +85,10 @@ class Kind(ABC):
     def forecast_variance(self, term: Fitted, at_end: Floats, beyond: Ints) -> Floats:
         """Give the variance that a prediction takes there, from that at the nearer end."""
         return at_end
+
+    def bridge(self, term: Fitted, between: Between) -> Bridge:
+        """Relate new times to the fitted ones, for a kind that `is_within_groups`."""
+        raise TypeError(f"A term of the kind {self.name!r} has no series within groups.")
 
     def unseen_variance(self, term: Fitted) -> float:
         """Give the variance of an unseen level's effect."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -79,6 +79,44 @@ class Precision:
         return pattern, pattern.locate(*self._places)
 
 
+class FactoredPrecision(NamedTuple):
+    """Q at one value of its own parameters.
+
+    Attributes
+    ----------
+    changes : list of (array, float)
+        For each free parameter, the derivatives of Q's `entries` and of its log determinant.
+    solve : callable
+        Gives Q⁻¹ b.
+    """
+
+    entries: Floats
+    logdet: float
+    changes: list[tuple[Floats, float]]
+    solve: Callable[[Floats], Floats]
+
+
+def markov_density(
+    prior: StructuredPrior, precision: FactoredPrecision, theta: Floats, final: bool
+) -> Density:
+    """Give log f(v) = −½ v' Q v / λ + ½ log det(Q / 2πλ)."""
+    variance = prior.variance.positive_value(theta, final)
+    log_slope = prior.variance.log_slope(theta, final)
+    q = prior.n_levels
+    entries = precision.entries / variance
+    constant = (precision.logdet - q * (np.log(variance) + LOG_2PI)) / 2
+    derivatives = [_Quadratic(-slope * entries, -slope * q / 2) for slope in log_slope]
+    derivatives += [_Quadratic(own / variance, trace / 2) for own, trace in precision.changes]
+    density = _MarkovDensity(
+        prior.couplings,
+        _Quadratic(entries, constant),
+        derivatives,
+        lambda b: variance * precision.solve(b),
+    )
+    density.tolerance_factor = 1 / float(log_slope.max(initial=1.0))
+    return density
+
+
 @dataclass(frozen=True)
 class Markov(StructuredPrior):
     """v is normal with precision Q(ρ) / λ. θ holds λ's parameter, then the logit of ρ in its range.
@@ -89,11 +127,14 @@ class Markov(StructuredPrior):
         A value to hold.
     first_rho : float or None
         Where the search starts; by default at half of ρ's upper limit.
+    lag : float
+        The search is over ρ to this power: the correlation at a typical distance.
     """
 
     precision: Precision
     rho: float | None = None
     first_rho: float | None = None
+    lag: float = 1.0
     variance: Variance = field(default_factory=Variance)
 
     def __post_init__(self) -> None:
@@ -126,28 +167,15 @@ class Markov(StructuredPrior):
         return replace(self, variance=Variance(self.variance.held, unit, variance[0] / per_lambda))
 
     def density(self, theta: Floats, family: Family, final: bool = False) -> Density:
-        """Give log f(v) = −½ v' Q v / λ + ½ log det(Q / 2πλ)."""
-        variance = self.variance.positive_value(theta, final)
-        log_slope = self.variance.log_slope(theta, final)
         rho, rho_slope = self._rho(theta)
         entries, in_rho = self.precision.entries(rho)
         factor = self.factor(rho)
-        constant = (factor.logdet() - self.n_levels * (np.log(variance) + LOG_2PI)) / 2
-        derivatives = [
-            _Quadratic(-slope * entries / variance, -slope * self.n_levels / 2)
-            for slope in log_slope
-        ]
+        changes = []
         if self._free_limits:
             trace = dot(self.precision.inverse(factor), in_rho)
-            derivatives.append(_Quadratic(rho_slope * in_rho / variance, rho_slope * trace / 2))
-        density = _MarkovDensity(
-            self.couplings,
-            _Quadratic(entries / variance, constant),
-            derivatives,
-            lambda b: variance * factor.solve(b),
-        )
-        density.tolerance_factor = 1 / float(log_slope.max(initial=1.0))
-        return density
+            changes.append((rho_slope * in_rho, rho_slope * trace))
+        at_rho = FactoredPrecision(entries, factor.logdet(), changes, factor.solve)
+        return markov_density(self, at_rho, theta, final)
 
     def describe(self, theta: Floats) -> FittedDistribution:
         variance = self.variance.value(theta)
@@ -183,7 +211,9 @@ class Markov(StructuredPrior):
             return self.rho or 0.0, 0.0
         low, high = limits
         share = float(special.expit(theta[-1]))
-        return low + (high - low) * share, (high - low) * share * (1 - share)
+        at_lag = low + (high - low) * share
+        slope = (high - low) * share * (1 - share)
+        return at_lag ** (1 / self.lag), slope * at_lag ** (1 / self.lag - 1) / self.lag
 
     def _unit_variances(self, theta: Floats) -> Floats:
         """Give the diagonal of Q⁻¹."""

@@ -53,9 +53,10 @@ class _Neighbours(Structure):
             places[absent] = len(levels) + np.arange(absent.sum())
             levels = levels.append(group.levels[absent])
             weights = sparse.block_diag([weights, sparse.csr_array((absent.sum(),) * 2)], "csr")
-        levels, places, weights = in_users_labels(group, levels, places, weights)
-        precision = Precision(self._matrices(weights), _limits(self._weights))
-        return Resolved(OnMap(self._name), Markov(precision, self._rho), levels, places)
+        levels, order = in_users_labels(group, levels, places)
+        precision = Precision(self._matrices(weights[order][:, order]), _limits(self._weights))
+        prior = Markov(precision, self._rho)
+        return Resolved(OnMap(self._name), prior, levels, np.arange(len(places)))
 
     @abstractmethod
     def _matrices(self, weights: sparse.csr_array) -> list[sparse.csr_array]:

@@ -24,6 +24,8 @@ class FittedDistribution:
         Whether it is zero or singular.
     rho : float or None
         The correlation parameter between levels.
+    range : float or None
+        The distance by which a map's correlation is scaled.
     variances : (q,) array or None
         Each level's own λ or variance, where they differ.
     persists : bool
@@ -35,6 +37,7 @@ class FittedDistribution:
     rho: float | None = None
     variances: Floats | None = None
     persists: bool = False
+    range: float | None = None
 
     @property
     def present(self) -> Bools:

@@ -15,6 +15,7 @@ from hglm.families.special import LOG_2PI
 from hglm.formula import GroupSpec
 from hglm.linalg.columns import unexplained
 from hglm.linalg.expansion import Expansion, dot
+from hglm.terms import within_groups
 from hglm.terms.grid import even_grid
 from hglm.terms.kind import Fitted, Kind
 from hglm.terms.markov import Precision
@@ -38,6 +39,9 @@ class RandomWalk(Structure):
     The effects add up to zero if the model has an intercept. A second-order walk carries its own
     linear trend, unless the fixed effects have one.
 
+    On a term such as ``(1 | policy:year)`` each group has a first-order walk of its own along the
+    last column, from zero. Its times may then be uneven, and λ is per unit; for dates, per day.
+
     Parameters
     ----------
     order : {1, 2}
@@ -56,6 +60,10 @@ class RandomWalk(Structure):
 
     def _resolve(self, group: GroupSpec) -> Resolved:
         order = self._order
+        if within_groups.is_within_groups(group, self._levels):
+            if order > 1:
+                raise ModelError("A random walk within groups has order 1. Or try s(x, by=group).")
+            return within_groups.random_walk(group, self._levels)
         levels, places, step = even_grid(group, self._levels)
         if len(places) <= order:
             raise DataError(f"A random walk of order {order} needs data at {order + 1} levels.")

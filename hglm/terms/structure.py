@@ -33,6 +33,10 @@ class Resolved:
         Where the data's levels are among them.
     step : float or None
         For ordered levels, their distance if they are numbers or dates, and otherwise zero.
+    times : Index or None
+        As in `GroupSpec`.
+    coordinates : DataFrame or None
+        For places on a map, those of each level.
     """
 
     kind: Kind
@@ -40,6 +44,8 @@ class Resolved:
     levels: pd.Index
     places: Ints
     step: float | None = None
+    times: pd.Index | None = None
+    coordinates: pd.DataFrame | None = None
 
 
 class Structure(ABC):
@@ -58,16 +64,16 @@ def unmatched(group: GroupSpec, absent: Any, levels: pd.Index) -> DataError:
     )
 
 
-def in_users_labels(
-    group: GroupSpec, levels: pd.Index, places: Ints, matrix: sparse.csr_array
-) -> tuple[pd.Index, Ints, sparse.csr_array]:
-    """Put the data's levels first, under their own spelling, and those without data after them."""
+def in_users_labels(group: GroupSpec, levels: pd.Index, places: Ints) -> tuple[pd.Index, Ints]:
+    """Put the data's levels first, under their own spelling, and those without data after them.
+
+    Also give the place of each among the structure's `levels`.
+    """
     if len(np.unique(places)) < len(places):
         raise DataError(f"Several levels of {group.label!r} match one label of its structure.")
     others = np.setdiff1d(np.arange(len(levels)), places)
-    order = np.append(places, others)
     levels = group.levels.append(levels[others]) if len(others) else group.levels
-    return levels.set_names(group.levels.names), np.arange(len(places)), matrix[order][:, order]
+    return levels.set_names(group.levels.names), np.append(places, others)
 
 
 def read_matrix(given: Any, labels: Any, what: str) -> tuple[pd.Index, Any]:

@@ -29,7 +29,7 @@ SNAPSHOT = Path(__file__).with_name("schema.txt")
 
 def all_types():
     found = {}
-    waiting = [schema.DESIGN, *(kind.estimates for kind in schema.RESULTS.values())]
+    waiting = [schema.DESIGN, schema.TARIFF, *(kind.estimates for kind in schema.RESULTS.values())]
     for item in waiting:
         found.setdefault(str(item), item)
         waiting += item.parts()

@@ -1,6 +1,5 @@
 """The result of entropic credibility."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from hglm.formula import Design, DesignSpec
 from hglm.report.document import Document
 from hglm.results.base import Result
 from hglm.results.dispersions import critical_value
+from hglm.results.rating import Rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,8 +175,8 @@ class EntropicResults(Result):
         ax.legend(frameon=False)
         return ax
 
-    def _coefficients(self) -> tuple[str, Floats, Mapping[str, Floats]]:
-        return self._found.family.link.name, self._found.beta, {}
+    def _fixed_rating(self) -> Rating:
+        return Rating(self._found.family.link.name, self._found.beta)
 
     def _record(self, intervals: bool) -> Entropic:
         return replace(self._found, classes=None)
@@ -204,7 +204,6 @@ class EntropicResults(Result):
         drawings = dict[str, Any]()
         if full:
             facts = {"Formula": self.formula} | facts
-            tables = tables | self._tariff_tables()
         if full and self._design:
             tables["Premiums"] = self.premiums(alpha)
             drawings["Plot of the premiums"] = lambda figure: self.plot(figure.subplots())

@@ -16,7 +16,7 @@ from hglm.solver.solution import Solution
 
 def null_problem(problem: Problem) -> Problem:
     """Keep the rows, the family and the offset, with only an intercept."""
-    return replace(problem.without_terms().map_rows(_with_intercept), penalty=None)
+    return replace(problem.without_terms().map_rows(_with_intercept), penalty=None, known_beta=None)
 
 
 def _with_intercept(data: Data) -> Data:

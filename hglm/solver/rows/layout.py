@@ -3,14 +3,15 @@
 Aliased fixed columns get no coefficient, and nearly collinear ones are replaced by a better basis.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.linalg.parts import Parts
-from hglm.solver.problem import Problem
+from hglm.solver.problem import Data, Problem
 from hglm.solver.rows.block import RowBlock
 from hglm.solver.rows.blocks import Entries, fixed_columns, make_blocks
 from hglm.solver.rows.sums import Rows
@@ -53,6 +54,8 @@ class Layout:
     aliases : array or None
         A row a for each aliased column, with x' a = 0 for every row x of the user's columns. It is
         scaled so that |x' a| > 1 is a clear departure.
+    known_beta : array
+        As in `Problem`. Those columns are in the offset, and have no coefficient.
     """
 
     rows: Rows
@@ -68,6 +71,7 @@ class Layout:
     largest_entries: Floats
     column_ranges: Floats
     aliases: Floats | None
+    known_beta: Floats
 
     @property
     def n_random(self) -> int:
@@ -92,6 +96,9 @@ class Layout:
 
 def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
     """Order the coefficients, and prepare the rows for passes, merged into cells if that pays."""
+    known = problem.known_beta
+    if known is not None:
+        problem = problem.map_rows(partial(_with_known_part, np.nan_to_num(known)))
     blocks, entries = make_blocks(problem, threads, merge)
     user_column = fixed_columns(problem)
     fixed = _FixedColumns(problem, blocks, entries, user_column)
@@ -115,8 +122,14 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
         gram=fixed.gram[np.ix_(kept, kept)],
         largest_entries=largest_entries[used],
         column_ranges=fixed.ranges[kept],
-        aliases=None if kept.all() else fixed.aliases(kept, largest_entries[fixed.places]),
+        aliases=fixed.aliases(kept, largest_entries[fixed.places]),
+        known_beta=np.full(len(kept), np.nan) if known is None else known,
     )
+
+
+def _with_known_part(known: Floats, data: Data) -> Data:
+    offset = data.fixed.dot(known)
+    return replace(data, offset=offset if data.offset is None else offset + data.offset)
 
 
 class _FixedColumns:
@@ -146,6 +159,8 @@ class _FixedColumns:
         self._own_entries = np.flatnonzero((pairs.left >= 0) & (pairs.right >= 0))
         self._own_pairs = pairs.left[self._own_entries], pairs.right[self._own_entries]
 
+        known = problem.known_beta
+        self._free = np.ones(width, dtype=bool) if known is None else np.isnan(known)
         self.penalised = np.zeros(width, dtype=bool)
         if problem.penalty:
             self.penalised[problem.penalty.columns] = True
@@ -158,20 +173,22 @@ class _FixedColumns:
         high = self.extremes[1, self.places[dense]]
         self.ranges = self.extremes.max(axis=0)[self.places]
         self.ranges[dense] = np.where(high > low, high - low, np.abs(high))
-        if (self.shares[dense] < _ILL_CONDITIONED).any():
+        if ((self.shares < _ILL_CONDITIONED) & self._free)[dense].any():
             self._recondition(dense, low, high, problem.n_records)
 
-    def aliases(self, kept: Bools, largest_entries: Floats) -> Floats:
+    def aliases(self, kept: Bools, largest_entries: Floats) -> Floats | None:
         """Regress each aliased column on the kept ones; give the relations in the user's terms."""
+        if not (aliased := ~kept & self._free).any():
+            return None
         norms = np.sqrt(self.gram.diagonal()[kept])[:, None]
         unit = self.gram[np.ix_(kept, kept)] / (norms * norms.T)
-        relations = np.eye(len(kept))[:, ~kept]
-        relations[kept] = -np.linalg.solve(unit, self.gram[np.ix_(kept, ~kept)] / norms) / norms
+        relations = np.eye(len(kept))[:, aliased]
+        relations[kept] = -np.linalg.solve(unit, self.gram[np.ix_(kept, aliased)] / norms) / norms
         relations = self.basis @ relations
         # A column that takes no part must have exactly zero, not rounding.
         sizes = np.abs(relations) * self.ranges[:, None]
         relations[kept[:, None] & (sizes < 1e-11 * sizes.max(axis=0))] = 0.0
-        return (relations / np.maximum(_DEPARTURE * largest_entries[~kept], 1e-150)).T
+        return (relations / np.maximum(_DEPARTURE * largest_entries[aliased], 1e-150)).T
 
     def _recondition(self, dense: Ints, low: Floats, high: Floats, n_records: int) -> None:
         """Centre the dense columns, which finds their aliases, and then make them orthogonal."""
@@ -193,6 +210,7 @@ class _FixedColumns:
         triangle = np.zeros_like(self.basis)
         cross_product = self.blocks.reduce(RowBlock.cross_product)
         np.add.at(triangle, self._own_pairs, cross_product[self._own_entries])
+        triangle *= np.outer(self._free, self._free)
         diagonal = triangle.diagonal()
         return triangle + triangle.T + np.diag(np.where(self.penalised, 1.0, -diagonal))
 

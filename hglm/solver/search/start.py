@@ -119,7 +119,7 @@ def _flat_fit(
     response = replace(response, log_scale=float(np.log(mean_deviance)))
     data = data * response.precision
     for _ in range(_FEW_STEPS):
-        change = _scale_change(layout, data, response, np.count_nonzero(~layout.penalised))
+        change = _scale_change(layout, data, response, int((~layout.penalised).sum()))
         response = replace(response, log_scale=response.log_scale + change)
         data = data * np.exp(-change)
     return response, data
@@ -187,6 +187,7 @@ def _parameters(
         family_unit=unit,
         known_slopes=problem.slopes or (),
         penalty=penalty,
+        least_log_scale=float(np.log(problem.least_scale)) if problem.least_scale else -np.inf,
     )
 
 

@@ -1,0 +1,100 @@
+"""An HGLM's random effects as its rating tables take them, so that those equal `predict`."""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from hglm._typing import Floats
+from hglm.estimates import Estimates, FittedTerm
+from hglm.families import Normal
+from hglm.formula import GroupRows, GroupSpec
+from hglm.formula.frame import Frame
+from hglm.formula.groups import combine
+from hglm.formula.selection import any_missing
+from hglm.results.prediction import posterior_moments, term_part
+from hglm.results.rating import LevelEffects
+
+
+def level_effects(
+    estimates: Estimates, term: FittedTerm, group: GroupSpec, data: Any
+) -> list[LevelEffects]:
+    """Give each column's effects, and those of products of columns where slopes have a variance."""
+    log_link = estimates.family.link.name == "log"
+    effects = term.effects(credibility=True)[:, :-1]
+    if term.posterior and not log_link:
+        effects = term.posterior.means
+    bounds = term.modes + np.array([term.quantile(0.025), term.quantile(0.975)])
+    unseen = _unseen(term) if log_link else np.zeros_like(term.covariance)
+    k = len(term.columns)
+    # The prior's z' Σ z / 2 is linear in a column that is paired with the intercept.
+    first = term.columns.index("Intercept") if "Intercept" in term.columns else None
+    found = [
+        LevelEffects(
+            (a,), term.levels, effects[a], bounds[:, a], 0.0 if first is None else unseen[first, a]
+        )
+        for a in range(k)
+    ]
+    for a, b in combinations_with_replacement(range(k), 2) if term.posterior and log_link else ():
+        assert term.posterior is not None
+        own = term.posterior.covariances[a, b] / (1 + (a == b))
+        of_unseen = 0.0 if first in (a, b) else unseen[a, b]
+        if (a, b) != (first, first) and (own.any() or of_unseen):
+            found.append(LevelEffects((a, b), term.levels, own, unseen=of_unseen))
+    if group.step is None:
+        return found
+    if term.kind.is_curve and group.step > 0 and is_numeric_dtype(term.levels):
+        return [replace(found[0], beyond=("level", "linear")[term.kind.free_polynomials - 1])]
+    found = [replace(own, unseen=np.nan) for own in found]
+    if data is not None and term.columns == ("Intercept",):
+        return [_with_forecasts(term, group, found[0], data, log_link)]
+    return found
+
+
+def _unseen(term: FittedTerm) -> Floats:
+    """Give log E exp(z' v) of an unseen level, as the coefficient of each product of columns."""
+    if term.posterior is None or term.kind.is_curve:
+        return np.zeros_like(term.covariance)
+    if not isinstance(term.distribution, Normal):
+        return np.log(
+            term.distribution.mean_exp(term.covariance) if term.covariance.any() else [[1.0]]
+        )
+    covariance = np.array([[term.kind.unseen_variance(term)]]) if term.scalar else term.covariance
+    return covariance - np.diag(covariance.diagonal()) / 2
+
+
+def _forecasts(term: FittedTerm, rows: GroupRows, log_link: bool) -> Floats:
+    """Give the effects that `predict` applies to some rows of a series."""
+    if term.posterior is None:
+        return term_part(term, rows, credibility=True)
+    mean, variance = posterior_moments(term, rows)
+    if rows.between is not None:
+        variance = variance + term.kind.bridge(term, rows.between).innovation * (rows.codes < 0)
+    return mean + variance / 2 if log_link else mean
+
+
+def _with_forecasts(
+    term: FittedTerm, group: GroupSpec, fitted: LevelEffects, data: Any, log_link: bool
+) -> LevelEffects:
+    """Add the levels of some rows that a series has yet to see."""
+    frame = Frame(data)
+    if not all(map(frame.find, group.factors)):
+        return fitted
+    frame = frame.select(~any_missing({x: frame.missing(x) for x in group.factors}, len(frame)))
+    labels = [frame.labels(name) for name in group.factors]
+    if not (new := np.flatnonzero(group.codes(labels, frame.index, strict=False) < 0)).size:
+        return fitted
+    levels = combine([own[new] for own in labels], group.factors)
+    first_rows = new[np.unique(levels.codes, return_index=True)[1]]
+    index = pd.RangeIndex(len(first_rows))
+    rows = group.rows([own[first_rows] for own in labels], None, index, strict=False)
+    assert fitted.bounds is not None
+    return replace(
+        fitted,
+        levels=fitted.levels.append(levels.levels),
+        effects=np.append(fitted.effects, _forecasts(term, rows, log_link)),
+        bounds=np.hstack([fitted.bounds, np.full((2, len(first_rows)), np.nan)]),
+    )

@@ -1,0 +1,186 @@
+"""The cells of each fixed term's table, from the formula alone, and the volume in each."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.errors import ModelError
+from hglm.formula import Design, MatrixSpec
+from hglm.formula.factors import MOST_SUPPORT, FormulaFactor
+from hglm.formula.frame import Frame
+from hglm.formula.smooth import Smooth
+from hglm.linalg.columns import Columns
+from hglm.tariff.keys import Covariate, Key, column
+from hglm.tariff.table import RatingTable
+
+# Twice the rows of a spreadsheet: a larger table is a mistake, and would take gigabytes.
+_MOST_CELLS = 2_000_000
+# Points are added to a spline's table until its basis is this near to straight between them.
+_STRAIGHT = 1e-4
+_MOST_POINTS = 2_000
+
+
+@dataclass(frozen=True)
+class TermGrid:
+    """A fixed term's table, before it has entries.
+
+    Attributes
+    ----------
+    values : list
+        Each factor's codes or columns at the cells, with one for a covariate.
+    """
+
+    term: str
+    matrix: MatrixSpec
+    keys: tuple[Key, ...]
+    covariates: tuple[Covariate, ...]
+    index: pd.Index
+    values: list[Any]
+
+    @property
+    def places(self) -> list[int]:
+        """The term's columns."""
+        return self.matrix.terms[self.term]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the term is s() or te()."""
+        return any(smooth.term == self.term for smooth in self.matrix.smooths)
+
+    def columns(self, terms: list[str] | None = None) -> Columns:
+        """Give its columns at the cells, or those of some terms in the same factors."""
+        terms = terms or [self.term]
+        blocks = tuple(block for block in self.matrix.blocks if block.term in terms)
+        smooths = tuple(smooth for smooth in self.matrix.smooths if smooth.term in terms)
+        return replace(self.matrix, blocks=blocks, smooths=smooths).fill(
+            self.values, len(self.index)
+        )
+
+    def table(self, entries: Any, multiplicative: bool) -> RatingTable:
+        """Give it entries."""
+        values = pd.Series(entries, self.index)
+        return RatingTable.of(
+            self.term, self.keys, values, multiplicative, covariates=self.covariates
+        )
+
+
+def tabled_terms(matrix: MatrixSpec) -> list[str]:
+    """List the terms but for the intercept."""
+    intercepts = {block.term for block in matrix.blocks if not block.parts}
+    return [term for term in matrix.terms if term not in intercepts]
+
+
+def term_grid(matrix: MatrixSpec, term: str, data: Any = None) -> TermGrid:
+    """Cross the levels and points of a term's factors. `data` may give a curve's points."""
+    smooth = next((x for x in matrix.smooths if x.term == term), None)
+    in_blocks = {k for block in matrix.blocks if block.term == term for k, _ in block.parts}
+    curves = {} if smooth is None else _smooth_axes(matrix, smooth, data)
+    axes: dict[int, tuple[Key, pd.Index]] = {}
+    covariates = []
+    for k in sorted(in_blocks) if smooth is None else smooth.factors:
+        factor = matrix.factors[k]
+        if factor.levels is not None:
+            axes[k] = Key(factor.expression), factor.levels.rename(factor.expression.text)
+        elif k in curves:
+            axes[k] = curves[k]
+        elif factor.is_slope:
+            covariates.append(Covariate(factor))
+        else:
+            axes[k] = _spline_axis(factor, matrix, data)
+    layers = [layer for _, layer in axes.values()]
+    if (size := math.prod(map(len, layers))) > _MOST_CELLS:
+        raise ModelError(f"The table of {term} would have {size:,} cells.")
+    codes = np.indices([len(layer) for layer in layers]).reshape(len(layers), size)
+    values: list[Any] = [[np.ones(size)] for _ in matrix.factors]
+    for k, layer, own in zip(axes, layers, codes, strict=True):
+        factor = matrix.factors[k]
+        if factor.levels is not None:
+            values[k] = own
+        elif k in curves:
+            values[k] = [layer.to_numpy(float)[own]]
+        else:
+            values[k] = factor.evaluate(Frame({layer.name: layer[own]}), matrix.context)
+    index = pd.MultiIndex.from_product(layers) if len(layers) > 1 else (*layers, pd.Index([""]))[0]
+    keys = tuple(key for key, _ in axes.values())
+    return TermGrid(term, matrix, keys, tuple(covariates), index, values)
+
+
+def _smooth_axes(matrix: MatrixSpec, smooth: Smooth, data: Any) -> dict[int, tuple[Key, pd.Index]]:
+    axes = {}
+    for margin in smooth.margins:
+        factor = matrix.factors[margin.factor]
+        points = margin.points
+        if data is not None and len(smooth.margins) == 1 and factor.levels is None:
+            given = factor.expression.numbers(Frame(data), matrix.context)
+            points = np.union1d(points, given[(given > points[0]) & (given < points[-1])])
+        beyond = "periodic" if margin.periodic else "linear" if smooth.straight_on else "level"
+        if beyond == "linear":  # A point past each end gives the line the curve's own slope there.
+            points = np.r_[2 * points[0] - points[1], points, 2 * points[-1] - points[-2]]
+        if (points == np.rint(points)).all() and np.abs(points).max() < 2**53:
+            points = points.astype(np.int64)
+        layer = pd.Index(points, name=factor.expression.text)
+        axes[margin.factor] = Key(factor.expression, beyond), layer
+    return axes
+
+
+def _spline_axis(factor: FormulaFactor, matrix: MatrixSpec, data: Any) -> tuple[Key, pd.Index]:
+    expression = factor.expression
+    if factor.support is None or not expression.rowwise:
+        raise ModelError(f"{expression.text} is not a function of one column, so it has no table.")
+    (name,) = expression.columns
+    points = factor.support
+    if data is not None:
+        points = np.unique(Frame(data).numbers(name))
+        points = points[~np.isnan(points)]
+    elif len(points) == MOST_SUPPORT:
+        points = _refined(points, lambda x: factor.evaluate(Frame({name: x}), matrix.context))
+    return Key(column(name), "unfitted"), pd.Index(points, name=name)
+
+
+def _refined(points: Floats, basis: Any) -> Floats:
+    """Halve the steps over which a basis bends, as one of a logarithm does near zero."""
+    while True:
+        middles = (points[:-1] + points[1:]) / 2
+        at_points = np.array(basis(points))
+        errors = np.abs(np.array(basis(middles)) - (at_points[:, :-1] + at_points[:, 1:]) / 2)
+        bent = (errors > _STRAIGHT * np.ptp(at_points, axis=1)[:, None]).any(axis=0)
+        finer = np.union1d(points, middles[bent])
+        if not len(points) < len(finer) <= _MOST_POINTS:
+            return points
+        points = finer
+
+
+def column_covariates(matrix: MatrixSpec) -> list[tuple[Covariate, ...]]:
+    """Give each column of a matrix as a product of covariates; none for the intercept."""
+    found = []
+    for block in matrix.blocks:
+        firsts = [Covariate(matrix.factors[k], reduced) for k, reduced in block.parts]
+        choices = [[replace(x, place=j) for j in range(len(x.coding.names))] for x in firsts]
+        found += [choice[::-1] for choice in product(*choices[::-1])]
+    return found
+
+
+def grid_volumes(grid: TermGrid, design: Design) -> Floats:
+    """Add up the volume of the rows that are nearest to each cell."""
+    cells = grid.table(0.0, False).nearest_cells(design.frame, grid.matrix.context)
+    return np.bincount(cells, design.volume, len(grid.index)).astype(float)
+
+
+def volumes(design: Design) -> dict[str, Floats]:
+    """Give `DesignSpec.volumes`, for rows whose levels are all known."""
+    spec = design.spec
+    found = {}
+    for term in tabled_terms(spec.fixed):
+        with suppress(ModelError):  # It has no table.
+            found[term] = grid_volumes(term_grid(spec.fixed, term), design)
+    for group, rows in zip(spec.groups, design.groups, strict=True):
+        if rows.codes.ndim == 1:
+            sums = np.bincount(rows.codes, design.volume, len(group.levels))
+            found[f"| {group.label}"] = sums.astype(float)
+    return found

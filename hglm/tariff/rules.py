@@ -1,0 +1,55 @@
+"""A tariff in words, for those who sign it or build it."""
+
+import numpy as np
+
+from hglm.formula.labels import listed
+from hglm.tariff.peril import offset_rule
+from hglm.tariff.table import RatingTable
+
+_BEYOND = {
+    "level": "Outside {} to {} it stays level.",
+    "unfitted": "Outside {} to {} it stays level, which the model does not.",
+    "linear": "Outside {} to {} it goes on along the line through its last two points.",
+    "periodic": "It repeats outside {} to {}.",
+}
+
+
+def rule(table: RatingTable) -> str:
+    """Say how a row gets its entry: also an unseen level, and a value out of range."""
+    if table.role == "offset":
+        text = offset_rule(table)
+        return f"{text[0].upper()}{text[1:]}."
+    sentences = []
+    if labels := [key.heading for key in table.keys if not key.is_curve]:
+        sentences.append(f"Look up {' and '.join(labels)}.")
+        if any(key.bands for key in table.keys):
+            sentences.append("The outer bands are open.")
+        if not np.isnan(table.unseen):
+            sentences.append(f"An unseen or missing level takes {table.unseen:.8g}.")
+        elif not all(key.bands or key.is_curve for key in table.keys):
+            sentences.append("An unseen level has no rate.")
+    for k, key in enumerate(table.keys):
+        if key.beyond is not None:
+            how = "the logarithm linearly" if table.multiplicative else "linearly"
+            sentences.append(f"Between points of {key.heading}, interpolate {how}.")
+            sentences.append(
+                _BEYOND[key.beyond].format(*(f"{x:g}" for x in table.layer(k)[[0, -1]]))
+            )
+    if table.covariates:
+        power = " times ".join(covariate.text for covariate in table.covariates)
+        action = "Raise the entry to the power of" if table.multiplicative else "Multiply it by"
+        sentences.append(f"{action} {power}, whatever its size.")
+    if table.cells["value"].isna().any():
+        sentences.append("An empty entry has no rate.")
+    return " ".join(sentences)
+
+
+def doubt(table: RatingTable) -> str | None:
+    """Name the entries that are no estimates, if there are any."""
+    if not (flagged := table.cells["no_claims"] > 0).any():
+        return None
+    which = f" at {listed(table.cells.index[flagged])}" if table.keys else ""
+    return (
+        f"The entry of {table.name!r}{which} is no estimate: its level, or the base level, had no "
+        "claims. Override it, or merge levels or make the factor random, and fit again."
+    )

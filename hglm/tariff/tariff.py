@@ -1,0 +1,474 @@
+"""A tariff's public face: its tables, its rates, and the changes that a committee makes."""
+
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.errors import DataError, ModelError, whole_number
+from hglm.families import choose
+from hglm.formula.expression import Expression
+from hglm.formula.frame import Frame, is_partitioned
+from hglm.formula.selection import any_missing, refuse
+from hglm.report.document import Document
+from hglm.report.export import write_whole
+from hglm.report.reported import Reported
+from hglm.tariff import changes, rules
+from hglm.tariff.impact import Impact, measure_impact
+from hglm.tariff.keys import Covariate, Key, column
+from hglm.tariff.peril import Peril, distinct_name
+from hglm.tariff.table import RatingTable
+
+# A summary shows a table whole up to this many levels, and otherwise its first few.
+_MOST_LEVELS = 30
+_FIRST_LEVELS = 5
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that a tariff holds.
+
+    Attributes
+    ----------
+    changes, notes : tuple of str
+        What was done to it since the fit, and what a reader must know.
+    example : dict
+        A typical value of some columns, to start a calculator with.
+    context : dict
+        The user's functions and constants that its expressions name.
+    """
+
+    perils: tuple[Peril, ...]
+    changes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    example: Mapping[str, Any] = field(default_factory=dict)
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def tables(self) -> list[RatingTable]:
+        """The tables of all perils."""
+        return [table for peril in self.perils for table in peril.tables]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """All that it can evaluate."""
+        totals = [peril.response for peril in self.perils if peril.response]
+        return [x for table in self.tables for x in table.expressions] + totals
+
+
+class Tariff(Reported):
+    """A premium per unit of exposure: a base rate times an entry from each table.
+
+    A fit's `tariff` method makes one. Tariffs multiply, as a frequency's by a severity's, and add,
+    as perils do. Every change gives a new tariff. Under the identity link the entries are amounts,
+    which add instead.
+
+    Parameters
+    ----------
+    base, relativities, per_unit, multiplicative, loadings
+        As the attributes, to write a tariff by hand. Each table's index is named after the column
+        that it is looked up by, and each table in `per_unit` after its covariate.
+    """
+
+    #: Set by the package, as for a fit.
+    _write_file: Callable[..., None]
+
+    def __init__(
+        self,
+        base: float,
+        relativities: Mapping[str, pd.Series],
+        per_unit: Mapping[str, pd.Series],
+        multiplicative: bool,
+        loadings: Mapping[str, float] | None = None,
+    ) -> None:
+        tables = []
+        for name, values in relativities.items():
+            keys = [Key(column(own or name)) for own in values.index.names]
+            tables.append(RatingTable.of(name, keys, values, multiplicative))
+        for name, values in per_unit.items():
+            keys = [Key(column(own)) for own in values.index.names if own]
+            covariates = (Covariate.of(column(name)),)
+            tables.append(RatingTable.of(name, keys, values, multiplicative, covariates=covariates))
+        peril = Peril("rate", float(base), tuple(tables), multiplicative, dict(loadings or {}))
+        self._contents = Contents((peril,))
+
+    @classmethod
+    def _of(cls, contents: Contents) -> "Tariff":
+        tariff = cls.__new__(cls)
+        tariff._contents = contents
+        return tariff
+
+    def __repr__(self) -> str:
+        shown = (f"{x.name}: {x.base:.6g}, {len(x.tables)} tables" for x in self._contents.perils)
+        return f"<Tariff: {' + '.join(shown)}>"
+
+    # What it holds.
+
+    @property
+    def base(self) -> float:
+        """The rate at every base level, with numeric covariates at zero."""
+        return self._only.base
+
+    @property
+    def relativities(self) -> dict[str, pd.Series]:
+        """By term, the factor for each level or point; NaN for a cell that had no rows."""
+        return {x.name: x.values for x in self._only.tables if not x.covariates}
+
+    @property
+    def per_unit(self) -> dict[str, pd.Series]:
+        """By term, the factor that is raised to the power of its covariate: one, or one a level."""
+        return {x.name: x.values for x in self._only.tables if x.covariates and x.role == "term"}
+
+    @property
+    def multiplicative(self) -> bool:
+        """Whether the entries multiply."""
+        return all(peril.multiplicative for peril in self._contents.perils)
+
+    @property
+    def loadings(self) -> dict[str, float]:
+        """By name, the factors that are in the base already or, where entries add, in each."""
+        return dict(self._only.loadings)
+
+    @property
+    def perils(self) -> dict[str, "Tariff"]:
+        """The tariffs that this one is the sum of, by the names of their responses."""
+        contents = self._contents
+        return {x.name: Tariff._of(replace(contents, perils=(x,))) for x in contents.perils}
+
+    @property
+    def changes(self) -> list[str]:
+        """What was done to it since the fit, in order."""
+        return list(self._contents.changes)
+
+    @property
+    def rules(self) -> pd.Series:
+        """By table, how a row gets its entry: also an unseen level, and a value out of range."""
+        return self._by_peril(
+            lambda peril: pd.Series({x.name: rules.rule(x) for x in peril.tables}, dtype=object)
+        ).rename("rule")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """All of it, by ``factor`` and ``level``; for a sum, by ``peril`` first."""
+        return self._by_peril(Peril.listing)
+
+    def predict(self, data: Any) -> pd.Series:
+        """Give each row's rate, per unit of exposure.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows. A Dask DataFrame gives a Dask Series.
+
+        Returns
+        -------
+        Series
+            NaN where a value is missing, or a cell has no entry.
+        """
+        if is_partitioned(data):
+            return data.map_partitions(self.predict, meta=("rate", float))
+        frame = Frame(data)
+        contents = self._contents
+        needed = {name: frame.missing(name) for table in contents.tables for name in table.needed}
+        complete = ~any_missing(needed, len(frame))
+        rates = np.full(len(frame), np.nan)
+        if complete.any():
+            rows = frame.select(complete)
+            rates[complete] = sum(peril.rates(rows, contents.context) for peril in contents.perils)
+        return pd.Series(rates, frame.index, name="rate")
+
+    # Combining and changing.
+
+    def __mul__(self, other: Any) -> "Tariff":
+        if isinstance(other, numbers.Real):
+            return self.load(float(other))
+        if not isinstance(other, Tariff):
+            return NotImplemented
+        products = [a.times(b) for a in self._contents.perils for b in other._contents.perils]
+        return self._joined(other, products)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: Any) -> "Tariff":
+        if isinstance(other, numbers.Real):
+            if other == 0:  # As `sum` starts with.
+                return self
+            amount = Peril("flat amount", changes.finite(other, "An amount"), (), True)
+            other = Tariff._of(Contents((amount,), (f"Added a flat amount of {other:.6g}.",)))
+        if not isinstance(other, Tariff):
+            return NotImplemented
+        return self._joined(other, [*self._contents.perils, *other._contents.perils])
+
+    __radd__ = __add__
+
+    def rebase(self, levels: Mapping[str, Any] | None = None) -> "Tariff":
+        """Choose the levels whose entry is one. No rate changes.
+
+        Parameters
+        ----------
+        levels : dict, optional
+            By table, its base level. By default every table takes its level with most exposure.
+
+        Returns
+        -------
+        Tariff
+        """
+        return self._changed(*changes.rebase(self._contents.perils, levels))
+
+    def override(self, entries: Mapping[str, Any], *, peril: str | None = None) -> "Tariff":
+        """Set some entries by hand, and leave the others. To refit those, see ``restrict=``.
+
+        Parameters
+        ----------
+        entries : dict
+            By table, a dict of entries by level, as in ``{"cover": {"full": 1.25}}``; for a
+            covariate with one entry, or for "base", a number.
+        peril : str, optional
+            Which of a sum's perils to change.
+
+        Returns
+        -------
+        Tariff
+        """
+        names = [own.name for own in self._contents.perils]
+        if peril is None and len(names) > 1:
+            raise ModelError(f"Say which peril= to override, one of {names}.")
+        chosen = names.index(choose("peril", peril or names[0], names))
+        return self._changed(*changes.override(self._contents.perils, chosen, entries))
+
+    def round(self, digits: int = 2) -> "Tariff":
+        """Round the entries, but not the base, which `rebalance` can then set.
+
+        Parameters
+        ----------
+        digits : int
+            The decimals. An entry per unit keeps at least as many significant digits of its change.
+
+        Returns
+        -------
+        Tariff
+        """
+        digits = whole_number("digits", digits, 0)
+        perils = [
+            replace(peril, tables=tuple(table.rounded(digits) for table in peril.tables))
+            for peril in self._contents.perils
+        ]
+        return self._changed(perils, [f"Rounded the entries to {digits} decimals."])
+
+    def load(self, factor: float, reason: str = "Loading") -> "Tariff":
+        """Multiply every rate, as for expenses or inflation.
+
+        Parameters
+        ----------
+        factor : float
+            Such as 1.05 for 5% more.
+        reason : str
+            Its name in `loadings` and `changes`.
+
+        Returns
+        -------
+        Tariff
+        """
+        factor = changes.positive(factor, "A loading")
+        perils = [peril.loaded(factor, reason) for peril in self._contents.perils]
+        return self._changed(perils, [f"{reason}: every rate times {factor:.6g}."])
+
+    def rebalance(self, data: Any, total: Any = None, *, exposure: Any = None) -> "Tariff":
+        """Multiply every rate, so that the premiums of some rows add up to a total.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows.
+        total : float, str or Tariff, optional
+            A number, a column to add up, or another tariff whose premiums to match. By default it
+            is the rows' own total of the response that was fitted.
+        exposure : str, array or float, optional
+            By default as at the fit.
+
+        Returns
+        -------
+        Tariff
+        """
+        volume = self._exposure(data, exposure)
+        charged = self._charged(data, volume)
+        wanted = self._total(data, total, volume)
+        if not charged * wanted > 0:
+            raise DataError(f"No loading turns a total of {charged:.6g} into {wanted:.6g}.")
+        factor = wanted / charged
+        perils = [peril.loaded(factor, "Rebalanced by") for peril in self._contents.perils]
+        change = f"Rebalanced to a total of {wanted:,.8g} on {len(volume):,} rows"
+        return self._changed(perils, [f"{change}: every rate times {factor:.6g}."])
+
+    def impact(self, data: Any, current: Any, *, cap: Any = None, weights: Any = 1.0) -> Impact:
+        """Compare the rates with current premiums: how the changes are spread, and who moves.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The policies in force.
+        current : str, array or Tariff
+            Their premiums per unit of exposure, as `predict` gives them; or the tariff in force.
+        cap : float or pair of float, optional
+            The largest movement, such as 0.2 for 20% either way; or the largest fall and rise. The
+            others then move a little, so that the tariff's total is kept.
+        weights : str, array or float
+            How much each row counts, if rows are not single policies.
+
+        Returns
+        -------
+        Impact
+        """
+        frame = Frame(data)
+        given = current.predict(data) if isinstance(current, Tariff) else current
+        premiums = frame.vector(given, "current"), self.predict(data).to_numpy()
+        volume = frame.vector(weights, "weights")
+        return measure_impact(frame, *premiums, volume, cap, self._contents.tables)
+
+    # Leaving Python.
+
+    def to_sql(self, table: str) -> str:
+        """Write a query that adds the column ``rate`` to a table of policies.
+
+        It needs the functions LN, EXP, POWER and FLOOR. A row with no rate gets NULL.
+
+        Parameters
+        ----------
+        table : str
+            The table's name, with its schema if need be. Its columns have the names of the fit's.
+
+        Returns
+        -------
+        str
+        """
+        from hglm.tariff.sql import query
+
+        return query(self._contents.perils, self._contents.context, table)
+
+    def export(self, path: Any) -> None:
+        """Write every table to one file. If that fails, an earlier file is left whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            Its extension chooses the format: .html, .csv, .json, .md or .tex; or .xlsx for a
+            workbook with a sheet for each table, and a calculator.
+        """
+        if Path(path).suffix.lower() != ".xlsx":
+            super().export(path)
+            return
+        from hglm.tariff.workbook import workbook
+
+        contents = self._contents
+        document = self._document(0.05, full=True)
+        write_whole(path, workbook(document, contents.perils, contents.context, contents.example))
+
+    def save(self, path: Any) -> None:
+        """Save the tariff as JSON, for `hglm.load`.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. If saving fails, an earlier one is left whole.
+        """
+        self._write_file(path, self._contents)
+
+    # What the methods above share.
+
+    @property
+    def _only(self) -> Peril:
+        if len(perils := self._contents.perils) > 1:
+            raise ModelError(f"This tariff is a sum. Take one of its .perils: {list(self.perils)}.")
+        return perils[0]
+
+    @property
+    def _doubts(self) -> list[str]:
+        return [text for table in self._contents.tables if (text := rules.doubt(table))]
+
+    def _by_peril(self, describe: Callable[[Peril], Any]) -> Any:
+        parts = {peril.name: describe(peril) for peril in self._contents.perils}
+        return pd.concat(parts, names=["peril"]) if len(parts) > 1 else next(iter(parts.values()))
+
+    def _changed(self, perils: Iterable[Peril], done: Iterable[str]) -> "Tariff":
+        changed = (*self._contents.changes, *done)
+        return Tariff._of(replace(self._contents, perils=tuple(perils), changes=changed))
+
+    def _joined(self, other: "Tariff", perils: Iterable[Peril]) -> "Tariff":
+        a, b = self._contents, other._contents
+        for name in a.context.keys() & b.context.keys():
+            if a.context[name] is not b.context[name] and repr(a.context[name]) != repr(
+                b.context[name]
+            ):
+                raise ModelError(
+                    f"The two tariffs have different things named {name!r} in context=."
+                )
+        named: dict[str, Peril] = {}
+        for peril in perils:
+            name = distinct_name(peril.name, "", named)
+            named[name] = replace(peril, name=name)
+        notes = tuple(dict.fromkeys(a.notes + b.notes))
+        dicts = {**b.example, **a.example}, {**a.context, **b.context}
+        return Tariff._of(Contents(tuple(named.values()), a.changes + b.changes, notes, *dicts))
+
+    def _exposure(self, data: Any, given: Any) -> Floats:
+        frame = Frame(data)
+        if given is None:
+            known = {peril.exposure for peril in self._contents.perils} - {None}
+            if len(known) > 1 or "" in known:
+                raise DataError("Pass exposure=: the fits do not name one column for it.")
+            given = known.pop() if known else 1.0
+        return frame.vector(given, "exposure")
+
+    def _charged(self, data: Any, volume: Floats) -> float:
+        premiums = self.predict(data) * volume
+        refuse(premiums.isna().to_numpy(), "There is no rate or no exposure", premiums.index)
+        return float(premiums.sum())
+
+    def _total(self, data: Any, total: Any, volume: Floats) -> float:
+        frame = Frame(data)
+        if isinstance(total, Tariff):
+            return total._charged(data, volume)
+        if isinstance(total, numbers.Real):
+            return changes.finite(total, "total=")
+        responses = [peril.response for peril in self._contents.perils]
+        if total is not None:
+            values = frame.vector(total, "total")
+        elif all(responses):
+            values = np.sum(
+                [x.numbers(frame, self._contents.context) for x in responses if x], axis=0
+            )
+        else:
+            raise ModelError("Pass total=: this tariff does not know which column it predicts.")
+        refuse(np.isnan(values), "The total has a missing value", frame.index)
+        return float(values.sum())
+
+    def _document(self, alpha: float, full: bool) -> Document:
+        contents = self._contents
+        facts: dict[str, Any] = {}
+        for peril in contents.perils:
+            of = f" of {peril.name}" * (len(contents.perils) > 1)
+            facts[f"Base rate{of}"] = peril.base
+            facts[f"Entries{of}"] = "multiply" if peril.multiplicative else "add"
+            if peril.exposure:
+                facts[f"Rate{of} is per unit of"] = peril.exposure
+            facts |= {f"{name}{of} (included)": x for name, x in peril.loadings.items()}
+        table = self.table
+        warnings = self._doubts if full else []
+        notes = [*contents.notes] if full else [*self._doubts, *contents.notes]
+        if not full:
+            groups = table.groupby(level=list(range(table.index.nlevels - 1)), sort=False)
+            is_long = groups.transform("size") > _MOST_LEVELS
+            table = table[~is_long | (groups.cumcount() < _FIRST_LEVELS)]
+            if is_long.any():
+                notes.append(f"A long table shows its first {_FIRST_LEVELS} levels.")
+        tables = {"Relativities": table}
+        if full:
+            tables["Rules"] = self.rules.to_frame()
+        steps = pd.RangeIndex(1, len(contents.changes) + 1, name="step")
+        tables["Changes"] = pd.DataFrame({"change": list(contents.changes)}, steps)
+        return Document("Tariff", facts, tables, notes, warnings=warnings)
