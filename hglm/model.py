@@ -177,7 +177,7 @@ class HGLM:
         self._prepared = PreparedRows.of(self._design, family, cap)
         parts = self._parts or Whole(self._prepared)
         self._summary = parts.reduce(attrgetter("summary"))
-        self._volumes = parts.reduce(attrgetter("volumes"), _add_by_key)
+        self._volumes = parts.reduce(lambda part: copy.deepcopy(part.volumes), _add_by_key)
         self._groups = [with_all_rows(g, self._design, parts, k) for k, g in enumerate(groups)]
         self._scale_basis = scale_basis(design, parts)
         check_counts(design, self._summary, family)

@@ -48,6 +48,8 @@ TERMS = {
     "CAR": ("(1 | g)", hglm.CAR(RING)),
     "AR1": ("(1 | g)", hglm.AR1()),
     "RandomWalk": ("(1 | g)", hglm.RandomWalk()),
+    "Matern": ("(1 | g)", hglm.Matern(pd.Series(np.arange(N_LEVELS) ** 1.2))),
+    "smooth": ("s(h, k=5) + (1 | g)", "conjugate"),
 }
 DISPERSIONS = {"constant": None, "scale_formula": "~ x", "lambda_formula": {"g": "~ odd"}}
 METHODS = ["HL11", "HL01", "ML", "EQL"]
@@ -62,7 +64,7 @@ LOADINGS = {
 # Each names a function `check_<action>` below.
 ACTIONS = ["save", "update", "dask", "tariff", "intervals"]
 
-CORRELATED = ["CAR", "AR1", "RandomWalk"]
+CORRELATED = ["CAR", "AR1", "RandomWalk", "Matern"]
 # Words of the error, and the values that together bring it about.
 REFUSALS = [
     (
@@ -116,7 +118,7 @@ def refusals_of(case):
 
 def needs_rows_in_memory(case):
     """Whether Dask may refuse the correction, which solver/test_corrected_integration.py tests."""
-    one_scalar_term = case.term in ("conjugate", "normal")
+    one_scalar_term = case.term in ("conjugate", "normal", "smooth")
     return case.action == "dask" and case.integration == "corrected" and not one_scalar_term
 
 
@@ -241,6 +243,10 @@ def check_tariff(case, fit, data, folder):
     else:
         premium = tariff.base * np.prod(factors + [unit**x for unit in per_unit], axis=0)
     assert_allclose(premium, fit.predict(data), rtol=1e-9)
+    rows = data[:40].assign(g=np.arange(40) % (N_LEVELS + 1))
+    assert_allclose(
+        fit.tariff(rows).predict(rows), fit.predict(rows.drop(columns="odd")), rtol=1e-9
+    )
 
 
 def check_intervals(case, fit, data, folder):

@@ -100,10 +100,9 @@ def _equal_volumes(values: Floats, volumes: Floats, n_bands: int) -> Floats:
 def _roundest(low: float, high: float) -> float:
     """Give a number with few digits that is at least `low`, and below `high`."""
     coarsest = -math.ceil(math.log10(high - low)) - 1
-    candidates = (
-        round(end, digits) for digits in range(coarsest, coarsest + 4) for end in (low, high)
-    )
-    inside = (x for x in (*candidates, round((low + high) / 2, coarsest + 4)) if low <= x < high)
+    guesses = low, (low + high) / 2, high
+    candidates = (round(x, digits) for digits in range(coarsest, coarsest + 4) for x in guesses)
+    inside = (x for x in candidates if low <= x < high)
     return float(next(inside, low)) + 0.0
 
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 _CURVES = [plots.MODEL, "#8a4fa8", "#0d8f8f", "#b5651d", "#c2407a", "#5f6b1f"]
 # The axis makes room for the intervals and means of levels with this share of the largest volume.
 _LEAST_SHARE = 0.03
+# A surface is drawn up to this share of the chart's width from its data.
+_NEAR = 0.07
 
 
 def levels(
@@ -66,11 +68,11 @@ def curves(
 def surface(ax: "Axes | None", table: pd.DataFrame, name: str, multiplicative: bool) -> "Axes":
     """Draw entries on a grid of two numbers, with a dot for the volume of each cell."""
     ax = plots.axes(ax)
-    grid = table["value"].unstack(0)
     used = table[table["volume"] > 0]
+    grid = table["value"].where(_is_near(table.index, used.index)).unstack(0)
     colours = plots.diverging((used if len(used) else table)["value"].to_numpy(), multiplicative)
     mesh = ax.pcolormesh(
-        grid.columns, grid.index, grid, shading="gouraud", rasterized=True, **colours
+        grid.columns, grid.index, grid, shading="nearest", rasterized=True, **colours
     )
     x, y = (used.index.get_level_values(k) for k in (0, 1))
     ax.scatter(
@@ -81,6 +83,17 @@ def surface(ax: "Axes | None", table: pd.DataFrame, name: str, multiplicative: b
     return ax
 
 
+def _is_near(cells: pd.MultiIndex, used: pd.MultiIndex) -> Any:
+    """Mark the cells near some with data. Elsewhere a surface is a guess, and is left blank."""
+    from scipy.spatial import KDTree
+
+    if not len(used):
+        return np.ones(len(cells), dtype=bool)
+    points, known = (index.to_frame().to_numpy(float) for index in (cells, used))
+    sizes = np.ptp(points, axis=0)
+    return KDTree(known / sizes).query(points / sizes)[0] < _NEAR
+
+
 def _observed(
     ax: "Axes", x: Any, table: pd.DataFrame, actual: str, expected: str, named: bool
 ) -> None:
@@ -88,9 +101,10 @@ def _observed(
         return
     names = ("Actual", "Expected") if named else (None, None)
     ax.plot(x, table["actual"], "s", color=actual, markersize=3.5, label=names[0])
-    ax.vlines(
-        x, table["actual_lower"], table["actual_upper"], color=actual, linewidth=0.8, alpha=0.7
-    )
+    # The long bars of thin levels would otherwise be all that the eye sees.
+    shade = np.where(table["volume"] < _LEAST_SHARE * table["volume"].max(), 0.25, 0.8)
+    ends = table["actual_lower"], table["actual_upper"]
+    ax.vlines(x, *ends, color=actual, linewidth=0.8).set_alpha(shade if len(shade) else None)
     ax.plot(
         x,
         table["expected"],

@@ -285,7 +285,7 @@ def name_ticks(ax: "Axes", labels: pd.Index) -> None:
     style: dict[str, Any] = {}
     if 7 * (longest + 1) > room:
         style = {"fontsize": min(8.0, room / 1.15)}
-    if 5.4 * (longest + 1) > room:
+    if 5.2 * longest + 3 > room:
         turned = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         style |= turned if room > 16 else {"rotation": 90}
     ax.set_xticks(range(len(names)), names, **style)

@@ -65,7 +65,7 @@ def full_report(result: "Result", title: str | None, held_out: Design | None) ->
         document,
         title=document.title if title is None else str(title),
         facts=facts,
-        tables=tables,
+        tables=dict(sorted(tables.items(), key=lambda pair: pair[0].startswith("Effects of"))),
         notes=notes,
         warnings=warnings,
         headline=headline,

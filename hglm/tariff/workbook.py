@@ -221,10 +221,12 @@ class _Calculator(Dialect):
         if (sheet := self._sheets.get(id(table))) is None:
             return self.constant(table.cells["value"].iloc[0])
         entries = sheet.cells(len(keys))
-        # MATCH and VLOOKUP ignore case, and read * and ? as wildcards.
+        # MATCH and VLOOKUP ignore case, and read * and ? as wildcards. An empty cell equals zero.
         tests = [
-            f"({sheet.cells(k)} = {x})" if key.is_curve else f"EXACT({sheet.cells(k)}, {x})"
-            for k, (key, x) in enumerate(zip(table.keys, keys, strict=True))
+            f"EXACT({sheet.cells(k)}, {x})"
+            if any(isinstance(row[k], str) for row in sheet.grid.rows)
+            else f'({sheet.cells(k)} = {x}) * ({x} <> "")'
+            for k, x in enumerate(keys)
         ]
         found = " * ".join(["1", *tests, f"ISNUMBER({entries})"])
         unseen = "NA()" if math.isnan(table.unseen) else self.constant(table.unseen)

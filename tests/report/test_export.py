@@ -58,11 +58,11 @@ def test_html_reads_back(fit, tmp_path):
     parser = HTMLParser()
     parser.handle_data, parser.handle_starttag = texts.append, lambda *tag: tags.append(tag)
     parser.feed(page)
-    assert {*LABELS, f"{fit.params['x']:.5g}"} <= set(texts)
+    assert {*LABELS, f"{fit.params['x']:.4f}"} <= set(texts)
     assert not {"b", "script", "link"} & {name for name, _ in tags}
     assert [dict(found)["src"][:14] for name, found in tags if name == "img"] == [
         "data:image/png"
-    ] * 3
+    ] * 4  # Three factors, and the lift.
     assert "<table>" in fit._repr_html_()
 
 

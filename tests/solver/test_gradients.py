@@ -1,6 +1,7 @@
 """The solver's analytic total derivatives, against finite differences of its criterion."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from simulate import FAMILIES, options, portfolio
@@ -57,6 +58,7 @@ def test_gradient_without_conjugacy(family, link, random, method):
 
 
 RING = [(k, (k + 1) % 25) for k in range(25)] + [(0, 9), (3, 17), (3, 40)]
+PLACES = pd.DataFrame(np.random.default_rng(0).random((30, 2)))
 TWO = "y ~ x + (1 | g) + (1 | h)"
 
 
@@ -77,6 +79,7 @@ TWO = "y ~ x + (1 | g) + (1 | h)"
         ("gamma", {"dispersion": {"scale": "~ x", "g": "~ I(g / 9)"}}),
         ("poisson", {"random": {"g": hglm.CAR(RING), "h": hglm.AR1()}}),
         ("gamma", {"random": {"g": hglm.SAR(RING)}}),
+        ("poisson", {"random": {"g": hglm.Matern(PLACES)}}),
         ("binomial", {"random": {"g": hglm.RandomWalk(2), "h": hglm.RandomWalk(1)}}),
     ],
 )
@@ -154,3 +157,12 @@ def test_gradient_of_expectation_propagation(family, terms, settings, method, mo
     data = portfolio(family, n=90)
     model = HGLM.from_formula(f"y ~ x + {terms}", data, **options(family) | settings)
     check_gradient(model, method, "propagation")
+
+
+@pytest.mark.parametrize("method", ["ML", "HL01"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_gradient_with_smooths_and_a_series_within_groups(family, method):
+    formula = "y ~ C(w) + s(x, by=f, k=4) + te(g, h, k=3) + (1 | g) + (1 | f:h)"
+    data = portfolio(family).assign(h=lambda d: d["h"] ** 1.5)
+    model = HGLM.from_formula(formula, data, random={"f:h": hglm.AR1()}, **options(family))
+    check_gradient(model, method)
