@@ -27,6 +27,7 @@ nav:
       - from-r.md
   - Models:
       - formulas.md
+      - smooths.md
       - methods.md
       - derivation.md
       - thin-levels.md
@@ -38,6 +39,7 @@ nav:
       - credibility-and-hglm.md
       - entropic.md
   - Using a fit:
+      - tariffs.md
       - inference.md
       - saving.md
       - files.md

@@ -11,7 +11,7 @@ from typing import Any
 from hglm.report.document import Document, Grid, cell
 
 # Longer tables are folded away, and are not printed unless they are opened.
-_MOST_OPEN_ROWS = 45
+_MOST_OPEN_ROWS = 120
 # The page holds this many rows of a table, which keeps it small enough to send.
 _MOST_ROWS = 2_000
 _P_VALUES = ("P>|z|", "P>|t|", "pvalue")
@@ -81,6 +81,8 @@ def _note(text: str) -> str:
 def _facts(facts: Mapping[str, Any], style: str) -> str:
     items = []
     for name, value in facts.items():
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
         pair = f"<dt>{html.escape(name)}</dt><dd>{html.escape(cell(value))}</dd>"
         items.append(f'<div class="{"long" * (name == "Formula")}">{pair}</div>')
     return f'<dl class="{style}">{"".join(items)}</dl>'
