@@ -27,6 +27,7 @@ from hglm.assembly.scale import (
     warn_of_scale,
     warn_of_tail,
 )
+from hglm.assembly.small_designs import read_ddf
 from hglm.assembly.smooths import check_shapes, make_penalty
 from hglm.assembly.terms import (
     Group,
@@ -48,8 +49,10 @@ from hglm.linalg.machine import available_cores
 from hglm.linalg.parts import Parts, Whole
 from hglm.report.progress import progress
 from hglm.results import HGLMResults
+from hglm.results.kenward_roger import kenward_roger
 from hglm.results.training import Training
 from hglm.solver import Data, Options, Problem, Solution, solve
+from hglm.solver.sampling import SMALL_DESIGN
 from hglm.tariff.grids import volumes
 
 _METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
@@ -189,6 +192,7 @@ class HGLM:
         *,
         integration: str = "auto",
         cov_type: str = "auto",
+        ddf: str = "auto",
         scale: str = "auto",
         rebalance: bool = False,
         fixed: Mapping[str, Any] | None = None,
@@ -210,6 +214,7 @@ class HGLM:
                 method,
                 integration=integration,
                 cov_type=cov_type,
+                ddf=ddf,
                 scale=scale,
                 rebalance=rebalance,
                 fixed=fixed,
@@ -246,9 +251,13 @@ class HGLM:
         # Parameters beyond plain variances come with their standard errors, if those are quick.
         errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
         errors &= sum(len(prior.couplings[0]) for prior in problem.priors) < _MOST_COUPLINGS
+        ddf = read_ddf(ddf, problem, named)
+        # A small fit in memory is simply repeated if its tests are ever read.
+        repeatable = self._parts is None and problem.n_records <= SMALL_DESIGN
         first = replace(
             options,
             errors=errors,
+            sampling=ddf == "satterthwaite" and not repeatable,
             checks=True,
             rebalance=rebalance,
             may_correct=not named,
@@ -268,7 +277,12 @@ class HGLM:
             loading=loading,
             predicts_means=first.posterior,
             warnings=(*self._warnings, *heard),
+            ddf="normal" if estimates.by_moments and ddf == "satterthwaite" else ddf,
+            sampling=solution.sampling,
         )
+        if ddf == "kenward-roger":
+            design = None if self._parts else self._design
+            estimates = replace(estimates, sampling=kenward_roger(estimates, design))
         # A refit, as in a bootstrap, estimates the dispersions in the way that this fit did.
         options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
         if estimates.corrected:
@@ -351,6 +365,7 @@ def fit(
     method: str = "HL11",
     integration: str = "auto",
     cov_type: str = "auto",
+    ddf: str = "auto",
     scale: str = "auto",
     rebalance: bool = False,
     fixed: Mapping[str, Any] | None = None,
@@ -406,6 +421,10 @@ def fit(
     cov_type : {"auto", "conditional", "marginal"}
         Whether the covariance of β takes the dispersions as known, or comes from the full
         information. "auto" is "marginal" in a corrected fit of up to 60 coefficients.
+    ddf : {"auto", "satterthwaite", "kenward-roger", "normal"}
+        The denominator degrees of freedom of tests and intervals for β. "auto" is Satterthwaite's
+        for a Gaussian response, or a term of up to 50 levels; with another `method` or
+        `integration` than the default it is "normal".
     scale : {"auto", "likelihood", "pearson"}
         Where φ and the terms' λ come from. "pearson" uses moments, which a heavy tail does not
         mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments where
@@ -462,6 +481,7 @@ def fit(
         method,
         integration=integration,
         cov_type=cov_type,
+        ddf=ddf,
         scale=scale,
         rebalance=rebalance,
         fixed=fixed,

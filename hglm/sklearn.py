@@ -89,6 +89,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         unseen: str = "prior",
         cov_type: str = "auto",
         restrict: Mapping[str, Any] | None = None,
+        ddf: str = "auto",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -114,6 +115,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.unseen = unseen
         self.cov_type = cov_type
         self.restrict = restrict
+        self.ddf = ddf
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""

@@ -9,6 +9,7 @@ from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.formula import DesignSpec
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
+from hglm.terms.markov import Markov
 
 
 def label_solution(
@@ -37,7 +38,7 @@ def label_solution(
         scale_on_bound=solution.scale_on_bound,
         shape_on_bound=bool(solution.shape_on_bound),
         terms=all_fitted(groups, solution, held),
-        parameters=tuple(_parameter(key, solution, spec) for key in solution.natural),
+        parameters=tuple(_parameter(key, solution, problem, spec) for key in solution.natural),
         likelihoods=Likelihoods(*(value + jacobian for value in values)),
         deviance=solution.deviance,
         effective_df=solution.effective_df,
@@ -55,7 +56,7 @@ def label_solution(
     )
 
 
-def _parameter(key: Key, solution: Solution, spec: DesignSpec) -> Parameter:
+def _parameter(key: Key, solution: Solution, problem: Problem, spec: DesignSpec) -> Parameter:
     owner = "scale"
     kind = key.kind
     detail = ""
@@ -71,4 +72,6 @@ def _parameter(key: Key, solution: Solution, spec: DesignSpec) -> Parameter:
     elif kind in ("rho", "range"):
         detail = kind
     error = None if solution.errors is None else solution.errors[key]
-    return Parameter(owner, kind, detail, float(solution.natural[key]), error)
+    prior = None if key.term is None else problem.priors[key.term]
+    limits = prior.precision.limits if kind == "rho" and isinstance(prior, Markov) else None
+    return Parameter(owner, kind, detail, float(solution.natural[key]), error, limits)

@@ -138,9 +138,8 @@ class ResponseSummary:
         sums: dict[str, Any] = {
             name: value + getattr(other, name) for name, value in vars(self).items()
         }
-        return ResponseSummary(
-            **sums | {"low": min(self.low, other.low), "high": max(self.high, other.high)}
-        )
+        sums.update(low=min(self.low, other.low), high=max(self.high, other.high))
+        return ResponseSummary(**sums)
 
 
 def check_counts(design: Design, summary: ResponseSummary, family: Family) -> None:

@@ -127,6 +127,7 @@ def _fit(add: Add) -> None:
         "--cov-type",
         help="the covariance of the coefficients: auto (default), conditional or marginal",
     )
+    add("--ddf", help="for tests: auto (default), satterthwaite, kenward-roger or normal")
     add("--scale", help="where the dispersions come from: auto (default), likelihood or pearson")
     add("--cap", type=float, metavar="AMOUNT", help="fit capped responses, and load the excess")
     add("--rebalance", action="store_true", help="scale the predictions to the observed total")
@@ -145,7 +146,11 @@ def _predict(add: Add) -> None:
         "--output", "-o", metavar="FILE", help=".csv or .parquet; by default CSV on standard output"
     )
     add("--name", default="prediction", help="the new column's name")
-    add("--effects", choices=("credibility", "mode", "population"), help="default credibility")
+    add(
+        "--effects",
+        choices=("credibility", "mode", "population", "fixed"),
+        help="default credibility",
+    )
     add("--exposure", metavar="COLUMN", help="a column or a number; by default the fit's column")
     add("--unseen", choices=("prior", "raise"), help="what to do with new levels")
 

@@ -7,18 +7,24 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hglm.errors import ConvergenceWarning, DataError, ModelError, warn
-from hglm.estimates import Estimates, FittedTerm
-from hglm.families import Normal
-from hglm.linalg.columns import unexplained
+from hglm._typing import Floats
+from hglm.compare.nesting import check_nested, check_rows
+from hglm.errors import ConvergenceWarning, HGLMError, ModelError, warn, whole_number
+from hglm.estimates import Estimates, Loading
+from hglm.report.progress import counting
 from hglm.results import HGLMResults, TestResult
 from hglm.results.prediction import row_precision
+from hglm.results.simulation import draw_rates
 from hglm.solver import Problem, Solution, solve
 from hglm.solver.rows import lay_out
-from hglm.terms import EXCHANGEABLE
+
+# If fewer of a bootstrap's draws can be fitted, the rest may not be typical.
+_LEAST_FITTED = 0.95
 
 
-def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
+def likelihood_ratio(
+    first: HGLMResults, second: HGLMResults, *, bootstrap: int = 0, seed: Any = None
+) -> TestResult:
     """Test the smaller of two nested fits against the larger.
 
     The restricted likelihood is used if both fits maximised it and their fixed columns span the
@@ -30,7 +36,13 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     Parameters
     ----------
     first, second : HGLMResults
-        Fits to the same rows, in either order.
+        Fits to the same rows, in either order. Normal terms are nested if the larger fit's can
+        give every covariance that the smaller's can, however they are written.
+    bootstrap : int
+        For a small design: how many responses to draw from the smaller fit. The p-value is then the
+        statistic's rank among theirs. Each takes two fits.
+    seed : int or numpy Generator, optional
+        The seed of those draws.
 
     Returns
     -------
@@ -41,8 +53,9 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     if not all(isinstance(fit, HGLMResults) for fit in (first, second)):
         raise ModelError("likelihood_ratio takes two results of hglm.fit.")
     small, large = sorted((first, second), key=lambda fit: fit.df_modelwc)
-    _check_rows(small, large)
-    zeros = _check_nested(small, large)
+    check_rows(small, large)
+    zeros = check_nested(small, large)
+    _check_integrations(small, large)
     df = large.df_modelwc - small.df_modelwc
     if not df:
         raise ModelError(
@@ -70,6 +83,9 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     if statistic < -0.01 or not (small.converged and large.converged):
         warn("One of the fits is not at its maximum, so the test is not valid.", ConvergenceWarning)
     statistic = statistic if statistic > 1e-6 else 0.0
+    if whole_number("bootstrap", bootstrap, 0):
+        pvalue, count = _simulated_pvalue(small, large, restricted, bootstrap, seed)
+        return TestResult(statistic, df, pvalue, f"{used}; parametric bootstrap of {count} draws")
     tails = [
         special.chdtrc(df - k, statistic) if df > k else float(not statistic)
         for k in range(zeros + 1)
@@ -78,6 +94,60 @@ def likelihood_ratio(first: HGLMResults, second: HGLMResults) -> TestResult:
     return TestResult(
         statistic, df, float(pvalue), used + f"; {zeros} on the boundary" * bool(zeros)
     )
+
+
+def _check_integrations(small: HGLMResults, large: HGLMResults) -> None:
+    a, b = small._estimates, large._estimates
+    differ = (a.integration == "Laplace") != (b.integration == "Laplace")
+    if a.terms and differ and not _need_one_correction(small, large):
+        raise ModelError(
+            f"The fits integrate differently ({a.integration}; {b.integration}), so their "
+            "likelihoods cannot be compared. Give both the same integration=."
+        )
+
+
+def _simulated_pvalue(
+    small: HGLMResults, large: HGLMResults, restricted: bool, n: int, seed: Any
+) -> tuple[float, int]:
+    """Rank the statistic among those of responses drawn from the smaller fit; count those too."""
+    if small._estimates.by_moments or large._estimates.by_moments:
+        raise ModelError(
+            "Moments give no distribution to draw from, so there is no bootstrap test."
+        )
+    rng = np.random.default_rng(seed)
+    integration = "corrected" if any(x._estimates.corrected for x in (small, large)) else None
+
+    def gain(y: Floats) -> float:
+        values = []
+        for fit in (small, large):
+            options = fit._posed().options
+            method = options.method if restricted else "ML"
+            options = replace(
+                options, method=method, integration=integration or options.integration
+            )
+            try:
+                found = solve(fit._posed().problem.with_data(y=y), options)
+            except HGLMError:
+                return np.nan
+            values.append(
+                (found.restricted if restricted else found.marginal) if found.converged else np.nan
+            )
+        return values[1] - values[0]
+
+    null = replace(small._estimates, loading=Loading())
+    problem = small._posed().problem
+    draws = (
+        draw_rates(null, small._rows(), problem, True, rng) for _ in counting(n, "bootstrap", None)
+    )
+    gains = np.array([gain(y) for y in draws])
+    gains = gains[np.isfinite(gains)]
+    observed = gain(problem.data.y)
+    if np.isnan(observed):
+        raise ModelError("A fit did not converge, so there is no bootstrap test.")
+    if len(gains) < _LEAST_FITTED * n:
+        warn(f"Only {len(gains)} of {n} simulated responses could be fitted.", ConvergenceWarning)
+    # A variance at zero gives ties, to within the searches' tolerance.
+    return float((1 + (gains > observed - 1e-5).sum()) / (1 + len(gains))), len(gains)
 
 
 def _need_one_correction(small: HGLMResults, large: HGLMResults) -> bool:
@@ -192,110 +262,3 @@ def _plain_variances(fit: HGLMResults, source: Estimates) -> dict[int, float]:
     }
     labels = [group.label for group in fit._spec.groups for _ in group.blocks]
     return {k: plain[label] for k, label in enumerate(labels) if label in plain}
-
-
-def _check_rows(small: HGLMResults, large: HGLMResults) -> None:
-    a, b = small._rows(), large._rows()
-    for field in ("response", "trials", "weights"):
-        x, y = (
-            np.ones(fit.nobs) if getattr(d, field) is None else getattr(d, field)
-            for fit, d in ((small, a), (large, b))
-        )
-        if not np.array_equal(x, y) or (
-            a.input_index.equals(b.input_index) and not np.array_equal(a.kept, b.kept)
-        ):
-            raise DataError(
-                f"The fits are to different rows ({small.nobs:,} and {large.nobs:,}), or differ in "
-                "their order, response or weights. Drop incomplete rows before fitting either."
-            )
-
-
-def _check_nested(small: HGLMResults, large: HGLMResults) -> int:
-    """Refuse models that are not nested, and count the variances that the smaller sets to zero."""
-    a, b = small._estimates, large._estimates
-    poisson_limit = (a.family.name, b.family.name) == ("poisson", "negative_binomial")
-    if a.family.link != b.family.link or not (a.family.name == b.family.name or poisson_limit):
-        raise ModelError("The fits have different families or links, so they are not nested.")
-    if (
-        a.family.name == b.family.name
-        and not b.family.free
-        and a.family.parameters != b.family.parameters
-    ):
-        raise ModelError(
-            f"The fits hold different {', '.join(a.family.parameters)}, so they are not nested."
-        )
-    terms = {term.label: term for term in b.terms}
-    for term in a.terms:
-        if term.label not in terms or not _contains(terms[term.label], term):
-            hint = ' Give both random="normal".' * (term.distribution != Normal())
-            raise ModelError(
-                f"The larger fit does not contain the term {term.label!r} of the smaller.{hint}"
-            )
-    if (b.scale_held and a.scale != b.scale) or not _parameters(a) <= _parameters(b):
-        raise ModelError("The larger fit does not contain the dispersion model of the smaller.")
-    differ = (a.integration == "Laplace") != (b.integration == "Laplace")
-    if a.terms and differ and not _need_one_correction(small, large):
-        raise ModelError(
-            f"The fits integrate differently ({a.integration}; {b.integration}), so their "
-            "likelihoods cannot be compared. Give both the same integration=."
-        )
-    _check_span(small, large)
-    given = {
-        (t.label, c)
-        for t in a.terms
-        for k, c in enumerate(t.columns)
-        if t.covariance[k, k] > 0 or not t.held
-    }
-    free = {(t.label, c) for t in b.terms for c in t.columns if not t.held}
-    no_alpha = b.family.free and (poisson_limit or a.family.parameters.get("alpha") == 0)
-    return len(free - given) + no_alpha + _further_smoothnesses(small, large)
-
-
-def _further_smoothnesses(small: HGLMResults, large: HGLMResults) -> int:
-    """Refuse smooths that are not nested, and count the λ of those that the smaller fit lacks."""
-    others = {smooth.term: smooth for smooth in large._spec.fixed.smooths}
-    for smooth in small._spec.fixed.smooths:
-        other = others.pop(smooth.term, None)
-        if other is None or (other.width, other.direction) != (smooth.width, smooth.direction):
-            raise ModelError(f"The larger fit does not have {smooth.term}, with the same options.")
-    return sum(len(smooth.margins) * len(smooth.curves) for smooth in others.values())
-
-
-def _contains(large: FittedTerm, small: FittedTerm) -> bool:
-    return (
-        small.distribution.name == large.distribution.name
-        and small.kind.free_polynomials == large.kind.free_polynomials
-        and small.kind in (EXCHANGEABLE, large.kind)
-        and set(small.columns) <= set(large.columns)
-        and (not large.held or np.array_equal(small.covariance, large.covariance))
-    )
-
-
-def _parameters(e: Estimates) -> set[Any]:
-    """List the correlations and the coefficients of formulas, which are nested by name."""
-    return {
-        (p.owner, p.detail)
-        for p in e.parameters
-        if p.kind in ("correlation", "rho", "range", "coefficient") and p.detail != "Intercept"
-    }
-
-
-def _check_span(small: HGLMResults, large: HGLMResults) -> None:
-    """Check on one random combination that the larger fit can give the smaller's fixed part."""
-    rng = np.random.default_rng(0)
-    matrix, span = (
-        fit._rows().fixed.tosparse()[:, np.flatnonzero(fit._estimates.free_columns)]
-        for fit in (small, large)
-    )
-    sizes = np.maximum(np.sqrt(matrix.power(2).mean(axis=0)), 1e-300)
-    target = matrix @ (rng.uniform(1, 2, len(sizes)) / sizes)
-    for fit, sign in ((small, 1), (large, -1)):
-        design = fit._rows()
-        if (held := fit._estimates.restricted) is not None:
-            target = target + sign * design.fixed.dot(np.where(held, fit._estimates.beta, 0.0))
-        target = target + sign * (0.0 if design.offset is None else design.offset)
-        target = target + sign * (0.0 if design.exposure is None else np.log(design.exposure))
-    if np.linalg.norm(unexplained(span, target)) > 1e-6 * np.linalg.norm(target):
-        raise ModelError(
-            "The fixed effects or offsets of the smaller fit are not nested in the larger's."
-        )

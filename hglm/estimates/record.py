@@ -9,6 +9,7 @@ from hglm._typing import Bools, Floats
 from hglm.estimates.term import FittedTerm
 from hglm.families import Family
 from hglm.solver.hessian import Hessian
+from hglm.solver.solution import Sampling
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Parameter:
         The columns that it concerns, where its owner has several parameters.
     error : float or None
         Its standard error, if that was computed.
+    limits : pair of float, or None
+        For ρ, the ends of its range.
     """
 
     owner: str
@@ -42,6 +45,7 @@ class Parameter:
     detail: str
     estimate: float
     error: float | None
+    limits: tuple[float, float] | None = None
 
     @property
     def name(self) -> str:
@@ -135,6 +139,8 @@ class Estimates:
         The coefficients that were held.
     warnings : tuple of str
         Those that the fit gave.
+    ddf, sampling
+        The method for the tests' degrees of freedom, and what it needs, once that is computed.
     """
 
     family: Family
@@ -169,6 +175,8 @@ class Estimates:
     scale_on_bound: bool = False
     restricted: Bools | None = None
     warnings: tuple[str, ...] = ()
+    ddf: str = "normal"
+    sampling: Sampling | None = None
 
     @property
     def by_moments(self) -> bool:

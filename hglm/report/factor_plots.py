@@ -104,7 +104,7 @@ def _observed(
     # The long bars of thin levels would otherwise be all that the eye sees.
     shade = np.where(table["volume"] < _LEAST_SHARE * table["volume"].max(), 0.25, 0.8)
     ends = table["actual_lower"], table["actual_upper"]
-    ax.vlines(x, *ends, color=actual, linewidth=0.8).set_alpha(shade if len(shade) else None)
+    ax.vlines(x, *ends, color=actual, linewidth=0.8).set_alpha(shade.tolist() or None)
     ax.plot(
         x,
         table["expected"],

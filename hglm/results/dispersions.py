@@ -40,17 +40,20 @@ def dispersion_table(
 
 
 def _wald(parameter: Parameter, z: float) -> tuple[float, float]:
-    """Work on a scale that has no bounds: the log, or Fisher's for a correlation."""
+    """Work on a scale that has no bounds: the log, or Fisher's for a correlation or ρ."""
     value = parameter.estimate
     error = parameter.error
     if error is None or np.isnan(error):
         return np.nan, np.nan
     margins = np.array([-z, z]) * error
     with np.errstate(over="ignore"):
-        if parameter.kind in _RANGES:
+        if limits := (-1.0, 1.0) if parameter.kind == "correlation" else parameter.limits:
+            middle, half = np.mean(limits), np.ptp(limits) / 2
+            share = (value - middle) / half
+            ends = np.tanh(np.arctanh(share) + margins / half / (1 - share**2))
+            low, high = middle + half * ends
+        elif parameter.kind in _RANGES:
             low, high = np.clip(value + margins, *_RANGES[parameter.kind])
-        elif parameter.kind == "correlation":
-            low, high = np.tanh(np.arctanh(value) + margins / (1 - value**2))
         else:
             low, high = value * np.exp(margins / value)
     return low, high

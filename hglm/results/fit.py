@@ -1,14 +1,15 @@
 """The result of a fit: its public face. The modules beside this one do the computing."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hglm._typing import Floats
+from hglm.assembly.small_designs import DDF
 from hglm.errors import ModelError, whole_number
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal, choose
@@ -17,19 +18,23 @@ from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document
-from hglm.results import diagnostics, simulation, tables, wald
+from hglm.results import diagnostics, explained, marginal_means, simulation, tables, wald
+from hglm.results.anova import anova
 from hglm.results.base import NO_ROWS, Result
 from hglm.results.bonus_malus import bonus_malus
-from hglm.results.dispersions import critical_value, dispersion_intervals
+from hglm.results.dispersions import dispersion_intervals
+from hglm.results.kenward_roger import kenward_roger
 from hglm.results.level_effects import level_effects
-from hglm.results.prediction import EFFECTS, predict_mean
+from hglm.results.prediction import EFFECTS, predict_linear, predict_mean
 from hglm.results.rating import LevelEffects, Rating
+from hglm.results.reference import Reference, TestResult, t_pvalue, t_quantile
 from hglm.results.renewal import History, renew
 from hglm.results.smooths import smooth_table
 from hglm.results.totals import totals, unseen_levels
 from hglm.results.training import Training
-from hglm.results.uncertainty import intervals
-from hglm.results.wald import TestResult
+from hglm.results.uncertainty import fixed_intervals, intervals
+from hglm.solver import solve
+from hglm.solver.solution import Sampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +58,7 @@ class HGLMResults(Result):
         self._estimates = estimates
         self._training = training
         self._history = history
+        self._samplings = {estimates.ddf: estimates.sampling} if estimates.sampling else {}
 
     def __getstate__(self) -> dict[str, Any]:
         # Partitions are a recipe for rows, which may hold all the data or need a cluster.
@@ -108,7 +114,7 @@ class HGLMResults(Result):
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`. One that `restrict` holds has NaN."""
-        errors = pd.Series(np.sqrt(self._estimates.covariance.diagonal()), index=self.params.index)
+        errors = pd.Series(np.sqrt(self._covariance.diagonal()), index=self.params.index)
         return errors.where(self._estimates.estimated)
 
     @property
@@ -118,8 +124,24 @@ class HGLMResults(Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`, from the normal distribution."""
-        return 2 * special.ndtr(-self.tvalues.abs())
+        """The two-sided p-values of `tvalues`, from t distributions on `df` degrees of freedom."""
+        return pd.Series(t_pvalue(self.tvalues.to_numpy(), self.df.to_numpy()), self.params.index)
+
+    @property
+    def ddf(self) -> str:
+        """The method for `df`: "satterthwaite", "kenward-roger" or "normal"."""
+        return self._estimates.ddf
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each of `tvalues`; infinite for the normal distribution."""
+        df = self._reference(None).df(np.eye(len(self.params)))
+        return pd.Series(df, self.params.index).where(self._estimates.estimated)
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """Another name for `params`, as in statsmodels' mixed models."""
+        return self.params
 
     @property
     def cov_type(self) -> str:
@@ -129,10 +151,10 @@ class HGLMResults(Result):
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of `params`, of the kind that `cov_type` names."""
         names = self.params.index
-        return pd.DataFrame(self._estimates.covariance, index=names, columns=names, copy=True)
+        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald intervals for `params`.
+        """Give Wald intervals for `params`, from t distributions with `df` degrees of freedom.
 
         Parameters
         ----------
@@ -144,7 +166,7 @@ class HGLMResults(Result):
         DataFrame
             The lower bounds in column 0, and the upper in column 1.
         """
-        margin = critical_value(alpha) * self.bse
+        margin = t_quantile(alpha, self.df.to_numpy()) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     @property
@@ -273,6 +295,21 @@ class HGLMResults(Result):
         return int(self._estimates.free_columns.sum()) + sum(self._estimates.n_parameters)
 
     @property
+    def df_resid(self) -> int:
+        """`nobs` less the number of fixed effects that were estimated with no penalty."""
+        return self.nobs - int(self._estimates.free_columns.sum())
+
+    @property
+    def icc(self) -> pd.Series:
+        """Each term's intraclass correlation: its share of η's random and residual variance."""
+        return self._variances().icc
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """Nakagawa's R²: "marginal" for the fixed effects, and "conditional" for all effects."""
+        return self._variances().rsquared
+
+    @property
     def aic(self) -> float:
         """−2 `llf` + 2 `df_modelwc`."""
         return -2 * self.llf + 2 * self.df_modelwc
@@ -293,6 +330,11 @@ class HGLMResults(Result):
         """The means of the fitted rows at the modes of the effects."""
         return self._predict(lambda design: predict_mean(self._estimates, design, "mode"), None)
 
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`. `residuals` has other kinds."""
+        return self.residuals("response")
+
     # Prediction.
 
     def predict(
@@ -303,6 +345,7 @@ class HGLMResults(Result):
         exposure: Any = None,
         offset: Any = None,
         unseen: str = "prior",
+        which: str = "mean",
     ) -> pd.Series:
         """Predict the response.
 
@@ -311,14 +354,17 @@ class HGLMResults(Result):
         data : DataFrame, optional
             The rows to predict; by default those that were fitted. For a model built from arrays,
             a pair ``(X, terms)``.
-        effects : {"credibility", "mode", "population"}
-            The posterior mean of the response; the mean at the modes of the effects; or the mean
-            over their prior. A named method with Laplace's approximation gives posterior means
-            for conjugate multiplicative terms alone, and takes modes for the others.
+        effects : {"credibility", "mode", "population", "fixed"}
+            The posterior mean of the response; the mean at the modes of the effects; the mean over
+            their prior; or that with every one at zero. A named method with Laplace's
+            approximation gives posterior means for conjugate multiplicative terms alone, and takes
+            modes for the others.
         exposure, offset : str, array or float, optional
             By default the columns named at the fit. ``exposure=1`` gives rates.
         unseen : {"prior", "raise"}
             Whether a new or missing level gets the prior or is an error.
+        which : {"mean", "linear"}
+            The mean, or its link. Under another link than log, that is per unit of exposure.
 
         Returns
         -------
@@ -327,21 +373,25 @@ class HGLMResults(Result):
             ``cbind`` responses it is the probability. A Dask DataFrame gives a Dask Series.
         """
         effects = choose("kind of effects", effects, EFFECTS)
+        linear = choose("value of which=", which, ("mean", "linear")) == "linear"
         if is_partitioned(data):
             from hglm.partitioned.tables import predict_lazily
 
-            bare = HGLMResults(self._record(intervals=False), self._spec, None)
+            bare = HGLMResults(replace(self._estimates, hessian=None), self._spec, None)
             options = {"effects": effects, "exposure": exposure, "offset": offset, "unseen": unseen}
-            return predict_lazily(partial(bare.predict, **options), data, options, self._spec)
+            return predict_lazily(
+                partial(bare.predict, which=which, **options), data, options, self._spec
+            )
         population = effects == "population"
-        terms = self._estimates.terms
+        terms = () if effects == "fixed" else self._estimates.terms
         return self._predict(
-            lambda design: predict_mean(self._estimates, design, effects),
+            partial(predict_linear if linear else predict_mean, self._estimates, effects=effects),
             data,
             exposure=exposure,
             offset=offset,
             unseen=unseen,
-            groups=not population or any(term.kind.is_correlated for term in terms),
+            groups=effects in ("credibility", "mode")
+            or any(term.kind.is_correlated for term in terms),
             expect_new=population,
             auxiliary=[
                 term.label
@@ -361,6 +411,7 @@ class HGLMResults(Result):
         exposure: Any = None,
         offset: Any = None,
         seed: Any = 0,
+        effects: str = "credibility",
     ) -> pd.DataFrame:
         """Give intervals for each row's true mean, or for its response.
 
@@ -380,6 +431,9 @@ class HGLMResults(Result):
             column named at the fit.
         seed : int or numpy Generator
             Prediction intervals are simulated, except for a linear mixed model.
+        effects : {"credibility", "fixed"}
+            The second gives the confidence band of the fixed effects' curve, with the degrees of
+            freedom of `ddf`. It needs no grouping columns.
 
         Returns
         -------
@@ -387,6 +441,11 @@ class HGLMResults(Result):
             The ``mean`` that `predict` gives, ``lower`` and ``upper``.
         """
         outcome = choose("kind of interval", kind, ("confidence", "prediction")) == "prediction"
+        if choose("kind of effects", effects, ("credibility", "fixed")) == "fixed":
+            if outcome:
+                raise ModelError("A response has random effects, so effects='fixed' is for a mean.")
+            band = partial(fixed_intervals, self._reference(None), alpha=alpha)
+            return self._tabulate(band, data, exposure=exposure, offset=offset, groups=False)
         if outcome and weights is None and data is not None:
             weights = self._spec.sources.weights_of_new_rows()
         rng = np.random.default_rng(seed) if outcome else None
@@ -476,9 +535,7 @@ class HGLMResults(Result):
         """
         past = self._history or self._design
         columns = {"weights": weights, "exposure": exposure, "offset": offset}
-        estimates, spec, history = renew(
-            self._estimates, self._without_rows(), past, data, **columns
-        )
+        estimates, spec, history = renew(self._tested, self._without_rows(), past, data, **columns)
         return HGLMResults(estimates, spec, None, history=history)
 
     def bonus_malus(
@@ -513,7 +570,7 @@ class HGLMResults(Result):
     # Tests, intervals and simulation.
 
     def wald_test(self, hypothesis: Any) -> TestResult:
-        """Test linear constraints on the fixed effects jointly.
+        """Test linear constraints on the fixed effects jointly, by chi-squared.
 
         Parameters
         ----------
@@ -528,7 +585,7 @@ class HGLMResults(Result):
         return wald.joint_test(self._estimates, self._spec.fixed, hypothesis)
 
     def wald_test_terms(self) -> pd.DataFrame:
-        """Test each term of the formula as a whole, given all the others.
+        """Test each term's coefficients as a whole, by chi-squared. For interactions see `anova`.
 
         Returns
         -------
@@ -551,9 +608,130 @@ class HGLMResults(Result):
         -------
         DataFrame
             For each row of R, the ``estimate`` of R β, its ``se``, ``lower`` and ``upper``; and the
-            ``z`` and ``pvalue`` of R β = r.
+            ``z`` and ``pvalue`` of R β = r, from a t distribution with ``df`` degrees of freedom.
         """
-        return wald.contrast_tests(self._estimates, self._spec.fixed, hypothesis, alpha)
+        return wald.contrast_tests(self._reference(None), self._spec.fixed, hypothesis, alpha)
+
+    def f_test(self, hypothesis: Any, *, ddf: str | None = None) -> TestResult:
+        """Test linear constraints on the fixed effects jointly, by an F statistic.
+
+        Parameters
+        ----------
+        hypothesis : str, array, DataFrame or pair
+            As in `wald_test`.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            The denominator's degrees of freedom; by default as in the fit.
+
+        Returns
+        -------
+        TestResult
+        """
+        return wald.f_test(self._reference(ddf), self._spec.fixed, hypothesis)
+
+    def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:
+        """Test each term as a whole, in a way that does not depend on the base levels.
+
+        Parameters
+        ----------
+        type : {3, 2}
+            Type III tests a term's marginal means, with other factors' levels weighted equally and
+            other covariates at zero. Type II tests it given all terms that do not contain it.
+        ddf : str, optional
+            As in `f_test`.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``F``, its ``df`` and ``df_denom``, and the ``pvalue``.
+        """
+        kind = {"2": 2, "II": 2, "3": 3, "III": 3}.get(str(type))
+        if kind is None:
+            raise ModelError(f"anova has type 2 or 3, not {type!r}.")
+        reference = self._reference(ddf)
+        # As in lmerTest, a linear model's type II hypotheses are those of least squares.
+        own = reference.sampling or self._reference(None).sampling
+        metric = (
+            own.unweighted if own and self._estimates.family.quadratic else reference.covariance
+        )
+        return anova(reference, self._spec.fixed, kind, metric)
+
+    def marginal_means(
+        self,
+        name: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "link",
+        alpha: float = 0.05,
+        ddf: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the mean at each level of a factor, averaged over the other fixed factors.
+
+        Their levels have equal weights. Covariates are at their means, random effects and offsets
+        at zero, and the exposure is one.
+
+        Parameters
+        ----------
+        name, by : str or list of str
+            The factors' columns. The two differ only in `pairwise`.
+        at : dict, optional
+            By column, one or more values to take in place of its mean or its levels.
+        scale : {"link", "response"}
+            The averages are taken on the scale of the link, and may then be transformed.
+        alpha : float
+            One minus the coverage.
+        ddf : str, optional
+            As in `f_test`.
+
+        Returns
+        -------
+        DataFrame
+            By level: ``estimate``, ``se``, ``df``, ``lower`` and ``upper``. A mean that involves an
+            empty cell cannot be estimated, and is NaN.
+        """
+        on_response = choose("scale", scale, ("link", "response")) == "response"
+        names = marginal_means.names_of(by) + marginal_means.names_of(name)
+        index, rows = marginal_means.mean_rows(self._spec.fixed, self._design, names, at)
+        return marginal_means.marginal_means(self._reference(ddf), index, rows, on_response, alpha)
+
+    def pairwise(
+        self,
+        name: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        scale: str = "link",
+        adjust: str = "tukey",
+        alpha: float = 0.05,
+        ddf: str | None = None,
+    ) -> pd.DataFrame:
+        """Compare every two of a factor's `marginal_means`, within each level of `by`.
+
+        Parameters
+        ----------
+        name, by, at, alpha, ddf
+            As in `marginal_means`.
+        scale : {"link", "response"}
+            The second gives ratios under the log link, and odds ratios under the logit.
+        adjust : {"tukey", "holm", "none"}
+            For the number of comparisons within each level of `by`. Holm's intervals are
+            Bonferroni's.
+
+        Returns
+        -------
+        DataFrame
+            By pair: ``estimate``, ``se``, ``df``, ``lower``, ``upper``, ``t`` and ``pvalue``.
+        """
+        as_ratios = (
+            choose("scale", scale, ("link", "response")) == "response" and self.link != "identity"
+        )
+        adjust = choose("adjustment", adjust, ("tukey", "holm", "none"))
+        within = marginal_means.names_of(by)
+        names = within + marginal_means.names_of(name)
+        index, rows = marginal_means.mean_rows(self._spec.fixed, self._design, names, at)
+        return marginal_means.pairwise(
+            self._reference(ddf), index, rows, len(within), adjust, as_ratios, alpha
+        )
 
     def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Give every estimated dispersion parameter with its standard error and an interval.
@@ -760,7 +938,41 @@ class HGLMResults(Result):
 
     def _record(self, intervals: bool) -> Estimates:
         matrix = self._estimates.hessian
-        return replace(self._estimates, hessian=matrix.compact() if intervals and matrix else None)
+        return replace(self._tested, hessian=matrix.compact() if intervals and matrix else None)
+
+    @property
+    def _tested(self) -> Estimates:
+        """The estimates with all that their tests need."""
+        return replace(self._estimates, sampling=self._reference(None).sampling)
+
+    @property
+    def _covariance(self) -> Floats:
+        """That of β: Kenward and Roger's, if the fit asked for their method."""
+        covariance = self._estimates.covariance
+        sampling = self._estimates.sampling
+        if sampling is None or sampling.adjusted is None:
+            return covariance
+        return np.where(np.isnan(covariance), np.nan, sampling.adjusted)
+
+    def _reference(self, ddf: str | None) -> Reference:
+        """Give what the tests take, for a method or by default for the fit's."""
+        ddf = self.ddf if ddf is None else choose("ddf", ddf, DDF)
+        if ddf != "normal" and ddf not in self._samplings:
+            self._samplings[ddf] = self._sampling(ddf)
+        return Reference(self._estimates, self._samplings.get(ddf))
+
+    def _sampling(self, ddf: str) -> Sampling:
+        if ddf == "kenward-roger":
+            return kenward_roger(self._estimates, self._design)
+        if self._estimates.by_moments:
+            raise ModelError("Dispersions from moments have no Satterthwaite degrees of freedom.")
+        training = self._posed()
+        found = solve(training.problem, replace(training.options, sampling=True)).sampling
+        assert found is not None
+        return found
+
+    def _variances(self) -> explained.Variances:
+        return explained.variances(self._estimates, self._rows(), self._posed().problem.data)
 
     def _posed(self) -> Training:
         """Give the problem that was solved."""

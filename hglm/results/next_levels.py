@@ -12,6 +12,7 @@ from hglm.formula import DesignSpec, MatrixSpec
 from hglm.formula.factors import Coding, FormulaFactor, as_labels
 from hglm.formula.frame import Frame
 from hglm.formula.selection import any_missing
+from hglm.solver.solution import Sampling
 
 
 def with_next_levels(
@@ -88,4 +89,11 @@ def _widened(estimates: Estimates, places: list[int]) -> Estimates:
         x: widen(getattr(estimates, x))
         for x in ("beta", "separated", "aliases", "penalty", "restricted")
     }
-    return replace(estimates, covariance=widen(widen(estimates.covariance), 0), **by_column)
+
+    def square(matrix: Any) -> Any:
+        return widen(widen(matrix), -2)
+
+    sampling = estimates.sampling and Sampling(*map(square, vars(estimates.sampling).values()))
+    return replace(
+        estimates, covariance=square(estimates.covariance), sampling=sampling, **by_column
+    )

@@ -12,7 +12,7 @@ from hglm.families import Multiplicative, Normal, choose
 from hglm.formula import Design, GroupRows
 from hglm.results.population import population_mean
 
-EFFECTS = ("credibility", "mode", "population")
+EFFECTS = ("credibility", "mode", "population", "fixed")
 
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
@@ -23,12 +23,34 @@ def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
             mean = _population(estimates, design, eta)
         elif effects == "credibility":
             mean = credibility_mean(estimates, design, eta)
-        else:
+        elif effects == "mode":
             mean = estimates.family.link.inverse(eta + random_part(estimates, design, False))
+        else:
+            mean = estimates.family.link.inverse(eta)
     if effects == "population" and np.isposinf(mean).any():
         raise ModelError("The mean over these effects is infinite.")
     mean = estimates.loaded(mean)
     return mean if design.exposure is None else mean * design.exposure
+
+
+def predict_linear(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give the link of that mean; under another link than log, of that per unit of exposure."""
+    if effects in ("mode", "fixed") and estimates.loading.factor == 1:
+        # Directly, as a probability that rounds to one has lost its η.
+        eta = fixed_part(estimates, design)
+        eta = eta + random_part(estimates, design, False) if effects == "mode" else eta
+    else:
+        rate = predict_mean(estimates, replace(design, exposure=None), effects)
+        eta = estimates.family.link(rate)
+    return with_log_exposure(estimates, design, eta)
+
+
+def with_log_exposure(estimates: Estimates, design: Design, eta: Floats) -> Floats:
+    """Add the exposure to η, where the link lets it be added."""
+    if design.exposure is None or estimates.family.link.name != "log":
+        return eta
+    with np.errstate(divide="ignore"):
+        return eta + np.log(design.exposure)
 
 
 def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Floats:

@@ -16,6 +16,7 @@ from hglm.formula.design import ARRAY
 from hglm.formula.expression import Expression
 from hglm.formula.labels import Labels
 from hglm.formula.safety import whole_context
+from hglm.results.averages import term_factors
 from hglm.results.estimability import breaks, columns_of_levels
 from hglm.tariff import Tariff
 from hglm.tariff.grids import TermGrid, column_covariates, grid_volumes, tabled_terms, term_grid
@@ -122,9 +123,7 @@ def _with_volumes(table: RatingTable, exposure: Floats | None, no_claims: Bools)
 def _empty_cells(grid: TermGrid, beta: Floats, aliases: Floats) -> Bools:
     """Mark the cells of a term's grid that it and its margins do not determine."""
     matrix = grid.matrix
-    factors: dict[str, set[int]] = {}
-    for block in matrix.blocks:
-        factors.setdefault(block.term, set()).update(k for k, _ in block.parts)
+    factors = term_factors(replace(matrix, smooths=()))
     margins = [name for name in factors if factors[name] <= factors[grid.term]]
     places = [place for name in margins for place in matrix.terms[name]]
     own_columns = np.intersect1d(grid.places, columns_of_levels(matrix))

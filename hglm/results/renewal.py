@@ -133,7 +133,14 @@ def _with_coefficients(estimates: Estimates, added: Ints, solution: Solution) ->
     beta[added] = solution.beta
     covariance = estimates.covariance.copy()
     covariance[np.ix_(added, added)] = solution.covariance
-    return replace(estimates, beta=beta, covariance=covariance)
+    sampling = estimates.sampling
+    if sampling and len(added):  # The tests take the new coefficients as independent of the old.
+        own = covariance - estimates.covariance
+        adjusted = None if sampling.adjusted is None else sampling.adjusted + np.nan_to_num(own)
+        sampling = replace(
+            sampling, unweighted=sampling.unweighted + np.nan_to_num(own), adjusted=adjusted
+        )
+    return replace(estimates, beta=beta, covariance=covariance, sampling=sampling)
 
 
 def _all_volumes(spec: DesignSpec, new: Design) -> dict[str, Floats]:

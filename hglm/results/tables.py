@@ -17,14 +17,23 @@ if TYPE_CHECKING:
 _TITLE = "Hierarchical GLM"
 # From this share of its columns, a smooth is held back more by its basis than by its penalty.
 _NEARLY_FULL = 0.85
+# With fewer levels, a normal test at 5% rejects over 6% of the time.
+_FEW_LEVELS = 30
 
 
 def summary(fit: "HGLMResults", alpha: float) -> Document:
     """Give what `summary` prints."""
     parts = _estimate_tables(fit, alpha)
     fixed = parts["Fixed effects"]
-    fixed["z"] = fixed["z"].map("{:.2f}".format)
-    fixed["P>|z|"] = fixed["P>|z|"].map("{:.3f}".format)
+    for name, form in (
+        ("df", "{:.1f}"),
+        ("z", "{:.2f}"),
+        ("t", "{:.2f}"),
+        ("P>|z|", "{:.3f}"),
+        ("P>|t|", "{:.3f}"),
+    ):
+        if name in fixed:
+            fixed[name] = fixed[name].map(form.format)
     smooths = parts["Smooths"]
     smooths["edf"] = smooths["edf"].map("{:.2f}".format)
     smooths["pvalue"] = smooths["pvalue"].map("{:.3f}".format)
@@ -120,12 +129,14 @@ def _totals(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
 def fixed_effects(fit: "HGLMResults", alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate the coefficients with their Wald tests and intervals."""
     bounds = fit.conf_int(alpha)
+    statistic = "z" if fit.ddf == "normal" else "t"
     return pd.DataFrame(
         {
             "coef": fit.params,
             "std err": fit.bse,
-            "z": fit.tvalues,
-            "P>|z|": fit.pvalues,
+            **({} if statistic == "z" else {"df": fit.df}),
+            statistic: fit.tvalues,
+            f"P>|{statistic}|": fit.pvalues,
             f"[{alpha / 2:g}": bounds[0],
             f"{1 - alpha / 2:g}]": bounds[1],
         }
@@ -140,12 +151,13 @@ def random_terms(estimates: Estimates) -> pd.DataFrame:
             column,
             term.kind.name or term.distribution.name,
             len(term.levels),
-            term.covariance[k, k],
+            variance,
+            np.sqrt(term.distribution.variance(variance) if variance else 0.0),
         )
         for term in estimates.terms
-        for k, column in enumerate(term.columns)
+        for column, variance in zip(term.columns, term.covariance.diagonal(), strict=True)
     ]
-    columns = ["term", "effect", "distribution", "levels", "lambda"]
+    columns = ["term", "effect", "distribution", "levels", "lambda", "std dev"]
     return pd.DataFrame(rows, columns=columns).set_index("term")
 
 
@@ -194,6 +206,13 @@ def notes(fit: "HGLMResults") -> list[str]:
         lines.append("Predictions are posterior means, and do not take the effects at their modes.")
     if e.cov_type == "marginal":
         lines.append("The standard errors allow for the uncertainty of the dispersions.")
+    if e.ddf != "normal":
+        author = "Satterthwaite's" if e.ddf == "satterthwaite" else "Kenward and Roger's"
+        lines.append(f"The tests and intervals have {author} degrees of freedom.")
+    elif any(len(term.levels) < _FEW_LEVELS and not term.held for term in e.terms):
+        lines.append(
+            "The tests use the normal distribution, which is optimistic with so few levels."
+        )
     if e.loading.parts:
         lines.append("The loading is in the predictions and the tariff, not in the coefficients.")
     lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]

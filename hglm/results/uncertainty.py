@@ -16,7 +16,11 @@ from hglm.results.prediction import (
     row_precision,
     unseen_variance,
 )
+from hglm.results.reference import Reference
 from hglm.solver.hessian import Hessian
+
+# Rows that are expanded to a dense matrix at once.
+_ROWS_AT_ONCE = 20_000
 
 
 def coefficient_rows(estimates: Estimates, design: Design) -> sparse.csr_array:
@@ -90,6 +94,24 @@ def intervals(
         "lower": ends[0],
         "upper": ends[1],
     }
+
+
+def fixed_intervals(reference: Reference, design: Design, alpha: float) -> dict[str, Floats]:
+    """Give intervals for the means with every random effect at zero."""
+    estimates = reference.estimates
+    link = estimates.family.link
+    margin = np.empty(design.fixed.n_rows)
+    for lo in range(0, len(margin), _ROWS_AT_ONCE):
+        part = slice(lo, lo + _ROWS_AT_ONCE)
+        table = reference.table(design.fixed.take(part).toarray(), alpha)
+        margin[part] = table["upper"] - table["estimate"]
+    eta = fixed_part(estimates, design)
+    with np.errstate(over="ignore"):
+        means = link.inverse(link.restrict(np.array([eta - margin, eta + margin])))
+    ends = estimates.loaded(np.sort(means, axis=0)) * (
+        1.0 if design.exposure is None else design.exposure
+    )
+    return {"mean": predict_mean(estimates, design, "fixed"), "lower": ends[0], "upper": ends[1]}
 
 
 def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:

@@ -66,6 +66,10 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     need((found.penalty is None) != bool(spec.fixed.smooths), "each smooth needs its penalty")
     _check_shapes((p, p), covariance=found.covariance)
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
+    need((found.sampling is None) == (found.ddf == "normal"), "its tests lack what they need")
+    if sampling := found.sampling:
+        _check_shapes((len(sampling.noise), p, p), covariance_noise=sampling.noise)
+        _check_shapes((p, p), unweighted=sampling.unweighted, adjusted=sampling.adjusted)
     need(found.nobs, "it was fitted to no rows")
     need(len(found.terms) == len(spec.groups), "the terms do not fit the groupings")
     need(len({term.posterior is None for term in found.terms}) < 2, "only some have a posterior")

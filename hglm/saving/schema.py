@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 from hglm import credibility, families
+from hglm.assembly.small_designs import DDF
 from hglm.credibility.bayes.results import Entropic
 from hglm.credibility.results import Premiums
 from hglm.estimates import (
@@ -53,6 +54,7 @@ from hglm.saving.constants import CONSTANT, TABLE
 from hglm.saving.expressions import check_expression
 from hglm.saving.labels import LABEL, LABELS
 from hglm.solver.hessian import Hessian
+from hglm.solver.solution import Sampling
 from hglm.tariff.keys import BEYOND, Covariate, Key
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import ROLES, RatingTable
@@ -272,6 +274,14 @@ PARAMETER = Record(
     Field("detail", "detail", TEXT),
     Field("estimate", "estimate", NUMBER),
     Field("standard_error", "error", Nullable(NOT_NEGATIVE)),
+    Field("limits", "limits", Nullable(Row(FINITE, FINITE)), absent=None),
+)
+SAMPLING = Record(
+    "sampling",
+    Sampling,
+    Field("covariance_noise", "noise", Array("float", 3)),
+    Field("unweighted_covariance", "unweighted", Array("float", 2)),
+    Field("adjusted_covariance", "adjusted", Nullable(Array("float", 2))),
 )
 LIKELIHOODS = Record(
     "likelihoods",
@@ -337,6 +347,8 @@ HGLM_ESTIMATES = Record(
     Field("scale_on_boundary", "scale_on_bound", FLAG, absent=False),
     Field("restricted", "restricted", Nullable(Array("bool", 1)), absent=None),
     Field("warnings", "warnings", TEXTS, absent=()),
+    Field("ddf", "ddf", Text(DDF), absent="normal"),
+    Field("sampling", "sampling", Nullable(SAMPLING), absent=None),
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
 )

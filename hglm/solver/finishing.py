@@ -9,6 +9,7 @@ from hglm.solver.corrections import conjugate_terms
 from hglm.solver.marginal_covariance import marginal_covariance
 from hglm.solver.posterior import Predictive, are_coupled, predictive
 from hglm.solver.problem import Options
+from hglm.solver.sampling import sampling
 from hglm.solver.solution import Maximum, Posterior, Solution
 from hglm.solver.standard_errors import standard_errors
 
@@ -27,6 +28,8 @@ def finish(maximum: Maximum, solution: Solution, options: Options, by_moments: b
         solution = replace(solution, errors=standard_errors(maximum.criterion, maximum.optimum))
     if not by_moments and _wants_marginal_covariance(solution, options):
         solution = _with_marginal_covariance(maximum, solution)
+    if options.sampling and not by_moments:
+        solution = replace(solution, sampling=sampling(maximum))
     if options.checks:
         solution = replace(solution, balance=balance(maximum, posterior, options.rebalance))
     return solution

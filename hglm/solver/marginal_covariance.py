@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from hglm._typing import Bools, Floats, Ints
+from hglm._typing import Floats, Ints
 from hglm.solver.criterion import Criterion, Point
-from hglm.solver.parameters import Parameters
 from hglm.solver.search import Optimum
-from hglm.solver.standard_errors import free_parameters
+from hglm.solver.standard_errors import free_parameters, inner_parameters
 
 # A difference spans this share of a standard error, and at most this much of an η or of θ. The
 # modes are then found precisely enough to leave it three digits.
@@ -24,7 +23,7 @@ def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None
         return None
     theta = point.x[p:]
     parameters = criterion.parameters
-    moved = np.append(np.arange(p), p + np.flatnonzero(_inside(parameters, theta)))
+    moved = np.append(np.arange(p), p + np.flatnonzero(inner_parameters(parameters, theta)))
     steps = _steps(criterion, point, moved)
     falls = np.array([_fall(criterion, point, step) for step in steps]).reshape(steps.shape)
     # A singular Σ is a maximum in its root too, but may be a flat one. Then it is held.
@@ -40,15 +39,6 @@ def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None
     root_inverse = point.mode.hessian.schur_root_inverse
     beta_in_theta = point.coef_in_theta[:, criterion.h.q :]
     return root_inverse.T @ root_inverse + beta_in_theta.T @ covariance @ beta_in_theta
-
-
-def _inside(parameters: Parameters, theta: Floats) -> Bools:
-    """Mark the entries of θ that are off their bounds, and whose term has effects."""
-    low, high = parameters.bounds
-    inside = (theta > low) & (theta < high)
-    for (prior, own), span in zip(parameters.by_term(theta), parameters.spans, strict=True):
-        inside[span] &= prior.describe(own).present.any()
-    return inside
 
 
 def _inverse_information(steps: Floats, falls: Floats) -> Floats | None:

@@ -179,6 +179,8 @@ class Options:
         Called after each iteration with its number, the criterion and the decrement.
     errors : bool
         Whether to compute the dispersions' standard errors, which takes further evaluations.
+    sampling : bool
+        Whether to compute what Satterthwaite's degrees of freedom need.
     scale : {"likelihood", "pearson", "auto"}
         Whether the dispersions come from moments: never, always, or where the family misfits.
     checks : bool
@@ -199,3 +201,4 @@ class Options:
     may_correct: bool = False
     cov_type: str = "conditional"
     posterior: bool = False
+    sampling: bool = False

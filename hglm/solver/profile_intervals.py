@@ -12,6 +12,8 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.solver.criterion import Criterion, Point
 from hglm.solver.parameters import Key
+from hglm.solver.problem import Options
+from hglm.solver.profile_correlations import correlation_interval
 from hglm.solver.search import Optimum, maximise
 from hglm.solver.standard_errors import natural_jacobian
 
@@ -29,7 +31,7 @@ _MOST_TARGETS = 40
 
 
 def profile_intervals(
-    criterion: Criterion, optimum: Optimum, z: float
+    criterion: Criterion, optimum: Optimum, options: Options, z: float
 ) -> list[tuple[float, float]]:
     """Give, for each natural parameter, where twice the criterion has fallen by z².
 
@@ -37,8 +39,15 @@ def profile_intervals(
     """
     top = criterion.evaluate(optimum.x, optimum.point, 1e-10) or optimum.point
     keys = criterion.parameters.natural(top.x[criterion.n_beta :])
-    penalised = (_Penalised(criterion, top, number, key) for number, key in enumerate(keys))
-    return [(_end(objective, top, -z), _end(objective, top, z)) for objective in penalised]
+    options = replace(options, integration=criterion.correction.name)
+    intervals = []
+    for number, key in enumerate(keys):
+        if key.kind == "correlation":
+            intervals.append(correlation_interval(criterion, top, key, options, z))
+        else:
+            objective = _Penalised(criterion, top, number, key)
+            intervals.append((_end(objective, top, -z), _end(objective, top, z)))
+    return intervals
 
 
 class _Penalised:

@@ -114,6 +114,25 @@ class Posterior:
 
 
 @dataclass(frozen=True)
+class Sampling:
+    """What tests of β need in a small design.
+
+    Attributes
+    ----------
+    noise : (k, p, p) array
+        Independent parts of the error in β's estimated covariance, each of one standard deviation.
+    unweighted : (p, p) array
+        (X' X)⁻¹.
+    adjusted : (p, p) array or None
+        Kenward and Roger's covariance, if the method is theirs.
+    """
+
+    noise: Floats
+    unweighted: Floats
+    adjusted: Floats | None = None
+
+
+@dataclass(frozen=True)
 class TermSolution:
     """A fitted term with k effects for each of q levels.
 
@@ -181,6 +200,8 @@ class Solution:
         Those of a parent and a child term that are both thin, and not integrated together.
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
+    sampling : Sampling or None
+        Present if `Options.sampling` asked for it, unless the dispersions are from moments.
     scale_check, balance
         Present if `Options.checks` asked for them. The first concerns the fit by likelihood.
     likelihood_scale : float or None
@@ -222,6 +243,7 @@ class Solution:
     scale_check: ScaleCheck | None = None
     balance: Balance | None = None
     likelihood_scale: float | None = None
+    sampling: Sampling | None = None
 
     @property
     def corrected(self) -> bool:

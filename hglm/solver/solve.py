@@ -75,7 +75,7 @@ def profile(problem: Problem, options: Options, z: float) -> list[tuple[float, f
     """Fit a model, and give a profile interval for each of its `Solution.natural` parameters."""
     with _working(problem):
         layout = lay_out(problem, options.threads)
-        return profile_intervals(*_optimise(problem, layout, options), z)
+        return profile_intervals(*_optimise(problem, layout, options), options, z)
 
 
 @contextmanager

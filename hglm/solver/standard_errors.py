@@ -28,18 +28,34 @@ def standard_errors(criterion: Criterion, optimum: Optimum, known: int = 0) -> d
     unknown = dict.fromkeys(parameters.natural(theta), np.nan)
     if not (free.any() and optimum.converged):
         return unknown
-    if (point := criterion.evaluate(optimum.x, optimum.point, _MODE_TOLERANCE)) is None:
-        return unknown
-    columns = [_information_column(criterion, point, k) for k in np.flatnonzero(free).tolist()]
-    information = np.array(columns)[:, free]
-    information = (information + information.T) / 2
+    information = observed_information(criterion, optimum, free)
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 0:
         return unknown
     slopes = natural_jacobian(parameters, theta)
     covariance = np.linalg.inv(information)
     variances = np.einsum("ia,ab,ib->i", slopes[:, free], covariance, slopes[:, free])
     on_bound = (slopes[:, ~free] != 0).any(axis=1)
+    for row, key in enumerate(unknown):  # A correlation of ±1 does not move with θ.
+        on_bound[row] |= key.term is not None and not free[parameters.spans[key.term]].any()
     return dict(zip(unknown, np.where(on_bound, np.nan, np.sqrt(variances)).tolist(), strict=True))
+
+
+def observed_information(criterion: Criterion, optimum: Optimum, free: Bools) -> Floats:
+    """Give that about the `free` entries of θ, with β profiled out; NaN if it cannot be found."""
+    if (point := criterion.evaluate(optimum.x, optimum.point, _MODE_TOLERANCE)) is None:
+        return np.full((free.sum(),) * 2, np.nan)
+    columns = [_information_column(criterion, point, k) for k in np.flatnonzero(free).tolist()]
+    information = np.array(columns)[:, free]
+    return (information + information.T) / 2
+
+
+def inner_parameters(parameters: Parameters, theta: Floats) -> Bools:
+    """Mark the entries of θ that are off their bounds, and whose term has effects."""
+    low, high = parameters.bounds
+    inside = (theta > low) & (theta < high)
+    for (prior, own), span in zip(parameters.by_term(theta), parameters.spans, strict=True):
+        inside[span] &= prior.describe(own).present.any()
+    return inside
 
 
 def free_parameters(parameters: Parameters, theta: Floats) -> Bools:

@@ -4,6 +4,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hglm._typing import Floats
 from hglm.linalg.expansion import dot
@@ -103,6 +104,22 @@ class ThetaDerivatives:
         for k, places, entries in self._prior_parts:
             traces[k] += dot(weights.on_prior[places], entries)
         return traces
+
+    def forms(self, vectors: Floats) -> Floats:
+        """Give G' (∂H/∂θ) G for the columns G of `vectors`, for each entry of θ."""
+        h = self._h
+        entries = h.layout.entries
+        parts = [(k, entries.left, entries.right, factor * x) for k, factor, x in self._data_parts]
+        first, second = h.prior_entries
+        parts += [(k, first[places], second[places], x) for k, places, x in self._prior_parts]
+        forms = np.zeros((len(self.of_h), vectors.shape[1], vectors.shape[1]))
+        for k, left, right, values in parts:
+            real = np.minimum(left, right) >= 0
+            halved = np.where(left == right, values / 2, values)[real]
+            triangle = sparse.csr_array((halved, (left[real], right[real])), (h.size, h.size))
+            half = vectors.T @ (triangle @ vectors)
+            forms[k] += half + half.T
+        return forms
 
     def _add_scale(
         self, dispersions: Dispersions, normaliser: Normaliser, curvature: Curvature

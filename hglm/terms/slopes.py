@@ -90,8 +90,7 @@ class Unstructured(Prior):
         eigenvalues = singular_values**2 + _FLOOR
         scaled = vectors / self.units[:, None]
         logdet = float(np.log(eigenvalues).sum() + 2 * np.log(self.units).sum())
-        free_entries = zip(*np.tril_indices(self.width), strict=True) if self.held is None else ()
-        directions = [(np.diag(self.units)[i], self.units * root[:, j]) for i, j in free_entries]
+        directions = [(self.units * e, self.units * (root @ g)) for e, g in self._pattern]
         density = _VectorDensity((scaled / eigenvalues) @ scaled.T, logdet, directions)
         density.tolerance_factor = min(1.0, float(eigenvalues[-1]) ** 0.5)
         return density
@@ -110,7 +109,8 @@ class Unstructured(Prior):
         deviations = np.sqrt(covariance.diagonal())
         found: NaturalParameters = {("variance", (a,)): covariance[a, a] for a in range(self.width)}
         for a, b in combinations(range(self.width), 2):
-            found["correlation", (a, b)] = covariance[a, b] / (deviations[a] * deviations[b])
+            correlation = covariance[a, b] / (deviations[a] * deviations[b])
+            found["correlation", (a, b)] = np.clip(correlation, -1.0, 1.0)
         return found
 
     def level_covariances(self, inverse: Floats) -> Floats:
@@ -132,6 +132,13 @@ class Unstructured(Prior):
         return np.maximum(curvature, 0.0)[column]
 
     @property
+    def _pattern(self) -> list[tuple[Floats, Floats]]:
+        """For each entry of θ, the e and g for which it adds θ e g' to the root."""
+        unit = np.eye(self.width)
+        entries = zip(*np.tril_indices(self.width), strict=True) if self.held is None else ()
+        return [(unit[i], unit[j]) for i, j in entries]
+
+    @property
     def _below_diagonal(self) -> tuple[Ints, Ints]:
         return np.tril_indices(self.width, -1)
 
@@ -144,6 +151,64 @@ class Unstructured(Prior):
         root = np.zeros((self.width, self.width))
         root[np.tril_indices(self.width)] = theta
         return root
+
+
+@dataclass(frozen=True)
+class HeldCorrelation(Unstructured):
+    """The same with the correlation of two of the user's columns known, to profile it.
+
+    θ holds their two standard deviations, and then the other rows of a root of the user's Σ in
+    which those columns come first. Each row is in a unit of its own.
+    """
+
+    pair: tuple[int, int] = (0, 1)
+    correlation: float = 0.0
+
+    @classmethod
+    def of(
+        cls, free: Unstructured, theta: Floats, pair: tuple[int, int], correlation: float
+    ) -> "HeldCorrelation":
+        """Start near the covariance that another prior has at θ."""
+        held = cls(free.count, free.basis, None, free.units, pair=pair, correlation=correlation)
+        sizes = held._sizes
+        covariance = free.describe(theta).covariance / np.outer(sizes, sizes)
+        order = held._order
+        root = np.linalg.cholesky(covariance[np.ix_(order, order)] + 1e-4 * np.eye(held.width))
+        rest = root[np.tril_indices(held.width)][3:]
+        return replace(held, start=np.append(np.linalg.norm(root[:2], axis=1), rest))
+
+    @property
+    def search_box(self) -> Floats:
+        lowest = np.where(np.arange(len(self.start)) < 2, 0.0, -np.inf)
+        return np.column_stack([self.start, lowest, np.full_like(lowest, np.inf)])
+
+    def widened(self, theta: Floats, extra: Floats) -> None:
+        return None
+
+    def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
+        return np.maximum(-gradient * theta / (theta**2 + _FLOOR), 0.0)
+
+    @property
+    def _order(self) -> list[int]:
+        return [*self.pair, *(k for k in range(self.width) if k not in self.pair)]
+
+    @property
+    def _sizes(self) -> Floats:
+        """The standard deviation of each user's column that moves the solver's root by one."""
+        return 1 / np.linalg.norm(np.linalg.inv(self.basis) / self.units[:, None], axis=0)
+
+    @property
+    def _pattern(self) -> list[tuple[Floats, Floats]]:
+        rows = (np.linalg.inv(self.basis) * self._sizes / self.units[:, None]).T[self._order]
+        unit = np.eye(self.width)
+        second = self.correlation * unit[0] + np.sqrt(1 - self.correlation**2) * unit[1]
+        entries = list(zip(*np.tril_indices(self.width), strict=True))[3:]
+        return [(rows[0], unit[0]), (rows[1], second), *((rows[i], unit[j]) for i, j in entries)]
+
+    def _root(self, theta: Floats) -> Floats:
+        return np.sum(
+            [x * np.outer(*own) for x, own in zip(theta, self._pattern, strict=True)], axis=0
+        )
 
 
 class _VectorDensity(NormalDensity):

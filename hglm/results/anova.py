@@ -1,0 +1,106 @@
+"""Tests of whole terms, of types II and III. Neither depends on the factors' base levels."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from hglm._typing import Floats
+from hglm.errors import ModelError
+from hglm.estimates import Estimates
+from hglm.formula import MatrixSpec
+from hglm.formula.matrix import FactorProduct
+from hglm.results.averages import averaged_rows, term_factors
+from hglm.results.reference import Reference, TestResult
+from hglm.results.smooths import smooth_test
+
+
+def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -> pd.DataFrame:
+    """Test each term. Type II takes terms as orthogonal under the covariance `metric`."""
+    if not matrix.terms:
+        raise ModelError("anova needs the terms of a formula. For arrays, use f_test.")
+    estimates = reference.estimates
+    tests = {}
+    for term, factors in term_factors(matrix).items():
+        places = matrix.terms[term]
+        if any(smooth.term == term for smooth in matrix.smooths):
+            tests[term] = smooth_f_test(estimates, places)
+        elif factors:
+            if kind == 2:
+                rows = _after_the_others(estimates, matrix, term, metric)
+            else:
+                rows = _estimable(estimates, _of_marginal_means(matrix, term))
+            # A held coefficient is no part of the hypothesis.
+            rows = rows * estimates.estimated
+            rows = rows[np.abs(rows).max(axis=1, initial=0.0) > 1e-9]
+            tests[term] = reference.f_test(rows, np.zeros(len(rows)))
+    lines = [(test.statistic, test.df, test.df_denom, test.pvalue) for test in tests.values()]
+    return pd.DataFrame(lines, list(tests), ["F", "df", "df_denom", "pvalue"])
+
+
+def smooth_f_test(estimates: Estimates, places: list[int]) -> TestResult:
+    """Give a smooth's own test as an F test."""
+    test = smooth_test(estimates, places)
+    df = np.inf if estimates.scale_held else estimates.nobs - estimates.effective_df
+    statistic = test.statistic / max(test.df, 1)
+    return TestResult(statistic, test.df, test.pvalue, "F, on a smooth's main parts", df)
+
+
+def containing_terms(matrix: MatrixSpec, term: str) -> list[str]:
+    """List the terms that cross one with further factors of levels, and no further numbers."""
+    smooths = {smooth.term for smooth in matrix.smooths}
+    factors = {name: own for name, own in term_factors(matrix).items() if name not in smooths}
+    return [
+        name
+        for name, own in factors.items()
+        if term in factors
+        and own > factors[term]
+        and all(matrix.factors[k].levels is not None for k in own - factors[term])
+    ]
+
+
+def _after_the_others(
+    estimates: Estimates, matrix: MatrixSpec, term: str, metric: Floats
+) -> Floats:
+    """Give a term's coefficients as a fit without the terms that contain it would estimate them."""
+    own = [k for k in matrix.terms[term] if estimates.estimated[k]]
+    later = [k for name in containing_terms(matrix, term) for k in matrix.terms[name]]
+    later = [k for k in later if estimates.estimated[k]]
+    rows = np.eye(len(metric))[own]
+    rows[:, later] = -np.linalg.solve(metric[np.ix_(later, later)], metric[np.ix_(later, own)]).T
+    return rows
+
+
+def _of_marginal_means(matrix: MatrixSpec, term: str) -> Floats:
+    """Give a term's contrasts, averaged over other factors' levels, with other numbers at zero."""
+    terms = [term, *containing_terms(matrix, term)]
+    blocks = (block for block in matrix.blocks if block.term == term)
+    return np.vstack([_contrasts(matrix, block, terms) for block in blocks])
+
+
+def _contrasts(matrix: MatrixSpec, block: FactorProduct, terms: list[str]) -> Floats:
+    axes = {}
+    for k, reduced in block.parts:
+        factor = matrix.factors[k]
+        if factor.levels is None:
+            axes[k] = np.eye(len(factor.full.names))[
+                ((reduced and factor.reduced) or factor.full).picks
+            ]
+        else:
+            identity = np.eye(len(factor.levels))
+            axes[k] = np.diff(identity, axis=0) if reduced and factor.reduced else identity
+    sizes = [len(axis) for axis in axes.values()]
+    choices = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
+    chosen = {k: axis[own] for (k, axis), own in zip(axes.items(), choices, strict=True)}
+    weights = {k: x for k, x in chosen.items() if matrix.factors[k].levels is not None}
+    return averaged_rows(matrix, math.prod(sizes), weights, chosen, terms)
+
+
+def _estimable(estimates: Estimates, rows: Floats) -> Floats:
+    """Keep the part of a hypothesis that empty cells leave testable."""
+    if estimates.aliases is None or not len(rows):
+        return rows
+    departures = rows @ estimates.aliases.T
+    departures[np.abs(departures) <= 1] = 0.0
+    return null_space(departures.T, rcond=1e-9).T @ rows

@@ -1,0 +1,170 @@
+"""Estimated marginal means (Searle, Speed and Milliken, 1980), and their pairwise differences."""
+
+import math
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats
+from hglm.errors import ModelError
+from hglm.formula import Design, MatrixSpec
+from hglm.formula.frame import Frame, suggestion
+from hglm.formula.labels import Labels
+from hglm.report.document import label
+from hglm.results.averages import averaged_rows
+from hglm.results.reference import Reference, t_pvalue, t_quantile
+from hglm.tariff.keys import Key
+
+# The grid is dense, and its pairs grow with the square.
+_MOST_MEANS = 5_000
+_MOST_PAIRS = 20_000
+
+
+def names_of(given: Any) -> list[str]:
+    """Read one name, several, or none."""
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
+
+
+def mean_rows(
+    matrix: MatrixSpec, design: Design | None, names: list[str], at: Mapping[str, Any] | None
+) -> tuple[pd.Index, Floats]:
+    """Give the combinations of some factors, and the design's row for each.
+
+    Other factors have their levels averaged, and other numbers are at their mean. A column that
+    `at` gives several values has those averaged, unless it is named.
+    """
+    given = {name: pd.Index(np.atleast_1d(x)) for name, x in ({} if at is None else at).items()}
+    if not matrix.terms or len(set(names)) < len(names) or not names:
+        raise ModelError("Marginal means need a formula, and one or more distinct factors.")
+    for name in given.keys() - set(matrix.columns):
+        raise ModelError(
+            f"at= names {name!r}, which the fixed part lacks.{suggestion(name, matrix.columns)}"
+        )
+    axes = {name: given[name] if name in given else _levels(matrix, name) for name in names}
+    axes |= given
+    if (size := math.prod(map(len, axes.values()))) > _MOST_MEANS or not size:
+        raise ModelError(f"That makes {size:,} means; the limit is {_MOST_MEANS:,}.")
+    grid = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+
+    weights = {}
+    numbers = {}
+    for k, factor in enumerate(matrix.factors):
+        columns = factor.expression.columns
+        if factor.levels is None:
+            means = {name: _mean(design, name) for name in columns if name not in grid}
+            numbers[k] = np.transpose(factor.evaluate(Frame(grid.assign(**means)), matrix.context))
+        elif all(name in grid for name in columns):
+            weights[k] = np.eye(len(factor.levels))[factor.evaluate(Frame(grid), matrix.context)]
+        elif (text := factor.expression.text) in grid:
+            weights[k] = np.eye(len(factor.levels))[factor.levels.get_indexer(grid[text])]
+    rows = averaged_rows(matrix, size, weights, numbers, matrix.terms)
+    layers = [axes[name].rename(name) for name in names]
+    index = pd.MultiIndex.from_product(layers) if len(layers) > 1 else layers[0]
+    return index, rows.reshape(len(index), size // len(index), -1).mean(axis=1)
+
+
+def _levels(matrix: MatrixSpec, name: str) -> pd.Index:
+    """Find a factor by its column, or by its expression if the column does not hold its labels."""
+    texts = []
+    for factor in matrix.factors:
+        if factor.levels is not None:
+            texts.append(Key(factor.expression).heading)
+            if name in (texts[-1], factor.expression.text):
+                return factor.levels
+    advice = f"For a number, give its values in at=. The factors are {list(dict.fromkeys(texts))}."
+    raise ModelError(f"{name!r} is not a fixed factor. {advice}")
+
+
+def _mean(design: Design | None, name: str) -> float:
+    if design is None or isinstance(values := design.columns[name], Labels):
+        raise ModelError(f"Give the value of {name!r} in at=: the model has no mean for it.")
+    return float(np.mean(values))
+
+
+def marginal_means(
+    reference: Reference, index: pd.Index, rows: Floats, on_response: bool, alpha: float
+) -> pd.DataFrame:
+    """Estimate each row. For the response the ends are transformed, and ``se`` linearised."""
+    table = reference.table(rows, alpha).set_axis(index)
+    if on_response:
+        estimates = reference.estimates
+        link = estimates.family.link
+
+        def mean(eta: Any) -> Floats:
+            return estimates.loaded(link.inverse(link.restrict(np.asarray(eta))))
+
+        step = 1e-4 * table["se"]
+        table["se"] = np.abs(mean(table["estimate"] + step) - mean(table["estimate"] - step)) / 2e-4
+        table[["lower", "upper"]] = np.sort(mean(table[["lower", "upper"]]), axis=1)
+        table["estimate"] = mean(table["estimate"])
+    table.loc[~reference.estimable(rows)] = np.nan
+    return table
+
+
+def pairwise(
+    reference: Reference,
+    index: pd.Index,
+    rows: Floats,
+    n_by: int,
+    adjust: str,
+    as_ratios: bool,
+    alpha: float,
+) -> pd.DataFrame:
+    """Compare the means within each combination of the first `n_by` layers of their index."""
+    if as_ratios and (link := reference.estimates.family.link.name) not in ("log", "logit"):
+        raise ModelError(f"Under the {link} link, pairs are compared on the link's scale.")
+    cells = [x if isinstance(x, tuple) else (x,) for x in index]
+    families: dict[tuple[Any, ...], list[int]] = {}
+    for place, cell in enumerate(cells):
+        families.setdefault(cell[:n_by], []).append(place)
+    if not 0 < sum(math.comb(len(own), 2) for own in families.values()) <= _MOST_PAIRS:
+        raise ModelError(f"pairwise needs two means or more, and at most {_MOST_PAIRS:,} pairs.")
+    tables = []
+    keys = []
+    for by, own in families.items():
+        first, second = np.array(list(combinations(own, 2))).T
+        differences = rows[first] - rows[second]
+        estimable = reference.estimable(differences)
+        n_means = len(np.union1d(first[estimable], second[estimable]))
+        table = reference.table(differences, alpha)
+        table.loc[~estimable] = np.nan
+        tables.append(_adjusted(table, n_means, adjust, alpha))
+        names = ([label(cells[k][n_by:]) for k in pair] for pair in zip(first, second, strict=True))
+        keys += [(*by, (" / " if as_ratios else " - ").join(pair)) for pair in names]
+    layers = pd.MultiIndex.from_tuples(keys, names=[*index.names[:n_by], "contrast"])
+    table = pd.concat(tables).set_axis(layers if n_by else layers.get_level_values(0))
+    if as_ratios:
+        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
+        table["se"] *= table["estimate"]
+    return table
+
+
+def _adjusted(table: pd.DataFrame, n_means: int, adjust: str, alpha: float) -> pd.DataFrame:
+    """Add the tests of one family of comparisons, and widen its intervals."""
+    t = (table["estimate"] / table["se"]).to_numpy()
+    df = table["df"].to_numpy()
+    pvalues = t_pvalue(t, df)
+    valid = np.isfinite(t)
+    quantiles = t_quantile(alpha, df)
+    if adjust == "tukey" and n_means > 2:
+        from scipy.stats import studentized_range
+
+        tails = studentized_range.sf(np.sqrt(2) * np.abs(t[valid]), n_means, df[valid])
+        # That integral has eleven digits. Far in the tail Bonferroni's bound is nearer.
+        bound = valid.sum() * pvalues[valid]
+        pvalues[valid] = np.where(bound < 1e-8, bound, tails)
+        distinct, own = np.unique(df[valid].astype(np.float32), return_inverse=True)
+        quantiles[valid] = studentized_range.ppf(1 - alpha, n_means, distinct.astype(float))[
+            own
+        ] / np.sqrt(2)
+    elif adjust == "holm" and valid.any():
+        from statsmodels.stats.multitest import multipletests
+
+        pvalues[valid] = multipletests(pvalues[valid], method="holm")[1]
+        quantiles = t_quantile(alpha / valid.sum(), df)
+    margin = quantiles * table["se"]
+    bounds = {"lower": table["estimate"] - margin, "upper": table["estimate"] + margin}
+    return table.assign(**bounds, t=t, pvalue=pvalues)
