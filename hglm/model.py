@@ -43,6 +43,7 @@ from hglm.families import choose, make_family
 from hglm.families.binomial import Binomial
 from hglm.formula import Design, build_design
 from hglm.formula.arrays import array_design
+from hglm.formula.design import column_means
 from hglm.formula.frame import is_partitioned
 from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.machine import available_cores
@@ -174,13 +175,16 @@ class HGLM:
 
         def read(frame: Any) -> PreparedRows:
             own = spec.apply(frame, response=True, unseen="raise", auxiliary=list(spec.auxiliary))
-            return replace(PreparedRows.of(own, family, cap), volumes=volumes(own))
+            prepared = PreparedRows.of(own, family, cap)
+            return replace(prepared, volumes=volumes(own), column_sums=own.column_sums)
 
         self._parts = None if frames is None else frames.map(read)
         self._prepared = PreparedRows.of(self._design, family, cap)
         parts = self._parts or Whole(self._prepared)
         self._summary = parts.reduce(attrgetter("summary"))
         self._volumes = parts.reduce(lambda part: copy.deepcopy(part.volumes), _add_by_key)
+        sums = parts.reduce(lambda part: copy.deepcopy(part.column_sums), _add_by_key)
+        self._means = column_means(sums)
         self._groups = [with_all_rows(g, self._design, parts, k) for k, g in enumerate(groups)]
         self._scale_basis = scale_basis(design, parts)
         check_counts(design, self._summary, family)
@@ -290,7 +294,8 @@ class HGLM:
         training = Training(problem, options, self._summary.jacobian, named=named)
         if self._parts is None:
             return HGLMResults(estimates, spec, self._design, training)
-        return HGLMResults(estimates, replace(spec, volumes=self._volumes), None, training)
+        spec = replace(spec, volumes=self._volumes, means=self._means)
+        return HGLMResults(estimates, spec, None, training)
 
     def _solve(
         self,

@@ -12,7 +12,7 @@ from hglm.linalg.columns import Columns
 
 @dataclass(frozen=True)
 class PreparedRows:
-    """The checked response of a design, and its matrices; for a partition, its `volumes` too."""
+    """The checked response of a design, and its matrices; for a partition, some totals too."""
 
     response: Observations
     summary: ResponseSummary
@@ -20,6 +20,7 @@ class PreparedRows:
     groups: tuple[GroupRows, ...]
     auxiliary: Mapping[str, Columns]
     volumes: Mapping[str, Floats] = field(default_factory=dict)
+    column_sums: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, family: Family, cap: float | None) -> "PreparedRows":

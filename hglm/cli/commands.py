@@ -168,7 +168,9 @@ def tariff(options: argparse.Namespace) -> int:
 def _combined(words: Sequence[str], rows: Any) -> hglm.Tariff:
     """Multiply neighbouring models, and add the products that a + separates."""
 
-    def load(path: str) -> hglm.Tariff:
+    def load(path: str) -> Any:
+        if isinstance(number := _number_or_text(path), float) and not Path(path).exists():
+            return number
         saved = hglm.load(path)
         if isinstance(saved, hglm.Tariff):
             return saved
@@ -179,7 +181,10 @@ def _combined(words: Sequence[str], rows: Any) -> hglm.Tariff:
     if "+" in (words[0], words[-1]):
         raise ModelError("A + stands between the models of two perils.")
     perils = (paths for is_sign, paths in groupby(words, lambda x: x == "+") if not is_sign)
-    return reduce(operator.add, [reduce(operator.mul, map(load, paths)) for paths in perils])
+    total = reduce(operator.add, [reduce(operator.mul, map(load, paths)) for paths in perils])
+    if not isinstance(total, hglm.Tariff):
+        raise ModelError("A tariff needs a saved model, and not just numbers.")
+    return total
 
 
 def _finish(result: Any, options: argparse.Namespace, converged: bool, **report: Any) -> int:

@@ -16,6 +16,7 @@ def say(kind: str, message: Any) -> None:
     line = (str(message) or type(message).__name__).splitlines()[0]
     names = "|".join([*READING, *MODEL, *CLAIMS, *_OTHERS])
     line = line.replace("rebalance=True", "--rebalance")
+    line = line.replace("Pass total=", "Give --rebalance a total")
     line = re.sub(rf" ({names})=(?:\[?('[^']*')\]?)?", _as_flag, line)
     print(f"hglm: {kind}: {line}", file=sys.stderr)
 

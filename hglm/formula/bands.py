@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from datetime import date
 from itertools import pairwise
 from typing import Any
 
@@ -27,7 +28,11 @@ def cut(
     _volume: Floats | None = None,
 ) -> pd.Series:
     """Band a column at some breaks, or into a number of bands of equal volume."""
-    x = np.asarray(x, dtype=float)
+    if (x := np.asarray(x)).dtype.kind in "mM" or isinstance(
+        x.flat[0] if x.size else 0, str | date
+    ):
+        raise FormulaError("cut() bands numbers, not dates or labels. Make a number of them first.")
+    x = x.astype(float)
     if not _state:
         volumes = pd.Series(1.0 if _volume is None else _volume, range(len(x))).groupby(x).sum()
         _state.update(learn_bands(volumes, breaks, right=right, labels=labels))

@@ -66,6 +66,12 @@ class Design(Vectors):
         return Frame.of_columns(self.columns, self.fixed.n_rows)
 
     @property
+    def column_sums(self) -> dict[str, Floats]:
+        """For each numeric one of `columns`, its sum and the number of rows."""
+        numeric = {name: x for name, x in self.columns.items() if isinstance(x, np.ndarray)}
+        return {name: np.array([x.sum(dtype=float), len(x)]) for name, x in numeric.items()}
+
+    @property
     def rows(self) -> Ints:
         """The positions of the rows in use."""
         return np.flatnonzero(self.kept)
@@ -179,6 +185,8 @@ class DesignSpec:
     volumes : dict
         By term, the fitted rows' volume in each cell of its table; a random term's label follows
         "| ". It is filled once the rows themselves are no longer at hand.
+    means : dict
+        The fitted rows' mean of each numeric column of the fixed part, filled at the same time.
     """
 
     formula: str
@@ -188,6 +196,7 @@ class DesignSpec:
     auxiliary: Mapping[str, MatrixSpec] = field(default_factory=dict)
     context: Mapping[str, Any] = field(default_factory=dict)
     volumes: Mapping[str, Floats] = field(default_factory=dict)
+    means: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def response_name(self) -> str:
@@ -277,3 +286,8 @@ def _marked(expression: Expression, rows: Frame, context: Mapping[str, Any]) -> 
 
     values = [expression.numbers(rows, context)]
     return replace(expression, rowwise=is_rowwise(expression.code, context, values, alone))
+
+
+def column_means(sums: Mapping[str, Floats]) -> dict[str, float]:
+    """Turn `Design.column_sums` into means."""
+    return {name: float(total / count) for name, (total, count) in sums.items()}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.errors import DataError, FormulaError
+from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.families import choose
 from hglm.formula.expression import bind, syntax_tree
 from hglm.formula.factors import MOST_SUPPORT, FormulaFactor
@@ -29,6 +29,9 @@ _KNOTS = {1: 20, 2: 8, 3: 5}
 _POINTS = {1: MOST_SUPPORT, 2: 100, 3: 30}
 #: The most columns of one curve.
 MOST_WIDTH = 1_000
+# A gap of this share of the range, among this many values, is hardly chance.
+_WIDEST_GAP = 0.75
+_ENOUGH_FOR_GAP = 10
 _OPTIONS = ("k", "by", "period", "shape", "extrapolation")
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _MGCV = {
@@ -163,8 +166,20 @@ class SmoothPlan:
                 f"{self.term} needs three distinct values of {factor.expression.text!r}, which has "
                 f"{len(distinct)}. Make it an ordinary term."
             )
+        self._warn_of_gap(factor.expression.text, distinct)
         most_points = _POINTS[len(self.arguments)]
         return learn_margin(number, distinct, int(self.knots[direction]), period, most_points)
+
+    def _warn_of_gap(self, text: str, distinct: Floats) -> None:
+        gaps = np.diff(distinct)
+        k = int(gaps.argmax())
+        if len(distinct) >= _ENOUGH_FOR_GAP and gaps[k] > _WIDEST_GAP * np.ptp(distinct):
+            warn(
+                f"{text!r} has no value between {distinct[k]:g} and {distinct[k + 1]:g}, so "
+                f"{self.term} is a guess there, and may be wild. If one of these is a code for "
+                "'unknown', take it out; if the column is skewed, smooth its logarithm.",
+                DataWarning,
+            )
 
 
 def _within_period(x: Floats, period: float) -> Floats:

@@ -1,7 +1,7 @@
 """What every fitted model has, whether an HGLM or a credibility model."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from hglm._typing import Bools, Floats
 from hglm.errors import DataError, DataWarning, ModelError, SeparationWarning, warn, whole_number
 from hglm.families import LINKS, choose
 from hglm.formula import Design, DesignSpec
+from hglm.formula.design import column_means
 from hglm.formula.frame import Frame
 from hglm.formula.held_out import held_out_rows
 from hglm.formula.labels import Labels, banded
@@ -283,14 +284,20 @@ class Result(Reported):
     def _multiplies(self) -> bool:
         return LINKS[self._fixed_rating().link].unitless
 
+    @property
+    def _means(self) -> Mapping[str, float]:
+        design = self._design
+        return self._spec.means if design is None else column_means(design.column_sums)
+
     def _without_rows(self) -> DesignSpec:
         """Give the specification with what it must know of the rows."""
         if self._design is None:
             return self._spec
-        return replace(self._spec, volumes=volumes(self._design))
+        return replace(self._spec, volumes=volumes(self._design), means=self._means)
 
     def _tariff(self, data: Any) -> Tariff:
-        return make_tariff(self._spec, self._rating(data), self._design, data)
+        spec = replace(self._spec, means=self._means)
+        return make_tariff(spec, self._rating(data), self._design, data)
 
     def _tables(self) -> list[tuple[int | None, RatingTable]]:
         """Give the table of every term that has one, with a random term's number."""

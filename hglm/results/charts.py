@@ -123,7 +123,8 @@ class _Scale:
         self._link = link
         if rows and len(rows.outcomes):
             overall = rows.outcomes["expected"].sum() / rows.outcomes["volume"].sum()
-            centre = (cells["value"] * cells["volume"]).sum() / cells["volume"].sum()
+            volume = cells["volume"] if cells["volume"].sum() else pd.Series(1.0, cells.index)
+            centre = (cells["value"] * volume).sum() / volume.sum()
             self._shift = table.to_effects(centre) - link(np.array(overall))
 
     def observed(self, codes: Ints, chosen: Any = slice(None)) -> pd.DataFrame:
@@ -211,5 +212,5 @@ def equal_bands(values: pd.Series, volume: pd.Series, n_bands: int) -> Ints:
     """Give each row its band of equal volume. Rows of one value stay together, in any order."""
     distinct, codes = np.unique(values.to_numpy(np.float32), return_inverse=True)
     sums = np.bincount(codes, volume, len(distinct))
-    middles = (sums.cumsum() - sums / 2) / sums.sum()
+    middles = (sums.cumsum() - sums / 2) / (sums.sum() or 1.0)
     return np.minimum(middles * n_bands, n_bands - 1).astype(int)[codes]

@@ -691,7 +691,7 @@ class HGLMResults(Result):
         """
         on_response = choose("scale", scale, ("link", "response")) == "response"
         names = marginal_means.names_of(by) + marginal_means.names_of(name)
-        index, rows = marginal_means.mean_rows(self._spec.fixed, self._design, names, at)
+        index, rows = marginal_means.mean_rows(self._spec.fixed, self._means, names, at)
         return marginal_means.marginal_means(self._reference(ddf), index, rows, on_response, alpha)
 
     def pairwise(
@@ -728,7 +728,7 @@ class HGLMResults(Result):
         adjust = choose("adjustment", adjust, ("tukey", "holm", "none"))
         within = marginal_means.names_of(by)
         names = within + marginal_means.names_of(name)
-        index, rows = marginal_means.mean_rows(self._spec.fixed, self._design, names, at)
+        index, rows = marginal_means.mean_rows(self._spec.fixed, self._means, names, at)
         return marginal_means.pairwise(
             self._reference(ddf), index, rows, len(within), adjust, as_ratios, alpha
         )

@@ -10,9 +10,8 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.errors import ModelError
-from hglm.formula import Design, MatrixSpec
+from hglm.formula import MatrixSpec
 from hglm.formula.frame import Frame, suggestion
-from hglm.formula.labels import Labels
 from hglm.report.document import label
 from hglm.results.averages import averaged_rows
 from hglm.results.reference import Reference, t_pvalue, t_quantile
@@ -29,7 +28,7 @@ def names_of(given: Any) -> list[str]:
 
 
 def mean_rows(
-    matrix: MatrixSpec, design: Design | None, names: list[str], at: Mapping[str, Any] | None
+    matrix: MatrixSpec, means: Mapping[str, float], names: list[str], at: Mapping[str, Any] | None
 ) -> tuple[pd.Index, Floats]:
     """Give the combinations of some factors, and the design's row for each.
 
@@ -54,8 +53,8 @@ def mean_rows(
     for k, factor in enumerate(matrix.factors):
         columns = factor.expression.columns
         if factor.levels is None:
-            means = {name: _mean(design, name) for name in columns if name not in grid}
-            numbers[k] = np.transpose(factor.evaluate(Frame(grid.assign(**means)), matrix.context))
+            others = {name: _mean(means, name) for name in columns if name not in grid}
+            numbers[k] = np.transpose(factor.evaluate(Frame(grid.assign(**others)), matrix.context))
         elif all(name in grid for name in columns):
             weights[k] = np.eye(len(factor.levels))[factor.evaluate(Frame(grid), matrix.context)]
         elif (text := factor.expression.text) in grid:
@@ -78,10 +77,10 @@ def _levels(matrix: MatrixSpec, name: str) -> pd.Index:
     raise ModelError(f"{name!r} is not a fixed factor. {advice}")
 
 
-def _mean(design: Design | None, name: str) -> float:
-    if design is None or isinstance(values := design.columns[name], Labels):
+def _mean(means: Mapping[str, float], name: str) -> float:
+    if name not in means:
         raise ModelError(f"Give the value of {name!r} in at=: the model has no mean for it.")
-    return float(np.mean(values))
+    return means[name]
 
 
 def marginal_means(

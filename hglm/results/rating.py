@@ -1,5 +1,6 @@
 """A fit's terms as rating tables, and those as a tariff."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,15 +11,17 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from hglm._typing import Bools, Floats
-from hglm.errors import ModelError
+from hglm.errors import HGLMError, ModelError
 from hglm.formula import Design, DesignSpec, GroupSpec
 from hglm.formula.design import ARRAY
 from hglm.formula.expression import Expression
+from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.formula.safety import whole_context
 from hglm.results.averages import term_factors
 from hglm.results.estimability import breaks, columns_of_levels
 from hglm.tariff import Tariff
+from hglm.tariff.checks import check_range, check_surface
 from hglm.tariff.grids import TermGrid, column_covariates, grid_volumes, tabled_terms, term_grid
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.peril import Peril
@@ -102,6 +105,7 @@ def fixed_table(
     no_claims = np.abs(effects) > (_NO_CLAIMS if rating.multiplicative else np.inf)
     if rating.separated is not None:
         no_claims = abs(columns) @ rating.separated[places] > 0
+    no_claims &= not grid.is_smooth
     exposure = spec.volumes.get(grid.term) if design is None else grid_volumes(grid, design)
     return _with_volumes(table, exposure, no_claims)
 
@@ -181,6 +185,9 @@ def make_tariff(spec: DesignSpec, rating: Rating, design: Design | None, data: A
     intercept = sum(rating.beta[own[0]] for term, own in fixed.terms.items() if term not in terms)
     tables = [fixed_table(spec, rating, term_grid(fixed, term, data), design) for term in terms]
     tables += [table for _, table in random_tables(spec, rating, design)]
+    tables = [_with_typical(table, spec) for table in tables]
+    if rating.multiplicative:
+        check_range(intercept, tables)
     sources = spec.sources
     exposure, offsets = _exposure_and_offsets(spec, rating.link)
     for offset in offsets:
@@ -200,10 +207,25 @@ def make_tariff(spec: DesignSpec, rating: Rating, design: Design | None, data: A
     )
     for reason, factor in rating.loadings.items():
         peril = peril.loaded(factor, reason)
-    notes: tuple[str, ...] = ()
+    notes = tuple(note for table in tables for note in check_surface(table))
     if sources.options.get("offset") == ARRAY:
-        notes = ("The fit's offset was an array, so the rates leave it out.",)
+        notes += ("The fit's offset was an array, so the rates leave it out.",)
     return Tariff._of(Contents((peril,), (), notes, _example(design), whole_context(spec)))
+
+
+def _with_typical(table: RatingTable, spec: DesignSpec) -> RatingTable:
+    """Note the size of a slope's covariate. An indicator has none, as its zero is a base level."""
+    factors = [covariate.factor for covariate in table.covariates]
+    names = {name for factor in factors for name in factor.expression.columns}
+    if not (names and names <= spec.means.keys() and all(x.is_slope for x in factors)):
+        return table
+    frame = Frame({name: np.array([spec.means[name]]) for name in names})
+    try:
+        typical = math.prod(x.read(frame, whole_context(spec)).item() for x in table.covariates)
+    except HGLMError:  # A mean need not be a possible value.
+        return table
+    is_indicator = 0 <= typical <= 1
+    return table if is_indicator or not math.isfinite(typical) else replace(table, typical=typical)
 
 
 def _exposure_and_offsets(spec: DesignSpec, link: str) -> tuple[str | None, list[Expression]]:

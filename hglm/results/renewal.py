@@ -1,6 +1,7 @@
 """Updating the effects from new experience, with β and the dispersions held."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ class History:
         Always with values. A row that stands for one level has zeros for the other terms.
     has_rows : bool
         False if some of its rows stand for levels.
+    dummies : dict
+        By name, the columns of fixed levels that updates have added. They are not in the offset:
+        each further update estimates their coefficients again.
     """
 
     y: Floats
@@ -41,6 +45,7 @@ class History:
     offset: Floats
     groups: tuple[GroupRows, ...]
     has_rows: bool = True
+    dummies: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, estimates: Estimates, design: Design) -> "History":
@@ -82,7 +87,11 @@ class History:
             for a, b in zip(self.groups, other.groups, strict=True)
         )
         y, precision, offset = np.hstack([(x.y, x.precision, x.offset) for x in (self, other)])
-        return History(y, precision, offset, groups, self.has_rows and other.has_rows)
+        dummies = {
+            name: np.append(self.dummies.get(name, np.zeros(len(self.y))), column)
+            for name, column in other.dummies.items()
+        }
+        return History(y, precision, offset, groups, self.has_rows and other.has_rows, dummies)
 
 
 def renew(
@@ -97,6 +106,11 @@ def renew(
     if not isinstance(past, History):
         past = History.summarised(estimates) if past is None else History.of(estimates, past)
     estimates, spec, added = with_next_levels(estimates, spec, data)
+    names = [*past.dummies, *(spec.fixed.names[k] for k in added)]
+    added = np.array([spec.fixed.names.index(name) for name in names], dtype=int)
+    estimates = replace(
+        estimates, beta=np.where(np.isin(spec.fixed.names, names), 0.0, estimates.beta)
+    )
     design = spec.apply(data, response=True, auxiliary=["scale"], **columns)
     if estimates.aliases is not None:
         undetermined = undetermined_rows(design, estimates.beta, estimates.aliases)
@@ -107,10 +121,11 @@ def renew(
     ]
     spec = replace(spec, groups=tuple(group for group, _ in extended))
     design = replace(design, spec=spec, groups=tuple(rows for _, rows in extended))
-    history = past + History.of(estimates, design)
-    dummies = np.zeros((len(history.y), len(added)))
-    if len(added):
-        dummies[len(past.y) :] = design.fixed.tosparse()[:, added].toarray()
+    own = design.fixed.tosparse()[:, added].toarray().T if names else ()
+    history = past + replace(
+        History.of(estimates, design), dummies=dict(zip(names, own, strict=True))
+    )
+    dummies = np.reshape(list(history.dummies.values()), (len(names), len(history.y))).T
     updated, solution = _refit_effects(estimates, spec, history, dummies)
     if not solution.converged:
         warn("The update did not converge.", ConvergenceWarning)
@@ -121,8 +136,23 @@ def renew(
         converged=estimates.converged and solution.converged,
         renewed=estimates.renewed + len(frame),
     )
-    history = replace(history, offset=history.offset + dummies @ solution.beta)
-    return renewed, replace(spec, volumes=_all_volumes(spec, design)), history
+    all_volumes = _all_volumes(spec, design)
+    if estimates.renewed and not history.has_rows and not past.dummies:
+        _warn_of_outgrown_levels(spec.volumes, all_volumes)
+    return renewed, replace(spec, volumes=all_volumes), history
+
+
+def _warn_of_outgrown_levels(old: Mapping[str, Floats], new: Mapping[str, Floats]) -> None:
+    """Say so where a saved model has lost the rows on which an update estimated a fixed level."""
+    for term, now in new.items():
+        last = old[term][-1]
+        if not term.startswith("|") and len(now) == len(old[term]) and now[-1] > 1.5 * last > 0:
+            warn(
+                f"The last level of {term} keeps its coefficient, which rests on "
+                f"{last / now[-1]:.0%} of its volume. Update the original model with all the later "
+                "rows at once.",
+                ApproximationWarning,
+            )
 
 
 def _with_coefficients(estimates: Estimates, added: Ints, solution: Solution) -> Estimates:

@@ -134,13 +134,19 @@ def fixed_effects(fit: "HGLMResults", alpha: float = 0.05) -> pd.DataFrame:
         {
             "coef": fit.params,
             "std err": fit.bse,
-            **({} if statistic == "z" else {"df": fit.df}),
             statistic: fit.tvalues,
             f"P>|{statistic}|": fit.pvalues,
             f"[{alpha / 2:g}": bounds[0],
             f"{1 - alpha / 2:g}]": bounds[1],
+            **({"df": fit.df} if statistic == "t" and _common_df(fit) is None else {}),
         }
     )
+
+
+def _common_df(fit: "HGLMResults") -> float | None:
+    """Give the degrees of freedom if all coefficients share them, so that they need no column."""
+    distinct = fit.df.dropna().round(1).unique()
+    return float(distinct[0]) if len(distinct) == 1 else None
 
 
 def random_terms(estimates: Estimates) -> pd.DataFrame:
@@ -208,7 +214,8 @@ def notes(fit: "HGLMResults") -> list[str]:
         lines.append("The standard errors allow for the uncertainty of the dispersions.")
     if e.ddf != "normal":
         author = "Satterthwaite's" if e.ddf == "satterthwaite" else "Kenward and Roger's"
-        lines.append(f"The tests and intervals have {author} degrees of freedom.")
+        number = "" if (df := _common_df(fit)) is None else f"{df:g} "
+        lines.append(f"The tests and intervals have {author} {number}degrees of freedom.")
     elif any(len(term.levels) < _FEW_LEVELS and not term.held for term in e.terms):
         lines.append(
             "The tests use the normal distribution, which is optimistic with so few levels."

@@ -175,6 +175,7 @@ _DESIGN_FIELDS = (
     Field("groupings", "groups", List(GROUPING)),
     Field("dispersion_matrices", "auxiliary", Map(TEXT, MATRIX)),
     Field("volumes", "volumes", Map(TEXT, Array("float", 1, FINITE_NOT_NEGATIVE)), absent={}),
+    Field("means", "means", Map(TEXT, NUMBER), absent={}),
 )
 FORMULA_DESIGN = Record(
     "formula_design",
@@ -415,6 +416,7 @@ RATING_TABLE = Record(
     Field("unseen", "unseen", NUMBER),
     Field("error_root", "error_root", Nullable(Array("float", 2))),
     Field("role", "role", Text(ROLES)),
+    Field("typical", "typical", FINITE_OR_NAN),
     check=tariff_checks.check_table,
 )
 PERIL = Record(

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from hglm.errors import ModelError
+from hglm.errors import DataWarning, ModelError, warn
 from hglm.report.document import label
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable, find_table
@@ -83,7 +83,8 @@ def override(perils: Sequence[Peril], chosen: int, entries: Any) -> Changed:
     peril = perils[chosen]
     of = f" of {peril.name}" * (len(perils) > 1)
     done = []
-    for name, given in by_table(entries, "override").items():
+    entries = by_table(entries, "override")
+    for name, given in entries.items():
         if name == "base" and not isinstance(given, Mapping | pd.Series):
             base = (positive if peril.multiplicative else finite)(given, "The base")
             done.append(f"Overrode the base{of}: {peril.base:.6g} to {base:.6g}.")
@@ -95,5 +96,26 @@ def override(perils: Sequence[Peril], chosen: int, entries: Any) -> Changed:
             at = f" at {label(table.cells.index[place])}" * bool(table.keys)
             old = table.cells["value"].iloc[place]
             done.append(f"Overrode {table.name}{of}{at}: {old:.6g} to {value:.6g}.")
-        peril = peril.with_table(table.overridden(new))
+        changed = table.overridden(new)
+        peril = peril.with_table(changed)
+        if "base" not in entries and not math.isnan(table.typical):
+            peril, said = _pivoted(peril, table, changed)
+            done += said
     return [*perils[:chosen], peril, *perils[chosen + 1 :]], done
+
+
+def _pivoted(peril: Peril, old: RatingTable, new: RatingTable) -> tuple[Peril, list[str]]:
+    """Turn a new slope about the covariate's mean. About zero, a year's would move every rate."""
+    moves = (new.to_effects(new.values) - old.to_effects(old.values)) * old.typical
+    at = f"{' times '.join(x.text for x in old.covariates)} = {old.typical:.6g}"
+    if old.keys:
+        if old.multiplicative and moves.abs().max() > math.log(2):
+            warn(
+                f"The override of {old.name!r} more than doubles or halves rates at {at}. To turn "
+                "slopes about that mean, fit with center().",
+                DataWarning,
+            )
+        return peril, []
+    base = float(old.from_effects(old.to_effects(peril.base) - moves.iloc[0]))
+    said = f"Moved the base from {peril.base:.6g} to {base:.6g}, which keeps the rates at {at}."
+    return replace(peril, base=base), [said]

@@ -159,6 +159,7 @@ class Dialect(ABC):
         x = self.expression(key.expression)
         if not key.is_curve:
             return [(self.step(key.heading, x) if key.own_column is None else x, "")]
+        x = self.number(x)
         points = table.layer(k)
         first, last = (self.constant(float(end)) for end in points[[0, -1]])
         if len(points) == 1:

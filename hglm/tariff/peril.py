@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
-from hglm.errors import ModelError
+from hglm.errors import DataWarning, ModelError, warn
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.report.document import label
@@ -61,6 +61,12 @@ class Peril:
         """Multiply two rates, such as a frequency and a severity."""
         if not (self.multiplicative and other.multiplicative):
             raise ModelError("Only tariffs whose entries multiply can be multiplied by each other.")
+        if self.exposure and self.exposure == other.exposure:
+            warn(
+                f"The tariffs of {self.name} and {other.name} are both per unit of "
+                f"{self.exposure}, so their product is no rate. A severity is per claim.",
+                DataWarning,
+            )
         first, second = (other, self) if _follows(self, other) else (self, other)
         tables = {table.name: table for table in first.tables}
         for table in second.tables:

@@ -1,6 +1,7 @@
 """A tariff as one query in standard SQL."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
@@ -11,7 +12,7 @@ from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
 
 
-def query(perils: Sequence[Peril], context: Mapping[str, Any], table: str) -> str:
+def query(perils: Sequence[Peril], context: Mapping[str, Any], table: str, column: str) -> str:
     """Give the rating tables as common table expressions, and join them to the policies."""
     if not (isinstance(table, str) and table):
         raise ModelError(f"to_sql takes the name of the table of policies, not {table!r}.")
@@ -28,7 +29,11 @@ def query(perils: Sequence[Peril], context: Mapping[str, Any], table: str) -> st
         missing = " OR ".join(f"{sql.column(name)} IS NULL" for name in needed)
         rate = f"CASE WHEN {missing} THEN NULL ELSE\n  {rate}\n  END"
     source = ".".join(map(_quoted, table.split(".")))
-    lines = [f"SELECT policy.*,\n  {rate} AS rate", f"FROM {source} AS policy", *sql.joins]
+    lines = [
+        f"SELECT policy.*,\n  {rate} AS {_quoted(str(column))}",
+        f"FROM {source} AS policy",
+        *sql.joins,
+    ]
     if sql.tables:
         lines.insert(0, "WITH\n" + ",\n".join(sql.tables))
     return "\n".join(lines) + "\n"
@@ -54,6 +59,11 @@ class _SQL(Dialect):
 
     def column(self, name: str) -> str:
         return f"policy.{_quoted(name)}"
+
+    def number(self, formula: str) -> str:
+        # SQLite keeps an imported file's numbers as text, and would compare them as that.
+        is_column = re.fullmatch(r'policy\."([^"]|"")*"', formula)
+        return f"CAST({formula} AS DOUBLE PRECISION)" if is_column else super().number(formula)
 
     def text(self, value: str) -> str:
         return "'" + value.replace("'", "''") + "'"

@@ -40,6 +40,8 @@ class RatingTable:
         The entry for a level that the table lacks. NaN if such a row has no rate.
     error_root : (cells, k) array or None
         For a fixed term, R such that R R' is the covariance of its effects.
+    typical : float
+        The product of the covariates at the fitted rows' means, or NaN.
     """
 
     name: str
@@ -50,6 +52,7 @@ class RatingTable:
     unseen: float = math.nan
     error_root: Floats | None = None
     role: str = "term"
+    typical: float = math.nan
 
     @classmethod
     def of(
@@ -167,7 +170,7 @@ class RatingTable:
             shown = pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0]
             raise DataError(
                 f"The tariff's table {self.name!r} has no level {listed(shown.unique())} "
-                f"{where(frame.index, new)}. For new times of a series, make it with "
+                f"{where(frame.index, new)}. For a series' new times or groups, make it with "
                 "fit.tariff(data)."
             )
         for k, (key, x) in enumerate(zip(self.keys, values, strict=True)):
@@ -243,12 +246,14 @@ class RatingTable:
         return replace(self, cells=cells, unseen=factor * self.unseen, error_root=root)
 
     def rounded(self, digits: int) -> "RatingTable":
-        """Round to some decimals; per unit, to as many significant digits of the change."""
+        """Round to some decimals; per unit, to as many in its change and in a typical rate."""
         if self.role == "offset":
             return self
         values = self.cells["value"]
         if self.covariates and (largest := (values - self.neutral).abs().max()) > 0:
-            digits = max(digits, digits - 1 - math.floor(math.log10(largest)))
+            # An error in the entry of a calendar year is multiplied by two thousand.
+            for_size = math.floor(math.log10(abs(self.typical))) + 1 if abs(self.typical) > 1 else 0
+            digits += max(for_size, -1 - math.floor(math.log10(largest)))
         new = values.round(digits)
         if self.multiplicative and (lost := (new == 0) & (values > 0)).any():
             raise ModelError(

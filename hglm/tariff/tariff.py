@@ -194,6 +194,11 @@ class Tariff(Reported):
 
     __rmul__ = __mul__
 
+    def __truediv__(self, other: Any) -> "Tariff":
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return self.load(1 / changes.positive(other, "A divisor"))
+
     def __add__(self, other: Any) -> "Tariff":
         if isinstance(other, numbers.Real):
             if other == 0:  # As `sum` starts with.
@@ -227,7 +232,8 @@ class Tariff(Reported):
         ----------
         entries : dict
             By table, a dict of entries by level, as in ``{"cover": {"full": 1.25}}``; for a
-            covariate with one entry, or for "base", a number.
+            covariate with one entry, or for "base", a number. Such a covariate's new slope turns
+            about its mean: unless it is given too, the base moves to keep the rates there.
         peril : str, optional
             Which of a sum's perils to change.
 
@@ -247,7 +253,7 @@ class Tariff(Reported):
         Parameters
         ----------
         digits : int
-            The decimals. An entry per unit keeps at least as many significant digits of its change.
+            The decimals. An entry per unit keeps as many more as its covariate's size needs.
 
         Returns
         -------
@@ -332,7 +338,7 @@ class Tariff(Reported):
 
     # Leaving Python.
 
-    def to_sql(self, table: str) -> str:
+    def to_sql(self, table: str, *, column: str = "rate") -> str:
         """Write a query that adds the column ``rate`` to a table of policies.
 
         It needs the functions LN, EXP, POWER and FLOOR. A row with no rate gets NULL.
@@ -341,6 +347,8 @@ class Tariff(Reported):
         ----------
         table : str
             The table's name, with its schema if need be. Its columns have the names of the fit's.
+        column : str
+            Another name for the new column.
 
         Returns
         -------
@@ -348,7 +356,7 @@ class Tariff(Reported):
         """
         from hglm.tariff.sql import query
 
-        return query(self._contents.perils, self._contents.context, table)
+        return query(self._contents.perils, self._contents.context, table, column)
 
     def export(self, path: Any) -> None:
         """Write every table to one file. If that fails, an earlier file is left whole.
@@ -439,9 +447,9 @@ class Tariff(Reported):
         if total is not None:
             values = frame.vector(total, "total")
         elif all(responses):
-            values = np.sum(
-                [x.numbers(frame, self._contents.context) for x in responses if x], axis=0
-            )
+            distinct = {x.text: x for x in responses if x}  # A blend predicts its response once.
+            context = self._contents.context
+            values = np.sum([x.numbers(frame, context) for x in distinct.values()], axis=0)
         else:
             raise ModelError("Pass total=: this tariff does not know which column it predicts.")
         refuse(np.isnan(values), "The total has a missing value", frame.index)

@@ -55,7 +55,8 @@ def test_rebasing_takes_the_heaviest_levels_and_the_intervals_follow(tariff, tmp
 def test_changes_are_made_and_listed(tariff):
     level = BOOK["cover"].cat.categories[1]
     changed = tariff.override({"cover": {level: 1.25}, "power": 1.003, "age": {30: 1.5}})
-    expected = tariff.predict(BOOK) * (1.003 / tariff.per_unit["power"].item()) ** BOOK["power"]
+    centred = BOOK["power"] - BOOK["power"].mean()
+    expected = tariff.predict(BOOK) * (1.003 / tariff.per_unit["power"].item()) ** centred
     expected *= np.where(BOOK["cover"] == level, 1.25 / tariff.relativities["cover"][level], 1)
     expected *= np.where(BOOK["age"] == 30, 1.5 / tariff.relativities["s(age)"][30], 1)
     assert_allclose(changed.predict(BOOK), expected)
@@ -64,7 +65,15 @@ def test_changes_are_made_and_listed(tariff):
     assert final.per_unit["power"].item() == 1.003
     assert_allclose(final.predict(BOOK) @ BOOK["years"], 1.2 * BOOK["amount"].sum())
     verbs = [re.match(r"\w+", line)[0] for line in final.changes]
-    assert verbs == ["Overrode"] * 3 + ["Rounded", "Rebalanced", "Expenses"]
+    assert verbs == [
+        "Overrode",
+        "Overrode",
+        "Moved",
+        "Overrode",
+        "Rounded",
+        "Rebalanced",
+        "Expenses",
+    ]
     assert tariff.changes == []
     assert_allclose(
         changed.rebalance(BOOK, tariff, exposure=1).predict(BOOK).sum(), tariff.predict(BOOK).sum()
@@ -267,5 +276,5 @@ def test_the_command_line_goes_from_a_file_to_a_tariff(tmp_path, monkeypatch, ca
     assert "Who moves most" in run(f"tariff f.json s.json + r.json s.json {steps} {outputs}")
     run("predict t.json book.csv -o rates.csv")
     rates = pd.read_csv("rates.csv")["prediction"]
-    assert_allclose(rates @ BOOK["years"], 1.2 * 2 * BOOK["amount"].sum())
+    assert_allclose(rates @ BOOK["years"], 1.2 * BOOK["amount"].sum())
     assert cli.main(["tariff", "f.json", "--save", "f.json"]) == 1
