@@ -41,6 +41,7 @@ nav:
   - Using a fit:
       - tariffs.md
       - inference.md
+      - small-designs.md
       - saving.md
       - files.md
       - large-data.md

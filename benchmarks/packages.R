@@ -28,7 +28,7 @@ peak_memory <- function() {
 }
 
 total <- 0
-for (run in 1:7) {
+for (run in 1:15) {
   seconds <- system.time({
     fit <- suppressWarnings(fit_once())
     vcov(fit)

@@ -16,7 +16,7 @@ from benchmarks.measure import peak_memory
 from benchmarks.workloads import POWER, WORKLOADS, Workload, formula
 
 # Runs stop after this many, or once they have taken this many seconds in all.
-MOST_RUNS, ENOUGH = 7, 10.0
+MOST_RUNS, ENOUGH = 15, 10.0
 
 
 def fit_hglm(workload: Workload, data: pd.DataFrame, **options: str) -> float:

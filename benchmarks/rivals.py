@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.measure import ROOT, markdown, records
-from benchmarks.workloads import CORE, POWER, WORKLOADS, Workload, formula, load
+from benchmarks.workloads import CORE, POWER, SETS, WORKLOADS, Workload, formula, load
 
 OURS = ["hglm", "hglm default"]
 RIVALS = ["glmm", "gpboost", "glmmTMB", "lme4"]
@@ -35,7 +35,7 @@ def run(package: str, workload: Workload, path: Path, limit: float) -> dict[str,
     """Give a package's best run, or a note on why it has none."""
     if workload.family == "tweedie" and package in ("glmm", "gpboost", "lme4"):
         return {"note": "no such model"}
-    if workload.slope and package == "gpboost":  # Its slopes are independent of the intercepts.
+    if workload.slopes and package == "gpboost":  # Its slopes are independent of the intercepts.
         return {"note": "no such model"}
     if package in ("glmmTMB", "lme4"):
         script = str(ROOT / "benchmarks" / "packages.R")
@@ -106,6 +106,8 @@ def report(results: Results) -> str:
     )
     text = "\n\n".join(markdown(t[0], t[1:]) for t in (times, gaps, memory))
     ratios = [speedup(results[w.name]) for w in CORE if w.name in results]
+    if not ratios:
+        return text
     return f"{text}\n\nGeometric mean over {len(ratios)} core workloads: {geometric_mean(ratios)}"
 
 
@@ -133,7 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="folder of the real data; without it, simulate")
     parser.add_argument("--limit", type=float, default=120, help="seconds for each package")
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    parser.add_argument("--workloads", nargs="+", choices=[*SETS, *WORKLOADS], default=["standard"])
     parser.add_argument("--packages", nargs="+", choices=OURS + RIVALS, default=OURS + RIVALS)
     parser.add_argument("--json", type=Path, help="file of results, updated with this run's")
     parser.add_argument("--plot", type=Path, help="image file to write")
@@ -142,8 +144,10 @@ def main() -> None:
         json.loads(options.json.read_text()) if options.json and options.json.exists() else {}
     )
     packages = [package for package in options.packages if installed(package)]
+    sets = (SETS.get(name) or [WORKLOADS[name]] for name in options.workloads)
+    names = [workload.name for workloads in sets for workload in workloads]
     with tempfile.TemporaryDirectory() as folder:
-        for name in options.workloads:
+        for name in names:
             load(WORKLOADS[name], options.data).to_csv(
                 path := Path(folder, "frame.csv"), index=False
             )

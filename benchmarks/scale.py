@@ -79,7 +79,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "1M rows, 301 fixed columns": lambda: counts(1_000_000, {"postcode": 10_000}, factors=10),
     "2M rows, 200,000 nested in 20,000": nested,
     "200,000 rows, CAR on 10,000 districts": districts,
-    "2M rows, 200,000 × 100,000 levels": lambda: counts(2_000_000, {"a": 200_000, "b": 100_000}),
+    "10M rows, 200,000 × 100,000 levels": lambda: counts(
+        10_000_000, {"a": 200_000, "b": 100_000}, covariates=3
+    ),
 }
 
 COLD_START = """

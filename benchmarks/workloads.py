@@ -15,11 +15,12 @@ class Workload:
     """A model with normal effects, fitted by Laplace ML.
 
     `factors` and `groups` map columns to their numbers of levels, which the simulation copies. A
-    group "a:b" is nested in a. `slope` also varies by the first group.
+    group "a:b" is nested in a. The `slopes` vary by the first `sloped` groups. With no `file`, the
+    data are always simulated, from the `seed`.
     """
 
     name: str
-    file: str
+    file: str | None
     family: str
     response: str
     rows: int
@@ -27,7 +28,9 @@ class Workload:
     numeric: tuple[str, ...]
     groups: dict[str, int]
     exposure: str | None = None
-    slope: str | None = None
+    slopes: tuple[str, ...] = ()
+    sloped: int = 1
+    seed: int = 0
 
 
 _BELGIAN = Workload(
@@ -84,14 +87,63 @@ CORE = (
         {"vh_make": 101, "vh_make:vh_model": 1_075, "dept": 96, "commune": 17_794},
     ),
 )
-WORKLOADS = {
-    w.name: w
-    for w in (
-        *CORE,
-        replace(_BELGIAN, name="tweedie", family="tweedie", response="amount"),
-        replace(_BELGIAN, name="slopes", slope="bm"),
-    )
-}
+STANDARD = (
+    *CORE,
+    replace(_BELGIAN, name="tweedie", family="tweedie", response="amount"),
+    replace(_BELGIAN, name="slopes", slopes=("bm",)),
+)
+_CROSSED = Workload(
+    "crossed", None, "gaussian", "y", 1_000_000, {}, ("x1", "x2", "x3"), {"a": 40_000, "b": 12_000}
+)
+CROSSED = (_CROSSED, replace(_CROSSED, name="crossed_counts", family="poisson"))
+_ITEMS = Workload(
+    "items",
+    None,
+    "gaussian",
+    "y",
+    60 * 32,
+    {},
+    ("a", "b", "ab"),
+    {"subject": 60, "item": 32},
+    slopes=("a", "b", "ab"),
+    sloped=2,
+)
+SMALL = (
+    Workload(
+        "grouseticks",
+        "grouseticks",
+        "poisson",
+        "TICKS",
+        403,
+        {"YEAR": 3},
+        ("HEIGHT",),
+        {"BROOD": 118, "INDEX": 403, "LOCATION": 63},
+    ),
+    Workload(
+        "salamander",
+        "salamander",
+        "binomial",
+        "Mate",
+        360,
+        {"Cross": 4},
+        (),
+        {"Female": 60, "Male": 60},
+    ),
+    Workload(
+        "sleepstudy",
+        "sleepstudy",
+        "gaussian",
+        "Reaction",
+        180,
+        {},
+        ("Days",),
+        {"Subject": 18},
+        slopes=("Days",),
+    ),
+    *(replace(_ITEMS, name=f"items_{seed}", seed=seed) for seed in (1, 2, 3)),
+)
+SETS = {"standard": STANDARD, "crossed": CROSSED, "small": SMALL}
+WORKLOADS = {w.name: w for workloads in SETS.values() for w in workloads}
 
 
 def load(workload: Workload, folder: Path | None) -> pd.DataFrame:
@@ -100,7 +152,9 @@ def load(workload: Workload, folder: Path | None) -> pd.DataFrame:
     It has the response y, factors as strings, standardised covariates, integer groups g0, g1, ...,
     and `log_exposure` for counts or `weight` for a Tweedie rate.
     """
-    if folder is None:
+    if workload.sloped > 1:
+        raw = experiment(workload.seed)
+    elif folder is None or workload.file is None:
         raw = simulate(workload)
     else:
         raw = pd.read_csv(next(folder.glob(workload.file + ".csv*")), low_memory=False).dropna()
@@ -125,7 +179,8 @@ def formula(workload: Workload) -> str:
     if workload.exposure and workload.family != "tweedie":
         terms.append("offset(log_exposure)")
     for k in range(len(workload.groups)):
-        terms.append(f"(1 + {workload.slope} | g0)" if workload.slope and not k else f"(1 | g{k})")
+        slopes = workload.slopes if k < workload.sloped else ()
+        terms.append(f"({' + '.join(['1', *slopes])} | g{k})")
     return "y ~ " + " + ".join(terms)
 
 
@@ -145,8 +200,8 @@ def simulate(workload: Workload, seed: int = 0) -> pd.DataFrame:
         if parent:
             data[parent[0]] = codes % workload.groups[parent[0]]
         eta += rng.normal(0, 0.3, size)[codes]
-        if workload.slope and not k:
-            eta += rng.normal(0, 0.1, size)[codes] * data[workload.slope].to_numpy()
+        for slope in () if k else workload.slopes:
+            eta += rng.normal(0, 0.1, size)[codes] * data[slope].to_numpy()
     exposure = 1.0
     if workload.exposure:
         exposure = data[workload.exposure] = rng.uniform(0.3, 1, n)
@@ -160,3 +215,17 @@ def simulate(workload: Workload, seed: int = 0) -> pd.DataFrame:
         rng.gamma(response, 1500.0) if workload.family == "tweedie" else response
     )
     return data
+
+
+def experiment(seed: int) -> pd.DataFrame:
+    """Show 32 items to 60 subjects in a 2 × 2 design. The items' interaction has no variance."""
+    rng = np.random.default_rng(seed)
+    subject, item = np.indices((60, 32)).reshape(2, -1)
+    a, b = np.array(np.divmod((subject + item) % 4, 2)) - 0.5
+    columns = np.array([np.ones(len(a)), a, b, a * b])
+    y = np.array([0, 0.3, 0.2, 0.1]) @ columns + rng.normal(size=len(a))
+    correlations = 0.7 * np.eye(4) + 0.3
+    for codes, deviations in ((subject, [0.6, 0.3, 0.3, 0.3]), (item, [0.4, 0.2, 0.2, 0.0])):
+        effects = rng.multivariate_normal(np.zeros(4), correlations, codes.max() + 1) * deviations
+        y += (effects[codes].T * columns).sum(axis=0)
+    return pd.DataFrame({"y": y, "a": a, "b": b, "ab": a * b, "subject": subject, "item": item})

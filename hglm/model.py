@@ -45,6 +45,7 @@ from hglm.formula import Design, build_design
 from hglm.formula.arrays import array_design
 from hglm.formula.design import column_means
 from hglm.formula.frame import is_partitioned
+from hglm.linalg.choice import SOLVERS
 from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.machine import available_cores
 from hglm.linalg.parts import Parts, Whole
@@ -201,6 +202,7 @@ class HGLM:
         rebalance: bool = False,
         fixed: Mapping[str, Any] | None = None,
         restrict: Mapping[str, Any] | None = None,
+        solver: str = "auto",
         maxiter: int = 200,
         threads: int | None = None,
         verbose: bool | None = None,
@@ -223,6 +225,7 @@ class HGLM:
                 rebalance=rebalance,
                 fixed=fixed,
                 restrict=restrict,
+                solver=solver,
                 maxiter=maxiter,
                 threads=threads,
                 verbose=verbose,
@@ -243,7 +246,8 @@ class HGLM:
         held = {label: value for label, value in held.items() if value is not None}
         spec = self._design.spec
         known = known_coefficients(restrict, spec, self._family)
-        problem = replace(self._problem(held), known_beta=known)
+        solver = choose("solver", solver, SOLVERS)
+        problem = replace(self._problem(held), known_beta=known, solver=solver)
         named = (method, integration) != ("HL11", "auto")
         options = Options(
             method,
@@ -377,6 +381,7 @@ def fit(
     restrict: Mapping[str, Any] | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
+    solver: str = "auto",
     maxiter: int = 200,
     threads: int | None = None,
     verbose: bool | None = None,
@@ -447,6 +452,9 @@ def fit(
         Whether rows with missing values are dropped, with a warning, or are an error.
     context : dict, optional
         Your own functions and constants, for use in the formula.
+    solver : {"auto", "cholesky", "iterative"}
+        The iterative one is for crossed terms with thousands of levels each, where "auto" takes it
+        if it is several times quicker. Its likelihoods and the effects' errors are estimates.
     maxiter : int
         The most iterations on the dispersions.
     threads : int, optional
@@ -491,6 +499,7 @@ def fit(
         rebalance=rebalance,
         fixed=fixed,
         restrict=restrict,
+        solver=solver,
         maxiter=maxiter,
         threads=threads,
         verbose=verbose,

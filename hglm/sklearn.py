@@ -90,6 +90,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         cov_type: str = "auto",
         restrict: Mapping[str, Any] | None = None,
         ddf: str = "auto",
+        solver: str = "auto",
     ) -> None:
         self.formula = formula
         self.family = family
@@ -116,6 +117,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.cov_type = cov_type
         self.restrict = restrict
         self.ddf = ddf
+        self.solver = solver
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import rivals, stress
+from benchmarks import rivals, small_designs, stress
 
 
 def test_the_side_by_side_benchmark(tmp_path):
@@ -26,6 +26,12 @@ def test_a_rival_out_of_time_gives_a_lower_bound():
     text = rivals.report(finished | {"french": {"hglm": ours, "glmm": stopped}})
     assert "| Fastest rival / hglm | 2.0 | over 16.6 |" in text
     assert text.endswith("workloads: over 5.7")
+
+
+@pytest.mark.parametrize("name", ["Oats", "Poisson, 6 levels"])
+def test_the_study_of_small_designs(name):
+    _, normal, default, _ = small_designs.study(0, 10, name)
+    assert float(default[:-1]) <= float(normal[:-1]) < 60
 
 
 # The later seeds have a second maximum, an exponential tail, or a likelihood that is not concave.

@@ -52,6 +52,7 @@ def label_solution(
         corrected=solution.corrected,
         cov_type=solution.cov_type,
         penalty=solution.penalty,
+        likelihood_error=solution.likelihood_error,
         restricted=None if problem.known_beta is None else np.isfinite(problem.known_beta),
     )
 

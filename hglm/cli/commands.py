@@ -29,7 +29,8 @@ _NOT_CONVERGED = 3
 def fit(options: argparse.Namespace) -> int:
     """Fit a model and print its summary."""
     random = dict(options.random)
-    others = "link", "offset", "integration", "cov_type", "ddf", "maxiter", "threads", "verbose"
+    others: tuple[str, ...] = "link", "offset", "integration", "cov_type", "ddf"
+    others += "solver", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
     held_out = _read_whole(options.held_out, options) if options.held_out else None

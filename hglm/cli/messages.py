@@ -8,7 +8,7 @@ from typing import Any
 READING = ("sheet", "encoding", "sep", "decimal", "header", "text")
 CLAIMS = ("scale", "cap", "rebalance")
 MODEL = ("family", "power", "weights", "exposure", "method", "missing")
-_OTHERS = ("offset", "integration", "random", "dispersion", "restrict", "ddf")
+_OTHERS = ("offset", "integration", "random", "dispersion", "restrict", "ddf", "solver")
 
 
 def say(kind: str, message: Any) -> None:

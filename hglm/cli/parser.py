@@ -128,6 +128,7 @@ def _fit(add: Add) -> None:
         help="the covariance of the coefficients: auto (default), conditional or marginal",
     )
     add("--ddf", help="for tests: auto (default), satterthwaite, kenward-roger or normal")
+    add("--solver", help="for large crossed terms: auto (default), cholesky or iterative")
     add("--scale", help="where the dispersions come from: auto (default), likelihood or pearson")
     add("--cap", type=float, metavar="AMOUNT", help="fit capped responses, and load the excess")
     add("--rebalance", action="store_true", help="scale the predictions to the observed total")

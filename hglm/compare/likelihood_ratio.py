@@ -28,10 +28,9 @@ def likelihood_ratio(
     """Test the smaller of two nested fits against the larger.
 
     The restricted likelihood is used if both fits maximised it and their fixed columns span the
-    same space.
-    Otherwise the marginal one is, and a fit that did not maximise it is fitted again by ML.
-    Where the larger fit has its dispersions from moments, both are fitted again with its φ held,
-    which gives a quasi-likelihood ratio.
+    same space. Otherwise the marginal one is, and a fit that did not maximise it is fitted again by
+    ML. Where the larger fit has its dispersions from moments, both are fitted again with its φ
+    held, which gives a quasi-likelihood ratio.
 
     Parameters
     ----------

@@ -141,6 +141,8 @@ class Estimates:
         Those that the fit gave.
     ddf, sampling
         The method for the tests' degrees of freedom, and what it needs, once that is computed.
+    likelihood_error : float or None
+        The Monte Carlo error of the likelihoods, if the solver was iterative.
     """
 
     family: Family
@@ -177,6 +179,7 @@ class Estimates:
     warnings: tuple[str, ...] = ()
     ddf: str = "normal"
     sampling: Sampling | None = None
+    likelihood_error: float | None = None
 
     @property
     def by_moments(self) -> bool:

@@ -42,6 +42,8 @@ class CholeskyPattern(LinearSystem):
         Columns to eliminate first, stage by stage.
     threads : int
         The most threads to use.
+    plan : Elimination, optional
+        The order, if it has been found already.
     """
 
     def __init__(
@@ -52,8 +54,9 @@ class CholeskyPattern(LinearSystem):
         n_trailing: int = 0,
         first: Sequence[Ints] = (),
         threads: int = 1,
+        plan: ordering.Elimination | None = None,
     ) -> None:
-        plan = ordering.eliminate(rows, columns, size, n_trailing, first)
+        plan = plan or ordering.eliminate(rows, columns, size, n_trailing, first)
         self.order = plan.order
         self.indptr = plan.indptr
         self.indices = plan.indices
@@ -72,8 +75,7 @@ class CholeskyPattern(LinearSystem):
             raise ModelError(
                 f"This model needs about {needed / 2**30:,.0f} GiB to factorise, and the machine "
                 f"has {memory / 2**30:,.0f} GiB: {self.width:,} effects are all linked to each "
-                "other. Two large crossed terms do that. Group the levels of the smaller one, "
-                "nest it in the other, or leave it out."
+                "other. If two large crossed terms do that, use solver='iterative'."
             )
 
         # The first stage's columns leave each other alone, so threads can share them: in the
@@ -90,10 +92,7 @@ class CholeskyPattern(LinearSystem):
         if not self.n_sparse:
             low, high = np.minimum(rows, columns), np.maximum(rows, columns)
             return np.where(low < 0, self.spare, low.astype(int) * self.width + high)
-        out = np.empty(len(rows), dtype=np.uint32)
-        rows, columns = (np.ascontiguousarray(x, dtype=np.int32) for x in (rows, columns))
-        sparse_kernels.locate(self.indptr, self.indices, self.rank, rows, columns, self.spare, out)
-        return out
+        return sparse_kernels.positions(self.indptr, self.indices, self.rank, rows, columns)
 
     def gather(self, storage: Floats, positions: Ints, factor: float) -> Floats:
         """Read entries of an inverse, times a factor."""
@@ -189,6 +188,22 @@ class CholeskyFactor(FactoredSystem):
         if p.n_sparse:
             sparse_kernels.backward(p.indptr, p.indices, self._storage, self._roots, x)
         return x[p.rank]
+
+    def whiten(self, x: Floats) -> Floats:
+        """Apply R⁻¹, in place, to the columns of an array whose rows are in elimination order."""
+        p = self.pattern
+        sparse_kernels.forward_columns(p.indptr, p.indices, self._storage, self._roots, x)
+        if p.width:
+            x[p.n_sparse :] = blas.dtrsm(1.0, self._tail, x[p.n_sparse :], lower=True)
+        return x
+
+    def unwhiten(self, x: Floats) -> Floats:
+        """Apply R⁻ᵀ in the same way."""
+        p = self.pattern
+        if p.width:
+            x[p.n_sparse :] = blas.dtrsm(1.0, self._tail, x[p.n_sparse :], lower=True, trans_a=True)
+        sparse_kernels.backward_columns(p.indptr, p.indices, self._storage, self._roots, x)
+        return x
 
     def solve(self, b: Floats) -> Floats:
         """Give H⁻¹ b."""

@@ -24,11 +24,19 @@ def choose_independent(indptr: Ints, indices: Ints, candidates: Ints, chosen: Bo
         chosen[j] = free
 
 
+def positions(indptr: Ints, indices: Ints, rank: Ints, rows: Ints, columns: Ints) -> Ints:
+    """Find where entries are stored; those with a negative index go after all others."""
+    spare = len(indices) + (len(rank) - (len(indptr) - 1)) ** 2
+    out = np.empty(len(rows), dtype=np.uint32)
+    rows, columns = (np.ascontiguousarray(x, dtype=np.int32) for x in (rows, columns))
+    _locate(indptr, indices, rank, rows, columns, spare, out)
+    return out
+
+
 @kernel
-def locate(
+def _locate(
     indptr: Ints, indices: Ints, rank: Ints, rows: Ints, columns: Ints, spare: int, out: Ints
 ) -> None:
-    """Find where entries are stored; those with a negative index go to `spare`."""
     n_sparse = len(indptr) - 1
     width = len(rank) - n_sparse
     for e in range(len(rows)):
@@ -159,3 +167,49 @@ def backward(indptr: Ints, indices: Ints, values: Floats, roots: Floats, x: Floa
         for k in range(np.uint64(indptr[j] + 1), np.uint64(indptr[j + 1])):
             total += values[k] * x[indices[k]]
         x[j] = (x[j] - total * roots[j]) * roots[j]
+
+
+@kernel
+def forward_columns(indptr: Ints, indices: Ints, values: Floats, roots: Floats, x: Floats) -> None:
+    """Apply `forward` to each column of `x`."""
+    for j in range(len(roots)):
+        for c in range(x.shape[1]):
+            x[j, c] *= roots[j]
+        for k in range(indptr[j] + 1, indptr[j + 1]):
+            for c in range(x.shape[1]):
+                x[indices[k], c] -= values[k] * roots[j] * x[j, c]
+
+
+@kernel
+def backward_columns(indptr: Ints, indices: Ints, values: Floats, roots: Floats, x: Floats) -> None:
+    """Apply `backward` to each column of `x`."""
+    for j in range(len(roots) - 1, -1, -1):
+        for k in range(indptr[j] + 1, indptr[j + 1]):
+            for c in range(x.shape[1]):
+                x[j, c] -= values[k] * roots[j] * x[indices[k], c]
+        for c in range(x.shape[1]):
+            x[j, c] *= roots[j]
+
+
+@kernel
+def add_products(
+    indptr: Ints,
+    indices: Ints,
+    left: Floats,
+    right: Floats,
+    start: int,
+    out: Floats,
+    lo: int,
+    hi: int,
+) -> None:
+    """Add the entries of `left` times `right`' in columns `lo` to `hi`. Both begin at `start`."""
+    for j in range(lo, hi):
+        own = left[j - start]
+        for k in range(indptr[j], indptr[j + 1]):
+            if indices[k] - start >= len(right):
+                break
+            other = right[indices[k] - start]
+            total = own[0] * other[0]
+            for c in range(1, len(own)):
+                total += own[c] * other[c]
+            out[k] += total

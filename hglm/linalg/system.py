@@ -43,6 +43,11 @@ class FactoredSystem(ABC):
     def logdet(self, whole: bool = True) -> float:
         """Give the log determinant of H, or of H_vv."""
 
+    @property
+    def logdet_error(self) -> float:
+        """The Monte Carlo error of `logdet`."""
+        return 0.0
+
     @abstractmethod
     def inverse(self, whole: bool = True) -> Floats:
         """Give the entries of H⁻¹ or H_vv⁻¹ that traces need, for `LinearSystem.gather`."""
@@ -50,6 +55,9 @@ class FactoredSystem(ABC):
 
 class LinearSystem(ABC):
     """All matrices with one pattern of entries. What depends on the pattern alone is done once."""
+
+    #: False if log determinants and entries of the inverse are estimates, from probes.
+    exact = True
 
     @abstractmethod
     def locate(self, rows: Ints, columns: Ints) -> Ints:

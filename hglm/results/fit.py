@@ -270,6 +270,16 @@ class HGLMResults(Result):
         return self._estimates.likelihoods.marginal
 
     @property
+    def solver(self) -> str:
+        """The one that was used: "cholesky" or "iterative"."""
+        return "cholesky" if self._estimates.likelihood_error is None else "iterative"
+
+    @property
+    def llf_error(self) -> float:
+        """The Monte Carlo error of `llf` and `llf_restricted`; zero if `solver` is Cholesky's."""
+        return self._estimates.likelihood_error or 0.0
+
+    @property
     def llf_restricted(self) -> float:
         """The restricted log-likelihood p_βv, with β integrated out too."""
         return self._estimates.likelihoods.restricted

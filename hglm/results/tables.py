@@ -206,6 +206,11 @@ def notes(fit: "HGLMResults") -> list[str]:
             "The dispersions are from moments, with Pearson's scale; the likelihood's is "
             f"{e.likelihood_scale:.4g}."
         )
+    if e.likelihood_error is not None:
+        lines.append(
+            "The solver was iterative. The log-likelihoods have a Monte Carlo error of "
+            f"{e.likelihood_error:.2g}."
+        )
     if e.corrected:
         lines.append("Laplace's approximation is corrected for thin levels.")
     if any(term.posterior for term in e.terms):

@@ -349,6 +349,7 @@ HGLM_ESTIMATES = Record(
     Field("restricted", "restricted", Nullable(Array("bool", 1)), absent=None),
     Field("warnings", "warnings", TEXTS, absent=()),
     Field("ddf", "ddf", Text(DDF), absent="normal"),
+    Field("likelihood_error", "likelihood_error", Nullable(NOT_NEGATIVE), absent=None),
     Field("sampling", "sampling", Nullable(SAMPLING), absent=None),
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),

@@ -36,7 +36,8 @@ class Point:
     coef_in_theta : (len(θ), q + p) array
         How the mode follows θ, from which the next one is predicted.
     smooth : bool
-        False if `value` is too rough to judge a step by, as in `Correction.smooth`.
+        False if `value` is too rough to judge a step by, as in `Correction.smooth`, or if it and
+        the gradient have different noise.
     """
 
     x: Floats
@@ -123,7 +124,7 @@ class Criterion(ABC):
             return None
         if not np.isfinite(local.marginal):
             return None
-        point = replace(self._point(x, local), smooth=self.correction.smooth)
+        point = replace(self._point(x, local), smooth=self.correction.smooth and self.h.exact)
         finite = np.isfinite([point.value, point.gradient.sum(), point.information.sum()]).all()
         return point if finite else None
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hglm._typing import Floats, Ints
-from hglm.linalg.cholesky import CholeskyPattern
+from hglm.linalg.choice import TermShape, analyse
 from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.system import FactoredSystem, LinearSystem
 from hglm.solver.parameters import Dispersions
@@ -120,14 +120,14 @@ class HLikelihood:
         self.prior_entries = np.hstack([[diagonal, diagonal], *couplings]).astype(np.int32)
 
         left, right = layout.entries.left, layout.entries.right
-        #: The effects to eliminate first: those of the largest term, a column at a time. Levels
-        #: that are linked to each other are left to the search for an order.
-        self.first_stages = []
-        if priors:
-            largest = int(np.argmax([prior.size for prior in priors]))
-            if not isinstance(priors[largest], StructuredPrior):
-                self.first_stages = np.split(diagonal[self.spans[largest]], priors[largest].width)
+        #: Where each term's effects are.
+        self.shapes = [
+            TermShape(span, prior.width, not isinstance(prior, StructuredPrior))
+            for prior, span in terms
+        ]
         self._system = self._analyse()
+        #: Whether log determinants and traces are free of Monte Carlo error.
+        self.exact = self._system.exact
         self._data_positions = self._system.locate(left, right)
         self._prior_positions = self._system.locate(*self.prior_entries)
         self._diagonal_entries = np.flatnonzero((left == right) & (left >= 0))
@@ -243,13 +243,8 @@ class HLikelihood:
             self.budget = np.inf
 
     def _analyse(self) -> LinearSystem:
-        """Choose how to solve with H: by Cholesky's method, with the largest term first."""
         coupled_left, coupled_right = self.prior_entries[:, self.size :]
-        return CholeskyPattern(
-            rows=np.append(self.layout.entries.left, coupled_left),
-            columns=np.append(self.layout.entries.right, coupled_right),
-            size=self.size,
-            n_trailing=self.size - self.q,
-            first=self.first_stages,
-            threads=self.layout.threads,
-        )
+        layout = self.layout
+        rows = np.append(layout.entries.left, coupled_left)
+        columns = np.append(layout.entries.right, coupled_right)
+        return analyse(rows, columns, self.size, self.shapes, layout.solver, layout.threads)

@@ -7,7 +7,9 @@ from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.errors import ModelError
-from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
+from hglm.linalg.choice import TermShape, analyse
+from hglm.linalg.machine import available_cores
+from hglm.linalg.system import FactoredSystem, LinearSystem
 
 # Keeps the temporary arrays of a long table in the cache.
 _ROWS_AT_ONCE = 2**16
@@ -48,9 +50,9 @@ class Hessian:
     def variances_of_few(self, rows: sparse.csr_array) -> Floats:
         """Give the diagonal of T H⁻¹ T' by one solve a row, for a few long rows T."""
         own = self._own(rows)
-        factor = self._factorise(np.zeros((2, 0), dtype=np.int32))
-        whitened = (factor.forward(own[[k]].toarray()[0]) for k in range(own.shape[0]))
-        return np.array([row @ row for row in whitened])
+        factor = self._factorise(np.zeros((2, 0), dtype=np.int32))[1]
+        dense = (own[[k]].toarray()[0] for k in range(own.shape[0]))
+        return np.array([row @ factor.solve(row) for row in dense])
 
     def variances(self, rows: sparse.csr_array) -> Floats:
         """Give the diagonal of T H⁻¹ T', for many rows T.
@@ -66,7 +68,7 @@ class Hessian:
         short.eliminate_zeros()
         shape = short.astype(bool)
         pairs = sparse.triu(shape.T @ shape).tocoo()
-        factor = self._factorise(np.array([pairs.row, pairs.col]))
+        system, factor = self._factorise(np.array([pairs.row, pairs.col]))
         inverse = factor.inverse()
         solved = np.zeros((self.size, len(dense)))
         for k, column in enumerate(dense):
@@ -79,7 +81,7 @@ class Hessian:
             columns, values = _padded(short[part])
             for a in range(len(columns)):
                 for b in range(a + 1):
-                    entries = inverse[factor.pattern.locate(columns[a], columns[b])]
+                    entries = inverse[system.locate(columns[a], columns[b])]
                     out[part] += (2 - (a == b)) * entries * values[a] * values[b]
         return np.maximum(out, 0.0)
 
@@ -89,14 +91,19 @@ class Hessian:
         ]
         return sparse.csr_array(rows @ sparse.block_diag(blocks, "csr"))
 
-    def _factorise(self, wanted: Ints) -> CholeskyFactor:
+    def _factorise(self, wanted: Ints) -> tuple[LinearSystem, FactoredSystem]:
         """Factorise on a pattern that also holds the `wanted` entries."""
         ((a, b, values),) = self.compact().parts
         every = np.hstack([[a, b], wanted]).astype(np.int32)
-        pattern = CholeskyPattern(every[0], every[1], self.size, self.bases[-1][0].shape[1])
-        if (factor := pattern.factorise([(pattern.locate(a, b), values)])) is None:
+        edges = np.cumsum([0, *(basis.shape[1] * count for basis, count in self.bases)]).tolist()
+        terms = [
+            TermShape(slice(start, stop), basis.shape[1], independent=False)
+            for (basis, _), start, stop in zip(self.bases[:-1], edges, edges[1:], strict=False)
+        ]
+        system = analyse(every[0], every[1], self.size, terms, "auto", available_cores())
+        if (factor := system.factorise([(system.locate(a, b), values)])) is None:
             raise ModelError("The information matrix is singular, so there are no standard errors.")
-        return factor
+        return system, factor
 
 
 def _padded(rows: sparse.csr_array) -> tuple[Ints, Floats]:

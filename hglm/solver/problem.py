@@ -90,6 +90,8 @@ class Problem:
         Coefficients that are held, with NaN for the others.
     least_scale : float
         The φ that stands for zero, where a term can take the whole residual.
+    solver : {"auto", "cholesky", "iterative"}
+        How to solve with H.
     """
 
     parts: Parts[Data]
@@ -103,6 +105,7 @@ class Problem:
     penalty: Penalty | None = None
     known_beta: Floats | None = None
     least_scale: float = 0.0
+    solver: str = "auto"
 
     @classmethod
     def of(

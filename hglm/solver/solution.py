@@ -198,6 +198,8 @@ class Solution:
         The numbers of the terms whose λ that leaves materially biased.
     thin_in_thin : tuple of int
         Those of a parent and a child term that are both thin, and not integrated together.
+    likelihood_error : float or None
+        The Monte Carlo error of p_v and p_βv, if the solver was iterative.
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
     sampling : Sampling or None
@@ -239,6 +241,7 @@ class Solution:
     correction: str
     thin: tuple[int, ...]
     thin_in_thin: tuple[int, ...]
+    likelihood_error: float | None
     cov_type: str = "conditional"
     scale_check: ScaleCheck | None = None
     balance: Balance | None = None
@@ -315,6 +318,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         correction=criterion.correction.name,
         thin=() if by_moments else thin_terms(criterion, theta, maximum.mode, inverse),
         thin_in_thin=() if by_moments or together else thin_in_thin(criterion, maximum.mode),
+        likelihood_error=None if h.exact else maximum.mode.hessian.logdet_error / 2,
     )
 
 

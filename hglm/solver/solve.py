@@ -12,6 +12,7 @@ from hglm.linalg.machine import blas_threads
 from hglm.solver.corrections import COSTLY, scalar_terms
 from hglm.solver.criterion import Criterion
 from hglm.solver.finishing import finish
+from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.methods import make_criterion
 from hglm.solver.moments.checks import MATERIAL_EXCESS, check_scale
 from hglm.solver.moments.collective import at_linear_collective
@@ -63,7 +64,7 @@ def solve(problem: Problem, options: Options) -> Solution:
                 errors_only = Options(errors=options.errors)
                 solution = finish(maximum, solution, errors_only, by_moments=False)
                 return _at_moments(problem, layout, options, solution, moments)
-        if options.may_correct and (corrected := _by_default(problem, maximum, solution, options)):
+        if options.may_correct and (corrected := _by_default(maximum, solution, options)):
             maximum = corrected
             solution = collect(maximum)
             check = check_scale(maximum, solution, look_behind_effects=False)
@@ -88,8 +89,8 @@ def _working(problem: Problem) -> Iterator[None]:
         problem.parts.release()
 
 
-def _tolerances(problem: Problem) -> _Tolerances:
-    return _POLISHED if problem.n_records < _SMALL else _USUAL
+def _tolerances(h: HLikelihood) -> _Tolerances:
+    return _POLISHED if h.rows.n_records < _SMALL and h.exact else _USUAL
 
 
 def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Criterion, Optimum]:
@@ -105,7 +106,7 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
     precise_pair = options.integration == "quadrature" and len(parameters.priors) > 1
     costly = precise_pair or options.integration in ("corrected", *COSTLY)
     first = replace(options, integration="auto") if costly else options
-    found = search(make_criterion(h, parameters, first), coef, _tolerances(problem).search, first)
+    found = search(make_criterion(h, parameters, first), coef, _tolerances(h).search, first)
     if found is None:
         raise ModelError(_NO_MODE)
     if options.integration == "corrected":
@@ -127,9 +128,7 @@ def _resumed(
     return corrected, replace(found, iterations=optimum.iterations + found.iterations)
 
 
-def _by_default(
-    problem: Problem, plain: Maximum, solution: Solution, options: Options
-) -> Maximum | None:
+def _by_default(plain: Maximum, solution: Solution, options: Options) -> Maximum | None:
     """Correct a fit that needs it; None if that is impossible or fails, as the fit still stands."""
     if not (solution.converged and (solution.thin or solution.thin_in_thin)):
         return None
@@ -145,17 +144,19 @@ def _by_default(
     found = _resumed(plain.criterion, plain.optimum, replace(options, integration=integration))
     if found is None or not found[1].converged:
         return None
-    return _with_final_mode(problem, *found)
+    return _with_final_mode(*found)
 
 
 def _maximum(problem: Problem, layout: Layout, options: Options) -> Maximum:
-    if (maximum := _with_final_mode(problem, *_optimise(problem, layout, options))) is None:
+    if (maximum := _with_final_mode(*_optimise(problem, layout, options))) is None:
         raise ModelError(_NO_MODE)
     return maximum
 
 
-def _with_final_mode(problem: Problem, criterion: Criterion, optimum: Optimum) -> Maximum | None:
-    dispersions, mode = criterion.final_mode(optimum.x, optimum.point, _tolerances(problem).mode)
+def _with_final_mode(criterion: Criterion, optimum: Optimum) -> Maximum | None:
+    dispersions, mode = criterion.final_mode(
+        optimum.x, optimum.point, _tolerances(criterion.h).mode
+    )
     if mode is None:
         return None
     maximum = with_monotone_curves(Maximum(criterion, optimum, mode, dispersions))

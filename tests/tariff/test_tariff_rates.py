@@ -92,7 +92,7 @@ def test_the_tariff_its_file_and_its_query_give_the_prediction(terms, family, tm
     assert_allclose(in_sqlite(tariff, RENEWALS), expected, rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:The tariffs of y and y")
+@pytest.mark.filterwarnings("ignore:The tariffs of y")
 def test_products_and_sums():
     a, b, c = (
         fitted(terms)
@@ -164,7 +164,7 @@ def test_a_tariff_written_by_hand():
 
 
 @pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
-@pytest.mark.filterwarnings("ignore:The tariffs of y and y")
+@pytest.mark.filterwarnings("ignore:The tariffs of y")
 def test_the_workbooks_calculator_recalculates_to_the_rate(tmp_path):
     tariffs = [fitted(terms, random="normal").tariff() for terms in TERMS]
     tariff = tariffs[0] * tariffs[1] * tariffs[5] + tariffs[2] + tariffs[3] * tariffs[4]

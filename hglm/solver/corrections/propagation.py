@@ -12,6 +12,7 @@ from math import factorial
 import numpy as np
 
 from hglm._typing import Floats, Ints
+from hglm.linalg.choice import first_stages
 from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
 from hglm.linalg.expansion import dot
 from hglm.solver.corrections.base import Correction, CorrectionAtMode, Moments, Partials
@@ -106,7 +107,7 @@ class Propagation(Correction):
         left = np.append(columns[first], prior_left).astype(np.int32)
         right = np.append(columns[second], prior_right).astype(np.int32)
         self._pattern = CholeskyPattern(
-            left, right, h.q, first=h.first_stages, threads=h.layout.threads
+            left, right, h.q, first=first_stages(h.shapes), threads=h.layout.threads
         )
         self._positions = self._pattern.locate(left, right)
         self._n_from_sites = len(first) * self.sites.count

@@ -60,6 +60,7 @@ class Layout:
 
     rows: Rows
     threads: int
+    solver: str
     entries: Entries
     spans: tuple[slice, ...]
     slots: tuple[range, ...]
@@ -112,6 +113,7 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
     return Layout(
         rows=Rows(fixed.blocks, len(user_column), used, problem.n_records),
         threads=threads,
+        solver=problem.solver,
         entries=_renumbered(entries, coefficient),
         spans=tuple(map(slice, edges[:-1], edges[1:])),
         slots=tuple(map(range, slot_edges[:-1], slot_edges[1:])),
