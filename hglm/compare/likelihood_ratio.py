@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,13 @@ from scipy import special
 
 from hglm._typing import Floats
 from hglm.compare.nesting import check_nested, check_rows
-from hglm.errors import ConvergenceWarning, HGLMError, ModelError, warn, whole_number
+from hglm.errors import ConvergenceWarning, ModelError, warn, whole_number
 from hglm.estimates import Estimates, Loading
-from hglm.report.progress import counting
 from hglm.results import HGLMResults, TestResult
 from hglm.results.prediction import row_precision
+from hglm.results.replicates import replicated
 from hglm.results.simulation import draw_rates
-from hglm.solver import Problem, Solution, solve
+from hglm.solver import Problem, Refits, Solution, solve
 from hglm.solver.rows import lay_out
 
 # If fewer of a bootstrap's draws can be fitted, the rest may not be typical.
@@ -105,6 +106,13 @@ def _check_integrations(small: HGLMResults, large: HGLMResults) -> None:
         )
 
 
+def _gain(refits: list[Refits], restricted: bool, y: Floats) -> float:
+    small, large = (refit(y) for refit in refits)
+    if small is None or large is None:
+        return np.nan
+    return large.restricted - small.restricted if restricted else large.marginal - small.marginal
+
+
 def _simulated_pvalue(
     small: HGLMResults, large: HGLMResults, restricted: bool, n: int, seed: Any
 ) -> tuple[float, int]:
@@ -116,29 +124,17 @@ def _simulated_pvalue(
     rng = np.random.default_rng(seed)
     integration = "corrected" if any(x._estimates.corrected for x in (small, large)) else None
 
-    def gain(y: Floats) -> float:
-        values = []
-        for fit in (small, large):
-            options = fit._posed().options
-            method = options.method if restricted else "ML"
-            options = replace(
-                options, method=method, integration=integration or options.integration
-            )
-            try:
-                found = solve(fit._posed().problem.with_data(y=y), options)
-            except HGLMError:
-                return np.nan
-            values.append(
-                (found.restricted if restricted else found.marginal) if found.converged else np.nan
-            )
-        return values[1] - values[0]
-
+    refits = []
+    for fit in (small, large):
+        options = fit._posed().options
+        method = options.method if restricted else "ML"
+        options = replace(options, method=method, integration=integration or options.integration)
+        refits.append(Refits(fit._posed().problem, options))
+    gain = partial(_gain, refits, restricted)
     null = replace(small._estimates, loading=Loading())
     problem = small._posed().problem
-    draws = (
-        draw_rates(null, small._rows(), problem, True, rng) for _ in counting(n, "bootstrap", None)
-    )
-    gains = np.array([gain(y) for y in draws])
+    draw = partial(draw_rates, null, small._rows(), problem, True, rng)
+    gains = np.array(replicated(gain, draw, n, large._posed(), None))
     gains = gains[np.isfinite(gains)]
     observed = gain(problem.data.y)
     if np.isnan(observed):

@@ -49,6 +49,7 @@ class TermShape(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of effects."""
         return self.span.stop - self.span.start
 
     @property
@@ -81,7 +82,7 @@ def analyse(
             width = size - sum(term.size for term in groups[0])
             if updates < _MOST_UPDATES:
                 plan = ordering.eliminate(rows, columns, size, n_trailing, first)
-                updates = np.square(np.diff(plan.indptr), dtype=float).sum() / 2
+                updates = plan.updates
                 width = size - (len(plan.indptr) - 1)
             exact = _PER_CUBE * float(width) ** 3 + _PER_UPDATE * updates
             iterate = exact > max(_QUICK, _WORTH_EXACTNESS * _iterative_cost(triangle, groups))

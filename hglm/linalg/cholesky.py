@@ -17,6 +17,7 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.errors import ModelError
 from hglm.linalg import ordering, sparse_kernels
 from hglm.linalg.machine import blas_threads, in_parallel, total_memory
+from hglm.linalg.sparse_numpy import Stages
 from hglm.linalg.system import FactoredSystem, LinearSystem
 
 # Arrays of the factor's size that a fit holds at once.
@@ -27,6 +28,8 @@ _WORK_PER_THREAD = 5e5
 _WIDE = 400
 # Up to this width an inverse is quicker by hand, as dpotri always wakes BLAS's threads.
 _NARROW = 48
+# Up to this many multiplications, NumPy is nearly as quick as the kernels, and need not be loaded.
+_FEW_UPDATES = 25_000
 
 
 class CholeskyPattern(LinearSystem):
@@ -60,7 +63,9 @@ class CholeskyPattern(LinearSystem):
         self.order = plan.order
         self.indptr = plan.indptr
         self.indices = plan.indices
-        self.n_independent = plan.n_independent
+        self.n_independent = plan.stage_edges[:2][-1]
+        #: Stands in for the compiled kernels, if the sparse columns are few.
+        self.stages = Stages(plan) if plan.updates < _FEW_UPDATES else None
         self.threads = threads
         self.size = size
         self.n_leading = size - n_trailing
@@ -89,14 +94,15 @@ class CholeskyPattern(LinearSystem):
 
     def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Find the positions of entries in the storage of a factor or an inverse."""
-        if not self.n_sparse:
-            low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-            return np.where(low < 0, self.spare, low.astype(int) * self.width + high)
+        if self.stages:
+            ranks = self.rank[rows], self.rank[columns]
+            found = self.stages.locate(np.minimum(*ranks), np.maximum(*ranks))
+            return np.where(np.minimum(rows, columns) < 0, self.spare, found)
         return sparse_kernels.positions(self.indptr, self.indices, self.rank, rows, columns)
 
     def gather(self, storage: Floats, positions: Ints, factor: float) -> Floats:
         """Read entries of an inverse, times a factor."""
-        if not self.n_sparse:
+        if self.stages:
             return factor * storage[positions]
         out = np.empty(len(positions))
         count = len(self.runs)
@@ -120,26 +126,29 @@ class CholeskyPattern(LinearSystem):
         """Factorise a sum of (positions, values); None if it is not positive definite."""
         storage = np.zeros(self.spare + 1)
         for positions, values in parts:
-            if self.n_sparse:
-                sparse_kernels.scatter(positions, values, storage)
-            else:
+            if self.stages:
                 np.add.at(storage, positions, values)
+            else:
+                sparse_kernels.scatter(positions, values, storage)
         tail = self.tail(storage)
-
-        def eliminate(mine: Bools, lo: int = 0, hi: int = self.n_independent) -> bool:
-            return lo == hi or sparse_kernels.eliminate(
-                self.indptr, self.indices, storage, tail, lo, hi, mine
-            )
-
-        if not all(in_parallel(eliminate, self._targets)):
-            return None
-        if not eliminate(np.ones(self.size, dtype=bool), self.n_independent, self.n_sparse):
+        if not (self.stages.eliminate(storage) if self.stages else self._eliminate(storage)):
             return None
         with self.lapack_threads():
             if self.width and lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)[1]:
                 return None
         factor = CholeskyFactor(self, storage)
         return factor if np.isfinite(factor.log_pivots).all() else None
+
+    def _eliminate(self, storage: Floats) -> bool:
+        def run(mine: Bools, lo: int = 0, hi: int = self.n_independent) -> bool:
+            return lo == hi or sparse_kernels.eliminate(
+                self.indptr, self.indices, storage, self.tail(storage), lo, hi, mine
+            )
+
+        everything = np.ones(self.size, dtype=bool)
+        return all(in_parallel(run, self._targets)) and run(
+            everything, self.n_independent, self.n_sparse
+        )
 
 
 class CholeskyFactor(FactoredSystem):
@@ -173,7 +182,9 @@ class CholeskyFactor(FactoredSystem):
         """Give R⁻¹ b, whose leading part is the same for the leading block alone."""
         p = self.pattern
         x = b[p.order]
-        if p.n_sparse:
+        if p.stages:
+            p.stages.forward(self._storage, self._roots, x)
+        else:
             sparse_kernels.forward(p.indptr, p.indices, self._storage, self._roots, x)
         if p.width:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True)
@@ -185,7 +196,9 @@ class CholeskyFactor(FactoredSystem):
         x = whitened.copy()
         if p.width:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True, trans=True)
-        if p.n_sparse:
+        if p.stages:
+            p.stages.backward(self._storage, self._roots, x)
+        else:
             sparse_kernels.backward(p.indptr, p.indices, self._storage, self._roots, x)
         return x[p.rank]
 
@@ -237,6 +250,9 @@ class CholeskyFactor(FactoredSystem):
             unit[k:] = np.eye(p.width - k)
             extra = blas.dtrsm(1.0, self._tail, unit, lower=True, trans_a=True, overwrite_b=True)
             blas.dsyrk(1.0, extra, beta=1.0, c=tail.T, lower=True, overwrite_c=True)
+        if p.stages:
+            p.stages.invert(self._storage, storage)
+            return storage
         size = p.size if whole else p.n_leading
 
         def invert(run: tuple[int, int]) -> None:

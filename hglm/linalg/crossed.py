@@ -83,7 +83,7 @@ class CrossedBlock:
         return out
 
     def extended(self, whitened: Floats) -> Floats:
-        """Give the second part's effects R⁻ᵀ x, after the first's that follow them, −A⁻¹ C R⁻ᵀ x."""
+        """Give both parts' effects: u = R⁻ᵀ x for the second, and −A⁻¹ C u for the first."""
         second = self.second.unwhiten(whitened.copy())
         return np.vstack([self._solve_first(self.links @ -second), second])
 

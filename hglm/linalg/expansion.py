@@ -6,6 +6,9 @@ import numpy as np
 
 from hglm._typing import Floats
 
+# BLAS takes a product of fewer entries on the calling thread.
+_ONE_THREAD = 8_000
+
 
 @dataclass(frozen=True)
 class Expansion:
@@ -25,4 +28,4 @@ class Expansion:
 
 def dot(a: Floats, b: Floats) -> float:
     """Give an inner product without waking BLAS's threads, which would compete with ours."""
-    return float(np.einsum("i,i->", a, b))
+    return float(a.dot(b) if len(a) < _ONE_THREAD else np.einsum("i,i->", a, b))

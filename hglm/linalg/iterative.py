@@ -1,7 +1,7 @@
 """Solving with H where large terms are crossed, with the small terms and β kept exact.
 
 The coefficients are those of a `CrossedBlock` L and a narrow border T: the small terms, and then β.
-The border takes one solve a column, G = H_LL⁻¹ H_LT, and its Schur complement H_TT − H_TL G is dense.
+Each column of the border takes a solve, G = H_LL⁻¹ H_LT. Its Schur complement is H_TT − H_TL G.
 """
 
 from collections.abc import Iterable, Sequence
@@ -144,7 +144,7 @@ class IterativePattern(LinearSystem):
         return IterativeFactor(self, block, border)
 
     def add_products(self, left: Floats, right: Floats, start: int, storage: Floats) -> None:
-        """Add the entries of `left` times `right`', whose rows are the coefficients from `start`."""
+        """Add the entries of `left` times `right`'. Their rows begin at coefficient `start`."""
         ends = self.indptr[[start, start + len(left)]]
         cuts = np.searchsorted(self.indptr, np.linspace(*ends, self.threads + 1))
         cuts[[0, -1]] = start, start + len(left)

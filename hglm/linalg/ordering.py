@@ -5,6 +5,7 @@ row of the current graph, and the fill is one sparse product. What is left when 
 pays becomes a dense tail for LAPACK.
 """
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,6 +23,12 @@ _SMALL = 160
 _DENSE_SHARE = 0.15
 # Flops that LAPACK gets through, in a whole fit, in the time that the search takes for one edge.
 _FLOPS_PER_EDGE = 150.0
+# The same for one multiplication in a sparse column.
+_FLOPS_PER_UPDATE = 100.0
+# On a narrow tail LAPACK is far from its speed, as if each entry took this many more flops.
+_FLOPS_PER_ENTRY = 2_000.0
+# Python gets through this many edges in a millisecond, with no need for numba.
+_FEW_EDGES = 15_000
 # The fixed cost of a stage of the search, counted in edges.
 _EDGES_PER_STAGE = 5e4
 # Fill beyond this shows a graph with no good order.
@@ -32,13 +39,18 @@ _MOST_FILL = 3e7
 class Elimination:
     """The columns in elimination order, and the pattern of the sparse ones in that order.
 
-    The first `n_independent` columns touch none of each other.
+    The columns between two of the `stage_edges` touch none of each other.
     """
 
     order: Ints
     indptr: Ints
     indices: Ints
-    n_independent: int
+    stage_edges: list[int]
+
+    @property
+    def updates(self) -> float:
+        """About how many multiplications the sparse columns take."""
+        return float(np.square(np.diff(self.indptr), dtype=float).sum()) / 2
 
 
 def eliminate(
@@ -52,6 +64,7 @@ def eliminate(
     stages: list[tuple[Ints, Ints]] = []
     pivots = []
     graph = _graph(rows, columns, size, size - n_last) if size - n_last > _SMALL else None
+    graph = None if graph is None or _is_dense(graph, first) else graph
     most_edges = 0 if graph is None else _MOST_FILL + 2 * graph.nnz
     while graph is not None:
         m = graph.shape[0]
@@ -60,13 +73,7 @@ def eliminate(
             candidates = np.flatnonzero(np.isin(left[:m], first[len(stages)]))
         else:
             candidates = _low_degree(degree)
-        chosen: Bools = np.zeros(len(left), dtype=bool)
-        sparse_kernels.choose_independent(
-            graph.indptr.astype(np.int64),
-            graph.indices.astype(np.int32, copy=False),
-            candidates,
-            chosen,
-        )
+        chosen = _independent(graph, candidates)
         picked, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
         stage = graph[picked]
         rest = m - len(picked)
@@ -75,9 +82,9 @@ def eliminate(
         left = left[kept]
         fill = float(np.square(degree[picked], dtype=float).sum())
         cost = _FLOPS_PER_EDGE * (fill + graph.nnz + _EDGES_PER_STAGE)
-        saving = float(m) ** 3 - float(rest) ** 3
+        before, after = (float(x) ** 2 * (x + _FLOPS_PER_ENTRY) for x in (m, rest))
         # Go on while stages pay, hoping that the next takes a quarter off the tail's work.
-        worthwhile = len(stages) < len(first) or min(saving, float(rest) ** 3 / 4) > cost
+        worthwhile = len(stages) < len(first) or min(before - after, after / 4) > cost
         if rest <= _NARROW or not worthwhile or min(fill, float(rest) ** 2) > 4 * most_edges:
             break
         stage = stage[:, kept]
@@ -86,7 +93,7 @@ def eliminate(
             break
     order = np.concatenate([*pivots, left])
     if not stages:
-        return Elimination(order, np.zeros(1, np.int64), np.zeros(0, np.uint32), 0)
+        return Elimination(order, np.zeros(1, np.int64), np.zeros(0, np.uint32), [0])
     rank = np.empty(size, dtype=np.int32)
     rank[order] = np.arange(size)
     indptr = np.concatenate([[0], *(counts for counts, _ in stages)]).cumsum(dtype=np.int64)
@@ -95,7 +102,26 @@ def eliminate(
         (np.ones(len(indices), dtype=bool), indices, indptr), shape=(len(indptr) - 1, size)
     )
     pattern.sort_indices()
-    return Elimination(order, indptr, pattern.indices.astype(np.uint32), len(pivots[0]))
+    edges = np.cumsum([0, *map(len, pivots)]).tolist()
+    return Elimination(order, indptr, pattern.indices.astype(np.uint32), edges)
+
+
+def _independent(graph: sparse.csr_array, candidates: Ints) -> Bools:
+    """Mark candidates, in turn, unless they have a marked neighbour."""
+    arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), candidates
+    if graph.nnz < _FEW_EDGES:
+        marks = [False] * graph.shape[1]
+        inspect.unwrap(sparse_kernels.choose_independent)(*(x.tolist() for x in arrays), marks)
+        return np.array(marks)
+    chosen = np.zeros(graph.shape[1], dtype=bool)
+    sparse_kernels.choose_independent(*arrays, chosen)
+    return chosen
+
+
+def _is_dense(graph: sparse.csr_array, first: Sequence[Ints]) -> bool:
+    """Tell whether even the first stages would take longer than LAPACK does for the whole."""
+    updates = sum(np.square(np.diff(graph.indptr)[stage], dtype=float).sum() / 2 for stage in first)
+    return _FLOPS_PER_UPDATE * updates > float(graph.shape[1]) ** 3
 
 
 def _graph(rows: Ints, columns: Ints, size: int, m: int) -> sparse.csr_array:

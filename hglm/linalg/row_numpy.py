@@ -1,6 +1,7 @@
 """The loops of `row_kernels` in NumPy, for data so small that loading numba would take longer."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def add_dense_cross(
     """Add T' W D, for the dense columns D, to `out`; of D' W D only the lower triangle."""
     rows = slice(lo, lo + len(w))
     weighted = dense[:, rows] * w
-    out[len(out) - len(dense) :] += np.tril(weighted @ dense[:, rows].T)
+    out[len(out) - len(dense) :] += weighted @ dense[:, rows].T * _lower(len(dense))
     for columns, value in _slots(codes, values, slots, rows):
         for j, column in enumerate(weighted * value):
             out[:, j] += np.bincount(columns, column, len(out))
@@ -61,18 +62,23 @@ def add_dense_forms(
 ) -> None:
     """Add each row's products with its dense entries, times `weights`, to `out`."""
     rows = slice(lo, lo + len(out))
-    total = np.tril(weights[len(weights) - len(dense) :]) @ dense[:, rows]
+    total = weights[len(weights) - len(dense) :] * _lower(len(dense)) @ dense[:, rows]
     for columns, value in _slots(codes, values, slots, rows):
         total += weights[columns].T * value
     out += (total * dense[:, rows]).sum(axis=0)
 
 
+@cache
+def _lower(size: int) -> Floats:
+    return np.tri(size)
+
+
 def _slots(codes: Ints, values: Floats, slots: Ints, rows: slice) -> Iterator[tuple[Ints, Any]]:
-    for code, value, start in slots:
-        yield codes[code, rows].astype(int) + start, 1.0 if value < 0 else values[value, rows]
+    for code, value, start in slots.tolist():
+        yield np.add(codes[code, rows], start, dtype=int), 1.0 if value < 0 else values[value, rows]
 
 
 def _pairs(codes: Ints, values: Floats, pairs: Ints, rows: slice) -> Iterator[tuple[Ints, Any]]:
-    for a, b, stride, x, z, base in pairs:
+    for a, b, stride, x, z, base in pairs.tolist():
         entries = codes[a, rows].astype(int) * stride + codes[b, rows] + base
         yield entries, 1.0 if x < 0 else values[x, rows] * values[z, rows]

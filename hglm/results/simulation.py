@@ -1,19 +1,20 @@
 """Draws of effects and responses from a fitted model, and the parametric bootstrap."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
-from hglm.errors import ConvergenceWarning, HGLMError, ModelError, warn
+from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.estimates import Estimates, Loading
 from hglm.formula import Design
-from hglm.report.progress import counting
 from hglm.results.prediction import fixed_part, gather, row_precision
+from hglm.results.replicates import replicated
 from hglm.results.training import Training
-from hglm.solver import Problem, solve
+from hglm.solver import Problem, Refits
 
 
 def simulate(
@@ -43,19 +44,19 @@ def bootstrap(
     """Refit to n simulated sets of responses."""
     rng = np.random.default_rng(seed)
     names = [*design.spec.fixed.names, *(parameter.name for parameter in estimates.parameters)]
-    rows = np.full((n, len(names)), np.nan)
     unloaded = replace(estimates, loading=Loading())
-    for k in counting(n, "bootstrap", verbose):
-        y = draw_rates(unloaded, design, training.problem, True, rng)
-        try:
-            found = solve(training.problem.with_data(y=y), training.options)
-        except HGLMError:
-            continue
-        if found.converged:
-            rows[k] = [*found.beta, *found.natural.values()]
+    draw = partial(draw_rates, unloaded, design, training.problem, True, rng)
+    fit = partial(_refitted, Refits(training.problem, training.options), len(names))
+    rows = np.array(replicated(fit, draw, n, training, verbose))
     if failed := int(np.isnan(rows).all(axis=1).sum()):
         warn(f"{failed} of {n} bootstrap fits failed, and are NaN.", ConvergenceWarning)
     return pd.DataFrame(rows, columns=names)
+
+
+def _refitted(refits: Refits, count: int, y: Floats) -> Floats:
+    if (found := refits(y)) is None:
+        return np.full(count, np.nan)
+    return np.array([*found.beta, *found.natural.values()])
 
 
 def draw_rates(

@@ -6,7 +6,8 @@ of all dispersion parameters.
 """
 
 from hglm.solver.problem import Data, Options, Problem
+from hglm.solver.refits import Refits
 from hglm.solver.solution import Solution, TermSolution
 from hglm.solver.solve import profile, solve
 
-__all__ = ["Data", "Options", "Problem", "Solution", "TermSolution", "profile", "solve"]
+__all__ = ["Data", "Options", "Problem", "Refits", "Solution", "TermSolution", "profile", "solve"]

@@ -153,7 +153,7 @@ class Criterion(ABC):
         """Give the information about x, given what the coefficients explain of θ's."""
         in_theta = gradient[self.n_beta :]
         information = average_information(local.derivatives, explained)
-        information += np.diag(self.parameters.parametrisation_information(local.theta, in_theta))
+        information += self.parameters.parametrisation_information(local.theta, in_theta)
         if self.n_beta:
             return extend_to_beta(information, local.mode, local.movement)
         return information

@@ -1,5 +1,6 @@
 """The h-likelihood, its gradient g, and minus its Hessian H: equations (1) and (2)."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -133,6 +134,13 @@ class HLikelihood:
         self._diagonal_entries = np.flatnonzero((left == right) & (left >= 0))
         self._diagonal_coefficients = left[self._diagonal_entries].astype(np.intp)
 
+    def with_response(self, y: Floats) -> "HLikelihood":
+        """Give that of another response for the same rows, which must be in memory."""
+        other = copy.copy(self)
+        other.rows = self.rows.with_response(y)
+        other.layout = replace(self.layout, rows=other.rows)
+        return other
+
     def expand(self, coef: Floats, dispersions: Dispersions) -> Expanded:
         """Give h with equation (2): g = T' s + ∇ log f(v), and H = T' W T + P.
 
@@ -204,7 +212,8 @@ class HLikelihood:
         of_first, of_second = pairs if first.start < second.start else pairs[::-1]
         between = (of_first >= first.start) & (of_first < first.stop)
         between &= (of_second >= second.start) & (of_second < second.stop)
-        keys = np.unique(of_second[between].astype(np.int64) * self.size + of_first[between])
+        keys = np.sort(of_second[between].astype(np.int64) * self.size + of_first[between])
+        keys = keys[np.diff(keys, prepend=-1) > 0]
         return keys % self.size - first.start, keys // self.size - second.start
 
     def trace_weights(self, hessian: FactoredSystem, whole: bool = True) -> TraceWeights:

@@ -1,6 +1,7 @@
 """The information that steers the search: equation (12). It need only be roughly right."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from hglm._typing import Floats
 from hglm.solver.adjusted_profiles import Movement
@@ -17,14 +18,16 @@ def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Flo
     """
     average = derivatives.direct_information - explained / 2
     # For these parameters A is h's whole curvature, so the mode's whole part goes.
-    whole = np.ix_(derivatives.wholly_differenced, derivatives.wholly_differenced)
-    average[whole] -= explained[whole] / 2
+    whole = slice(derivatives.wholly_differenced.start, derivatives.wholly_differenced.stop)
+    average[whole, whole] -= explained[whole, whole] / 2
     return _made_positive(average)
 
 
 def _made_positive(matrix: Floats) -> Floats:
     """Take absolute eigenvalues: far from the maximum a step must still go uphill."""
     if not len(matrix) or not np.isfinite(matrix).all():
+        return matrix
+    if not lapack.dpotrf(matrix)[1]:
         return matrix
     eigenvalues, vectors = np.linalg.eigh(matrix)
     return (vectors * np.abs(eigenvalues)) @ vectors.T
@@ -34,4 +37,5 @@ def extend_to_beta(information: Floats, mode: Mode, movement: Movement) -> Float
     """Extend the information about θ, in which β is profiled out, to x = [β, θ]."""
     root = mode.hessian.schur_root
     cross = -movement.beta_gradients
-    return np.block([[root @ root.T, cross.T], [cross, information + movement.explained_by_beta]])
+    of_theta = np.hstack([cross, information + movement.explained_by_beta])
+    return np.vstack([np.hstack([root @ root.T, cross.T]), of_theta])

@@ -57,6 +57,8 @@ class Parameters:
         Its λ come last in θ while the smoothness is being chosen, and are then held.
     least_log_scale : float
         The log of `Problem.least_scale`.
+    warm_start : array or None
+        A first θ in place of that in `search_box`.
     """
 
     family: Family
@@ -68,6 +70,7 @@ class Parameters:
     known_slopes: tuple[float, ...] = ()
     penalty: Penalty | None = None
     least_log_scale: float = -np.inf
+    warm_start: Floats | None = None
 
     @cached_property
     def search_box(self) -> Floats:
@@ -88,7 +91,7 @@ class Parameters:
     @property
     def start(self) -> Floats:
         """The first θ."""
-        return self.search_box[:, 0]
+        return self.search_box[:, 0] if self.warm_start is None else self.warm_start
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -170,8 +173,8 @@ class Parameters:
         return not any(prior.describe(own).present.any() for prior, own in self.by_term(theta))
 
     def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
-        """Give the information about each parameter that comes from a curved parametrisation."""
-        information = np.zeros_like(theta)
+        """Give the information matrix that comes from a curved parametrisation."""
+        information = np.zeros((len(theta), len(theta)))
         for prior, span in zip(self.priors, self.spans, strict=True):
-            information[span] = prior.parametrisation_information(theta[span], gradient[span])
+            information[span, span] = prior.parametrisation_information(theta[span], gradient[span])
         return information

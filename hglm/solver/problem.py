@@ -190,6 +190,8 @@ class Options:
         Whether to compute what only a reader needs: Pearson's φ, the balance, quasi-likelihoods.
     rebalance : bool
         Whether the balance includes the loading that would make it exact.
+    polish : bool
+        Whether a small fit goes on beyond a hundredth of a standard error.
     """
 
     method: str = "HL11"
@@ -205,3 +207,4 @@ class Options:
     cov_type: str = "conditional"
     posterior: bool = False
     sampling: bool = False
+    polish: bool = True

@@ -23,6 +23,7 @@ from hglm.solver.problem import Options, Problem
 from hglm.solver.profile_intervals import profile_intervals
 from hglm.solver.rows import Layout, lay_out
 from hglm.solver.search import Optimum, resume, search, start
+from hglm.solver.search.start import Start
 from hglm.solver.solution import Maximum, ScaleCheck, Solution, collect
 from hglm.solver.thinness import best_integration
 
@@ -38,7 +39,7 @@ class _Tolerances(NamedTuple):
 _USUAL = _Tolerances(1e-4, 1e-10)
 # Below this many rows it costs little to go on to the digits that other packages print.
 _SMALL = 5_000
-_POLISHED = _Tolerances(1e-10, 1e-18)
+_POLISHED = _Tolerances(1e-8, 1e-18)
 _NO_MODE = (
     "The h-likelihood has no maximum that can be found from the starting values. Either the model "
     "fits the response exactly; or the link lets means reach the edge of the family's range, "
@@ -53,34 +54,41 @@ _NO_INTEGRAL = (
 
 def solve(problem: Problem, options: Options) -> Solution:
     """Fit a model by likelihood, and then by moments or with a correction if it needs that."""
-    with _working(problem):
-        layout = lay_out(problem, options.threads)
-        maximum = _maximum(problem, layout, options)
+    with working(problem):
+        return solve_from(
+            problem, checked_start(problem, lay_out(problem, options.threads)), options
+        )
+
+
+def solve_from(problem: Problem, begin: Start, options: Options) -> Solution:
+    """Do that from a given start, inside `working`."""
+    maximum = _maximum_from(begin, options)
+    solution = collect(maximum)
+    if options.checks or options.scale != "likelihood":
+        check = check_scale(maximum, solution, problem.scale_depends_on_shape)
+        solution = replace(solution, scale_check=check)
+        if moments := _moments(problem, maximum, check, options):
+            errors_only = Options(errors=options.errors)
+            solution = finish(maximum, solution, errors_only, by_moments=False)
+            return _at_moments(problem, begin.h.layout, options, solution, moments)
+    if options.may_correct and (corrected := _by_default(maximum, solution, options)):
+        maximum = corrected
         solution = collect(maximum)
-        if options.checks or options.scale != "likelihood":
-            check = check_scale(maximum, solution, problem.scale_depends_on_shape)
-            solution = replace(solution, scale_check=check)
-            if moments := _moments(problem, maximum, check, options):
-                errors_only = Options(errors=options.errors)
-                solution = finish(maximum, solution, errors_only, by_moments=False)
-                return _at_moments(problem, layout, options, solution, moments)
-        if options.may_correct and (corrected := _by_default(maximum, solution, options)):
-            maximum = corrected
-            solution = collect(maximum)
-            check = check_scale(maximum, solution, look_behind_effects=False)
-            solution = replace(solution, scale_check=check)
-        return finish(maximum, solution, options, by_moments=False)
+        check = check_scale(maximum, solution, look_behind_effects=False)
+        solution = replace(solution, scale_check=check)
+    return finish(maximum, solution, options, by_moments=False)
 
 
 def profile(problem: Problem, options: Options, z: float) -> list[tuple[float, float]]:
     """Fit a model, and give a profile interval for each of its `Solution.natural` parameters."""
-    with _working(problem):
-        layout = lay_out(problem, options.threads)
-        return profile_intervals(*_optimise(problem, layout, options), options, z)
+    with working(problem):
+        begin = checked_start(problem, lay_out(problem, options.threads))
+        return profile_intervals(*optimise(begin, options), options, z)
 
 
 @contextmanager
-def _working(problem: Problem) -> Iterator[None]:
+def working(problem: Problem) -> Iterator[None]:
+    """Set up for the solver, and let go of any partitions afterwards."""
     try:
         # Trial steps may overflow; each stage checks that what it keeps is finite.
         with np.errstate(all="ignore"), blas_threads(1):
@@ -93,7 +101,8 @@ def _tolerances(h: HLikelihood) -> _Tolerances:
     return _POLISHED if h.rows.n_records < _SMALL and h.exact else _USUAL
 
 
-def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Criterion, Optimum]:
+def checked_start(problem: Problem, layout: Layout) -> Start:
+    """Find starting values, if there is anything to estimate."""
     if not len(layout.rows.used):
         raise ModelError("The model has neither fixed nor random effects.")
     n_free = np.count_nonzero(~layout.penalised)
@@ -102,11 +111,17 @@ def _optimise(problem: Problem, layout: Layout, options: Options) -> tuple[Crite
             f"{n_free} fixed columns fit {problem.n_records} rows exactly, which "
             "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
         )
-    h, parameters, coef = start(problem, layout)
+    return start(problem, layout)
+
+
+def optimise(begin: Start, options: Options) -> tuple[Criterion, Optimum]:
+    """Maximise the criterion of a method; under a costly correction, after a cheap one."""
+    h, parameters, coef = begin
     precise_pair = options.integration == "quadrature" and len(parameters.priors) > 1
     costly = precise_pair or options.integration in ("corrected", *COSTLY)
     first = replace(options, integration="auto") if costly else options
-    found = search(make_criterion(h, parameters, first), coef, _tolerances(h).search, first)
+    tolerances = _tolerances(h) if options.polish else _USUAL
+    found = search(make_criterion(h, parameters, first), coef, tolerances.search, first)
     if found is None:
         raise ModelError(_NO_MODE)
     if options.integration == "corrected":
@@ -148,7 +163,11 @@ def _by_default(plain: Maximum, solution: Solution, options: Options) -> Maximum
 
 
 def _maximum(problem: Problem, layout: Layout, options: Options) -> Maximum:
-    if (maximum := _with_final_mode(*_optimise(problem, layout, options))) is None:
+    return _maximum_from(checked_start(problem, layout), options)
+
+
+def _maximum_from(begin: Start, options: Options) -> Maximum:
+    if (maximum := _with_final_mode(*optimise(begin, options))) is None:
         raise ModelError(_NO_MODE)
     return maximum
 

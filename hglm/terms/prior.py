@@ -163,8 +163,8 @@ class Prior(ABC):
         return self
 
     def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
-        """Give the information about each parameter that comes from a curved parametrisation."""
-        return np.zeros_like(theta)
+        """Give the information matrix that comes from a curved parametrisation."""
+        return np.zeros((len(theta), len(theta)))
 
 
 class StructuredPrior(Prior):

@@ -1,6 +1,7 @@
 """Correlated normal effects within a level: intercepts and slopes."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
@@ -12,10 +13,13 @@ from hglm.linalg.expansion import Expansion
 from hglm.terms.prior import Density, FittedDistribution, NormalDensity, Prior
 from hglm.terms.variance import NaturalParameters
 
-# Added to Σ's diagonal, in its units, so that a singular Σ has a precision with half its digits.
-_FLOOR = 1e-8
-# An eigenvalue of Σ, in the same units, that the floor leaves no way to tell from zero.
-_SINGULAR = 10 * _FLOOR
+# Added to Σ's diagonal, in its units, so that a singular Σ has a precision. The gradient's rounding
+# grows faster than one over this.
+_FLOOR = 1e-6
+# An eigenvalue that exceeds the floor by less than that is zero. The last mode takes it as this.
+_VANISHING = 1e-8
+# Below this, an entry of L's diagonal leaves only rounding in its part of the gradient.
+_TINY_PIVOT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Unstructured(Prior):
     def search_box(self) -> Floats:
         if self.held is not None:
             return np.zeros((0, 3))
-        start = np.broadcast_to(self.start, self.basis.shape)[np.tril_indices(self.width)]
+        start = np.broadcast_to(self.start, self.basis.shape)[_lower_triangle(self.width)]
         return np.column_stack([start, np.full_like(start, -np.inf), np.full_like(start, np.inf)])
 
     def calibrated(self, variance: Floats, sampling_variance: Floats) -> Prior:
@@ -88,19 +92,22 @@ class Unstructured(Prior):
         root = self._root(theta)
         vectors, singular_values, _ = np.linalg.svd(root)
         eigenvalues = singular_values**2 + _FLOOR
+        if final or self.held is not None:
+            eigenvalues = np.maximum(self._eigenvalues(singular_values), _VANISHING)
         scaled = vectors / self.units[:, None]
         logdet = float(np.log(eigenvalues).sum() + 2 * np.log(self.units).sum())
-        directions = [(self.units * e, self.units * (root @ g)) for e, g in self._pattern]
+        left, right = self._pattern
+        directions = self.units * left, self.units * (right @ root.T)
         density = _VectorDensity((scaled / eigenvalues) @ scaled.T, logdet, directions)
         density.tolerance_factor = min(1.0, float(eigenvalues[-1]) ** 0.5)
         return density
 
     def describe(self, theta: Floats) -> FittedDistribution:
         vectors, singular_values, _ = np.linalg.svd(self._root(theta))
-        zero = singular_values**2 < _SINGULAR
-        root = self.basis @ (self.units[:, None] * vectors * np.where(zero, 0.0, singular_values))
+        eigenvalues = self._eigenvalues(singular_values)
+        root = self.basis @ (self.units[:, None] * vectors * np.sqrt(eigenvalues))
         covariance = root @ root.T if self.held is None else self.held
-        return FittedDistribution(covariance, bool(zero.any()))
+        return FittedDistribution(covariance, bool(eigenvalues.min() < _VANISHING))
 
     def natural(self, theta: Floats) -> NaturalParameters:
         if self.held is not None:
@@ -123,24 +130,42 @@ class Unstructured(Prior):
         return blocks
 
     def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
-        """Σ is quadratic in L, so a column that wants to be zero is held there by its gradient."""
-        if self.held is not None:
-            return theta
-        column = np.tril_indices(self.width)[1]
-        squared_lengths = np.maximum(np.bincount(column, theta * theta), 1e-300)
-        curvature = -np.bincount(column, theta * gradient) / squared_lengths
-        return np.maximum(curvature, 0.0)[column]
+        """Σ is quadratic in L, which adds −2 G within each column of L, for G = d log f / dΣ.
 
-    @property
-    def _pattern(self) -> list[tuple[Floats, Floats]]:
-        """For each entry of θ, the e and g for which it adds θ e g' to the root."""
+        That is what holds a singular Σ. G follows from the gradient in L, the lower part of 2 G L.
+        """
+        if self.held is not None:
+            return np.zeros((0, 0))
+        rows, columns = _lower_triangle(self.width)
+        root = self._root(theta)
+        in_root = np.zeros_like(root)
+        in_root[rows, columns] = gradient / 2
+        slope = np.zeros_like(root)
+        for j in reversed(range(self.width)):
+            later = slice(j + 1, None)
+            reciprocal = root[j, j] / (root[j, j] ** 2 + _TINY_PIVOT**2)
+            below = (in_root[later, j] - slope[later, later] @ root[later, j]) * reciprocal
+            slope[later, j] = slope[j, later] = below
+            slope[j, j] = (in_root[j, j] - below @ root[later, j]) * reciprocal
+        values, vectors = np.linalg.eigh(np.nan_to_num(slope))
+        holding = (vectors * np.maximum(-2 * values, 0.0)) @ vectors.T
+        return holding[rows[:, None], rows] * (columns[:, None] == columns)
+
+    def _eigenvalues(self, singular_values: Floats) -> Floats:
+        """Give those of the Σ to report, in units."""
+        squares = singular_values**2
+        return squares if self.held is not None else (squares + _FLOOR) * (squares > _FLOOR)
+
+    @cached_property
+    def _pattern(self) -> tuple[Floats, Floats]:
+        """For each entry of θ, a row e and a row g: it adds θ e g' to the root."""
         unit = np.eye(self.width)
-        entries = zip(*np.tril_indices(self.width), strict=True) if self.held is None else ()
-        return [(unit[i], unit[j]) for i, j in entries]
+        rows, columns = _lower_triangle(self.width)
+        return (unit[rows], unit[columns]) if self.held is None else (unit[:0], unit[:0])
 
     @property
     def _below_diagonal(self) -> tuple[Ints, Ints]:
-        return np.tril_indices(self.width, -1)
+        return _lower_triangle(self.width, -1)
 
     def _root(self, theta: Floats) -> Floats:
         """Give a square root of Σ, in units."""
@@ -148,9 +173,8 @@ class Unstructured(Prior):
             eigenvalues, vectors = np.linalg.eigh(self.held)
             root = np.linalg.solve(self.basis, vectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
             return root / self.units[:, None]
-        root = np.zeros((self.width, self.width))
-        root[np.tril_indices(self.width)] = theta
-        return root
+        left, right = self._pattern
+        return (left.T * theta) @ right
 
 
 @dataclass(frozen=True)
@@ -186,7 +210,7 @@ class HeldCorrelation(Unstructured):
         return None
 
     def parametrisation_information(self, theta: Floats, gradient: Floats) -> Floats:
-        return np.maximum(-gradient * theta / (theta**2 + _FLOOR), 0.0)
+        return np.diag(np.maximum(-gradient * theta / (theta**2 + _FLOOR), 0.0))
 
     @property
     def _order(self) -> list[int]:
@@ -197,18 +221,13 @@ class HeldCorrelation(Unstructured):
         """The standard deviation of each user's column that moves the solver's root by one."""
         return 1 / np.linalg.norm(np.linalg.inv(self.basis) / self.units[:, None], axis=0)
 
-    @property
-    def _pattern(self) -> list[tuple[Floats, Floats]]:
-        rows = (np.linalg.inv(self.basis) * self._sizes / self.units[:, None]).T[self._order]
+    @cached_property
+    def _pattern(self) -> tuple[Floats, Floats]:
+        scaled = (np.linalg.inv(self.basis) * self._sizes / self.units[:, None]).T[self._order]
         unit = np.eye(self.width)
         second = self.correlation * unit[0] + np.sqrt(1 - self.correlation**2) * unit[1]
-        entries = list(zip(*np.tril_indices(self.width), strict=True))[3:]
-        return [(rows[0], unit[0]), (rows[1], second), *((rows[i], unit[j]) for i, j in entries)]
-
-    def _root(self, theta: Floats) -> Floats:
-        return np.sum(
-            [x * np.outer(*own) for x, own in zip(theta, self._pattern, strict=True)], axis=0
-        )
+        rows, columns = (x[3:] for x in _lower_triangle(self.width))
+        return scaled[np.r_[0, 1, rows]], np.vstack([unit[0], second, unit[columns]])
 
 
 class _VectorDensity(NormalDensity):
@@ -216,44 +235,46 @@ class _VectorDensity(NormalDensity):
 
     Parameters
     ----------
-    directions : list of pairs of (k,) arrays
+    directions : pair of (m, k) arrays
         For each parameter, the e and f in its derivative dΣ = e f' + f e'.
     """
 
-    def __init__(
-        self, precision: Floats, logdet: float, directions: list[tuple[Floats, Floats]]
-    ) -> None:
+    def __init__(self, precision: Floats, logdet: float, directions: tuple[Floats, Floats]) -> None:
         self._precision = precision
         self._logdet = logdet
         self._directions = directions
 
     def expand(self, v: Floats) -> Expansion:
         constant = -(self._logdet + len(self._precision) * LOG_2PI) / 2
-        return _quadratic(self._precision, constant, v)
+        return _quadratics(self._precision[None], constant, v)[0]
 
     def theta_derivatives(self, v: Floats) -> list[Expansion]:
-        derivatives = []
-        for e, f in self._directions:
-            # dΣ⁻¹ = −Σ⁻¹ dΣ Σ⁻¹, and d log det Σ = 2 e' Σ⁻¹ f.
-            product = np.outer(self._precision @ e, self._precision @ f)
-            derivatives.append(_quadratic(-product - product.T, -float(e @ self._precision @ f), v))
-        return derivatives
+        # dΣ⁻¹ = −Σ⁻¹ dΣ Σ⁻¹, and d log det Σ = 2 e' Σ⁻¹ f.
+        e, f = self._directions
+        solved = e @ self._precision
+        products = solved[:, :, None] * (f @ self._precision)[:, None]
+        return _quadratics(-products - products.transpose(0, 2, 1), -(solved * f).sum(axis=1), v)
 
     def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
         covariance = np.linalg.inv(self._precision)
         by_level = in_gradient.reshape(-1, len(covariance), len(v) // len(covariance))
-        solved = np.einsum("ab,mbj->maj", covariance, by_level)
-        return np.einsum("maj,naj->mn", by_level, solved) / 2
+        return in_gradient @ (covariance @ by_level).reshape(in_gradient.shape).T / 2
 
 
-def _quadratic(matrix: Floats, constant: float, v: Floats) -> Expansion:
-    """Expand the sum over levels of constant − ½ v' matrix v."""
-    by_level = v.reshape(len(matrix), -1)
-    n_levels = by_level.shape[1]
-    product = np.einsum("ab,bj->aj", matrix, by_level)
-    value = n_levels * constant - (product * by_level).sum() / 2
-    entries = np.concatenate([matrix.diagonal(), matrix[np.tril_indices(len(matrix), -1)]])
-    return Expansion(float(value), -product.ravel(), np.repeat(entries, n_levels))
+def _quadratics(matrices: Floats, constants: Floats | float, v: Floats) -> list[Expansion]:
+    """Expand the sum over levels of constant − ½ v' matrix v, for each matrix."""
+    k = matrices.shape[1]
+    n_levels = len(v) // k
+    gradients = -(matrices @ v.reshape(k, -1)).reshape(-1, len(v))
+    values = n_levels * constants + gradients @ v / 2
+    rows, columns = _lower_triangle(k, -1)
+    entries = np.concatenate([matrices.diagonal(0, 1, 2), matrices[:, rows, columns]], axis=1)
+    return list(map(Expansion, values.tolist(), gradients, entries.repeat(n_levels, axis=1)))
+
+
+@cache
+def _lower_triangle(width: int, diagonal: int = 0) -> tuple[Ints, Ints]:
+    return np.tril_indices(width, diagonal)
 
 
 def whitening(root: Floats) -> Floats | None:

@@ -30,3 +30,22 @@ def test_the_bootstrap_matches_the_standard_errors(capsys):
     draws = fit.bootstrap(100, seed=0, verbose=True)
     assert_allclose(draws.std(), [*fit.bse, fit.dispersions().loc["g", "se"]], rtol=0.25)
     assert "100/100" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [600, 30_000])
+def test_a_warm_refit_is_a_fresh_fit_to_the_same_draw(rows):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": rng.integers(0, 30, rows), "f": rng.integers(0, 3, rows)})
+    data["y"] = rng.poisson(rng.gamma(4, 0.25, 30)[data["g"]])
+    fit = hglm.fit("y ~ C(f) + (1 | g)", data, family="poisson")
+    refits = fit.bootstrap(3, seed=1)
+    for k, y in fit.simulate(3, seed=1).items():
+        fresh = hglm.fit(fit.formula, data.assign(y=y), family="poisson")
+        assert_allclose(refits.loc[k], [*fresh.params, *fresh.lambdas], rtol=1e-3, atol=1e-4)
+
+
+def test_processes_change_no_draw_of_a_bootstrap(monkeypatch):
+    fit = hglm.fit("y ~ x + (1 | g)", portfolio("poisson"), family="poisson", threads=2)
+    alone = fit.bootstrap(8, seed=1)
+    monkeypatch.setattr("hglm.results.replicates._WORTH_PROCESSES", 0)
+    assert_allclose(fit.bootstrap(8, seed=1), alone, rtol=1e-9)

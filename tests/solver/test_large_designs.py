@@ -30,13 +30,16 @@ def test_merging_cells_is_exact(family, monkeypatch):
     assert_allclose(merged.random_effects["g"], plain.random_effects["g"], atol=1e-5)
 
 
+@pytest.mark.parametrize("few_updates", [0, np.inf])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_compiled_sparse_and_plain_dense_algebra_agree(family, monkeypatch):
+def test_sparse_algebra_compiled_or_not_agrees_with_dense(family, few_updates, monkeypatch):
     data = portfolio(family, n=900, levels=(40, 6))
     formula = "y ~ x + C(h) + (1 | g/f) + (0 + x | h)"
     monkeypatch.setattr("hglm.linalg.ordering._SMALL", 10**6)
     plain = hglm.fit(formula, data, **options(family))
     monkeypatch.setattr("hglm.linalg.ordering._SMALL", 0)
+    monkeypatch.setattr("hglm.linalg.ordering._FLOPS_PER_UPDATE", 0)
+    monkeypatch.setattr("hglm.linalg.cholesky._FEW_UPDATES", few_updates)
     monkeypatch.setattr("hglm.linalg.rowmatrix._FEW_ROWS", 0)
     compiled = hglm.fit(formula, data, **options(family))
     assert_allclose(compiled.params, plain.params, rtol=1e-7)

@@ -299,6 +299,13 @@ class RowBlock:
         weights = self.relative_weights(response)
         return self.transposed(1.0 if weights is None else weights)
 
+    def with_response(self, y: Floats) -> "RowBlock":
+        """Give the records another response."""
+        if not (records := self.records):
+            return replace(self, y=y, cache=Cache())
+        means = np.bincount(records.cell, _weigh(records.weights, slice(None), y)) / self.weights
+        return replace(self, y=means, records=replace(records, y=y), cache=Cache())
+
     def with_basis(self, change: Floats, copy: bool) -> "RowBlock":
         """Replace the dense columns by combinations of them."""
         old = self.matrix.dense

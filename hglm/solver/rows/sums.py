@@ -67,6 +67,10 @@ class Rows:
         self._width = width
         self._cache = Cache()
 
+    def with_response(self, y: Floats) -> "Rows":
+        """Give the same rows, which must be in memory, with another response."""
+        return Rows(Whole(self._whole.with_response(y)), self._width, self.used, self.n_records)
+
     def expand(
         self, coef: Floats, response: Response, curvature: Curvature = "observed"
     ) -> Expansion:

@@ -71,7 +71,7 @@ def widened(criterion: Criterion, found: Optimum) -> Parameters | None:
         priors.append((prior.widened(theta, extra) if len(outliers) else None) or prior)
     if all(new is old for new, old in zip(priors, parameters.priors, strict=True)):
         return None
-    return replace(parameters, priors=tuple(priors))
+    return replace(parameters, priors=tuple(priors), warm_start=None)
 
 
 def _outliers(h: HLikelihood, mode: Mode, span: slice, width: int, exponential: bool) -> Floats:

@@ -89,7 +89,7 @@ def _solve(information: Floats, gradient: Floats, held: Bools, known: Floats) ->
     step = np.where(held, known, 0.0)
     if not (free := ~held).any():
         return step
-    matrix = information[np.ix_(free, free)]
+    matrix = information[free][:, free]
     remaining = (gradient - information @ step)[free]
     diagonal = np.abs(matrix.diagonal())
     for damping in _DAMPINGS:
@@ -110,4 +110,4 @@ def _bfgs_update(matrix: Floats, step: Floats, fall: Floats) -> None:
         return
     if seen < _LEAST_CURVATURE * assumed:
         fall = expected + (1 - _LEAST_CURVATURE) * assumed / (assumed - seen) * (fall - expected)
-    matrix += np.outer(fall, fall / (step @ fall)) - np.outer(expected, expected / assumed)
+    matrix += fall[:, None] * (fall / (step @ fall)) - expected[:, None] * (expected / assumed)
