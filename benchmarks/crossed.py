@@ -14,7 +14,7 @@ DESIGNS = ("well mixed", "very uneven", "nearly nested", "disconnected", "banded
 
 
 def draw(design: str, family: str, sizes: tuple[int, int, int], seed: int) -> pd.DataFrame:
-    """Draw rows with two large terms and a small one, and a covariate that is constant in a level."""
+    """Draw rows with large terms and a small one. One covariate is constant within a level."""
     rng = np.random.default_rng(seed)
     n, n_a, n_b = sizes
 
@@ -45,7 +45,7 @@ def draw(design: str, family: str, sizes: tuple[int, int, int], seed: int) -> pd
 
 
 def compare(design: str, family: str, sizes: tuple[int, int, int], seed: int) -> dict[str, float]:
-    """Give the largest differences in λ and β, that in `llf`, and the mean one in effects' errors."""
+    """Give the largest differences in λ, β and `llf`, and the mean one in the effects' errors."""
     formula = "y ~ x + z + (1 | a) + (1 | b) + (1 | small)" + " + (1 | c)" * (
         design == "three terms"
     )

@@ -19,12 +19,11 @@ def warn_of_integration(
     owners = [group for group in groups for _ in group.spec.blocks]
     thin = [owners[k] for k in solution.thin if owners[k].spec.label not in held]
     nested = [owners[k] for k in solution.thin_in_thin if owners[k].spec.label not in held]
-    iterative = solution.likelihood_error is not None
     if thin and solution.converged:
         warn(
             f"The levels of {_labels(thin)} say little about their effects. Laplace's "
             "approximation then biases the dispersion, usually downwards. "
-            + _why_not_corrected(thin, groups, options, in_memory, iterative),
+            + _why_not_corrected(thin, groups, options, in_memory),
             ApproximationWarning,
         )
     elif nested and solution.converged and solution.correction != "laplace":
@@ -43,11 +42,7 @@ def warn_of_integration(
 
 
 def _why_not_corrected(
-    thin: Sequence[Group],
-    groups: Sequence[Group],
-    options: Options,
-    in_memory: bool,
-    iterative: bool = False,
+    thin: Sequence[Group], groups: Sequence[Group], options: Options, in_memory: bool
 ) -> str:
     if not options.may_correct and options.integration != "corrected":
         return "A named method keeps its estimates; integration='corrected' mends them."
@@ -56,8 +51,6 @@ def _why_not_corrected(
         return (
             "Slopes and correlated terms are corrected only if thin terms beside them are normal."
         )
-    if iterative and any(group.structure or not group.plain for group in thin):
-        return "Slopes and correlated terms are corrected only with solver='cholesky'."
     if not in_memory:
         return "This model's correction needs the rows in memory, so it was not made."
     return "The correction did not converge, so these are Laplace's estimates."

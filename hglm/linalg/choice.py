@@ -59,7 +59,7 @@ class TermShape(NamedTuple):
         return np.split(effects, self.width) if self.independent else []
 
 
-def first_stages(terms: Sequence[TermShape]) -> list[Ints]:
+def _first_stages(terms: Sequence[TermShape]) -> list[Ints]:
     """Give those of the largest term."""
     return max(terms, key=lambda term: term.size).stages if terms else []
 
@@ -69,7 +69,7 @@ def analyse(
 ) -> LinearSystem:
     """Prepare to solve with matrices that have these entries, and a diagonal."""
     n_trailing = size - sum(term.size for term in terms)
-    first = first_stages(terms)
+    first = _first_stages(terms)
     sizes = sorted(term.size for term in terms)
     plan = None
     if solver == "iterative" or (solver == "auto" and sum(sizes[:-1]) >= _LARGE):
@@ -97,7 +97,7 @@ def _nested_groups(triangle: sparse.csr_array, terms: Sequence[TermShape]) -> li
     def is_nested(child: TermShape, parent: TermShape) -> bool:
         earlier, later = sorted((child.span, parent.span), key=lambda span: span.start)
         met = triangle.indices[slice(*triangle.indptr[[earlier.start, earlier.stop]])]
-        n_pairs = np.count_nonzero((met >= later.start) & (met < later.stop))
+        n_pairs = int(np.count_nonzero((met >= later.start) & (met < later.stop)))
         return n_pairs <= _NESTED * child.size * parent.width
 
     groups: list[list[TermShape]] = []
@@ -124,5 +124,5 @@ def _iterative(
     for k, group in enumerate(groups):
         for term in group:
             numbers[term.span] = k
-    first = [stage for group in groups for stage in first_stages(group)]
+    first = [stage for group in groups for stage in _first_stages(group)]
     return IterativePattern(triangle, numbers, n_trailing, first, threads)

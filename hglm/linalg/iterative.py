@@ -145,9 +145,9 @@ class IterativePattern(LinearSystem):
 
     def add_products(self, left: Floats, right: Floats, start: int, storage: Floats) -> None:
         """Add the entries of `left` times `right`'. Their rows begin at coefficient `start`."""
-        ends = self.indptr[[start, start + len(left)]]
-        cuts = np.searchsorted(self.indptr, np.linspace(*ends, self.threads + 1))
-        cuts[[0, -1]] = start, start + len(left)
+        stop = start + len(left)
+        shares = np.linspace(self.indptr[start], self.indptr[stop], self.threads + 1)
+        cuts = [start, *self.indptr.searchsorted(shares[1:-1]).tolist(), stop]
         arguments = self.indptr, self.indices, left, right, start, storage
         in_parallel(lambda run: sparse_kernels.add_products(*arguments, *run), [*pairwise(cuts)])
 

@@ -39,7 +39,7 @@ class _Tolerances(NamedTuple):
 _USUAL = _Tolerances(1e-4, 1e-10)
 # Below this many rows it costs little to go on to the digits that other packages print.
 _SMALL = 5_000
-_POLISHED = _Tolerances(1e-8, 1e-18)
+_POLISHED = _Tolerances(1e-10, 1e-18)
 _NO_MODE = (
     "The h-likelihood has no maximum that can be found from the starting values. Either the model "
     "fits the response exactly; or the link lets means reach the edge of the family's range, "

@@ -85,8 +85,6 @@ def best_integration(criterion: Criterion, mode: Mode) -> str:
         return "nested"
     if len(conjugate_terms(criterion.parameters)) == len(priors):
         return "auto"
-    if not h.exact:  # Propagation needs every row's leverage, precisely and many times over.
-        return "levels"
     if len(scalar) == len(priors):
         return "levels" if skewed or len(priors) == 1 else "propagation"
     # No normal curve can stand in for the long tail of a thin gamma effect.

@@ -52,7 +52,7 @@ def test_bands_of_equal_exposure_are_remembered_and_learnt_from_partitions(right
         ("cut(g, 1)", "from 2 to"),
         ("cut(g, [99])", "every row in one band"),
         ("cut(g, [5, 9], labels=['a', 'b'])", "3 distinct labels"),
-        ("cut(f, 3)", "not numeric"),
+        ("cut(f, 3)", "not dates or labels"),
     ],
 )
 def test_what_is_refused(call, message):

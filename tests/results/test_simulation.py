@@ -1,5 +1,7 @@
 """Simulated responses and the bootstrap."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -45,7 +47,7 @@ def test_a_warm_refit_is_a_fresh_fit_to_the_same_draw(rows):
 
 
 def test_processes_change_no_draw_of_a_bootstrap(monkeypatch):
-    fit = hglm.fit("y ~ x + (1 | g)", portfolio("poisson"), family="poisson", threads=2)
+    fit = hglm.fit("y ~ x + (1 | g)", portfolio("poisson"), **POISSON, threads=2)
     alone = fit.bootstrap(8, seed=1)
     monkeypatch.setattr("hglm.results.replicates._WORTH_PROCESSES", 0)
     assert_allclose(fit.bootstrap(8, seed=1), alone, rtol=1e-9)

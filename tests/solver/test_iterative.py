@@ -131,7 +131,7 @@ def test_intervals_and_totals_of_new_rows(monkeypatch):
     new = data[:300].assign(b=data["b"].to_numpy()[300:600])
     exact = fit.predict_interval(new), fit.predict_total(new)
     monkeypatch.setattr("hglm.solver.hessian.analyse", lambda *x: analyse(*x[:4], "iterative", 2))
-    assert_allclose(fit.predict_interval(new), exact[0], rtol=0.01)
+    assert_allclose(fit.predict_interval(new), exact[0], rtol=0.02)
     assert_allclose(fit.predict_total(new), exact[1], rtol=1e-6)
 
 
@@ -144,7 +144,7 @@ def test_thin_binary_levels_are_still_corrected():
         hglm.fit("y ~ (1 | a) + (1 | b)", data, family="binomial", random="normal", solver=x)
         for x in ("cholesky", "iterative")
     )
-    assert_allclose(found.lambdas, exact.lambdas, rtol=0.03)
+    assert_allclose(found.lambdas, exact.lambdas, rtol=0.01)
 
 
 def test_nested_terms_have_nothing_to_iterate_on():

@@ -12,9 +12,9 @@ from math import factorial
 import numpy as np
 
 from hglm._typing import Floats, Ints
-from hglm.linalg.choice import first_stages
-from hglm.linalg.cholesky import CholeskyFactor, CholeskyPattern
+from hglm.linalg.choice import analyse
 from hglm.linalg.expansion import dot
+from hglm.linalg.system import FactoredSystem
 from hglm.solver.corrections.base import Correction, CorrectionAtMode, Moments, Partials
 from hglm.solver.corrections.factors import Factors
 from hglm.solver.corrections.levels import mean_total
@@ -106,9 +106,8 @@ class Propagation(Correction):
         prior_left, prior_right = h.prior_entries[:, self._in_prior]
         left = np.append(columns[first], prior_left).astype(np.int32)
         right = np.append(columns[second], prior_right).astype(np.int32)
-        self._pattern = CholeskyPattern(
-            left, right, h.q, first=first_stages(h.shapes), threads=h.layout.threads
-        )
+        solver = "cholesky" if h.exact else "iterative"
+        self._pattern = analyse(left, right, h.q, h.shapes, solver, h.layout.threads)
         self._positions = self._pattern.locate(left, right)
         self._n_from_sites = len(first) * self.sites.count
         self._products = values[first] * values[second]
@@ -125,7 +124,7 @@ class Propagation(Correction):
     ) -> CorrectionAtMode:
         return _Run(self, mode, dispersions, theta, float(np.clip(tol, *_TOLERANCES)))
 
-    def factorise(self, site_precisions: Floats, prior_curvature: Floats) -> CholeskyFactor | None:
+    def factorise(self, site_precisions: Floats, prior_curvature: Floats) -> FactoredSystem | None:
         """Factorise A = Z' diag(τ) Z + P."""
         entries = np.append(self._products * site_precisions, prior_curvature[self._in_prior])
         return self._pattern.factorise([(self._positions, entries)])

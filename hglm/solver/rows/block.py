@@ -303,6 +303,7 @@ class RowBlock:
         """Give the records another response."""
         if not (records := self.records):
             return replace(self, y=y, cache=Cache())
+        assert self.weights is not None
         means = np.bincount(records.cell, _weigh(records.weights, slice(None), y)) / self.weights
         return replace(self, y=means, records=replace(records, y=y), cache=Cache())
 
