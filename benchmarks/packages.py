@@ -40,8 +40,8 @@ def fit_gpboost(workload: Workload, data: pd.DataFrame) -> float:
     """Fit with GPBoost, at its default settings."""
     import gpboost
 
-    dummies = pd.get_dummies(data[list(workload.factors)], drop_first=True, dtype=float)
-    x = np.column_stack([np.ones(len(data)), dummies, data[list(workload.numeric)]])
+    columns = data[[*workload.factors, *workload.numeric]]
+    x = np.column_stack([np.ones(len(data)), pd.get_dummies(columns, drop_first=True, dtype=float)])
     options = {"likelihood": workload.family.replace("binomial", "bernoulli_logit")}
     groups = data[[f"g{k}" for k in range(len(workload.groups))]].to_numpy()
     model = gpboost.GPModel(group_data=groups, **options)

@@ -95,6 +95,9 @@ print(json.dumps({{"seconds": time.perf_counter() - began}}))
 SMALL = COLD_START.format(
     formula="claims ~ offset(log(exposure)) + (1 | A) + (1 | B)", data="swiss_large_claims()"
 )
+MIDDLE = COLD_START.format(
+    formula="nclaims ~ age + (1 | make/model) + (1 | postcode)", data="simulate_motor(2_000)"
+)
 LARGER = COLD_START.format(
     formula="nclaims ~ age + (1 | make/model) + (1 | postcode)", data="simulate_motor(20_000)"
 )
@@ -119,7 +122,7 @@ def run_case(name: str) -> None:
 def cold_starts() -> list[list[str]]:
     """Time importing hglm and a first fit, with no compiled kernels and then with them."""
     rows = []
-    for title, program in (("108 rows", SMALL), ("20,000 rows", LARGER)):
+    for title, program in (("108 rows", SMALL), ("2,000 rows", MIDDLE), ("20,000 rows", LARGER)):
         with tempfile.TemporaryDirectory() as cache:
             env = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
             times = [

@@ -29,7 +29,7 @@ _WIDE = 400
 # Up to this width an inverse is quicker by hand, as dpotri always wakes BLAS's threads.
 _NARROW = 48
 # Up to this many multiplications, NumPy is nearly as quick as the kernels, and need not be loaded.
-_FEW_UPDATES = 25_000
+_FEW_UPDATES = 80_000
 
 
 class CholeskyPattern(LinearSystem):

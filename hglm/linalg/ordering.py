@@ -6,6 +6,7 @@ pays becomes a dense tail for LAPACK.
 """
 
 import inspect
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,8 +28,8 @@ _FLOPS_PER_EDGE = 150.0
 _FLOPS_PER_UPDATE = 100.0
 # On a narrow tail LAPACK is far from its speed, as if each entry took this many more flops.
 _FLOPS_PER_ENTRY = 2_000.0
-# Python gets through this many edges in a millisecond, with no need for numba.
-_FEW_EDGES = 15_000
+# Python gets through this many edges in a few milliseconds, far sooner than numba loads.
+_FEW_EDGES = 100_000
 # The fixed cost of a stage of the search, counted in edges.
 _EDGES_PER_STAGE = 5e4
 # Fill beyond this shows a graph with no good order.
@@ -109,7 +110,7 @@ def eliminate(
 def _independent(graph: sparse.csr_array, candidates: Ints) -> Bools:
     """Mark candidates, in turn, unless they have a marked neighbour."""
     arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), candidates
-    if graph.nnz < _FEW_EDGES:
+    if graph.nnz < _FEW_EDGES and "numba" not in sys.modules:
         marks = [False] * graph.shape[1]
         inspect.unwrap(sparse_kernels.choose_independent)(*(x.tolist() for x in arrays), marks)
         return np.array(marks)

@@ -102,3 +102,12 @@ scatter(np.array([1, 1]), np.array([2.0, 3.0]), out := np.zeros(2))
 print(out.tolist())
 """
     assert run(program) == "[0.0, 5.0]"
+
+
+def test_a_small_fit_does_not_load_numba():
+    program = (
+        "import sys, hglm; "
+        "hglm.fit('nclaims ~ (1 | make/model) + (1 | postcode)', hglm.datasets.simulate_motor(2000),"
+        "family='poisson'); sys.exit('numba' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-W", "ignore", "-c", program]).returncode == 0
