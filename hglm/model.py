@@ -27,6 +27,13 @@ from hglm.assembly.scale import (
     warn_of_scale,
     warn_of_tail,
 )
+from hglm.assembly.second import (
+    check_rows,
+    check_second,
+    paired_family,
+    paired_method,
+    read_formulas,
+)
 from hglm.assembly.small_designs import read_ddf
 from hglm.assembly.smooths import check_shapes, make_penalty
 from hglm.assembly.terms import (
@@ -39,9 +46,9 @@ from hglm.assembly.terms import (
     with_all_rows,
 )
 from hglm.errors import ModelError, noting_warnings, whole_number
-from hglm.families import choose, make_family
+from hglm.families import Normal, choose, make_family
 from hglm.families.binomial import Binomial
-from hglm.formula import Design, build_design
+from hglm.formula import Design, GroupRows, build_design
 from hglm.formula.arrays import array_design
 from hglm.formula.design import column_means
 from hglm.formula.frame import is_partitioned
@@ -125,6 +132,8 @@ class HGLM:
         exposure: Any = None,
         offset: Any = None,
         dispersion: Any = None,
+        inflation: str | None = None,
+        hurdle: str | None = None,
         cap: float | None = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
@@ -134,16 +143,19 @@ class HGLM:
         The parameters are those of `hglm.fit`.
         """
         model = cls.__new__(cls)
-        model._family = make_family(family, link, power)
-        model._cap = read_cap(cap, model._family)
+        plain = make_family(family, link, power)
+        auxiliary, second = read_formulas(plain, dispersion, inflation, hurdle)
+        model._family = paired_family(plain, second)
+        model._cap = read_cap(cap, plain)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
-        auxiliary = by_label(dispersion)
-        binomial = isinstance(model._family, Binomial)
+        binomial = isinstance(plain, Binomial)
         with noting_warnings() as model._warnings:
             if is_partitioned(data):
                 from hglm.partitioned.survey import survey
 
-                design, frames = survey(formula, data, given, auxiliary, missing, context, binomial)
+                design, frames = survey(
+                    formula, data, given, auxiliary, missing, context, binomial, second
+                )
                 model._prepare(design, frames, random)
             else:
                 design = build_design(
@@ -155,6 +167,7 @@ class HGLM:
                     context=context,
                     factor_response=binomial,
                     smooths=True,
+                    second=second,
                 )
                 model._prepare(design, None, random)
         return model
@@ -175,7 +188,9 @@ class HGLM:
         self._design = replace(design, spec=spec, groups=tuple(group.rows for group in groups))
 
         def read(frame: Any) -> PreparedRows:
-            own = spec.apply(frame, response=True, unseen="raise", auxiliary=list(spec.auxiliary))
+            own = spec.apply(
+                frame, response=True, unseen="raise", auxiliary=["scale", *spec.auxiliary]
+            )
             prepared = PreparedRows.of(own, family, cap)
             return replace(prepared, volumes=volumes(own), column_sums=own.column_sums)
 
@@ -187,7 +202,13 @@ class HGLM:
         sums = parts.reduce(lambda part: copy.deepcopy(part.column_sums), _add_by_key)
         self._means = column_means(sums)
         self._groups = [with_all_rows(g, self._design, parts, k) for k, g in enumerate(groups)]
+        if second := design.second:
+            for k, pair in enumerate(
+                zip(second.spec.groups, second.groups, strict=True), len(groups)
+            ):
+                self._groups.append(Group(*pair, Normal()).whitened(parts, partial(_rows_of, k)))
         self._scale_basis = scale_basis(design, parts)
+        check_rows(design, family, self._summary, cap)
         check_counts(design, self._summary, family)
         check_cap(cap, self._summary)
 
@@ -235,7 +256,10 @@ class HGLM:
         method = _METHODS[choose("method", method, _METHODS)]
         integration = choose("integration", integration, _INTEGRATIONS)
         cov_type = choose("cov_type", cov_type, ("auto", "conditional", "marginal"))
-        if method == "EQL" and (integration in ("corrected", "quadrature") or self._family.free):
+        named = (method, integration) != ("HL11", "auto")
+        method = paired_method(self._family, method, integration, rebalance)
+        needs_likelihood = self._family.free or not self._family.exponential
+        if method == "EQL" and (integration in ("corrected", "quadrature") or needs_likelihood):
             raise ModelError(
                 "EQL uses no likelihood, so it can neither correct one, integrate by quadrature, "
                 "nor estimate a power, alpha or tail. Choose another method, or give the parameter."
@@ -246,9 +270,10 @@ class HGLM:
         held = {label: value for label, value in held.items() if value is not None}
         spec = self._design.spec
         known = known_coefficients(restrict, spec, self._family)
+        if known is not None and spec.second:
+            known = np.append(known, np.full(len(spec.second.fixed.names), np.nan))
         solver = choose("solver", solver, SOLVERS)
         problem = replace(self._problem(held), known_beta=known, solver=solver)
-        named = (method, integration) != ("HL11", "auto")
         options = Options(
             method,
             integration,
@@ -257,7 +282,11 @@ class HGLM:
             scale=solver_scale(scale, named, problem, self._summary),
         )
         # Parameters beyond plain variances come with their standard errors, if those are quick.
-        errors = self._family.free or bool(spec.auxiliary) or any(g.structure for g in self._groups)
+        errors = (
+            self._family.free
+            or bool(spec.auxiliary or spec.second)
+            or any(g.structure for g in self._groups)
+        )
         errors &= sum(len(prior.couplings[0]) for prior in problem.priors) < _MOST_COUPLINGS
         ddf = read_ddf(ddf, problem, named)
         # A small fit in memory is simply repeated if its tests are ever read.
@@ -274,9 +303,16 @@ class HGLM:
         )
         with noting_warnings() as heard:
             solution = self._solve(problem, first, held, scale, verbose)
-        estimates = label_solution(
-            solution, problem, spec, self._groups, method, list(held), self._summary.jacobian
+        label = partial(
+            label_solution,
+            problem=problem,
+            spec=spec,
+            groups=self._groups,
+            method=method,
+            held=list(held),
+            jacobian=self._summary.jacobian,
         )
+        estimates = label(solution)
         assert solution.balance is not None
         totals, loading = load_totals(self._summary, solution.balance, self._cap, rebalance)
         estimates = replace(
@@ -286,7 +322,7 @@ class HGLM:
             predicts_means=first.posterior,
             warnings=(*self._warnings, *heard),
             ddf="normal" if estimates.by_moments and ddf == "satterthwaite" else ddf,
-            sampling=solution.sampling,
+            sampling=solution.sampling and solution.sampling.of_first(len(estimates.beta)),
         )
         if ddf == "kenward-roger":
             design = None if self._parts else self._design
@@ -295,7 +331,7 @@ class HGLM:
         options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
         if estimates.corrected:
             options = replace(options, integration=solution.correction)
-        training = Training(problem, options, self._summary.jacobian, named=named)
+        training = Training(problem, options, self._summary.jacobian, named, label)
         if self._parts is None:
             return HGLMResults(estimates, spec, self._design, training)
         spec = replace(spec, volumes=self._volumes, means=self._means)
@@ -312,11 +348,13 @@ class HGLM:
         """Solve, with the checks before and after."""
         groups = self._groups
         fixed = self._design.spec.fixed
-        checks.before_fit(problem, self._summary, groups, held, options.integration)
+        of_first = groups[: len(self._design.groups)]
+        checks.before_fit(problem, self._summary, of_first, held, options.integration)
         criterion = "p_v" if options.method == "ML" else "p_bv"
         with progress(verbose, "finding starting values", criterion) as report:
             solution = solve(problem, replace(options, report=report))
         owners = [group.spec.label for group in groups for _ in group.spec.blocks]
+        check_second(solution, self._design)
         check_shapes(fixed, solution)
         checks.after_fit(solution, fixed, [None if x in held else x for x in owners])
         warn_of_integration(solution, groups, held, options, self._parts is None)
@@ -327,7 +365,9 @@ class HGLM:
     def _problem(self, held: Mapping[str, Any]) -> Problem:
         family = self._family
         least = least_scale(family, self._groups, self._summary)
-        scale = held_scale(held.get("scale"), family, least, self._scale_basis is not None)
+        second = self._design.spec.second
+        has_formula = self._scale_basis is not None or bool(second and second.role == "scale")
+        scale = held_scale(held.get("scale"), family, least, has_formula)
         priors = all_priors(self._groups, held)
         arrays = partial(_arrays, self._groups, self._scale_basis)
         data = arrays(self._prepared)
@@ -341,7 +381,13 @@ class HGLM:
             intercepts=all_intercepts(self._groups),
             penalty=make_penalty(self._design.spec.fixed),
             least_scale=least,
+            second_terms=sum(len(group.blocks) for group in second.groups) if second else 0,
+            second_columns=len(second.fixed.names) if second else 0,
         )
+
+
+def _rows_of(k: int, part: PreparedRows) -> GroupRows:
+    return part.groups[k]
 
 
 def _add_by_key(first: Mapping[str, Floats], second: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -370,6 +416,8 @@ def fit(
     exposure: Any = None,
     offset: Any = None,
     dispersion: Any = None,
+    inflation: str | None = None,
+    hurdle: str | None = None,
     cap: float | None = None,
     method: str = "HL11",
     integration: str = "auto",
@@ -397,11 +445,13 @@ def fit(
         One row for each observation. Polars and Arrow tables and dicts of columns work too, and so
         does a Dask DataFrame that is larger than memory.
     family : str, Quasi or statsmodels family
-        "gaussian", "poisson", "binomial", "gamma", "beta_prime", "tweedie",
-        "negative_binomial", "inverse_gaussian", "quasipoisson" or "quasibinomial".
+        "gaussian", "student_t", "poisson", "negative_binomial", "negative_binomial_1", "binomial",
+        "beta_binomial", "beta", "gamma", "beta_prime", "inverse_gaussian", "tweedie",
+        "quasipoisson" or "quasibinomial". The three for counts also come as "truncated_poisson"
+        and so on, with no zeros.
     link : str, optional
         "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is
-        identity for the Gaussian, logit for the binomial, and log for the others.
+        identity for the Gaussian and t, logit for proportions, and log for the others.
     power : float, optional
         The Tweedie variance power, between 1 and 2. It is estimated if left out.
     random : str or dict
@@ -417,8 +467,11 @@ def fit(
     offset : str or array, optional
         Added to the linear predictor.
     dispersion : str or dict, optional
-        A formula for log φ, such as ``"~ x"``; or formulas under "scale" and, for log λ over
-        level-wise covariates, under terms' labels.
+        A formula for log φ or log α, such as ``"~ x + (1 | g)"``; or formulas under "scale" for
+        that and, for log λ over level-wise covariates, under terms' labels.
+    inflation, hurdle : str, optional
+        A formula for the log odds of a zero, such as ``"~ x + (1 | g)"``. The first gives counts
+        extra zeros, and is fitted by ML. The second gives all the zeros, of counts or amounts.
     cap : float, optional
         Fit each row's response up to this amount, and load every prediction by the actual total
         over the capped one.
@@ -486,6 +539,8 @@ def fit(
             exposure=exposure,
             offset=offset,
             dispersion=dispersion,
+            inflation=inflation,
+            hurdle=hurdle,
             cap=cap,
             missing=missing,
             context=context,

@@ -91,6 +91,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         restrict: Mapping[str, Any] | None = None,
         ddf: str = "auto",
         solver: str = "auto",
+        inflation: str | None = None,
+        hurdle: str | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -118,6 +120,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.restrict = restrict
         self.ddf = ddf
         self.solver = solver
+        self.inflation = inflation
+        self.hurdle = hurdle
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""

@@ -88,7 +88,7 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
             f"These columns are combinations of earlier ones, and have no coefficient: {aliased}.",
             AliasingWarning,
         )
-    if separated := _listed(names, solution.separated):
+    if separated := _listed(names, solution.separated[: len(names)]):
         warn(
             f"These coefficients have no finite estimate: {separated}. Their rows have no events, "
             "or nothing else. Merge such levels with others, or make the factor random.",

@@ -1,11 +1,15 @@
 """From the solver's solution to estimates under the user's labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hglm.assembly.terms import Group, all_fitted
 from hglm.estimates import Estimates, Likelihoods, Parameter
+from hglm.families import make_family
+from hglm.families.base import Overdispersed
+from hglm.families.paired import Paired
 from hglm.formula import DesignSpec
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
@@ -22,6 +26,56 @@ def label_solution(
     jacobian: float,
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
+    if spec.second is None:
+        return _labelled(solution, problem, spec, groups, method, held, jacobian)
+    paired = solution.family
+    assert isinstance(paired, Paired)
+    p = len(spec.fixed.names)
+    k = len(problem.priors) - problem.second_terms
+    first = _part(solution, slice(p), slice(k))
+    family = paired.base
+    typical = float(np.exp(solution.mean_zeta))
+    if paired.role == "scale":
+        terms = tuple(replace(term, volumes=typical * term.volumes) for term in first.terms)
+        first = replace(first, scale=typical, terms=terms)
+    elif isinstance(family, Overdispersed) and paired.role == "alpha":
+        family = replace(family, alpha=typical)
+    known = problem.known_beta
+    problem = replace(problem, known_beta=None if known is None else known[:p])
+    problem = replace(problem, scale=None) if paired.role == "scale" else problem
+    n_groups = len(spec.groups)
+    found = _labelled(first, problem, spec, groups[:n_groups], method, held, jacobian)
+
+    stand_in = make_family("binomial" if paired.has_zeros else "gamma")
+    part = replace(_part(solution, slice(p, None), slice(k, None)), family=stand_in, natural={})
+    bare = replace(problem, known_beta=None)
+    second = _labelled(part, bare, spec.second, groups[n_groups:], method, held, jacobian)
+    second = replace(second, hessian=None, penalty=None, aliases=None)
+    return replace(found, family=family, second=second)
+
+
+def _part(solution: Solution, columns: slice, terms: slice) -> Solution:
+    """Keep one predictor's coefficients and terms."""
+    return replace(
+        solution,
+        beta=solution.beta[columns],
+        covariance=solution.covariance[columns, columns],
+        separated=solution.separated[columns],
+        penalty=None if solution.penalty is None else solution.penalty[columns],
+        aliases=None if solution.aliases is None else solution.aliases[:, columns],
+        terms=solution.terms[terms],
+    )
+
+
+def _labelled(
+    solution: Solution,
+    problem: Problem,
+    spec: DesignSpec,
+    groups: Sequence[Group],
+    method: str,
+    held: Sequence[str],
+    jacobian: float,
+) -> Estimates:
     values = solution.conditional, solution.h, solution.marginal, solution.restricted
     check = solution.scale_check
     by_moments = solution.likelihood_scale is not None
@@ -62,7 +116,8 @@ def _parameter(key: Key, solution: Solution, problem: Problem, spec: DesignSpec)
     kind = key.kind
     detail = ""
     if key.term is not None:
-        group, block = [(group, block) for group in spec.groups for block in group.blocks][key.term]
+        every = (*spec.groups, *(spec.second.groups if spec.second else ()))
+        group, block = [(group, block) for group in every for block in group.blocks][key.term]
         owner = group.label
         if kind == "correlation" or (kind == "variance" and len(group.columns) > 1):
             detail = ", ".join(group.columns[block[k]] for k in key.columns)

@@ -1,5 +1,6 @@
 """Warnings where Laplace's error matters, or a covariance is not the one asked for."""
 
+import math
 from collections.abc import Collection, Sequence
 
 from hglm.assembly.terms import Group
@@ -33,7 +34,8 @@ def warn_of_integration(
             + _why_not_corrected(nested, groups, options, in_memory=True),
             ApproximationWarning,
         )
-    if options.cov_type == "marginal" and solution.cov_type != "marginal":
+    needed = options.cov_type == "marginal" or math.isnan(solution.restricted)
+    if needed and solution.cov_type != "marginal":
         warn(
             "There is no marginal covariance for a fit that is by moments, separated, or not at a "
             "regular maximum. The standard errors take the dispersions as known.",

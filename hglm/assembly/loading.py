@@ -21,7 +21,7 @@ def read_cap(cap: Any, family: Family) -> float | None:
         return None
     if isinstance(cap, bool) or not isinstance(cap, numbers.Real) or not float(cap) > 0:
         raise ModelError(f"cap= must be a positive number, not {cap!r}.")
-    if isinstance(family, Binomial):
+    if isinstance(family.plain, Binomial):
         raise ModelError("cap= is for amounts and counts, not for a binomial response.")
     return None if math.isinf(cap) else float(cap)
 

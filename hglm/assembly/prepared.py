@@ -12,7 +12,10 @@ from hglm.linalg.columns import Columns
 
 @dataclass(frozen=True)
 class PreparedRows:
-    """The checked response of a design, and its matrices; for a partition, some totals too."""
+    """The checked response of a design, and its matrices; for a partition, some totals too.
+
+    The `fixed` columns and the `groups` of any second predictor come after the first's.
+    """
 
     response: Observations
     summary: ResponseSummary
@@ -27,4 +30,7 @@ class PreparedRows:
         """Take a design that has its response."""
         rows = observe(design, family, cap)
         summary = ResponseSummary.of(design, rows, family, cap)
-        return cls(rows, summary, design.fixed, design.groups, design.auxiliary)
+        fixed, groups = design.fixed, design.groups
+        if second := design.second:
+            fixed, groups = fixed.beside(second.fixed), groups + second.groups
+        return cls(rows, summary, fixed, groups, design.auxiliary)

@@ -33,7 +33,7 @@ class Observations:
 def observe(design: Design, family: Family, cap: float | None = None) -> Observations:
     """Cap the response, divide it by its trials and exposure, and check it against the family."""
     assert design.response is not None
-    if design.trials is not None and not isinstance(family, Binomial):
+    if design.trials is not None and not isinstance(family.plain, Binomial):
         raise ModelError(f"cbind(successes, failures) needs a binomial family, not {family.name}.")
     if design.trials is not None and design.exposure is not None:
         raise ModelError("cbind() gives the trials already. Put log(exposure) in an offset.")
@@ -113,7 +113,7 @@ class ResponseSummary:
         y = rows.y
         w = rows.weights
         counted = np.zeros(0, dtype=int)
-        if not family.has_scale:
+        if not family.plain.has_scale:
             counted = np.flatnonzero((y > 0) & (capped == given))
         counts = y[counted] * (1.0 if w is None else w[counted])
         fractional = counted[np.abs(counts - np.rint(counts)) > 1e-3 + 1e-7 * counts]
@@ -145,8 +145,8 @@ class ResponseSummary:
 def check_counts(design: Design, summary: ResponseSummary, family: Family) -> None:
     """Warn if a family of counts is given other numbers; refuse a response with no events."""
     name = design.spec.response_name
-    edge = summary.low == 0 or (summary.low == 1 and isinstance(family, Binomial))
-    if edge and not family.quadratic and design.fixed.width and summary.low == summary.high:
+    edge = summary.low == 0 or (summary.low == 1 and isinstance(family.plain, Binomial))
+    if edge and not family.plain.quadratic and design.fixed.width and summary.low == summary.high:
         raise DataError(f"{name!r} is {summary.low:g} in every row, so there is nothing to fit.")
     if summary.n_fractional:
         counted = repr(name) if design.weights is None else f"{name!r} times its weight"

@@ -45,8 +45,8 @@ def solver_scale(scale: str, named: bool, problem: Problem, summary: ResponseSum
     family = problem.family
     if scale == "pearson" and not (family.has_scale and family.exponential):
         raise ModelError(
-            f"The {family.name} family estimates its own variance, so it takes no scale='pearson'. "
-            "Use the poisson or the gamma family with it."
+            f"This {family.name} model estimates its own variance, so it takes no scale='pearson'. "
+            "Use the plain poisson or gamma family with it."
         )
     if scale == "pearson" and problem.scale is not None:
         raise ModelError("The scale is fixed, so it cannot be Pearson's estimate too.")
@@ -94,7 +94,11 @@ def warn_of_scale(scale: str, problem: Problem, solution: Solution) -> None:
             DispersionWarning,
         )
     elif check.excess > _OVERDISPERSED and quasi_twin(family):
-        other = "family='negative_binomial'" if isinstance(family, Poisson) else "an effect a row"
+        other = (
+            "family='negative_binomial'"
+            if isinstance(family, Poisson)
+            else "family='beta_binomial'"
+        )
         warn(
             f"The data are overdispersed: Pearson's scale is {check.pearson:.3g}, where the "
             f"{family.name} family has 1. Standard errors are too small, and noise passes for "
@@ -105,7 +109,7 @@ def warn_of_scale(scale: str, problem: Problem, solution: Solution) -> None:
 
 def warn_of_tail(solution: Solution, summary: ResponseSummary, rebalance: bool) -> None:
     """Warn of a beta prime tail so heavy that the mean is mostly an extrapolation."""
-    family = solution.family
+    family = solution.family.plain
     if not isinstance(family, BetaPrime) or solution.balance is None:
         return
     tail = 1 + (family.tail - 1) * summary.weight / summary.n

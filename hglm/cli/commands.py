@@ -30,7 +30,7 @@ def fit(options: argparse.Namespace) -> int:
     """Fit a model and print its summary."""
     random = dict(options.random)
     others: tuple[str, ...] = "link", "offset", "integration", "cov_type", "ddf"
-    others += "solver", "maxiter", "threads", "verbose"
+    others += "inflation", "hurdle", "solver", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
     held_out = _read_whole(options.held_out, options) if options.held_out else None
@@ -51,13 +51,14 @@ def fit(options: argparse.Namespace) -> int:
 def predict(options: argparse.Namespace) -> int:
     """Add a saved model's predictions, or a saved tariff's rates, to a table."""
     model = hglm.load(options.model)
-    chosen = _given(options, "effects", "unseen", "exposure")
+    chosen = _given(options, "effects", "which", "unseen", "exposure")
     if chosen and isinstance(model, hglm.Tariff):
         raise ModelError(
             f"A tariff gives rates by its own rules, and takes no --{next(iter(chosen))}."
         )
-    if "effects" in chosen and not isinstance(model, hglm.HGLMResults):
-        raise ModelError("--effects is for HGLMs; this is a credibility model.")
+    for flag in ("effects", "which"):
+        if flag in chosen and not isinstance(model, hglm.HGLMResults):
+            raise ModelError(f"--{flag} is for HGLMs; this is a credibility model.")
     if "exposure" in chosen:
         chosen["exposure"] = _number_or_text(chosen["exposure"])
     empty: list[np.ndarray] = []

@@ -8,7 +8,8 @@ from typing import Any
 READING = ("sheet", "encoding", "sep", "decimal", "header", "text")
 CLAIMS = ("scale", "cap", "rebalance")
 MODEL = ("family", "power", "weights", "exposure", "method", "missing")
-_OTHERS = ("offset", "integration", "random", "dispersion", "restrict", "ddf", "solver")
+_FORMULAS = ("dispersion", "inflation", "hurdle")
+_OTHERS = ("offset", "integration", "random", "restrict", "ddf", "solver", "which", *_FORMULAS)
 
 
 def say(kind: str, message: Any) -> None:

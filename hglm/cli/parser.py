@@ -107,8 +107,10 @@ def _fit(add: Add) -> None:
         "--dispersion",
         **pairs,
         metavar="[LABEL=]FORMULA",
-        help='a formula for the log scale, such as "~ x", or for a term',
+        help='a formula for the log scale or alpha, such as "~ x + (1 | g)", or for a term',
     )
+    add("--inflation", metavar="FORMULA", help='for the log odds of an extra zero, such as "~ 1"')
+    add("--hurdle", metavar="FORMULA", help="for the log odds of any zero")
     add(
         "--fixed",
         **pairs,
@@ -152,6 +154,7 @@ def _predict(add: Add) -> None:
         choices=("credibility", "mode", "population", "fixed"),
         help="default credibility",
     )
+    add("--which", help="mean (default), linear, zero, conditional or dispersion")
     add("--exposure", metavar="COLUMN", help="a column or a number; by default the fit's column")
     add("--unseen", choices=("prior", "raise"), help="what to do with new levels")
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Bools
-from hglm.assembly.dispersion import by_label
+from hglm.assembly.second import read_formulas
 from hglm.compare.deviance import Deviance
 from hglm.compare.folds import make_folds, read_labels
 from hglm.compare.forecasts import Forecast, align, check_fit, forecast, read_vectors
@@ -152,8 +152,14 @@ class _FormulaModel:
         self.frame = frame
         self.given = read_vectors(frame, options)
         # Incomplete rows are set aside here, so that they are reported once and not by each fit.
-        auxiliary = by_label(options.get("dispersion"))
-        plan = DesignPlan(formula, frame, self.given, auxiliary, options.get("context") or {})
+        family = make_family(
+            options.get("family", "gaussian"), *map(options.get, ("link", "power"))
+        )
+        auxiliary, second = read_formulas(
+            family, *map(options.get, ("dispersion", "inflation", "hurdle"))
+        )
+        context = options.get("context") or {}
+        plan = DesignPlan(formula, frame, self.given, auxiliary, context, second=second)
         vectors, gaps = plan.read(frame)
         if options.get("missing") == "raise":
             choose_rows(vectors, plan.sources.names, gaps, frame.index, "raise")

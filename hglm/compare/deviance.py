@@ -19,7 +19,13 @@ from hglm.results import HGLMResults
 from hglm.results.base import Result
 
 # A family whose own deviance depends on an estimated shape borrows that of its simpler relative.
-_POWERS = {"gaussian": 0, "poisson": 1, "negative_binomial": 1, "gamma": 2, "beta_prime": 2}
+_POWERS = {
+    **dict.fromkeys(("gaussian", "student_t"), 0),
+    **dict.fromkeys(("poisson", "negative_binomial", "negative_binomial_1"), 1),
+    **dict.fromkeys(("gamma", "beta_prime"), 2),
+}
+# Amounts with zeros are judged as a pure premium usually is.
+_WITH_ZEROS = 1.5
 _NAMES = {0.0: "squared error", 1.0: "Poisson", 2.0: "gamma", 3.0: "inverse Gaussian"}
 
 
@@ -52,18 +58,20 @@ class Deviance:
     @classmethod
     def of_family(cls, family: Family) -> "Deviance":
         """Give the deviance that suits a family."""
-        if family.name in _POWERS:
-            return cls.of_power(_POWERS[family.name])
+        if (name := family.name.removeprefix("truncated_")) in _POWERS:
+            return cls.of_power(_POWERS[name])
         if isinstance(family, PowerVariance):
             return cls.of_power(family.power)
         if isinstance(family, Binomial):
-            return cls("binomial", family)
+            return cls("binomial", Binomial(family.link))
         return cls("own variance function", family)
 
     @classmethod
     def of_fit(cls, fit: Result) -> "Deviance":
         """Give the deviance that suits a fitted model."""
         if isinstance(fit, HGLMResults):
+            if fit._spec.has_zero_part and fit._estimates.family.has_scale:
+                return cls.of_power(_WITH_ZEROS)
             return cls.of_family(fit._estimates.family)
         if isinstance(fit, EntropicResults):
             return cls.of_family(fit._found.family)

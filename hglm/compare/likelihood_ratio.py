@@ -64,6 +64,7 @@ def likelihood_ratio(
     # One span lies within the other, so they are the same if their dimensions are.
     same_fixed = small._estimates.free_columns.sum() == large._estimates.free_columns.sum()
     restricted = same_fixed and small.method == large.method and small.method in ("HL11", "HL01")
+    restricted &= large._spec.second is None  # Its coefficients are integrated out too.
     if large._estimates.by_moments:
         statistic = _quasi_likelihood_ratio(small, large, restricted)
         used = "quasi-likelihood at Pearson's scale"
@@ -99,7 +100,7 @@ def likelihood_ratio(
 def _check_integrations(small: HGLMResults, large: HGLMResults) -> None:
     a, b = small._estimates, large._estimates
     differ = (a.integration == "Laplace") != (b.integration == "Laplace")
-    if a.terms and differ and not _need_one_correction(small, large):
+    if a.terms and differ and not b.second and not _need_one_correction(small, large):
         raise ModelError(
             f"The fits integrate differently ({a.integration}; {b.integration}), so their "
             "likelihoods cannot be compared. Give both the same integration=."
@@ -149,6 +150,8 @@ def _need_one_correction(small: HGLMResults, large: HGLMResults) -> bool:
     """Tell whether the errors of two integrations would not cancel, and the fits can be redone."""
     a = small._estimates
     b = large._estimates
+    if a.all_terms and b.second and not (small._posed().named or large._posed().named):
+        return a.integration != b.integration
     if not a.terms or not (a.corrected or b.corrected) or not (small._training and large._training):
         return False
     if any(not fit._estimates.corrected and fit._posed().named for fit in (small, large)):

@@ -34,12 +34,12 @@ def check_rows(small: HGLMResults, large: HGLMResults) -> None:
 def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     """Refuse models that are not nested, and count the variances that the smaller sets to zero."""
     a, b = small._estimates, large._estimates
-    poisson_limit = (a.family.name, b.family.name) == ("poisson", "negative_binomial")
-    if a.family.link != b.family.link or not (a.family.name == b.family.name or poisson_limit):
+    is_limit = a.family.name == b.family.limit
+    if a.family.link != b.family.link or not (a.family.name == b.family.name or is_limit):
         raise ModelError("The fits have different families or links, so they are not nested.")
     if (
         a.family.name == b.family.name
-        and not b.family.free
+        and not (b.family.free or _role(large) == "alpha")
         and a.family.parameters != b.family.parameters
     ):
         raise ModelError(
@@ -54,7 +54,9 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
             raise ModelError(
                 f"The larger fit does not contain the term {term.label!r} of the smaller.{hint}"
             )
-    named = {pair for pair in _parameters(a) if pair[0] not in owners}
+    of_second = _zeros_of_second(small, large)
+    # A second predictor takes the place of φ's own formula.
+    named = {pair for pair in _parameters(a) if pair[0] not in owners | {_role(large)}}
     if (b.scale_held and a.scale != b.scale) or not named <= _parameters(b):
         raise ModelError("The larger fit does not contain the dispersion model of the smaller.")
     _check_span(small, large)
@@ -67,8 +69,38 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     free = {(t.label, c) for t in b.terms for c in t.columns if not t.held}
     if spanned is not None:
         free = {pair for pair in free if not is_plain_normal(terms[pair[0]])}
-    no_alpha = b.family.free and (poisson_limit or a.family.parameters.get("alpha") == 0)
-    return len(free - given) + (spanned or 0) + no_alpha + _further_smoothnesses(small, large)
+    no_alpha = b.family.free and (is_limit or a.family.parameters.get("alpha") == 0)
+    of_smooths = _further_smoothnesses(small, large)
+    return len(free - given) + (spanned or 0) + no_alpha + of_smooths + of_second
+
+
+def _role(fit: HGLMResults) -> str:
+    return fit._spec.second.role if fit._spec.second else ""
+
+
+def _zeros_of_second(small: HGLMResults, large: HGLMResults) -> int:
+    """Refuse second predictors that are not nested, and count the parameters on a bound."""
+    role = _role(large)
+    if _role(small) != role and (_role(small) or role == "hurdle"):
+        raise ModelError("The fits' second formulas differ in kind, so they are not nested.")
+    own, other = small._rows().second, large._rows().second
+    if other is None:
+        return 0
+    n = small.nobs
+    columns = own.fixed if own else small._rows().auxiliary.get("scale")
+    matrix = np.ones((n, 1)) if columns is None else columns.toarray()
+    left = unexplained(other.fixed.tosparse(), matrix)
+    effects = [
+        {(group.label, name) for group in design.spec.groups for name in group.columns}
+        if design
+        else set()
+        for design in (own, other)
+    ]
+    if np.linalg.norm(left) > 1e-6 * np.linalg.norm(matrix) or not effects[0] <= effects[1]:
+        raise ModelError("The larger fit's second formula does not contain the smaller's.")
+    has_alpha = "alpha" in small.family_params
+    vanishes = own is None and (role == "inflation" or (role == "alpha" and not has_alpha))
+    return len(effects[1] - effects[0]) + vanishes
 
 
 def _zeros_by_span(small: HGLMResults, large: HGLMResults) -> int | None:

@@ -55,7 +55,7 @@ def table(fits: Mapping[str, Any] | Sequence[Any]) -> FitTable:
             coefficients[column, "coef"][name] = value
             if isinstance(fit, HGLMResults):
                 coefficients[column, "se"][name] = fit.bse[column]
-        for parameter in fit._estimates.parameters if isinstance(fit, HGLMResults) else ():
+        for parameter in fit._all_parameters if isinstance(fit, HGLMResults) else ():
             if parameter.kind != "scale":
                 dispersions[parameter.name, parameter.kind][name] = parameter.estimate
         between = getattr(fit, "between", None)

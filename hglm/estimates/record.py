@@ -143,6 +143,9 @@ class Estimates:
         The method for the tests' degrees of freedom, and what it needs, once that is computed.
     likelihood_error : float or None
         The Monte Carlo error of the likelihoods, if the solver was iterative.
+    second : Estimates or None
+        The coefficients and terms of a second predictor, under a family that has its link. The
+        likelihoods, `parameters` and `hessian` of both are in the first.
     """
 
     family: Family
@@ -180,6 +183,17 @@ class Estimates:
     ddf: str = "normal"
     sampling: Sampling | None = None
     likelihood_error: float | None = None
+    second: "Estimates | None" = None
+
+    @property
+    def parts(self) -> list["Estimates"]:
+        """These, and those of any second predictor."""
+        return [self, self.second] if self.second else [self]
+
+    @property
+    def all_terms(self) -> list[FittedTerm]:
+        """The terms of both predictors."""
+        return [term for part in self.parts for term in part.terms]
 
     @property
     def by_moments(self) -> bool:

@@ -7,14 +7,21 @@ from collections.abc import Collection
 from typing import Any
 
 from hglm.errors import ModelError
-from hglm.families.base import Family
+from hglm.families.base import Family, Overdispersed
 from hglm.families.beta_prime import BetaPrime
 from hglm.families.binomial import Binomial
 from hglm.families.effects import Beta, Distribution, Multiplicative, Normal
 from hglm.families.links import LINKS
-from hglm.families.negative_binomial import NegativeBinomial
+from hglm.families.negative_binomial import LinearNegativeBinomial, NegativeBinomial
 from hglm.families.power import Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
+from hglm.families.proportions import BetaBinomial, BetaResponse
 from hglm.families.quasi import OwnVariance, Quasi, QuasiBinomial, QuasiPoisson
+from hglm.families.student import StudentT
+from hglm.families.truncated import (
+    TruncatedLinearNegativeBinomial,
+    TruncatedNegativeBinomial,
+    TruncatedPoisson,
+)
 
 __all__ = [
     "Beta",
@@ -42,6 +49,13 @@ FAMILIES: dict[str, type[Family]] = {
         InverseGaussian,
         QuasiPoisson,
         QuasiBinomial,
+        LinearNegativeBinomial,
+        BetaResponse,
+        BetaBinomial,
+        StudentT,
+        TruncatedPoisson,
+        TruncatedNegativeBinomial,
+        TruncatedLinearNegativeBinomial,
     )
 }
 _EFFECTS: dict[str, Distribution] = {
@@ -54,12 +68,15 @@ _OTHER_NAMES = {
     **dict.fromkeys(
         ("nbinom2", "nbinom", "negbin", "negbinomial", "nb", "nb2"), "negative_binomial"
     ),
+    **dict.fromkeys(("nbinom1", "nb1"), "negative_binomial_1"),
+    **dict.fromkeys(("t", "tfamily", "student"), "student_t"),
+    "betafamily": "beta",
+    "truncatednbinom1": "truncated_negative_binomial_1",
+    "truncatednbinom2": "truncated_negative_binomial",
     "normal": "gaussian",
     "bernoulli": "binomial",
 }
 _NEAREST_MODEL = {
-    "nbinom1": "For a variance in proportion to the mean use 'quasipoisson'.",
-    "betabinomial": "Use 'binomial' with a random term that has a level for each row.",
     "lognormal": "Use 'gaussian' with log(y) as the response.",
     "quasi": "Give hglm.Quasi, with your variance function.",
 }
@@ -96,7 +113,7 @@ def make_family(family: Any, link: Any = None, power: float | None = None) -> Fa
         family, link, power = _from_statsmodels(family, link, power)
     kind = OwnVariance if isinstance(family, Quasi) else FAMILIES[_family_name(family)]
     chosen = LINKS[choose("link", kind.default_link if link is None else _link_name(link), LINKS)]
-    proportions = issubclass(kind, Binomial | Gaussian | OwnVariance)
+    proportions = issubclass(kind, Binomial | Gaussian | StudentT | OwnVariance)
     if chosen.name in ("logit", "probit", "cloglog") and not proportions:
         raise ModelError(f"The {chosen.name} link is for proportions, not the {kind.name} family.")
     if kind is Tweedie:
@@ -104,14 +121,14 @@ def make_family(family: Any, link: Any = None, power: float | None = None) -> Fa
         return estimated if power is None else with_parameter(estimated, power)
     if power is not None:
         raise ModelError(f"power= belongs to the tweedie family, not to {kind.name}.")
-    if kind is BetaPrime:
-        if chosen.name != "log":
-            raise ModelError("The beta_prime family takes only the log link.")
-        return BetaPrime(chosen, free=True)
+    if chosen.name != "log" and (kind.truncated or kind in (BetaPrime, LinearNegativeBinomial)):
+        raise ModelError(f"The {kind.name} family takes only the log link.")
     if kind is NegativeBinomial:
         unknown = NegativeBinomial(chosen, free=True)
         return unknown if alpha is None else with_parameter(unknown, alpha)
-    return OwnVariance(chosen, family.variance) if isinstance(family, Quasi) else kind(chosen)
+    if isinstance(family, Quasi):
+        return OwnVariance(chosen, family.variance)
+    return kind(chosen, free=issubclass(kind, Overdispersed | BetaPrime | StudentT))
 
 
 def with_parameter(family: Family, value: Any) -> Family:
@@ -138,9 +155,9 @@ def make_effects(name: Any, family: Family) -> Distribution:
         return family.default_effects or Normal()
     if name != "tweedie":
         return _EFFECTS[name]
-    if not isinstance(family, Tweedie):
+    if not isinstance(plain := family.plain, Tweedie):
         raise ModelError("Tweedie effects take their power from the family, which is not tweedie.")
-    return Multiplicative(family.power)
+    return Multiplicative(plain.power)
 
 
 def _family_name(name: str) -> str:

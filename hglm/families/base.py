@@ -1,8 +1,8 @@
 """What the solver asks of a response distribution."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,6 +36,12 @@ class Family(ABC):
     normal: ClassVar[bool] = False
     #: Whether a total's exposure enters as a log offset, and not as the weight of a rate.
     exposure_is_offset: ClassVar[bool] = False
+    #: Whether the kernel is minus half a deviance. If not, it is the whole log density.
+    has_deviance: ClassVar[bool] = True
+    #: Whether zero is cut from a distribution of counts, so that the mean exceeds μ.
+    truncated: ClassVar[bool] = False
+    #: The name of the family that this one becomes as its own parameter reaches a bound.
+    limit: ClassVar[str | None] = None
     #: The range of the response, in words.
     support: ClassVar[str] = "zero or more"
 
@@ -68,6 +74,11 @@ class Family(ABC):
     def default_effects(self) -> Distribution | None:
         """The distribution that ``random="conjugate"`` means; None for normal."""
         return self.conjugate
+
+    @property
+    def plain(self) -> "Family":
+        """The family without any second predictor."""
+        return self
 
     @property
     def easier(self) -> "Family | None":
@@ -104,6 +115,12 @@ class Family(ABC):
     def for_weights(self, weights: Floats) -> "Family":
         """Give the family of rows with these weights, if its kernel depends on them."""
         return self
+
+    def mean(self, eta: Floats, variance: Floats | None, precision: Floats) -> Floats:
+        """Give the mean of the response at η, or over a normal η with this variance."""
+        if variance is None:
+            return self.link.inverse(eta)
+        return self.link.mean_of_normal(eta, variance)
 
     def row_variance(self, mu: Floats, precision: Floats) -> Floats:
         """Give the variance of a response with precision w/φ."""
@@ -146,6 +163,19 @@ class Family(ABC):
         mu, slope, _, (g, g1, _) = self._canonical(eta)
         return self.kernel(y, mu), (y - mu) * g, slope * g - (y - mu) * g1
 
+    def log_density(self, y: Floats, eta: Floats, precision: Floats, order: int) -> Floats:
+        """Give log f(y) and its derivatives in η, up to the third, as the rows of an array."""
+        family = self._at_precision(precision)
+        kernel, score, curvature = family.expand(y, eta)
+        rows = [kernel - family.saturated(y), score, -curvature][: order + 1]
+        found = precision * np.array([*rows, -family.third(y, eta)] if order == 3 else rows)
+        found[0] += self.normaliser(y, precision)[0]
+        return found
+
+    def _at_precision(self, precision: Floats) -> "Family":
+        """Give `for_weights`, for rows of precision w/φ."""
+        return self
+
     def kernel_in_eta(self, y: Floats, eta: Floats) -> Floats:
         """Give the kernel, up to a term free of η. Quadrature needs it alone, at many nodes."""
         return self.expand(y, eta)[0]
@@ -174,3 +204,83 @@ class Family(ABC):
         second = d2 - d1**2 * v1
         third = d3 - 3 * d1 * d2 * v1 + d1**3 * (2 * v1**2 - v2)
         return mu, d1, d2, (d1 / v, second / v, third / v)
+
+
+@dataclass(frozen=True)
+class Overdispersed(Family):
+    """A family of counts whose α adds variance. With a formula, α is an array of each row's."""
+
+    alpha: Any = 1.0
+    has_scale = False
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"alpha": self.alpha}
+
+    @property
+    def positive_alpha(self) -> Any:
+        """α, with a tiny number for zero, since formulas divide by it."""
+        return np.maximum(self.alpha, 1e-30)
+
+    def search_range(self, unit: float) -> tuple[float, float, float]:
+        return float(np.log1p(0.5 * unit)), 0.0, float(np.log1p(1e5 * unit))
+
+    def at_search_point(self, x: float, unit: float) -> Family:
+        """Take x as the log of the factor on the variance, so that α = 0 is the bound x = 0."""
+        return replace(self, alpha=float(np.expm1(x)) / unit)
+
+    def jacobian(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+
+@dataclass(frozen=True)
+class ByDensity(Family):
+    """A family that is no exponential one, and defines `log_density` in place of a kernel.
+
+    Attributes
+    ----------
+    scale, weights
+        φ; and after `for_weights`, the rows' weights.
+    """
+
+    scale: float = field(default=1.0, kw_only=True)
+    weights: Any = field(default=1.0, kw_only=True)
+    exponential = False
+    has_deviance = False
+
+    @abstractmethod
+    def log_density(self, y: Floats, eta: Floats, precision: Floats, order: int) -> Floats: ...
+
+    def at_scale(self, scale: float) -> Family:
+        return replace(self, scale=scale)
+
+    def for_weights(self, weights: Floats) -> Family:
+        return replace(self, weights=weights)
+
+    def kernel(self, y: Floats, mu: Floats) -> Floats:
+        return self.kernel_in_eta(y, self.link(mu))
+
+    def saturated(self, y: Floats) -> Floats:
+        return np.zeros_like(y)
+
+    def normaliser(self, y: Floats, precision: Floats) -> Triple:
+        zeros = np.zeros_like(y)
+        return zeros, zeros, zeros
+
+    def expand(self, y: Floats, eta: Floats) -> Triple:
+        kernel, score, second = self._per_unit(y, eta, 2)
+        return kernel, score, -second
+
+    def kernel_in_eta(self, y: Floats, eta: Floats) -> Floats:
+        return self._per_unit(y, eta, 0)[0]
+
+    def score(self, y: Floats, eta: Floats) -> Floats:
+        return self._per_unit(y, eta, 1)[1]
+
+    def third(self, y: Floats, eta: Floats) -> Floats:
+        return -self._per_unit(y, eta, 3)[3]
+
+    def _per_unit(self, y: Floats, eta: Floats, order: int) -> Floats:
+        """Divide by the precision, which the solver multiplies every kernel by."""
+        precision = np.full(len(y), self.weights / self.scale)
+        return self.log_density(y, eta, precision, order) / precision

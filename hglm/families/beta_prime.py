@@ -114,9 +114,12 @@ class BetaPrime(Family):
         probability = special.betainc(a, t, a * y / (a * y + (t - 1) * mu))
         return probability, probability
 
+    def _at_precision(self, precision: Floats) -> "BetaPrime":
+        return self.for_weights(precision * self.scale)
+
     def _shapes(self, precision: Floats) -> tuple[Floats, Floats]:
         """Give a and t for rows of precision w/φ."""
-        return precision, self.for_weights(precision * self.scale).tail
+        return precision, self._at_precision(precision).tail
 
     def _log_x(self, y: Floats, eta: Floats) -> Floats:
         return np.log(y / (self.scale * (self.tail - 1))) - eta

@@ -1,6 +1,6 @@
 """Special functions, written so that their large terms cancel before rounding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -28,9 +28,50 @@ def stirling_error(x: Floats | float, order: int = 0) -> Floats:
         out[small] = special.gammaln(s) - (s - 0.5) * np.log(s) + s - LOG_2PI / 2
     elif order == 1:
         out[small] = s * (special.digamma(s) - np.log(s)) + 0.5
-    else:
+    elif order == 2:
         out[small] = s * (special.digamma(s) - np.log(s) + s * special.zeta(2, s) - 1)
+    else:
+        polygammas = 3 * s * special.zeta(2, s) - 2 * s**2 * special.zeta(3, s)
+        out[small] = s * (special.digamma(s) - np.log(s) + polygammas - 2)
     return out
+
+
+def rising_excess(a: Floats, k: Floats, order: int = 0) -> Floats:
+    """Give log Γ(a + k) − log Γ(a) − k log a, and its derivatives in log a up to an order.
+
+    They are the rows of the result. All vanish where k is zero, and as a grows.
+    """
+    a, k = np.broadcast_arrays(a, k)
+    out = np.zeros((order + 1, *a.shape))
+    counted = k > 0
+    a, k = a[counted], k[counted]
+    s, r = a / (a + k), k / (a + k)
+    log_ratio = np.log1p(k / a)
+    leading = [(a + k - 0.5) * log_ratio - k, a * log_ratio - k + r / 2]
+    leading += [a * log_ratio - k * s - s * r / 2]
+    leading += [a * log_ratio - k * s * (1 + r) - s * r * (r - s) / 2]
+    at_sum = np.array([stirling_error(a + k, j) for j in range(order + 1)])
+    at_sum = composed(at_sum, [s, s * r, s * r * (r - s)])
+    for j in range(order + 1):
+        out[j, counted] = leading[j] + at_sum[j] - stirling_error(a, j)
+    return out
+
+
+def composed(outer: Floats, inner: Sequence[Floats] | Floats) -> Floats:
+    """Give f(t(η)) and up to three derivatives in η: the chain rule.
+
+    `outer` holds f and its derivatives in t, and `inner` the derivatives of t.
+    """
+    rows = [outer[0]]
+    if len(outer) > 1:
+        rows.append(outer[1] * inner[0])
+    if len(outer) > 2:
+        rows.append(outer[2] * inner[0] ** 2 + outer[1] * inner[1])
+    if len(outer) > 3:
+        rows.append(
+            (outer[3] * inner[0] ** 2 + 3 * outer[2] * inner[1]) * inner[0] + outer[1] * inner[2]
+        )
+    return np.array(rows)
 
 
 def factorial_excess(k: Floats) -> Floats:

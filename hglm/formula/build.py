@@ -3,12 +3,14 @@
 import ast
 import re
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hglm._typing import Bools
 from hglm.errors import FormulaError
+from hglm.families.paired import ZERO_ROLES
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
 from hglm.formula.events import response_event
 from hglm.formula.expression import Expression, bind, syntax_tree, used_context
@@ -19,6 +21,13 @@ from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
 from hglm.formula.r_names import refuse_dotted_names
 from hglm.formula.selection import Vectors, any_missing, choose_rows
 from hglm.formula.smooth_plan import Reduce
+
+
+class SecondFormula(NamedTuple):
+    """The right side of a second predictor's formula, and which of `ROLES` it has."""
+
+    role: str
+    text: str
 
 
 def build_design(
@@ -34,6 +43,7 @@ def build_design(
     keep_empty_levels: bool = False,
     factor_response: bool = False,
     smooths: bool = False,
+    second: SecondFormula | None = None,
 ) -> Design:
     """Choose the rows, learn levels and transforms from them, and build their design.
 
@@ -57,11 +67,13 @@ def build_design(
         Whether the response may be a factor with two levels, of which the second is the event.
     smooths : bool
         Whether the fixed part may have s() and te().
+    second : SecondFormula, optional
+        That of a second predictor over the same rows.
     """
     frame = Frame(data)
     given = {"weights": weights, "exposure": exposure, "offset": offset}
     plan = DesignPlan(
-        formula, frame, given, auxiliary or {}, context or {}, factor_response, smooths
+        formula, frame, given, auxiliary or {}, context or {}, factor_response, smooths, second
     )
     return plan.learn(frame, missing, keep_empty_levels)
 
@@ -78,6 +90,7 @@ class DesignPlan:
         context: Mapping[str, Any],
         factor_response: bool = True,
         smooths: bool = True,
+        second: SecondFormula | None = None,
     ) -> None:
         self.formula = formula
         self.given = given
@@ -104,17 +117,28 @@ class DesignPlan:
         name = response[0].text if len(response) == 1 else parsed.response
         event = response_event(response, frame) if factor_response else None
         self.sources = Sources(name, response, offsets, options, event)
+        self._role = second.role if second else ""
+        self.second: DesignPlan | None = second and DesignPlan(
+            f"{parsed.response} ~ {second.text}", frame, {}, {}, context, factor_response, False
+        )
 
     @property
     def predictors(self) -> list[Expression]:
         """The expressions of every matrix."""
         matrices = (self.fixed, *(x for g in self.groups for x in g.plans), *self.extra.values())
-        return [expression for matrix in matrices for expression in matrix.expressions]
+        own = [expression for matrix in matrices for expression in matrix.expressions]
+        return own + self.second.predictors if self.second else own
+
+    @property
+    def all_groups(self) -> list[GroupPlan]:
+        """Those of both predictors."""
+        return self.groups + self.second.groups if self.second else self.groups
 
     def read(self, frame: Frame) -> tuple[Vectors, dict[str, Bools | None]]:
         """Give the vectors for all rows, and the missing rows of every column in use."""
         vectors, gaps = self.sources.read(frame, self.given, self.context, response=True)
-        plans: list[MatrixPlan | GroupPlan] = [self.fixed, *self.groups, *self.extra.values()]
+        plans: list[MatrixPlan | GroupPlan] = [self.fixed, *self.all_groups, *self.extra.values()]
+        plans += [self.second.fixed] if self.second else []
         return vectors, gaps | {x: frame.missing(x) for plan in plans for x in plan.columns}
 
     def learn(
@@ -142,6 +166,9 @@ class DesignPlan:
         groups = [group.learn(rows, *listing) for group in self.groups]
         fixed, matrix = self.fixed.learn(rows, reduce)
         others = {name: plan.learn(rows) for name, plan in self.extra.items()}
+        second = None
+        if self.second:
+            second = _as_second(self.second.learn(rows, missing), self._role, frame, keep)
         spec = DesignSpec(
             self.formula,
             sources,
@@ -149,6 +176,7 @@ class DesignPlan:
             tuple(group for group, _ in groups),
             {name: learnt for name, (learnt, _) in others.items()},
             used_context((*sources.response, *sources.offsets), self.context),
+            second=second.spec if second else None,
         )
         return Design(
             **vars(vectors),
@@ -159,7 +187,18 @@ class DesignPlan:
             groups=tuple(built for _, built in groups),
             auxiliary={name: built for name, (_, built) in others.items()},
             columns=fixed.read_columns(rows),
+            second=second,
         )
+
+
+def _as_second(design: Design, role: str, frame: Frame, keep: Bools) -> Design:
+    """Give its terms labels of their own, and its rows their places among all."""
+    part = "zero" if role in ZERO_ROLES else "dispersion"
+    groups = tuple(replace(x, label=f"{part}({x.label})") for x in design.spec.groups)
+    spec = replace(design.spec, groups=groups, role=role)
+    return replace(
+        design, spec=spec, input_index=frame.index, kept=keep, response=None, trials=None
+    )
 
 
 def _auxiliary(formula: str, label: str, frame: Frame, context: Mapping[str, Any]) -> MatrixPlan:

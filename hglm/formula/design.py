@@ -10,6 +10,7 @@ import pandas as pd
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError
 from hglm.families import choose
+from hglm.families.paired import ZERO_ROLES
 from hglm.formula.events import code_events
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
@@ -45,6 +46,8 @@ class Design(Vectors):
         The matrices of further formulas, such as the dispersion's.
     columns : dict
         For rows with a response, the data behind the fixed part, as a `Frame` has read them.
+    second : Design or None
+        That of a second predictor, for the same rows, if it was needed.
     """
 
     spec: "DesignSpec"
@@ -54,6 +57,7 @@ class Design(Vectors):
     groups: tuple[GroupRows, ...]
     auxiliary: Mapping[str, Columns] = field(default_factory=dict)
     columns: Mapping[str, Any] = field(default_factory=dict)
+    second: "Design | None" = None
 
     @property
     def n_input(self) -> int:
@@ -187,6 +191,8 @@ class DesignSpec:
         "| ". It is filled once the rows themselves are no longer at hand.
     means : dict
         The fitted rows' mean of each numeric column of the fixed part, filled at the same time.
+    second, role
+        The specification of a second predictor, which has one of `ROLES`.
     """
 
     formula: str
@@ -197,6 +203,18 @@ class DesignSpec:
     context: Mapping[str, Any] = field(default_factory=dict)
     volumes: Mapping[str, Floats] = field(default_factory=dict)
     means: Mapping[str, float] = field(default_factory=dict)
+    second: "DesignSpec | None" = None
+    role: str = ""
+
+    @property
+    def has_zero_part(self) -> bool:
+        """Whether a second predictor gives zeros, so that it is part of the mean."""
+        return self.second is not None and self.second.role in ZERO_ROLES
+
+    @property
+    def matrices(self) -> list[MatrixSpec]:
+        """Those of the fixed part and of the groups."""
+        return [self.fixed, *(matrix for group in self.groups for matrix in group.matrices)]
 
     @property
     def response_name(self) -> str:
@@ -221,41 +239,50 @@ class DesignSpec:
         Rows that lack a predictor are left out. With `response` so are those that a fit would drop.
         Without `groups` every level counts as unseen, and the grouping columns are not needed.
         A term with no known level at all gets a warning, unless the caller says to `expect_new`.
+        A second predictor for the dispersion is built if `auxiliary` has "scale".
         """
         frame = Frame(data)
         strict = is_strict(unseen)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         vectors, gaps = self.sources.read(frame, given, self.context, response)
         extra = {name: self.auxiliary[name] for name in auxiliary if name in self.auxiliary}
-        for matrix in (self.fixed, *extra.values(), *(m for g in self.groups for m in g.matrices)):
+        second = self.second if self.has_zero_part or "scale" in auxiliary else None
+        for matrix in (*self.matrices, *extra.values(), *(second.matrices if second else ())):
             gaps |= {name: frame.missing(name) for name in matrix.columns}
         if response:
-            gaps |= {name: frame.missing(name) for g in self.groups for name in g.factors}
+            every = (*self.groups, *(second.groups if second else ()))
+            gaps |= {name: frame.missing(name) for g in every for name in g.factors}
             keep = choose_rows(vectors, self.sources.names, gaps, frame.index, "drop")
         else:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
         rows = frame.select(keep)
-        built = []
-        for group in self.groups:
-            values = group.values(rows)
-            if groups:
-                labels = [rows.labels(name) for name in group.factors]
-                built.append(group.rows(labels, values, rows.index, strict))
-                warn_of_no_known_level(
-                    group.label, labels, group.levels, built[-1].nearest, expect_new
-                )
-            else:
-                built.append(GroupRows(np.full(len(rows), -1, dtype=np.int32), values))
-        return Design(
+
+        def built(spec: DesignSpec) -> Design:
+            by_group = tuple(_group_rows(x, rows, groups, strict, expect_new) for x in spec.groups)
+            fixed = spec.fixed.build(rows)
+            return Design(
+                spec=spec, input_index=frame.index, kept=keep, fixed=fixed, groups=by_group
+            )
+
+        return replace(
+            built(self),
             **vectors.select(keep),
-            spec=self,
-            input_index=frame.index,
-            kept=keep,
-            fixed=self.fixed.build(rows),
-            groups=tuple(built),
             auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
             columns=self.fixed.read_columns(rows) if response else {},
+            second=built(second) if second else None,
         )
+
+
+def _group_rows(
+    group: GroupSpec, rows: Frame, known: bool, strict: bool, expect_new: bool
+) -> GroupRows:
+    values = group.values(rows)
+    if not known:
+        return GroupRows(np.full(len(rows), -1, dtype=np.int32), values)
+    labels = [rows.labels(name) for name in group.factors]
+    found = group.rows(labels, values, rows.index, strict)
+    warn_of_no_known_level(group.label, labels, group.levels, found.nearest, expect_new)
+    return found
 
 
 def is_strict(unseen: str) -> bool:

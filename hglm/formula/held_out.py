@@ -62,9 +62,10 @@ def held_out_rows(spec: DesignSpec, frame: Frame, given: Mapping[str, Any]) -> H
 
     `given` holds weights, exposure and offset: a column's name, an array, or None for the fit's.
     """
-    matrices = [spec.fixed, *(matrix for group in spec.groups for matrix in group.matrices)]
+    in_mean = [spec, spec.second] if spec.second and spec.has_zero_part else [spec]
+    matrices = [matrix for part in in_mean for matrix in part.matrices]
     columns = [name for matrix in matrices for name in matrix.columns]
-    columns += [name for group in spec.groups for name in group.factors]
+    columns += [name for part in in_mean for group in part.groups for name in group.factors]
     vectors, gaps = spec.sources.read(frame, given, spec.context, response=True)
     gaps |= {name: frame.missing(name) for name in columns}
     complete, missing = complete_rows(vectors, spec.sources.names, gaps, frame)

@@ -65,16 +65,23 @@ def without_random_terms(formula: str) -> str:
     )
 
 
-def one_sided(formula: str, name: str) -> str:
-    """Give the right side of a formula such as "~ x", which may have no random term."""
+def right_side(formula: str, name: str) -> tuple[str, ParsedFormula]:
+    """Give the text and the pieces of a formula such as "~ x", which may have no offset."""
     if not isinstance(formula, str) or formula.partition("~")[0].strip() not in (
         "",
         formula.strip(),
     ):
         raise FormulaError(f"The formula for {name} must have no response, as in '~ x'.")
-    parts = parse(f"_ {formula}" if "~" in formula else f"_ ~ {formula}")
-    if parts.random or parts.offsets:
-        raise FormulaError(f"The formula for {name} can have no random term and no offset.")
+    text = formula.strip().removeprefix("~").strip()
+    if (parts := parse(f"_ ~ {text}")).offsets:
+        raise FormulaError(f"The formula for {name} can have no offset. Make it a covariate.")
+    return text, parts
+
+
+def one_sided(formula: str, name: str) -> str:
+    """Give the right side of such a formula, which may have no random term either."""
+    if (parts := right_side(formula, name)[1]).random:
+        raise FormulaError(f"The formula for {name} can have no random term.")
     return parts.fixed
 
 

@@ -61,11 +61,16 @@ def with_context(spec: DesignSpec, own: Mapping[str, Any], inner: Mapping[str, A
         fixed=replace(spec.fixed, context=inner),
         groups=groups,
         auxiliary=auxiliary,
+        second=spec.second and with_context(spec.second, own, inner),
     )
 
 
 def _matrices(spec: DesignSpec) -> list[MatrixSpec]:
-    return [spec.fixed, *spec.auxiliary.values(), *(m for g in spec.groups for m in g.matrices)]
+    return [
+        *spec.matrices,
+        *spec.auxiliary.values(),
+        *(spec.second.matrices if spec.second else ()),
+    ]
 
 
 def allowed_tree(expression: Expression, context: Collection[str]) -> ast.Expression:

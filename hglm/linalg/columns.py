@@ -116,6 +116,16 @@ class Columns:
         tabled = tuple(Tabled(b.codes[rows], b.table, b.start) for b in self.tabled)
         return Columns(self.width, dense, self.dense_columns, coded, tabled)
 
+    def beside(self, other: "Columns") -> "Columns":
+        """Add further columns, none of them tabled. This serves the solver, not `tosparse`."""
+        moved = (
+            Coded(b.codes, np.where(b.columns < 0, -1, b.columns + self.width), b.values)
+            for b in other.coded
+        )
+        dense = np.vstack([self.dense, other.dense])
+        places = np.append(self.dense_columns, other.dense_columns + self.width)
+        return Columns(self.width + other.width, dense, places, (*self.coded, *moved), self.tabled)
+
     def tosparse(self) -> sparse.csr_array:
         """Convert to a sparse matrix."""
         n = self.n_rows

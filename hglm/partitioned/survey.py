@@ -15,7 +15,7 @@ import pandas as pd
 from hglm._typing import Ints
 from hglm.errors import DataError
 from hglm.formula import Design
-from hglm.formula.build import DesignPlan
+from hglm.formula.build import DesignPlan, SecondFormula
 from hglm.formula.expression import calls
 from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, labels_of
 from hglm.formula.frame import Frame
@@ -39,6 +39,7 @@ def survey(
     missing: str,
     context: Mapping[str, Any] | None,
     factor_response: bool = False,
+    second: SecondFormula | None = None,
 ) -> tuple[Design, Parts[pd.DataFrame]]:
     """Give the design of a sample, with the state of all rows; and each partition's kept rows."""
     check_options(given, numbers=False)
@@ -50,6 +51,7 @@ def survey(
         auxiliary=auxiliary,
         context=context or {},
         factor_response=factor_response,
+        second=second,
     )
     draft = make_plan(frame=Frame(empty))
     columns = _columns(draft, Frame(empty))
@@ -96,7 +98,7 @@ def _columns(plan: DesignPlan, frame: Frame) -> list[Any]:
     used = (*plan.sources.response, *plan.sources.offsets, *plan.predictors)
     names = [name for expression in used for name in expression.columns]
     names += [name for text in plan.sources.options.values() for name in frame.columns_of(text)]
-    names += [name for group in plan.groups for name in group.factors]
+    names += [name for group in plan.all_groups for name in group.factors]
     for name in names:
         frame.require(name)
     return list(dict.fromkeys(frame.find(name)[0] for name in names))
@@ -137,7 +139,7 @@ def _sample(plan: DesignPlan, part: pd.DataFrame) -> pd.DataFrame:
     """Choose a row of each level, and the rows that show each numeric column's values."""
     frame = Frame(part)
     chosen = [np.linspace(0, len(part) - 1, _SPREAD).astype(int)]
-    for group in plan.groups:
+    for group in plan.all_groups:
         chosen.append(_firsts(*(frame.labels(name).codes for name in group.factors)))
     for expression in plan.predictors:
         if (labels := labels_of(expression, frame, plan.context)) is not None:

@@ -24,9 +24,13 @@ def bonus_malus(
     gives (1 + k λ/φ) / (1 + t f λ/φ).
     """
     family = estimates.family
-    if family.name not in ("poisson", "quasipoisson") or family.link.name != "log":
+    if (
+        family.name not in ("poisson", "quasipoisson")
+        or family.link.name != "log"
+        or estimates.second
+    ):
         raise ModelError(
-            "A bonus-malus table needs a Poisson or quasi-Poisson fit with the log link."
+            "A bonus-malus table needs a plain Poisson or quasi-Poisson fit with the log link."
         )
     if term.columns != ("Intercept",) or term.kind.is_correlated or term.variances is not None:
         raise ModelError(

@@ -12,6 +12,7 @@ from hglm.estimates import Estimates, FittedTerm
 from hglm.families import choose
 from hglm.families.quasi import Extended
 from hglm.formula import Design
+from hglm.results.distribution import RowDistribution, second_at_modes
 from hglm.results.prediction import fixed_part, predict_mean, random_part, row_precision
 from hglm.results.uncertainty import coefficient_rows, hessian
 from hglm.solver import Data
@@ -27,26 +28,43 @@ class FittedRows:
     ----------
     eta, precision : (n,) arrays
         η, and w/φ.
+    distribution : RowDistribution
+        That of the responses.
     """
 
     def __init__(self, estimates: Estimates, design: Design, data: Data) -> None:
         self.estimates = estimates
         self.eta = fixed_part(estimates, replace(design, offset=data.offset))
         self.eta += random_part(estimates, design, credibility=False)
-        self.precision = row_precision(estimates, design, data.weights)
+        precision = row_precision(estimates, design, data.weights)
+        zeta = second_at_modes(estimates, design)
+        self.distribution = RowDistribution.of(estimates, design, precision, zeta)
+        self.precision = self.distribution.precision
         self._design = design
         self._y = data.y
 
+    @property
+    def mu(self) -> Floats:
+        """The inverse link of η."""
+        return self.estimates.family.link.inverse(self.eta)
+
     def residuals(self, kind: str, seed: Any) -> Floats:
         """Give the residuals of one kind."""
-        family = self.estimates.family
+        distribution = self.distribution
+        family = distribution.family
         y = self._y
-        mean = family.link.inverse(self.eta)
+        mean = self.mu
         weights = self.precision * self.estimates.scale
         if kind == "response":
             observed = self._design.response if self._design.trials is None else y
             assert observed is not None
             return observed - predict_mean(self.estimates, self._design, "mode")
+        if kind != "quantile" and (distribution.zeros is not None or not family.has_deviance):
+            departures = y - distribution.mean(mean)
+            if kind == "pearson":
+                return departures * np.sqrt(self.estimates.scale / distribution.variance(mean))
+            deviances = self.estimates.scale * distribution.scaled_deviance(y, self.eta)
+            return np.sign(departures) * np.sqrt(np.maximum(deviances, 0.0))
         if kind == "pearson":
             return (y - mean) * np.sqrt(weights / family.variance(mean))
         if kind == "deviance":
@@ -54,13 +72,15 @@ class FittedRows:
             # The mean is where the deviance is least only in an exponential family.
             side = np.sign(y - mean if family.exponential else family.expand(y, self.eta)[1])
             return side * np.sqrt(weights * family.deviance(y, mean))
-        below, up_to = family.cdf(y, mean, self.precision)
+        below, up_to = distribution.cdf(y, mean)
         level = below + (up_to - below) * np.random.default_rng(seed).random(len(y))
         return special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
 
     def leverages(self) -> Floats:
         """Give W t' H⁻¹ t, for each row t of the design and its IWLS weight W."""
         estimates = self.estimates
+        if estimates.second:
+            raise ModelError("With a second predictor a row has no one leverage.")
         family = estimates.family.for_weights(self.precision * estimates.scale)
         if estimates.by_moments and not any(term.modes.any() for term in estimates.terms):
             curvature = family.expected_curvature(self.eta)

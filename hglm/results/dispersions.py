@@ -9,6 +9,7 @@ from scipy import special
 
 from hglm.errors import ModelError
 from hglm.estimates import Estimates, Parameter
+from hglm.formula import DesignSpec
 from hglm.results.training import Training
 from hglm.solver import profile, solve
 
@@ -25,6 +26,16 @@ def critical_value(alpha: float) -> float:
     if not 0 < alpha < 1:
         raise ModelError(f"alpha must be between 0 and 1, not {alpha}.")
     return float(-special.ndtri(alpha / 2))
+
+
+def second_coefficients(estimates: Estimates, spec: DesignSpec) -> list[Parameter]:
+    """List those of a second predictor, such as "log scale[x]" or "log odds of zero[x]"."""
+    if (second := estimates.second) is None or spec.second is None:
+        return []
+    owner = "odds of zero" if spec.has_zero_part else spec.second.role
+    errors = np.sqrt(second.covariance.diagonal())
+    found = zip(spec.second.fixed.names, second.beta.tolist(), errors.tolist(), strict=True)
+    return [Parameter(owner, "coefficient", *own) for own in found]
 
 
 def dispersion_table(

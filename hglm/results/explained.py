@@ -39,6 +39,8 @@ class Variances:
 
 def variances(estimates: Estimates, design: Design, data: Data) -> Variances:
     """Average each part over the fitted rows."""
+    if estimates.second or not estimates.family.has_deviance:
+        raise ModelError("Shares of the variance need an exponential family, and one predictor.")
     eta = design.fixed.dot(np.nan_to_num(estimates.beta))
     random = {}
     for term, rows in zip(estimates.terms, design.groups, strict=True):

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from hglm._typing import Floats
 from hglm.assembly.small_designs import DDF
 from hglm.errors import ModelError, whole_number
-from hglm.estimates import Estimates, FittedTerm
+from hglm.estimates import Estimates, FittedTerm, Parameter
 from hglm.families import Normal, choose
 from hglm.formula import Design, DesignSpec
 from hglm.formula.frame import Frame, is_partitioned
@@ -19,22 +20,29 @@ from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document
 from hglm.results import diagnostics, explained, marginal_means, simulation, tables, wald
+from hglm.results import simulated_checks as checks
 from hglm.results.anova import anova
 from hglm.results.base import NO_ROWS, Result
 from hglm.results.bonus_malus import bonus_malus
-from hglm.results.dispersions import dispersion_intervals
+from hglm.results.dispersions import (
+    critical_value,
+    dispersion_intervals,
+    dispersion_table,
+    second_coefficients,
+)
 from hglm.results.kenward_roger import kenward_roger
 from hglm.results.level_effects import level_effects
-from hglm.results.prediction import EFFECTS, predict_linear, predict_mean
+from hglm.results.prediction import EFFECTS, PREDICTIONS, predict_mean
 from hglm.results.rating import LevelEffects, Rating
 from hglm.results.reference import Reference, TestResult, t_pvalue, t_quantile
 from hglm.results.renewal import History, renew
 from hglm.results.smooths import smooth_table
-from hglm.results.totals import totals, unseen_levels
+from hglm.results.totals import totals
 from hglm.results.training import Training
 from hglm.results.uncertainty import fixed_intervals, intervals
 from hglm.solver import solve
 from hglm.solver.solution import Sampling
+from hglm.tariff import Tariff
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,7 +112,7 @@ class HGLMResults(Result):
         """
         own = list(self.family_params) if self._estimates.shape_on_bound else []
         own += ["scale"] * self._estimates.scale_on_bound
-        return [term.label for term in self._estimates.terms if term.boundary] + own
+        return [term.label for term in self._estimates.all_terms if term.boundary] + own
 
     @property
     def params(self) -> pd.Series:
@@ -205,9 +213,16 @@ class HGLMResults(Result):
 
     @property
     def dispersion_params(self) -> pd.Series:
-        """The coefficients of log φ; with no formula, its intercept alone."""
-        found = {p.detail: p.estimate for p in self._estimates.coefficients("scale")}
+        """The coefficients of log φ, or of a formula for log α; with none, φ's intercept alone."""
+        own = (p for p in self._all_parameters if p.owner in ("scale", "alpha"))
+        found = {p.detail: p.estimate for p in own if p.kind == "coefficient"}
         return pd.Series(found or {"Intercept": np.log(self.scale)})
+
+    @property
+    def zero_params(self) -> pd.Series:
+        """The coefficients of the log odds of a zero, by `inflation` or `hurdle`; else empty."""
+        own = second_coefficients(self._estimates, self._spec) if self._spec.has_zero_part else []
+        return pd.Series({p.detail: p.estimate for p in own}, dtype=float)
 
     @property
     def lambda_params(self) -> dict[str, pd.Series]:
@@ -235,7 +250,7 @@ class HGLMResults(Result):
     @property
     def lambdas(self) -> pd.Series:
         """The dispersion λ of each scalar term, by label. With a formula, its geometric mean."""
-        values = {t.label: t.covariance[0, 0] for t in self._estimates.terms if t.scalar}
+        values = {t.label: t.covariance[0, 0] for t in self._estimates.all_terms if t.scalar}
         return pd.Series(values, dtype=float, name="lambda")
 
     @property
@@ -243,7 +258,7 @@ class HGLMResults(Result):
         """The covariance of a level's effects, for each normal term."""
         return {
             t.label: pd.DataFrame(t.covariance, list(t.columns), list(t.columns), copy=True)
-            for t in self._estimates.terms
+            for t in self._estimates.all_terms
             if isinstance(t.distribution, Normal)
         }
 
@@ -257,8 +272,10 @@ class HGLMResults(Result):
         ``lower`` and ``upper`` bound a 95% interval, for the relativity if there is one and
         otherwise for v. A conjugate term also has its ``weight``, its own ``experience`` and its
         credibility factor ``z``. For a term with slopes each of these is a group of columns.
+        A second predictor's terms have labels such as "zero(g)" or "dispersion(g)".
         """
-        return {term.label: term.table(self.link == "log") for term in self._estimates.terms}
+        parts = self._estimates.parts
+        return {t.label: t.table(x.family.link.name == "log") for x in parts for t in x.terms}
 
     @property
     def llf(self) -> float:
@@ -291,7 +308,11 @@ class HGLMResults(Result):
 
     @property
     def deviance(self) -> float:
-        """The weighted deviance given the modes of the effects, not divided by φ."""
+        """The weighted deviance given the modes of the effects, not divided by φ.
+
+        With a second predictor, and for the t, beta, beta-binomial, truncated and linear negative
+        binomial families, it is −2 log f(y | v).
+        """
         return self._estimates.deviance
 
     @property
@@ -302,7 +323,8 @@ class HGLMResults(Result):
     @property
     def df_modelwc(self) -> int:
         """The number of estimated parameters: fixed effects, dispersions and smoothnesses."""
-        return int(self._estimates.free_columns.sum()) + sum(self._estimates.n_parameters)
+        n_fixed = sum(int(part.free_columns.sum()) for part in self._estimates.parts)
+        return n_fixed + sum(self._estimates.n_parameters)
 
     @property
     def df_resid(self) -> int:
@@ -373,8 +395,10 @@ class HGLMResults(Result):
             By default the columns named at the fit. ``exposure=1`` gives rates.
         unseen : {"prior", "raise"}
             Whether a new or missing level gets the prior or is an error.
-        which : {"mean", "linear"}
-            The mean, or its link. Under another link than log, that is per unit of exposure.
+        which : {"mean", "linear", "zero", "conditional", "dispersion"}
+            The mean; the link of μ, which under another link than log is per unit of exposure; the
+            chance of the zero that `inflation` or `hurdle` gives, and the mean without that; or
+            each row's φ or α.
 
         Returns
         -------
@@ -383,7 +407,9 @@ class HGLMResults(Result):
             ``cbind`` responses it is the probability. A Dask DataFrame gives a Dask Series.
         """
         effects = choose("kind of effects", effects, EFFECTS)
-        linear = choose("value of which=", which, ("mean", "linear")) == "linear"
+        which = choose("value of which=", which, PREDICTIONS)
+        if which == "zero" and not self._spec.has_zero_part:
+            raise ModelError("which='zero' needs a model with inflation= or hurdle=.")
         if is_partitioned(data):
             from hglm.partitioned.tables import predict_lazily
 
@@ -395,7 +421,7 @@ class HGLMResults(Result):
         population = effects == "population"
         terms = () if effects == "fixed" else self._estimates.terms
         return self._predict(
-            partial(predict_linear if linear else predict_mean, self._estimates, effects=effects),
+            partial(PREDICTIONS[which], self._estimates, effects=effects),
             data,
             exposure=exposure,
             offset=offset,
@@ -408,7 +434,8 @@ class HGLMResults(Result):
                 for term in terms
                 if isinstance(term.distribution, Normal)
                 and (population or (term.posterior and self._has_lambda_columns(term.label, data)))
-            ],
+            ]
+            + ["scale"] * (which == "dispersion"),
         )
 
     def predict_interval(
@@ -465,7 +492,9 @@ class HGLMResults(Result):
             weights=weights,
             exposure=exposure,
             offset=offset,
-            auxiliary=[name for name in self._spec.auxiliary if outcome or name != "scale"],
+            auxiliary=[
+                name for name in ("scale", *self._spec.auxiliary) if outcome or name != "scale"
+            ],
         )
 
     def predict_total(
@@ -521,8 +550,7 @@ class HGLMResults(Result):
         )
         refuse(self._undetermined(design), "A total cannot be formed: no price", design.index)
         labels = labels.occurring()
-        new_levels = unseen_levels(design, data)
-        return totals(self._estimates, design, new_levels, labels.codes, labels.levels.rename(by))
+        return totals(self._estimates, design, data, labels.codes, labels.levels.rename(by))
 
     def update(
         self, data: Any, *, weights: Any = None, exposure: Any = None, offset: Any = None
@@ -762,10 +790,13 @@ class HGLMResults(Result):
             ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha",
             "tail", a term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a
             correlation, "g[rho]", "g[range]", and "log scale[x]" or "log g[x]" for a formula's
-            coefficient.
+            coefficient. Those of a second predictor come first, and always have Wald's interval.
         """
         profiled = choose("method", method, ("wald", "profile")) == "profile"
-        return dispersion_intervals(self._estimates, self._posed, alpha, profiled)
+        table = dispersion_intervals(self._estimates, self._posed, alpha, profiled)
+        if second := second_coefficients(self._estimates, self._spec):
+            return pd.concat([dispersion_table(second, critical_value(alpha)), table])
+        return table
 
     def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
         """Draw responses for the fitted rows from the fitted model.
@@ -811,6 +842,53 @@ class HGLMResults(Result):
         return simulation.bootstrap(self._estimates, self._rows(), self._posed(), n, seed, verbose)
 
     # Checks of the model. Plots need the ``plot`` extra.
+
+    def check_zeros(self, n: int = 199, *, seed: Any = 0) -> TestResult:
+        """Test by simulation whether the data have more or fewer zeros than the model gives.
+
+        Parameters
+        ----------
+        n : int
+            How many responses to draw and refit.
+        seed : int or numpy Generator
+            The seed of the draws.
+
+        Returns
+        -------
+        TestResult
+            Its ``statistic`` is the ratio of zeros to those expected. Above one, try a negative
+            binomial and then `inflation`; below it, `hurdle`.
+        """
+        return self._simulated_test(checks.zeros_ratio, "zeros over expected", True, n, seed)
+
+    def check_dispersion(
+        self, term: str | None = None, n: int = 199, *, seed: Any = 0
+    ) -> TestResult:
+        """Test by simulation whether the responses vary as the model says.
+
+        Parameters
+        ----------
+        term : str, optional
+            A random term's label, to test whether its levels differ in how variable they are.
+        n, seed
+            As in `check_zeros`.
+
+        Returns
+        -------
+        TestResult
+            Its ``statistic`` is about one if the model holds. Above that, try a family with more
+            variance or, for a term, a random effect in `dispersion`.
+        """
+        if term is None:
+            return self._simulated_test(
+                checks.variance_ratio, "variance over expected", True, n, seed
+            )
+        label = self._label(term)
+        levels = self._rows().groups[[x.label for x in self._spec.groups].index(label)].codes
+        if levels.ndim > 1:
+            raise ModelError(f"A row has several levels of {label!r}.")
+        name = f"differences in variance between the levels of {label}"
+        return self._simulated_test(partial(checks.unevenness, levels), name, False, n, seed)
 
     def residuals(self, kind: str = "deviance", *, seed: Any = 0) -> pd.Series:
         """Give the residuals of the fitted rows, at the modes of the effects.
@@ -875,7 +953,9 @@ class HGLMResults(Result):
         -------
         matplotlib Axes
         """
-        return diagnostics.plot_effects(self._term(term), column, self.link == "log", ax)
+        own = self._term(term)
+        part = next(x for x in self._estimates.parts if any(t is own for t in x.terms))
+        return diagnostics.plot_effects(own, column, part.family.link.name == "log", ax)
 
     def plot_map(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the effects of a Matérn term at their places, as `random_effects` has them.
@@ -942,6 +1022,23 @@ class HGLMResults(Result):
         e = self._estimates
         return Rating(self.link, e.beta, {}, e.covariance, e.aliases, e.separated, e.loading.parts)
 
+    def _tariff(self, data: Any) -> Tariff:
+        zero = self._estimates.second if self._spec.has_zero_part else None
+        varies = zero is not None and (
+            bool(zero.terms) or list(self.zero_params.index) != ["Intercept"]
+        )
+        if varies or self._estimates.family.truncated:
+            raise ModelError(
+                "The mean of truncated counts, or with a chance of zero that varies, is no product "
+                "of relativities. Price with predict; relativities has those of the first formula."
+            )
+        tariff = super()._tariff(data)
+        return (
+            tariff
+            if zero is None
+            else tariff.load(float(expit(-zero.beta[0])), "Chance of no extra zero")
+        )
+
     def _level_effects(self, data: Any) -> dict[str, list[LevelEffects]]:
         terms = zip(self._estimates.terms, self._spec.groups, strict=True)
         return {x.label: level_effects(self._estimates, x, group, data) for x, group in terms}
@@ -979,7 +1076,19 @@ class HGLMResults(Result):
         training = self._posed()
         found = solve(training.problem, replace(training.options, sampling=True)).sampling
         assert found is not None
-        return found
+        return found.of_first(len(self._estimates.beta))
+
+    def _simulated_test(
+        self, statistic: checks.Statistic, name: str, two_sided: bool, n: int, seed: Any
+    ) -> TestResult:
+        fitted = self._estimates, self._rows(), self._posed()
+        return checks.simulated_test(
+            *fitted, statistic, name, two_sided, whole_number("n", n, 1), seed
+        )
+
+    @property
+    def _all_parameters(self) -> list[Parameter]:
+        return [*second_coefficients(self._estimates, self._spec), *self._estimates.parameters]
 
     def _variances(self) -> explained.Variances:
         return explained.variances(self._estimates, self._rows(), self._posed().problem.data)
@@ -1002,7 +1111,8 @@ class HGLMResults(Result):
         return all(frame.find(name) and frame.missing(name) is None for name in formula.columns)
 
     def _term(self, label: str | None) -> FittedTerm:
-        return {term.label: term for term in self._estimates.terms}[self._label(label)]
+        terms = {term.label: term for term in self._estimates.all_terms}
+        return terms[label if label in terms else self._label(label)]
 
     def _fitted_rows(self) -> diagnostics.FittedRows:
         return diagnostics.FittedRows(self._estimates, self._rows(), self._posed().problem.data)

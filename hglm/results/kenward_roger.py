@@ -48,7 +48,11 @@ def kenward_roger(estimates: Estimates, design: Design | None) -> Sampling:
 
 def _checked(estimates: Estimates, design: Design | None) -> Design:
     plain = all(map(is_plain_normal, estimates.terms)) and estimates.penalty is None
-    if not (estimates.family.quadratic and plain) or estimates.coefficients("scale"):
+    if (
+        not (estimates.family.quadratic and plain)
+        or estimates.second
+        or estimates.coefficients("scale")
+    ):
         raise ModelError(
             "Kenward and Roger's method is for a Gaussian response with independent normal terms, "
             "one φ and no smooths. Use ddf='satterthwaite'."

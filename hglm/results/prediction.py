@@ -17,6 +17,68 @@ EFFECTS = ("credibility", "mode", "population", "fixed")
 
 def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
     """Give each row's expected response, loaded, and over its exposure where it has one."""
+    mean = predict_conditional(estimates, design, effects)
+    return (
+        mean * (1 - predict_second(estimates, design, effects))
+        if design.spec.has_zero_part
+        else mean
+    )
+
+
+def predict_second(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give the chance of the zero part, or the dispersion that a second predictor gives."""
+    assert estimates.second is not None
+    assert design.second is not None
+    return predict_mean(estimates.second, design.second, effects)
+
+
+def predict_dispersion(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give each row's φ or, for a family that has one, its α."""
+    if estimates.second is not None and not design.spec.has_zero_part:
+        return predict_second(estimates, design, effects)
+    alpha = estimates.family.parameters.get("alpha")
+    return np.full(
+        design.fixed.n_rows, dispersion_at(estimates, design, "scale") if alpha is None else alpha
+    )
+
+
+def predict_conditional(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give the expected response of a row that no zero part makes zero."""
+    rate = _predict_mu(estimates, design, effects)
+    if estimates.family.truncated:
+        rate = _without_zeros(estimates, design, rate, _variance_of_eta(estimates, design, effects))
+    return rate if design.exposure is None else rate * design.exposure
+
+
+def _without_zeros(estimates: Estimates, design: Design, mean: Floats, variance: Floats) -> Floats:
+    """Give the rate of truncated counts, whose μ is lognormal with this mean."""
+    family = estimates.family
+    size = (
+        np.ones(len(mean))
+        if design.exposure is None
+        else np.where(design.exposure > 0, design.exposure, 1.0)
+    )
+    eta = np.log(np.maximum(mean, 1e-300)) - variance / 2
+    if family.exposure_is_offset:
+        return family.mean(eta + np.log(size), variance, np.ones(len(mean))) / size
+    return family.mean(eta, variance, size)
+
+
+def _variance_of_eta(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give the variance of η that a kind of prediction averages over."""
+    variance = np.zeros(design.fixed.n_rows)
+    for term, rows in zip(estimates.terms, design.groups, strict=True):
+        if effects == "population" and not term.kind.is_curve:
+            variance += prior_variance(estimates, design, term, rows)
+        elif effects in ("credibility", "population") and term.posterior:
+            variance += posterior_moments(term, rows)[1]
+            if rows.codes.ndim == 1 and not term.kind.is_curve:
+                variance += unseen_variance(estimates, design, term, rows) * (rows.codes < 0)
+    return variance
+
+
+def _predict_mu(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give the inverse link of η, averaged as `effects` says, and loaded."""
     eta = fixed_part(estimates, design)
     with np.errstate(over="ignore"):
         if choose("kind of effects", effects, EFFECTS) == "population":
@@ -29,18 +91,17 @@ def predict_mean(estimates: Estimates, design: Design, effects: str) -> Floats:
             mean = estimates.family.link.inverse(eta)
     if effects == "population" and np.isposinf(mean).any():
         raise ModelError("The mean over these effects is infinite.")
-    mean = estimates.loaded(mean)
-    return mean if design.exposure is None else mean * design.exposure
+    return estimates.loaded(mean)
 
 
 def predict_linear(estimates: Estimates, design: Design, effects: str) -> Floats:
-    """Give the link of that mean; under another link than log, of that per unit of exposure."""
+    """Give the link of the mean of μ; under another link than log, of that per unit of exposure."""
     if effects in ("mode", "fixed") and estimates.loading.factor == 1:
         # Directly, as a probability that rounds to one has lost its η.
         eta = fixed_part(estimates, design)
         eta = eta + random_part(estimates, design, False) if effects == "mode" else eta
     else:
-        rate = predict_mean(estimates, replace(design, exposure=None), effects)
+        rate = _predict_mu(estimates, design, effects)
         eta = estimates.family.link(rate)
     return with_log_exposure(estimates, design, eta)
 
@@ -150,8 +211,10 @@ def dispersion_at(estimates: Estimates, design: Design, owner: str) -> Floats | 
 
 
 def row_precision(estimates: Estimates, design: Design, weights: Floats | None) -> Floats:
-    """Give each row's w/φ."""
+    """Give each row's w/φ; or just w, where φ comes from a second predictor."""
     weights = np.ones(design.fixed.n_rows) if weights is None else weights
+    if design.spec.second and design.spec.second.role == "scale":
+        return weights
     return weights / dispersion_at(estimates, design, "scale")
 
 
@@ -197,3 +260,13 @@ def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
                 raise ModelError(f"The mean over {term.label!r} needs normal effects, or one λ.")
             others.append((term.distribution, float(term.covariance[0, 0])))
     return population_mean(link, eta, variance, others)
+
+
+#: What `which=` can ask for.
+PREDICTIONS = {
+    "mean": predict_mean,
+    "linear": predict_linear,
+    "zero": predict_second,
+    "conditional": predict_conditional,
+    "dispersion": predict_dispersion,
+}

@@ -103,6 +103,8 @@ def renew(
         raise ModelError(
             "update needs random terms, each independent between levels and with one λ."
         )
+    if estimates.second:
+        raise ModelError("update takes no model with a second predictor. Fit all the rows again.")
     if not isinstance(past, History):
         past = History.summarised(estimates) if past is None else History.of(estimates, past)
     estimates, spec, added = with_next_levels(estimates, spec, data)

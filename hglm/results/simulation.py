@@ -1,5 +1,6 @@
 """Draws of effects and responses from a fitted model, and the parametric bootstrap."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +12,13 @@ from hglm._typing import Floats
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.estimates import Estimates, Loading
 from hglm.formula import Design
+from hglm.results.dispersions import second_coefficients
+from hglm.results.distribution import RowDistribution
 from hglm.results.prediction import fixed_part, gather, row_precision
 from hglm.results.replicates import replicated
 from hglm.results.training import Training
 from hglm.solver import Problem, Refits
+from hglm.terms.prior import Prior
 
 
 def simulate(
@@ -43,7 +47,8 @@ def bootstrap(
 ) -> pd.DataFrame:
     """Refit to n simulated sets of responses."""
     rng = np.random.default_rng(seed)
-    names = [*design.spec.fixed.names, *(parameter.name for parameter in estimates.parameters)]
+    parameters = *second_coefficients(estimates, design.spec), *estimates.parameters
+    names = [*design.spec.fixed.names, *(parameter.name for parameter in parameters)]
     unloaded = replace(estimates, loading=Loading())
     draw = partial(draw_rates, unloaded, design, training.problem, True, rng)
     fit = partial(_refitted, Refits(training.problem, training.options), len(names))
@@ -63,12 +68,13 @@ def draw_rates(
     estimates: Estimates, design: Design, problem: Problem, fresh: bool, rng: np.random.Generator
 ) -> Floats:
     """Draw the solver's response for each fitted row, with fresh effects or the fitted ones."""
-    eta = fixed_part(estimates, replace(design, offset=problem.data.offset))
-    first = 0
-    for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
-        effects = term.kind.draw(term, problem.priors[first], rng) if fresh else term.modes
-        eta += gather(effects, rows)
-        first += len(spec.blocks)
+    priors = iter(problem.priors)
+    eta = _drawn_predictor(
+        estimates, replace(design, offset=problem.data.offset), priors, fresh, rng
+    )
+    zeta = None
+    if estimates.second and design.second:
+        zeta = _drawn_predictor(estimates.second, design.second, priors, fresh, rng)
     family = estimates.family
     with np.errstate(all="ignore"):
         mean = estimates.loaded(family.link.inverse(eta))
@@ -76,4 +82,19 @@ def draw_rates(
             raise ModelError(
                 f"Some simulated means are outside the range of the {family.name} family."
             )
-    return family.sample(rng, mean, row_precision(estimates, design, problem.data.weights))
+    precision = row_precision(estimates, design, problem.data.weights)
+    return RowDistribution.of(estimates, design, precision, zeta).sample(rng, mean)
+
+
+def _drawn_predictor(
+    estimates: Estimates,
+    design: Design,
+    priors: Iterator[Prior],
+    fresh: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    predictor = fixed_part(estimates, design)
+    for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
+        first, *_ = (next(priors) for _ in spec.blocks)
+        predictor += gather(term.kind.draw(term, first, rng) if fresh else term.modes, rows)
+    return predictor

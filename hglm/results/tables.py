@@ -9,7 +9,8 @@ import pandas as pd
 
 from hglm.estimates import Estimates
 from hglm.report.document import Document
-from hglm.results.dispersions import critical_value, dispersion_table
+from hglm.results.dispersions import critical_value, dispersion_table, second_coefficients
+from hglm.results.reference import t_pvalue
 
 if TYPE_CHECKING:
     from hglm.results.fit import HGLMResults
@@ -19,6 +20,12 @@ _TITLE = "Hierarchical GLM"
 _NEARLY_FULL = 0.85
 # With fewer levels, a normal test at 5% rejects over 6% of the time.
 _FEW_LEVELS = 30
+_SECOND_TITLES = {
+    "inflation": "Log odds of an extra zero",
+    "hurdle": "Log odds of a zero",
+    "scale": "Log scale",
+    "alpha": "Log alpha",
+}
 
 
 def summary(fit: "HGLMResults", alpha: float) -> Document:
@@ -34,9 +41,10 @@ def summary(fit: "HGLMResults", alpha: float) -> Document:
     ):
         if name in fixed:
             fixed[name] = fixed[name].map(form.format)
-    smooths = parts["Smooths"]
-    smooths["edf"] = smooths["edf"].map("{:.2f}".format)
-    smooths["pvalue"] = smooths["pvalue"].map("{:.3f}".format)
+    parts["Smooths"]["edf"] = parts["Smooths"]["edf"].map("{:.2f}".format)
+    for table in parts.values():
+        if "pvalue" in table:
+            table["pvalue"] = table["pvalue"].map("{:.3f}".format)
     return Document(_TITLE, facts(fit, rounded=True), parts, notes(fit))
 
 
@@ -61,10 +69,23 @@ def _estimate_tables(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame
     return {
         "Fixed effects": fixed_effects(fit, alpha)[: fit._spec.fixed.n_ordinary],
         "Smooths": fit.smooths,
+        **_second_table(fit, alpha),
         "Random effects": random_terms(fit._estimates),
         "Correlations": correlations(fit._estimates),
         "Dispersion parameters": dispersions(fit._estimates, alpha),
     }
+
+
+def _second_table(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame]:
+    """Tabulate the coefficients of a second predictor, if there is one."""
+    if (second := fit._spec.second) is None:
+        return {}
+    own = second_coefficients(fit._estimates, fit._spec)
+    table = dispersion_table(own, critical_value(alpha)).set_axis(list(second.fixed.names))
+    table.insert(
+        2, "pvalue", t_pvalue((table["estimate"] / table["se"]).to_numpy(), np.full(1, np.inf))
+    )
+    return {_SECOND_TITLES[second.role]: table}
 
 
 def _draw_map(fit: "HGLMResults", label: str, figure: Any) -> None:
@@ -75,6 +96,7 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
     """List what was fitted, and how well."""
     e = fit._estimates
     event = fit._spec.sources.event
+    second = fit._spec.second
     shape = "".join(f", {name} {value:.4g}" for name, value in fit.family_params.items())
     criteria = {
         "Quasi-log-likelihood" if e.by_moments else "Log-likelihood": fit.llf,
@@ -87,6 +109,11 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
         "Response": fit._spec.response_name,
         **({"Event": f"{event[1]} (against {event[0]})"} if event else {}),
         "Family": e.family.name + shape,
+        **(
+            {second.role.capitalize() + " formula": second.formula.partition("~")[2].strip()}
+            if second
+            else {}
+        ),
         "Link": e.family.link.name,
         "Method": e.method,
         "Integration": e.integration,
@@ -160,7 +187,7 @@ def random_terms(estimates: Estimates) -> pd.DataFrame:
             variance,
             np.sqrt(term.distribution.variance(variance) if variance else 0.0),
         )
-        for term in estimates.terms
+        for term in estimates.all_terms
         for column, variance in zip(term.columns, term.covariance.diagonal(), strict=True)
     ]
     columns = ["term", "effect", "distribution", "levels", "lambda", "std dev"]
@@ -170,7 +197,7 @@ def random_terms(estimates: Estimates) -> pd.DataFrame:
 def correlations(estimates: Estimates) -> pd.DataFrame:
     """Tabulate the correlations between the effects of a level."""
     rows = []
-    for term in estimates.terms:
+    for term in estimates.all_terms:
         spread = np.sqrt(term.covariance.diagonal())
         for a, b in combinations(range(len(spread)), 2):
             if term.covariance[a, b]:
@@ -192,7 +219,7 @@ def notes(fit: "HGLMResults") -> list[str]:
     smooths = fit.smooths
     lists = {
         "On the boundary (zero, singular or at a limit)": fit.boundary,
-        "Dispersion given, not estimated": [term.label for term in e.terms if term.held],
+        "Dispersion given, not estimated": [term.label for term in e.all_terms if term.held],
         "Restricted, not estimated": [] if e.restricted is None else fit.params.index[e.restricted],
         "Aliased, with no coefficient": ordinary[np.isnan(e.beta[: len(ordinary)])],
         "Separated, with no finite estimate": fit.params.index[e.separated],
@@ -213,7 +240,7 @@ def notes(fit: "HGLMResults") -> list[str]:
         )
     if e.corrected:
         lines.append("Laplace's approximation is corrected for thin levels.")
-    if any(term.posterior for term in e.terms):
+    if any(term.posterior for term in e.all_terms):
         lines.append("Predictions are posterior means, and do not take the effects at their modes.")
     if e.cov_type == "marginal":
         lines.append("The standard errors allow for the uncertainty of the dispersions.")

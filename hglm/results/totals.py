@@ -17,8 +17,15 @@ from hglm.formula.arrays import ArraySpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
-from hglm.results.prediction import credibility_mean, fixed_part, unseen_variance
-from hglm.results.uncertainty import coefficient_rows, hessian, outcome
+from hglm.results.distribution import RowDistribution
+from hglm.results.prediction import (
+    credibility_mean,
+    fixed_part,
+    predict_mean,
+    predict_second,
+    unseen_variance,
+)
+from hglm.results.uncertainty import coefficient_rows, hessian, outcome, shifted
 
 # The step in η of the difference that gives a mean's slope.
 _STEP = 1e-5
@@ -49,29 +56,41 @@ def unseen_levels(design: Design, data: Any) -> dict[int, Ints]:
 
 
 def totals(
-    estimates: Estimates, design: Design, unseen: dict[int, Ints], codes: Ints, labels: pd.Index
+    estimates: Estimates, design: Design, data: Any, codes: Ints, labels: pd.Index
 ) -> pd.DataFrame:
     """Sum the predictions by group, with the delta method's errors."""
     family = estimates.family
-    eta = fixed_part(estimates, design)
-    exposure = 1.0 if design.exposure is None else design.exposure
-    rate, below, above = (
-        estimates.loaded(credibility_mean(estimates, design, eta + step))
+    n = design.fixed.n_rows
+    mean, below, above = (
+        predict_mean(estimates, shifted(design, step), "credibility")
         for step in (0.0, -_STEP, _STEP)
     )
-    slope = rate if family.link.name == "log" else (above - below) / (2 * _STEP)
-    adder = sparse.csr_array(
-        (np.ones(len(eta)), (codes, np.arange(len(eta)))), shape=(len(labels), len(eta))
-    )
-    rows = adder @ sparse.diags_array(slope * exposure) @ coefficient_rows(estimates, design)
-    estimation = hessian(estimates).variances_of_few(rows)
+    proportional = family.link.name == "log" and not family.truncated
+    slope = mean if proportional else (above - below) / (2 * _STEP)
+    adder = sparse.csr_array((np.ones(n), (codes, np.arange(n))), shape=(len(labels), n))
+    rows = adder @ sparse.diags_array(slope) @ coefficient_rows(estimates, design)
+    estimation = np.zeros(len(labels))
+    zeta = None
+    if (second := estimates.second) and design.second:
+        zeta = second.family.link(chance := predict_second(estimates, design, "credibility"))
+        if design.spec.has_zero_part:
+            in_zeta = -chance * mean
+            rows += adder @ sparse.diags_array(in_zeta) @ coefficient_rows(estimates, design, True)
+            new = unseen_levels(design.second, data)
+            estimation += _unseen_variance(second, design.second, new, in_zeta, codes)
+    estimation += hessian(estimates).variances_of_few(rows)
+
     inside, precision, outside = outcome(estimates, design)
-    row_variance = family.row_variance(rate * inside, precision)
-    if unseen:
-        estimation += _unseen_variance(estimates, design, unseen, slope * exposure, codes)
+    mu = inside * estimates.loaded(
+        credibility_mean(estimates, design, fixed_part(estimates, design))
+    )
+    row_variance = RowDistribution.of(estimates, design, precision, zeta).variance(mu)
+    if unseen := unseen_levels(design, data):
+        estimation += _unseen_variance(estimates, design, unseen, slope, codes)
         # E V(μ) exceeds V(E μ) by half its second derivative times the variance of μ.
-        of_mean = _unseen_variance(estimates, design, unseen, slope * inside, np.arange(len(eta)))
-        row_variance *= 1 + family.variance_derivatives(rate * inside)[1] * of_mean / 2
+        own_slope = np.divide(slope, outside, np.zeros(n), where=np.greater(outside, 0))
+        of_mean = _unseen_variance(estimates, design, unseen, own_slope, np.arange(n))
+        row_variance *= 1 + family.variance_derivatives(mu)[1] * of_mean / 2
     process = adder @ (row_variance * outside**2)
     if estimates.loading.cap is not None:
         process = np.full(len(labels), np.nan)
@@ -81,7 +100,7 @@ def totals(
             ApproximationWarning,
         )
     columns = {
-        "mean": adder @ (rate * exposure),
+        "mean": adder @ mean,
         "estimation_se": np.sqrt(estimation),
         "process_se": np.sqrt(process),
         "prediction_se": np.sqrt(estimation + process),

@@ -1,8 +1,10 @@
 """The rows behind a fit, for the results that need the solver again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from hglm.solver import Options, Problem
+from hglm.estimates import Estimates
+from hglm.solver import Options, Problem, Solution
 
 
 @dataclass(frozen=True)
@@ -13,9 +15,12 @@ class Training:
     ----------
     named : bool
         Whether the user chose the method or the integration, which a refit must then keep.
+    label : callable
+        Attaches the user's labels to the solution of a refit.
     """
 
     problem: Problem
     options: Options
     jacobian: float
     named: bool
+    label: Callable[[Solution], Estimates]

@@ -1,5 +1,8 @@
 """The uncertainty of predictions, from the joint covariance H⁻¹ of v and β."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse, special
 
@@ -9,8 +12,10 @@ from hglm.estimates import Estimates
 from hglm.families import Normal
 from hglm.formula import Design
 from hglm.results.dispersions import critical_value
+from hglm.results.distribution import RowDistribution, second_at_modes
 from hglm.results.prediction import (
     fixed_part,
+    predict_conditional,
     predict_mean,
     random_part,
     row_precision,
@@ -21,10 +26,30 @@ from hglm.solver.hessian import Hessian
 
 # Rows that are expanded to a dense matrix at once.
 _ROWS_AT_ONCE = 20_000
+# The most that the standard error of a log odds or a log dispersion near zero is taken to be.
+_WIDEST_ERROR = 3.0
 
 
-def coefficient_rows(estimates: Estimates, design: Design) -> sparse.csr_array:
-    """Give the design over the solver's order of [v, β]. An unseen level has no entry."""
+def coefficient_rows(
+    estimates: Estimates, design: Design, of_second: bool = False
+) -> sparse.csr_array:
+    """Give one predictor's design over the solver's [v, β]. An unseen level has no entry."""
+    n = design.fixed.n_rows
+    effects = []
+    fixed = []
+    for part, own, wanted in zip(
+        estimates.parts, (design, design.second), (not of_second, of_second), strict=False
+    ):
+        if wanted and own is not None:
+            effects += _effect_columns(part, own)
+            fixed.append(own.fixed.tosparse())
+        else:
+            effects.append(sparse.csr_array((n, sum(term.modes.size for term in part.terms))))
+            fixed.append(sparse.csr_array((n, len(part.beta))))
+    return sparse.csr_array(sparse.hstack([*effects, *fixed], "csr"))
+
+
+def _effect_columns(estimates: Estimates, design: Design) -> list[sparse.csr_array]:
     n = design.fixed.n_rows
     blocks = []
     for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
@@ -42,7 +67,7 @@ def coefficient_rows(estimates: Estimates, design: Design) -> sparse.csr_array:
             own = np.where(codes < 0, 0.0, values if len(codes) > 1 else values[[column]])
             at = np.broadcast_to(np.arange(n), codes.shape).ravel(), np.maximum(codes, 0).ravel()
             blocks.append(sparse.csr_array((own.ravel(), at), shape=(n, len(term.levels))))
-    return sparse.csr_array(sparse.hstack([*blocks, design.fixed.tosparse()], "csr"))
+    return blocks
 
 
 def hessian(estimates: Estimates) -> Hessian:
@@ -81,10 +106,12 @@ def intervals(
     down, up = _margins(estimates, design, alpha)
     exposure = 1.0 if design.exposure is None else design.exposure
     with np.errstate(over="ignore"):
-        if rng is None:
+        if rng is None and (family.truncated or design.spec.has_zero_part):
+            ends = _of_two_parts(estimates, design, down, up, z)
+        elif rng is None:
             means = family.link.inverse(family.link.restrict(np.array([eta - down, eta + up])))
             ends = estimates.loaded(np.sort(means, axis=0)) * exposure
-        elif family.quadratic:
+        elif family.quadratic and estimates.second is None:
             margin = np.sqrt(up**2 + z**2 / outcome(estimates, design)[1])
             ends = (estimates.loaded(eta) + np.array([-margin, margin])) * exposure
         else:
@@ -100,6 +127,10 @@ def fixed_intervals(reference: Reference, design: Design, alpha: float) -> dict[
     """Give intervals for the means with every random effect at zero."""
     estimates = reference.estimates
     link = estimates.family.link
+    if estimates.family.truncated or design.spec.has_zero_part:
+        raise ModelError(
+            "With a zero part or a truncated family the mean is not that of one curve."
+        )
     margin = np.empty(design.fixed.n_rows)
     for lo in range(0, len(margin), _ROWS_AT_ONCE):
         part = slice(lo, lo + _ROWS_AT_ONCE)
@@ -112,6 +143,58 @@ def fixed_intervals(reference: Reference, design: Design, alpha: float) -> dict[
         1.0 if design.exposure is None else design.exposure
     )
     return {"mean": predict_mean(estimates, design, "fixed"), "lower": ends[0], "upper": ends[1]}
+
+
+class _Second(NamedTuple):
+    """Each row's ζ, its standard error, and its correlation with η."""
+
+    zeta: Floats
+    error: Floats
+    correlation: Floats
+
+
+def _second(estimates: Estimates, design: Design, error_of_eta: Floats) -> _Second | None:
+    if (zeta := second_at_modes(estimates, design)) is None or not len(zeta):
+        return None
+    assert estimates.second is not None
+    assert design.second is not None
+    of_eta, of_zeta = (coefficient_rows(estimates, design, second) for second in (False, True))
+    stacked = sparse.vstack([of_eta, of_zeta, of_eta + of_zeta], "csr")
+    first, variance, of_sum = hessian(estimates).variances(stacked).reshape(3, -1)
+    covariance = (of_sum - first - variance) / 2
+    # A ζ that has run off to minus infinity has a huge error, but is not in doubt.
+    error = np.minimum(np.sqrt(variance), np.maximum(np.abs(zeta) / 3, _WIDEST_ERROR))
+    covariance *= error / np.sqrt(np.maximum(variance, 1e-300))
+    for term, rows in zip(estimates.second.terms, design.second.groups, strict=True):
+        unseen = unseen_variance(estimates.second, design.second, term, rows) * (rows.codes < 0)
+        error = np.sqrt(error**2 + unseen)
+    correlation = covariance / np.maximum(error * error_of_eta, 1e-300)
+    return _Second(zeta, error, np.clip(correlation, -1.0, 1.0))
+
+
+def _of_two_parts(
+    estimates: Estimates, design: Design, down: Floats, up: Floats, z: float
+) -> Floats:
+    """Combine the margins of the log mean that η and ζ give alone (Zou and Donner, 2008)."""
+    centre, low, high = (
+        predict_conditional(estimates, shifted(design, shift), "mode") for shift in (0.0, -down, up)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        margins = np.nan_to_num(np.log([centre / low, high / centre]))
+    if design.spec.has_zero_part and (second := _second(estimates, design, (down + up) / (2 * z))):
+        middle, least, most = (
+            special.log_expit(-second.zeta - k * z * second.error) for k in (0, 1, -1)
+        )
+        own = np.array([middle - least, most - middle])
+        margins = np.sqrt(margins**2 + own**2 - 2 * second.correlation * margins * own)
+        centre = centre * np.exp(middle)
+    return centre * np.exp([-margins[0], margins[1]])
+
+
+def shifted(design: Design, shift: Floats | float) -> Design:
+    """Move every row's η."""
+    offset = np.zeros(design.fixed.n_rows) if design.offset is None else design.offset
+    return replace(design, offset=offset + shift)
 
 
 def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
@@ -164,6 +247,8 @@ def _simulated(
     inside, precision, outside = (np.broadcast_to(x, eta.shape) for x in outcome(estimates, design))
     scores = special.ndtri((np.arange(count) + 0.5) / count)
     ends = np.empty((2, len(eta)))
+    second = _second(estimates, design, (below + above) / 2)
+    other_scores = rng.permutation(scores) if second else scores
     for lo in range(0, len(eta), 200):
         rows = slice(lo, lo + 200)
         spread = np.where(scores < 0, below[rows, None], above[rows, None])
@@ -173,7 +258,15 @@ def _simulated(
             raise ModelError(
                 f"The interval of some means leaves the range of the {family.name} family."
             )
-        draws = family.sample(rng, mean.ravel(), np.repeat(precision[rows], count))
+        zeta = None
+        if second:
+            centre, error, correlation = (x[rows, None] for x in second)
+            mixed = correlation * scores + np.sqrt(1 - correlation**2) * other_scores
+            zeta = (centre + error * mixed).ravel()
+        distribution = RowDistribution.of(
+            estimates, design, np.repeat(precision[rows], count), zeta
+        )
+        draws = distribution.sample(rng, mean.ravel())
         ends[:, rows] = np.quantile(
             draws.reshape(mean.shape), [alpha / 2, 1 - alpha / 2], axis=1, method="inverted_cdf"
         )

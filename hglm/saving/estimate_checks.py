@@ -81,8 +81,17 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
         names = tuple(x.detail for x in found.coefficients(owner))
         fits = owner in spec.auxiliary and names == spec.auxiliary[owner].names
         need(fits, f"the dispersion coefficients of {owner!r} do not fit its matrix")
+    need((found.second is None) == (spec.second is None), "a second predictor lacks a part")
+    groups = spec.groups
+    if found.second and spec.second:
+        check_hglm(found.second, spec.second)
+        link = "logit" if spec.has_zero_part else "log"
+        need(found.second.family.link.name == link, f"the second predictor's link must be {link}")
+        need(spec.second.role != "alpha" or "alpha" in found.family.parameters, "it has no alpha")
+        groups += spec.second.groups
+        p += len(spec.second.fixed.names)
     if found.hessian is not None:
-        sizes = [(len(block), len(g.levels)) for g in spec.groups for block in g.blocks]
+        sizes = [(len(block), len(g.levels)) for g in groups for block in g.blocks]
         own = [(len(basis), count) for basis, count in found.hessian.bases]
         need(own == [*sizes, (p, 1)], "the information matrix does not fit the effects")
 

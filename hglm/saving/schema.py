@@ -22,6 +22,8 @@ from hglm.estimates import (
     Posterior,
     Totals,
 )
+from hglm.families.base import ByDensity
+from hglm.families.paired import ROLES as ROLES_OF_SECOND
 from hglm.families.quasi import OwnVariance, QuasiPower
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
 from hglm.formula.arrays import ArraySpec
@@ -177,18 +179,27 @@ _DESIGN_FIELDS = (
     Field("volumes", "volumes", Map(TEXT, Array("float", 1, FINITE_NOT_NEGATIVE)), absent={}),
     Field("means", "means", Map(TEXT, NUMBER), absent={}),
 )
+SECOND_DESIGN = Record(
+    "second_design",
+    DesignSpec,
+    *_DESIGN_FIELDS,
+    Field("role", "role", Text(ROLES_OF_SECOND)),
+    left_out={"context", "second"},
+    check=design_checks.check_formula_design,
+)
 FORMULA_DESIGN = Record(
     "formula_design",
     DesignSpec,
     *_DESIGN_FIELDS,
-    left_out={"context"},
+    Field("second", "second", Nullable(SECOND_DESIGN), absent=None),
+    left_out={"context", "role"},
     check=design_checks.check_formula_design,
 )
 ARRAY_DESIGN = Record(
     "array_design",
     ArraySpec,
     *_DESIGN_FIELDS,
-    left_out={"context"},
+    left_out={"context", "second", "role"},
     check=design_checks.check_array_design,
 )
 DESIGN = OneOf("design", lambda: [FORMULA_DESIGN, ARRAY_DESIGN])
@@ -201,11 +212,23 @@ _FAMILY_FIELDS = (
     Field("link", "link", Named("link", families.LINKS)),
     Field("shape_estimated", "free", FLAG),
 )
+_ALPHA = Field("alpha", "alpha", FINITE_NOT_NEGATIVE)
+_SCALE = Field("scale", "scale", FINITE_NOT_NEGATIVE)
+_WITH_ALPHA = (
+    "negative_binomial_1",
+    "beta_binomial",
+    "truncated_negative_binomial",
+    "truncated_negative_binomial_1",
+)
 #: The further fields of a family, by its name.
 _SHAPES = {
     "tweedie": [Field("power", "power", _ONE_TO_TWO)],
-    "negative_binomial": [Field("alpha", "alpha", FINITE_NOT_NEGATIVE)],
-    "beta_prime": [Field("tail", "tail", _FROM_ONE), Field("scale", "scale", FINITE_NOT_NEGATIVE)],
+    "negative_binomial": [_ALPHA],
+    "beta": [_SCALE],
+    "truncated_poisson": [_SCALE],
+    **{name: [_ALPHA, _SCALE] for name in _WITH_ALPHA},
+    "student_t": [Field("df", "df", _FROM_ONE), _SCALE],
+    "beta_prime": [Field("tail", "tail", _FROM_ONE), _SCALE],
 }
 _QUASI_FAMILIES = (
     Record("quasi_power", QuasiPower, *_FAMILY_FIELDS, Field("power", "power", _FROM_ONE)),
@@ -218,7 +241,10 @@ def _family(name: str, cls: Any) -> Record:
     shared = {field.attribute for field in _FAMILY_FIELDS}
     own = [x.name for x in dataclasses.fields(cls) if x.init and x.name not in shared]
     shapes = _SHAPES.get(name, [Field(key, key, CONSTANT) for key in own])
-    return Record(name, cls, *_FAMILY_FIELDS, *shapes)
+    of_rows = {"weights"} if issubclass(cls, ByDensity) else set()
+    return Record(
+        name, cls, *_FAMILY_FIELDS, *(x for x in shapes if x.key not in of_rows), left_out=of_rows
+    )
 
 
 FAMILY = OneOf(
@@ -315,9 +341,7 @@ LOADING = Record(
     Field("excess", "excess", FINITE_NOT_NEGATIVE),
     Field("rebalance", "rebalance", Nullable(FINITE_NOT_NEGATIVE)),
 )
-HGLM_ESTIMATES = Record(
-    "hglm_estimates",
-    Estimates,
+_ESTIMATE_FIELDS = (
     Field("family", "family", FAMILY),
     Field("method", "method", TEXT),
     Field("integration", "integration", TEXT),
@@ -353,6 +377,13 @@ HGLM_ESTIMATES = Record(
     Field("sampling", "sampling", Nullable(SAMPLING), absent=None),
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
+)
+SECOND_ESTIMATES = Record("second_estimates", Estimates, *_ESTIMATE_FIELDS, left_out={"second"})
+HGLM_ESTIMATES = Record(
+    "hglm_estimates",
+    Estimates,
+    *_ESTIMATE_FIELDS,
+    Field("second", "second", Nullable(SECOND_ESTIMATES), absent=None),
 )
 
 # What a credibility model found.

@@ -6,6 +6,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Family
+from hglm.families.paired import Paired
 from hglm.solver.credibility import credibility_coefficients
 from hglm.solver.posterior import Predictive
 from hglm.solver.rows import Records
@@ -52,7 +53,11 @@ def balance(maximum: Maximum, posterior: Predictive | None, rebalance: bool) -> 
 def _totals(family: Family, factor: float, records: Records) -> Floats:
     """Give Σ w y and the loaded Σ w μ."""
     eta = records.products[0] + records.offset
-    link = family.link
-    mean = link.mean_of_normal(eta, records.forms[0]) if len(records.forms) else link.inverse(eta)
-    mean = family.loaded(mean, factor)
+    variance = records.forms[0] if len(records.forms) else None
+    plain = family.plain
+    mean = plain.loaded(plain.mean(eta, variance, records.weights), factor)
+    if isinstance(family, Paired):
+        mean = mean * family.chance_of_base(
+            records.second[0], None if variance is None else records.second[1]
+        )
     return np.array([(records.weights * records.y).sum(), (records.weights * mean).sum()])

@@ -84,7 +84,7 @@ class Criterion(ABC):
         self.joint_mode = joint_mode
         self.n_beta = 0 if joint_mode else h.size - h.q
         # Only under an exponential does the curvature change much as η moves by one.
-        of_beta = h.layout.largest_entries[h.q :][: self.n_beta] * parameters.family.link.unitless
+        of_beta = h.layout.exponential_entries[h.q :][: self.n_beta]
         self.sensitivities = np.append(of_beta, np.ones(len(parameters.start)))
         unbounded = np.full(self.n_beta, np.inf)
         low, high = parameters.bounds

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hglm.families.paired import Paired
 from hglm.solver.balance import balance
 from hglm.solver.corrections import conjugate_terms
 from hglm.solver.marginal_covariance import marginal_covariance
@@ -78,7 +79,9 @@ def _wants_marginal_covariance(solution: Solution, options: Options) -> bool:
     if not solution.converged or solution.separated.any() or not np.isfinite(solution.beta).any():
         return False
     affordable = len(solution.beta) <= _MOST_COEFFICIENTS
-    by_default = options.cov_type == "auto" and solution.corrected and affordable
+    # With two predictors h's curvature in β can be far from that of p_v.
+    needed = solution.corrected or (isinstance(solution.family, Paired) and bool(solution.terms))
+    by_default = options.cov_type == "auto" and needed and affordable
     return by_default or options.cov_type == "marginal"
 
 

@@ -1,10 +1,11 @@
 """The mode of h, by iteratively weighted least squares on the augmented GLM: equation (3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.families.paired import Paired
 from hglm.linalg.expansion import dot
 from hglm.linalg.system import FactoredSystem
 from hglm.solver.h_likelihood import Expanded, HLikelihood
@@ -26,6 +27,8 @@ _LONGEST_TRIAL = 4.0
 _LONGEST_DOUBLED = 2.0
 # β may move this far in η at once, and as far again as it has come.
 _BETA_STRIDE = 3.0
+# Shares of β's diagonal that are added to it in turn.
+_STIFFENINGS = (0.03, 0.3, 3.0, 30.0)
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,8 @@ def find_mode(
         if hessian is None or not _same_hessian(current, factorised, dispersions):
             hessian = h.factorise(current.data, current.prior)
             factorised = current
+        if hessian is None and not joint_mode and _is_mixture(dispersions):
+            hessian = _with_stiffer_beta(h, current)
         # Far from the mode, a link that is not canonical can leave H indefinite. Fisher's expected
         # curvature then steers, but is no use to Laplace's approximation.
         step_matrix = hessian or _expected_hessian(h, current, dispersions)
@@ -98,6 +103,25 @@ def _same_hessian(first: Expanded, second: Expanded, dispersions: Dispersions) -
     return np.array_equal(first.prior.curvature, second.prior.curvature)
 
 
+def _is_mixture(dispersions: Dispersions) -> bool:
+    family = dispersions.response.family
+    return isinstance(family, Paired) and family.role == "inflation"
+
+
+def _with_stiffer_beta(h: HLikelihood, current: Expanded) -> FactoredSystem | None:
+    """Factorise H with more curvature in β, which leaves H_vv and so p_v as they are.
+
+    Effects at their modes can explain zeros away, so that h is not concave in β where p_v is.
+    """
+    sizes = np.abs(h.whole_diagonal(current)[h.q :])
+    for share in _STIFFENINGS:
+        curvature = current.prior.curvature.copy()
+        curvature[h.q : h.size] += share * sizes
+        if hessian := h.factorise(current.data, replace(current.prior, curvature=curvature)):
+            return hessian
+    return None
+
+
 def _expected_hessian(
     h: HLikelihood, current: Expanded, dispersions: Dispersions
 ) -> FactoredSystem | None:
@@ -110,8 +134,8 @@ def _line_search(
     """Take as much of a step as raises h."""
     rounding = (_SAFE if decrement < _SAFE else 0.0) + 1e-14 * abs(current.kernel)
     shares: list[Floats | float] = [0.5**cut for cut in range(_MOST_CUTS)]
-    moves = np.abs(step) * h.layout.largest_entries
-    if dispersions.response.family.link.unitless and (longest := moves.max()) > 1:
+    moves = np.abs(step) * h.layout.exponential_entries
+    if (longest := moves.max()) > 1:
         first_share = min(1.0, _LONGEST_TRIAL / longest)
         shares = [_damping(h, current.coef, moves), *(first_share * share for share in shares)]
     for share in shares:
@@ -129,7 +153,7 @@ def _damping(h: HLikelihood, coef: Floats, moves: Floats) -> Floats:
     """
     moves = np.maximum(moves, 1.0)
     beta = slice(h.q, None)
-    from_start = np.abs((coef[beta] - h.beta_centre) * h.layout.largest_entries[beta])
+    from_start = np.abs((coef[beta] - h.beta_centre) * h.layout.exponential_entries[beta])
     moves[beta] = (moves[beta] / (_BETA_STRIDE + from_start.max(initial=0.0))).max(initial=1.0)
     return (1 + np.log(moves)) / moves
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families.links import Link
+from hglm.families.paired import Paired
 from hglm.solver.adjusted_profiles import logdet_gradients
 from hglm.solver.corrections.base import LevelMoments, Moments
 from hglm.solver.criterion import Criterion
@@ -99,6 +100,8 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
     link = response.family.link
     terms = parameters.by_term(local.theta)
     present = [k for k, (prior, own) in enumerate(terms) if prior.describe(own).present.any()]
+    of_second = [k for k in present if k >= h.layout.n_first_terms]
+    present = [k for k in present if k not in of_second]
     present.sort(key=lambda k: parameters.priors[k].n_levels)
 
     intercepts = [k for k in present if k in h.layout.intercepts]
@@ -111,8 +114,11 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
         # A tariff is log-linear in a slope's column, so any intercept takes that variance over.
         taken_over = link.name == "log" and has_slopes and bool(intercepts)
         unused = taken_over or link.name == "identity" or k not in present
-        blocks.append(np.zeros_like(block) if unused else block)
-    coef = moments.coef + moments.log_mean_excess * (link.name == "log")
+        blocks.append(np.zeros_like(block) if unused and k not in of_second else block)
+    family = response.family
+    second_is_log = isinstance(family, Paired) and not family.has_zeros
+    is_log = np.where(h.layout.in_second, second_is_log, link.name == "log")
+    coef = moments.coef + moments.log_mean_excess * is_log
     found = Predictive(coef, blocks, _entry_weights(h, blocks), moments)
 
     several = len(present) > 1 or any(parameters.priors[k].width > 1 for k in present)

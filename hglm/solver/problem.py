@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from hglm._typing import Floats, Ints
+import numpy as np
+
+from hglm._typing import Bools, Floats, Ints
 from hglm.families import Family, Normal
 from hglm.linalg.columns import Columns
 from hglm.linalg.loglinear import LogLinear
@@ -92,6 +94,8 @@ class Problem:
         The φ that stands for zero, where a term can take the whole residual.
     solver : {"auto", "cholesky", "iterative"}
         How to solve with H.
+    second_terms, second_columns : int
+        How many of the last terms, and of the last fixed columns, make a second predictor ζ.
     """
 
     parts: Parts[Data]
@@ -106,6 +110,8 @@ class Problem:
     known_beta: Floats | None = None
     least_scale: float = 0.0
     solver: str = "auto"
+    second_terms: int = 0
+    second_columns: int = 0
 
     @classmethod
     def of(
@@ -119,6 +125,12 @@ class Problem:
         """The rows, which must be in memory."""
         assert isinstance(self.parts, Whole)
         return self.parts.value
+
+    @property
+    def in_second(self) -> Bools:
+        """Which fixed columns are in the second predictor."""
+        width = self.outline.fixed.width
+        return np.arange(width) >= width - self.second_columns
 
     @property
     def scale_depends_on_shape(self) -> bool:
@@ -136,7 +148,8 @@ class Problem:
 
     def without_terms(self) -> "Problem":
         """Keep the fixed effects alone."""
-        return replace(self.map_rows(partial(replace, slots=())), priors=(), intercepts=())
+        bare = self.map_rows(partial(replace, slots=()))
+        return replace(bare, priors=(), intercepts=(), second_terms=0)
 
     def with_null_terms(self, other: "Problem", numbers: Sequence[int]) -> "Problem":
         """Add some terms of another problem on the same rows in memory, with no variance."""

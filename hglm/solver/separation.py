@@ -33,7 +33,8 @@ def separated_coefficients(h: HLikelihood, mode: Mode) -> Bools:
         return np.zeros(len(h.beta_precision), dtype=bool)
     directions, shares, _ = np.linalg.svd(spread.T)
     loose = shares**2 > _HELD_BY_PRIOR
-    moves = np.abs(h.layout.basis @ (directions[:, loose] / np.sqrt(h.beta_precision)[:, None]))
+    roots = np.sqrt(np.where(h.beta_precision > 0, h.beta_precision, np.inf))
+    moves = np.abs(h.layout.basis @ (directions[:, loose] / roots[:, None]))
     moves *= h.layout.column_ranges[:, None]
     return (moves > _TAKES_PART * moves.max(axis=0)).any(axis=1)
 

@@ -131,6 +131,10 @@ class Sampling:
     unweighted: Floats
     adjusted: Floats | None = None
 
+    def of_first(self, p: int) -> "Sampling":
+        """Keep the first p coefficients, without those of a second predictor."""
+        return replace(self, noise=self.noise[:, :p, :p], unweighted=self.unweighted[:p, :p])
+
 
 @dataclass(frozen=True)
 class TermSolution:
@@ -180,7 +184,7 @@ class Solution:
     shape_distance : float
         As in `Maximum`.
     deviance : float
-        The weighted deviance given v, not divided by φ.
+        The weighted deviance given v, not divided by φ; if the family has none, −2 log f(y | v).
     effective_df : float
         The sum of the rows' leverages.
     fixed_df : float
@@ -198,6 +202,8 @@ class Solution:
         The numbers of the terms whose λ that leaves materially biased.
     thin_in_thin : tuple of int
         Those of a parent and a child term that are both thin, and not integrated together.
+    mean_zeta : float
+        The mean of a second predictor's fixed part.
     likelihood_error : float or None
         The Monte Carlo error of p_v and p_βv, if the solver was iterative.
     cov_type : {"conditional", "marginal"}
@@ -246,6 +252,7 @@ class Solution:
     scale_check: ScaleCheck | None = None
     balance: Balance | None = None
     likelihood_scale: float | None = None
+    mean_zeta: float = 0.0
     sampling: Sampling | None = None
 
     @property
@@ -281,6 +288,10 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         and any(term.distribution.covariance.max() > _RUNAWAY_VARIANCE for term in terms)
         and (theta[parameters.variances] > _RUNAWAY_THETA).any()
     )
+    # A flat prior on the solver's β is one on the user's, but for the volume of the basis.
+    restricted = float(likelihoods.restricted + np.linalg.slogdet(layout.basis)[1])
+    if layout.in_second.any() and h.factorise(mode.data, mode.prior) is None:
+        restricted = np.nan  # The mode's H was stiffened, so h has no integral over β.
     n_smoothness = len(parameters.penalty.variances) if parameters.penalty else 0
     together = criterion.correction.name in ("nested", "propagation", "quadrature")
     return Solution(
@@ -293,9 +304,8 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         conditional=float(mode.data.value + normaliser.value),
         h=float(h_likelihood(mode, normaliser) + _to_users_h(maximum)),
         marginal=float(likelihoods.value(Profile.OVER_SMOOTHS)),
-        # A flat prior on the solver's β is one on the user's, but for the volume of the basis.
-        restricted=float(likelihoods.restricted + np.linalg.slogdet(layout.basis)[1]),
-        deviance=-2 * scale * mode.data.value,
+        restricted=restricted,
+        deviance=-2 * mode.data.value * (scale if response.family.has_deviance else 1.0),
         effective_df=dot(inverse.on_data, mode.data.curvature),
         fixed_df=h.size
         - h.q
@@ -318,6 +328,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         correction=criterion.correction.name,
         thin=() if by_moments else thin_terms(criterion, theta, maximum.mode, inverse),
         thin_in_thin=() if by_moments or together else thin_in_thin(criterion, maximum.mode),
+        mean_zeta=_mean_zeta(h, mode),
         likelihood_error=None if h.exact else maximum.mode.hessian.logdet_error / 2,
     )
 
@@ -329,7 +340,7 @@ def _terms(maximum: Maximum, inverse: TraceWeights) -> tuple[TermSolution, ...]:
     mode = maximum.mode
     response = maximum.dispersions.response
     weights = h.diagonal(mode.data)
-    volumes = h.rows.volumes(response)
+    volumes = h.rows.volumes(mode.coef, response)
     terms = []
     priors = maximum.criterion.parameters.by_term(maximum.theta)
     for (prior, theta), span, places in zip(priors, h.spans, h.prior_places, strict=True):
@@ -368,6 +379,13 @@ def _fixed_effects(h: HLikelihood, mode: Mode) -> tuple[Floats, Floats, Bools]:
         covariance[np.ix_(kept, kept)] = root.T @ root
         separated[kept] = separated_coefficients(h, mode)
     return beta, covariance, separated
+
+
+def _mean_zeta(h: HLikelihood, mode: Mode) -> float:
+    if not (second := h.layout.in_second[h.q :]).any():
+        return 0.0
+    sums, n_rows = h.rows.column_sums()
+    return float(sums[h.q :][second] @ mode.coef[h.q :][second] / n_rows)
 
 
 def _penalty(maximum: Maximum) -> Floats | None:

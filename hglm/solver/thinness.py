@@ -40,7 +40,7 @@ def thin_terms(
         vanished = not prior.describe(own).present.any()
         # Laplace's gradient at λ = 0 is exact for normal effects. Where η has units, so has a.
         if k in criterion.correction.terms or (
-            prior.is_normal and (vanished or not parameters.family.link.unitless)
+            prior.is_normal and (vanished or not h.layout.exponential_entries[h.spans[k]].any())
         ):
             continue
         if prior.width > 1:
@@ -65,7 +65,8 @@ def thin_in_thin(criterion: Criterion, mode: Mode) -> tuple[int, ...]:
     parameters = criterion.parameters
     if is_linear(parameters):
         return ()
-    sums = {k: _of_independent(h, k, mode) for k in scalar_terms(h, parameters)}
+    of_first = (k for k in scalar_terms(h, parameters) if k < h.layout.n_first_terms)
+    sums = {k: _of_independent(h, k, mode) for k in of_first}
     thin = [k for k, (error, information) in sums.items() if error > _THIN_IF_SKEWED * information]
     if (nesting := Nesting.find(h, thin)) is None:
         return ()
@@ -78,6 +79,8 @@ def best_integration(criterion: Criterion, mode: Mode) -> str:
     h = criterion.h
     priors = criterion.parameters.priors
     scalar = scalar_terms(h, criterion.parameters)
+    if h.layout.in_second.any():  # The others take a row's likelihood as that of one number.
+        return "levels"
     skewed = [k for k, prior in enumerate(priors) if _is_skewed(prior)]
     # Nested quadrature is exact for two terms, but propagation is close, and several times quicker.
     cannot_propagate = skewed or (len(priors) == 2 and not h.rows.in_memory)

@@ -107,7 +107,8 @@ print(out.tolist())
 def test_a_small_fit_does_not_load_numba():
     program = (
         "import sys, hglm; "
-        "hglm.fit('nclaims ~ (1 | make/model) + (1 | postcode)', hglm.datasets.simulate_motor(2000),"
-        "family='poisson'); sys.exit('numba' in sys.modules)"
+        "rows = hglm.datasets.simulate_motor(2000); "
+        "hglm.fit('nclaims ~ (1 | make/model) + (1 | postcode)', rows, family='poisson'); "
+        "sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-W", "ignore", "-c", program]).returncode == 0

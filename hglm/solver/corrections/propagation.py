@@ -204,7 +204,8 @@ class _Run(CorrectionAtMode):
         in_coefficients = data_gradient + self._mode.prior.gradient
         in_coefficients[: self._owner.h.q] = 0.0  # The integral is free of where v's mode is.
         in_theta = h_in_theta.copy()
-        in_theta[: parameters.n_scale] -= gains[: parameters.n_scale]
+        if parameters.family.exponential:  # Otherwise φ is among the differenced.
+            in_theta[: parameters.n_scale] -= gains[: parameters.n_scale]
         for k in parameters.differenced:
             in_theta[k] += self._differenced(k)
         on_prior = self._owner.on_prior(self._inverse)

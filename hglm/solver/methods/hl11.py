@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
+from hglm.families.paired import Paired
 from hglm.solver.adjusted_profiles import (
     Profile,
     at_exact_mode,
@@ -56,7 +57,9 @@ class _HL11Point(Point):
         )
 
 
-def restricted_excess(adjustment: Partials, local: LocalProfiles) -> tuple[Floats, Floats]:
+def restricted_excess(
+    adjustment: Partials, local: LocalProfiles, of_dispersion: Bools
+) -> tuple[Floats, Floats]:
     """Give equation (11): what the gradient of p_βv in θ has beyond that of p_v.
 
     With a = p_βv − p_v, that is da/dθ + (dβ/dθ) da/dβ. As β maximises p_v, only a feels it move.
@@ -66,18 +69,21 @@ def restricted_excess(adjustment: Partials, local: LocalProfiles) -> tuple[Float
     ----------
     adjustment : Partials
         Those of a.
+    of_dispersion : (p,) bool array
+        The coefficients of a second predictor for a dispersion. Like θ, they maximise p_βv.
 
     Returns
     -------
-    excess : (m,) array
+    excess : (p + m,) array
     beta_direction : (p,) array
         S⁻¹ da/dβ.
     """
     root_inverse = local.mode.hessian.schur_root_inverse
     in_beta = total_derivative_in_beta(adjustment, local.mode)
-    beta_direction = (root_inverse @ in_beta) @ root_inverse
+    beta_direction = (root_inverse @ (in_beta * ~of_dispersion)) @ root_inverse
     at_held_beta = total_derivative_in_theta(adjustment, local.movement)
-    return at_held_beta + local.movement.beta_gradients @ beta_direction, beta_direction
+    in_theta = at_held_beta + local.movement.beta_gradients @ beta_direction
+    return np.append(in_beta * of_dispersion, in_theta), beta_direction
 
 
 class HL11(Criterion):
@@ -95,6 +101,9 @@ class HL11(Criterion):
         profile: Profile = Profile.RESTRICTED,
     ) -> None:
         super().__init__(h, parameters, correction, joint_mode=False, profile=profile)
+        family = parameters.family
+        is_dispersion = isinstance(family, Paired) and not family.has_zeros
+        self._of_dispersion = h.layout.in_second[h.q :] & is_dispersion
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
         """Evaluate, carrying on any error of equation (11) that was measured on the way here."""
@@ -147,8 +156,9 @@ class HL11(Criterion):
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         marginal, restricted = local.partials(Profile.MARGINAL, self.profile)
-        excess, beta_direction = restricted_excess(restricted - marginal, local)
-        extra_gradient = np.append(np.zeros(self.n_beta), excess)
+        extra_gradient, beta_direction = restricted_excess(
+            restricted - marginal, local, self._of_dispersion
+        )
         gradient = local.total_derivative(marginal) + extra_gradient
         information = self._information(local, gradient, local.movement.explained)
         return _HL11Point(
@@ -162,7 +172,7 @@ class HL11(Criterion):
             coef_in_theta=local.movement.of_coefficients,
             beta_direction=beta_direction,
             gradient_error=_guess_error(local, marginal, beta_direction, information),
-            measured_error=np.zeros_like(excess),
+            measured_error=np.zeros_like(local.theta),
         )
 
 

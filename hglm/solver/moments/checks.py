@@ -29,6 +29,8 @@ def check_scale(maximum: Maximum, solution: Solution, look_behind_effects: bool)
     """
     rows = maximum.criterion.h.rows
     response = maximum.dispersions.response
+    if not response.family.has_deviance:  # These have a variance of their own.
+        return ScaleCheck(np.nan, np.nan, False)
     summand = partial(_pearson_sums, response)
     squares, weighted, weight = rows.sum_over_records(summand, response, [maximum.mode.coef], [])
     kept = 1 - solution.effective_df / rows.n_records

@@ -62,6 +62,9 @@ class Records:
         Ones, and the columns of φ's formula.
     products, forms : arrays of m columns
         For a record's row t of the design: t' b for some vectors b, and t' C t for some matrices C.
+    second : list of (m,) arrays
+        Where there is a second predictor, the products and forms are η's. This has the same for ζ,
+        of the first vector and of any first matrix.
     """
 
     y: Floats
@@ -71,6 +74,7 @@ class Records:
     offset: Floats
     products: Floats
     forms: Floats
+    second: Sequence[Floats] = ()
 
 
 class Cache(dict[str, tuple[Any, Any]]):
@@ -130,7 +134,7 @@ class RowBlock:
             cross = np.zeros(0 if cross_is_constant else self.matrix.n_entries)
             for rows in chunks:
                 family = _for_rows(response.family, weights, rows)
-                eta = self._predictor(rows, coef)
+                eta = self.predictor(rows, coef)
                 kernel, score, row_curvature = family.expand(self.y[rows], eta)
                 value += float(_weigh(weights, rows, kernel - saturated[rows]).sum())
                 self.matrix.add_transposed(rows.start, _weigh(weights, rows, score), gradient)
@@ -141,11 +145,11 @@ class RowBlock:
                 self.matrix.add_cross(rows.start, _weigh(weights, rows, row_curvature), cross)
             return Expansion(value, gradient, cross)
 
-        total = self._sum(work)
+        total = self.sum_chunks(work)
         if cross_is_constant:
             cross = self.cache.recall("cross", None, lambda: self.cross_product(weighted=True))
         else:
-            cross = self._to_shared(total.curvature)
+            cross = self.to_shared(total.curvature)
         return Expansion(total.value + within_cells, self.columns.products(total.gradient), cross)
 
     def constants(self, family: Family) -> tuple[Floats, float]:
@@ -171,20 +175,20 @@ class RowBlock:
         """
         weights = self.relative_weights(response)
         coef = self.columns.coefficients(coef)
-        trace_weights = [self._from_shared(entries) for entries in trace_weights]
+        trace_weights = [self.from_shared(entries) for entries in trace_weights]
 
         def work(chunks: Iterator[slice]) -> Floats:
             gradients = np.zeros((len(trace_weights), self.matrix.width))
             for rows in chunks:
                 family = _for_rows(response.family, weights, rows)
-                third = family.third(self.y[rows], self._predictor(rows, coef))
+                third = family.third(self.y[rows], self.predictor(rows, coef))
                 third = _weigh(weights, rows, third)
                 for entries, gradient in zip(trace_weights, gradients, strict=True):
                     forms = self.matrix.forms(rows.start, rows.stop, entries)
                     self.matrix.add_transposed(rows.start, third * forms, gradient)
             return gradients
 
-        return self.columns.products(self._sum(work))
+        return self.columns.products(self.sum_chunks(work))
 
     def normaliser(self, response: Response) -> Floats:
         """Give the three parts of `Normaliser`, each as a square matrix."""
@@ -204,13 +208,13 @@ class RowBlock:
                     total += [(columns * part) @ columns.T for part in parts]
             return total
 
-        return self._sum(work, len(y))
+        return self.sum_chunks(work, len(y))
 
     def shifted(
         self, coef: Floats, response: Response, group: Ints, column: Floats | None = None
     ) -> ShiftedRows:
         """Group the rows, to shift each group's η."""
-        eta = self._predictor(slice(0, len(self.y)), self.columns.coefficients(coef))
+        eta = self.predictor(slice(0, len(self.y)), self.columns.coefficients(coef))
         weights = self.relative_weights(response)
         return ShiftedRows(
             response.family, self.y, eta, weights, response.precision, group, column, self.threads
@@ -218,9 +222,13 @@ class RowBlock:
 
     def by_level(self, coef: Floats, response: Response, slot: int) -> ShiftedRows:
         """Group the rows by their level of a slot."""
+        return self.shifted(coef, response, *self.levels_of(slot))
+
+    def levels_of(self, slot: int) -> tuple[Ints, Floats | None]:
+        """Give each row's level of a slot, and its entry unless that is one."""
         code_row, value_row, _ = self.matrix.slots[slot]
         column = None if value_row < 0 else self.matrix.values[value_row]
-        return self.shifted(coef, response, self.matrix.codes[code_row].astype(np.intp), column)
+        return self.matrix.codes[code_row].astype(np.intp), column
 
     def mean_sums(self, means: Floats) -> Floats:
         """Add up `ShiftedRows.means`: the gain by each column of log φ, and then the gradient."""
@@ -236,7 +244,7 @@ class RowBlock:
         trace_weights: Sequence[Floats],
     ) -> Floats:
         """Add up a function of the records, given their products with vectors and matrices."""
-        trace_weights = [self._from_shared(entries) for entries in trace_weights]
+        trace_weights = [self.from_shared(entries) for entries in trace_weights]
         vectors = [self.columns.coefficients(vector) for vector in vectors]
         first_form = 1 + len(vectors)
 
@@ -269,7 +277,7 @@ class RowBlock:
             )
             return function(records)
 
-        return self._sum(lambda chunks: sum(map(summand, chunks)), len(observed.y))
+        return self.sum_chunks(lambda chunks: sum(map(summand, chunks)), len(observed.y))
 
     def cross_product(self, weighted: bool = False) -> Floats:
         """Give the entries of T' T, or of T' diag(w) T."""
@@ -281,7 +289,7 @@ class RowBlock:
                 self.matrix.add_cross(rows.start, _weigh(weights, rows, _ones(rows)), cross)
             return cross
 
-        return self._to_shared(self._sum(work))
+        return self.to_shared(self.sum_chunks(work))
 
     def totals(self) -> Floats:
         """Give Σ w, Σ w y, Σ w |y|, Σ w exp(offset), and the number of rows of T."""
@@ -325,15 +333,15 @@ class RowBlock:
         """Give `RowMatrix.extremes` of T."""
         return self.columns.extremes(self.matrix.extremes())
 
-    def _to_shared(self, entries: Floats) -> Floats:
+    def to_shared(self, entries: Floats) -> Floats:
         """Turn the entries of the matrix's cross-product into those that all blocks share."""
         entries = self.columns.cross(entries)
         if self.places is None:
             return entries
         return np.bincount(self.places + 1, entries, self.n_shared + 1)[1:]
 
-    def _from_shared(self, shared: Floats) -> Floats:
-        """Undo `_to_shared`, for weights that may stop after the entries between slots."""
+    def from_shared(self, shared: Floats) -> Floats:
+        """Undo `to_shared`, for weights that may stop after the entries between slots."""
         if self.places is None:
             return self.columns.weights(shared)
         places = self.places[: None if len(shared) == self.n_shared else self.columns.n_coded]
@@ -344,7 +352,7 @@ class RowBlock:
         ones = _ones(rows)[None]
         return np.vstack([ones, self.dispersion.columns[:, rows]]) if self.dispersion else ones
 
-    def _predictor(self, rows: slice, coef: Floats) -> Floats:
+    def predictor(self, rows: slice, coef: Floats) -> Floats:
         """Give η, from coefficients of the matrix's own columns."""
         eta = np.zeros(rows.stop - rows.start) if self.offset is None else self.offset[rows].copy()
         self.matrix.add_product(rows.start, coef, eta)
@@ -360,7 +368,7 @@ class RowBlock:
             lambda: _weigh(self.weights, slice(None), formula.relative(-np.array(response.slopes))),
         )
 
-    def _sum(self, work: Callable[[Iterator[slice]], Any], n: int = 0) -> Any:
+    def sum_chunks(self, work: Callable[[Iterator[slice]], Any], n: int = 0) -> Any:
         """Give each thread its share of the rows, in chunks, and add up the results."""
         n = n or len(self.y)
         n_threads = max(1, min(self.threads, n // _ROWS_PER_THREAD))

@@ -10,10 +10,12 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hglm._typing import Bools, Floats, Ints
+from hglm.families.paired import Paired
 from hglm.linalg.parts import Parts
 from hglm.solver.problem import Data, Problem
 from hglm.solver.rows.block import RowBlock
 from hglm.solver.rows.blocks import Entries, fixed_columns, make_blocks
+from hglm.solver.rows.paired import PairedRows
 from hglm.solver.rows.sums import Rows
 
 # Shares of a column's sum of squares that the earlier columns leave unexplained. Below the first,
@@ -49,6 +51,10 @@ class Layout:
         so it is never aliased, and makes no other so.
     largest_entries : array
         The largest absolute entry in each coefficient's column: how far it can move an η.
+    exponential_entries : array
+        The same where its predictor has no units, and passes through an exponential; else zero.
+    in_second, n_first_terms
+        Which coefficients belong to a second predictor, and how many terms come before its own.
     column_ranges : (p,) array
         The range of each kept column of the user's.
     aliases : array or None
@@ -70,6 +76,9 @@ class Layout:
     basis: Floats
     gram: Floats
     largest_entries: Floats
+    exponential_entries: Floats
+    in_second: Bools
+    n_first_terms: int
     column_ranges: Floats
     aliases: Floats | None
     known_beta: Floats
@@ -110,8 +119,16 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
     coefficient = np.full(len(user_column), -1, dtype=np.int32)
     coefficient[used] = np.arange(len(used))
     largest_entries = fixed.extremes.max(axis=0)
+    n_first_terms = len(problem.priors) - problem.second_terms
+    in_second = np.zeros(len(user_column), dtype=bool)
+    in_second[edges[n_first_terms] : edges[-1]] = True
+    in_second[fixed.places] = problem.in_second
+    rows = Rows(fixed.blocks, len(user_column), used, problem.n_records)
+    if isinstance(problem.family, Paired):
+        first_slots = [slot < slot_edges[n_first_terms] for slot in range(slot_edges[-1])]
+        rows = PairedRows(fixed.blocks, used, problem.n_records, in_second, entries, first_slots)
     return Layout(
-        rows=Rows(fixed.blocks, len(user_column), used, problem.n_records),
+        rows=rows,
         threads=threads,
         solver=problem.solver,
         entries=_renumbered(entries, coefficient),
@@ -123,6 +140,9 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
         basis=fixed.basis[np.ix_(kept, kept)],
         gram=fixed.gram[np.ix_(kept, kept)],
         largest_entries=largest_entries[used],
+        exponential_entries=(largest_entries * (in_second | problem.family.link.unitless))[used],
+        in_second=in_second[used],
+        n_first_terms=n_first_terms,
         column_ranges=fixed.ranges[kept],
         aliases=fixed.aliases(kept, largest_entries[fixed.places]),
         known_beta=np.full(len(kept), np.nan) if known is None else known,
@@ -163,6 +183,7 @@ class _FixedColumns:
 
         known = problem.known_beta
         self._free = np.ones(width, dtype=bool) if known is None else np.isnan(known)
+        self._in_second = problem.in_second
         self.penalised = np.zeros(width, dtype=bool)
         if problem.penalty:
             self.penalised[problem.penalty.columns] = True
@@ -195,7 +216,7 @@ class _FixedColumns:
     def _recondition(self, dense: Ints, low: Floats, high: Floats, n_records: int) -> None:
         """Centre the dense columns, which finds their aliases, and then make them orthogonal."""
         among_dense = np.ix_(dense, dense)
-        centring, vanishing = _centring(self.gram[among_dense], low, high)
+        centring, vanishing = _centring(self.gram[among_dense], low, high, self._in_second[dense])
         without_rounding = np.where(vanishing[:, None], 0.0, centring)
         self.blocks = self.blocks.map(lambda block: block.with_basis(without_rounding, copy=True))
         centred_gram = self._measure_gram()
@@ -213,6 +234,7 @@ class _FixedColumns:
         cross_product = self.blocks.reduce(RowBlock.cross_product)
         np.add.at(triangle, self._own_pairs, cross_product[self._own_entries])
         triangle *= np.outer(self._free, self._free)
+        triangle *= self._in_second[:, None] == self._in_second  # Two predictors alias nothing.
         diagonal = triangle.diagonal()
         return triangle + triangle.T + np.diag(np.where(self.penalised, 1.0, -diagonal))
 
@@ -248,15 +270,17 @@ def _root_of_kept(gram: Floats) -> Floats:
     return norms[:, None] * root
 
 
-def _centring(gram: Floats, low: Floats, high: Floats) -> tuple[Floats, Bools]:
+def _centring(gram: Floats, low: Floats, high: Floats, in_second: Bools) -> tuple[Floats, Bools]:
     """Give the combinations that centre the dense columns after a constant one; which vanish."""
     change = np.eye(len(gram))
-    later = np.zeros(len(gram), dtype=bool)
+    centred = np.zeros(len(gram), dtype=bool)
     constant = high - low <= 1e-14 * np.abs(high)
-    for anchor in np.flatnonzero(constant & (high != 0))[:1]:
-        later = np.arange(len(gram)) > anchor
-        change[later, anchor] = -gram[anchor, later] / gram[anchor, anchor]
-    return change, later & constant
+    for predictor in (~in_second, in_second):
+        for anchor in np.flatnonzero(predictor & constant & (high != 0))[:1]:
+            later = predictor & (np.arange(len(gram)) > anchor)
+            change[later, anchor] = -gram[anchor, later] / gram[anchor, anchor]
+            centred |= later
+    return change, centred & constant
 
 
 def _whitening(gram: Floats, kept: Bools) -> tuple[Floats, Bools]:

@@ -1,5 +1,6 @@
 """The solver's view of the rows, wherever they are: given coefficients, it returns sums."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -69,7 +70,10 @@ class Rows:
 
     def with_response(self, y: Floats) -> "Rows":
         """Give the same rows, which must be in memory, with another response."""
-        return Rows(Whole(self._whole.with_response(y)), self._width, self.used, self.n_records)
+        other = copy.copy(self)
+        other._blocks = Whole(self._whole.with_response(y))
+        other._cache = Cache()
+        return other
 
     def expand(
         self, coef: Floats, response: Response, curvature: Curvature = "observed"
@@ -171,7 +175,7 @@ class Rows:
 
         return self.sum_over_records(summand, response, [*vectors, numbers], trace_weights)
 
-    def volumes(self, response: Response) -> Floats:
+    def volumes(self, coef: Floats, response: Response) -> Floats:
         """Give each coefficient's weighted column sum: for an intercept, its level's weight."""
         return self._add(RowBlock.volumes, response)[self.used]
 

@@ -8,6 +8,7 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
 from hglm.families import Family
+from hglm.families.paired import Paired
 from hglm.linalg.expansion import Expansion
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import find_mode
@@ -31,6 +32,8 @@ _LEAST_SHARE = 1 / 20
 # deviation of 10³ to 10⁵ in η.
 _PRIOR_SHARE = 1e-12
 _PRIOR_LIMITS = (1e-10, 1e-6)
+# A mean log odds of an extra zero, of under 1%.
+_FEW_ZEROS = -5.0
 
 
 class Start(NamedTuple):
@@ -55,9 +58,9 @@ def start(problem: Problem, layout: Layout) -> Start:
 
     h = HLikelihood(layout, problem.priors, beta)
     weights = h.diagonal(data)
-    if family.link.unitless and len(beta):
-        squared_sizes = layout.largest_entries[h.q :] ** 2
-        information = (weights[h.q :] / squared_sizes).max()
+    squared_sizes = layout.exponential_entries[h.q :] ** 2
+    if (exponential := squared_sizes > 0).any():
+        information = (weights[h.q :][exponential] / squared_sizes[exponential]).max()
         h.beta_precision = np.clip(_PRIOR_SHARE * information, *_PRIOR_LIMITS) * squared_sizes
     by_term = _by_term(weights, problem.priors, h)
     sampling_variances = [_sampling_variance(own) for own in by_term]
@@ -78,7 +81,7 @@ def start(problem: Problem, layout: Layout) -> Start:
         coef = mode.coef
         weights = np.maximum(h.diagonal(mode.data), 1e-12 * weights)
         scale_change = 0.0
-        if problem.scale is None:
+        if problem.scale is None and family.has_deviance:
             shrunk = np.append(np.arange(h.q), h.penalised)
             credibility = weights[shrunk] / (weights[shrunk] + mode.prior.curvature[shrunk])
             fitted_df = h.size - len(shrunk) + float(credibility.sum())
@@ -97,7 +100,18 @@ def start(problem: Problem, layout: Layout) -> Start:
             variances[k] = new
         if max(moves) < _SETTLED:
             break
-    return Start(h, parameters(), coef)
+    return Start(h, parameters(), _with_some_zeros(h, family, coef))
+
+
+def _with_some_zeros(h: HLikelihood, family: Family, coef: Floats) -> Floats:
+    """Go back to the flat ζ if the joint mode has no extra zeros, since p_v has no slope there."""
+    if not (isinstance(family, Paired) and family.role == "inflation"):
+        return coef
+    second = h.layout.in_second
+    sums, n_rows = h.rows.column_sums()
+    if sums[second] @ coef[second] / n_rows > _FEW_ZEROS:
+        return coef
+    return np.where(second, np.append(np.zeros(h.q), h.beta_centre), coef)
 
 
 def _flat_fit(
@@ -111,7 +125,7 @@ def _flat_fit(
             f"No starting values keep every mean in the range of the {family.name} family under "
             f"the {family.link.name} link. Add an intercept, check the offset, or use another link."
         )
-    if problem.scale is not None:
+    if problem.scale is not None or not family.has_deviance:
         return response, data
     if not -data.value > 0:
         raise DataError("The response does not vary, so its dispersion cannot be estimated.")
@@ -131,7 +145,7 @@ def _first_variances(
     """Share a usual variance among the terms; where η has units, that of a row."""
     variances = []
     for own, span, noise in zip(weights, h.spans, sampling_variances, strict=True):
-        if problem.family.link.unitless:
+        if h.layout.exponential_entries[span].any():
             sizes = h.layout.largest_entries[span].reshape(len(own), -1).max(axis=1)
             usual = _USUAL_VARIANCE / sizes**2
         else:
@@ -163,7 +177,7 @@ def _from_easier(problem: Problem, layout: Layout, easier: Family) -> Start:
         ) is None:
             break
         coef = mode.coef
-        if problem.scale is None:
+        if problem.scale is None and problem.family.has_deviance:
             # One wild row must not raise φ by more than a step of the search would.
             change = min(np.log(-2 * mode.data.value / problem.n_records), 2.0)
             parameters = replace(parameters, log_scale=parameters.log_scale + change)

@@ -1,0 +1,142 @@
+"""The options that give a model a second predictor, and what such a model refuses or warns of."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hglm.assembly.dispersion import by_label
+from hglm.assembly.response import ResponseSummary
+from hglm.errors import DataError, DataWarning, ModelError, SeparationWarning, warn
+from hglm.families import FAMILIES, Family
+from hglm.families.base import Overdispersed
+from hglm.families.paired import ZERO_ROLES, Paired
+from hglm.formula import Design
+from hglm.formula.build import SecondFormula
+from hglm.formula.parse import right_side
+from hglm.solver import Solution
+
+_COUNTS = ("poisson", "negative_binomial", "negative_binomial_1")
+_AMOUNTS = ("gamma", "beta_prime", "inverse_gaussian")
+# A log odds or a log α with a larger standard error than this is on its way to infinity.
+_UNBOUNDED = 30.0
+# If it is this far from zero already.
+_FAR = 7.0
+
+
+def read_formulas(
+    family: Family, dispersion: Any, inflation: Any, hurdle: Any
+) -> tuple[dict[str, Any], SecondFormula | None]:
+    """Give the formulas whose coefficients are in θ, and that of any second predictor."""
+    auxiliary = by_label(dispersion)
+    given = {"inflation": inflation, "hurdle": hurdle}
+    found = [SecondFormula(k, right_side(x, f"{k}=")[0]) for k, x in given.items() if x is not None]
+    if found and "scale" in auxiliary:
+        found.append(SecondFormula("scale", ""))
+    elif "scale" in auxiliary:
+        text, parts = right_side(auxiliary["scale"], "the dispersion of 'scale'")
+        if isinstance(family, Overdispersed) or (parts.random and family.has_scale):
+            found.append(SecondFormula("scale" if family.has_scale else "alpha", text))
+            del auxiliary["scale"]
+    if len(found) > 1:
+        raise ModelError(
+            "A model has one formula beside its mean's: for inflation=, for hurdle=, or for the "
+            "response's dispersion."
+        )
+    return auxiliary, found[0] if found else None
+
+
+def paired_family(family: Family, second: SecondFormula | None) -> Family:
+    """Give the family that the solver fits."""
+    if second is None:
+        return family
+    role = second.role
+    if role not in ZERO_ROLES:
+        if family.truncated or family.name == "beta_prime":
+            kind = "formula" if family.truncated else "random term"
+            raise ModelError(f"The dispersion of the {family.name} family takes no {kind}.")
+        if role == "alpha" and not family.free:
+            raise ModelError("This family's alpha is held, so it takes no formula.")
+        return Paired.of(family, role)
+    name = family.name.removeprefix("truncated_") if role == "hurdle" else family.name
+    allowed = _COUNTS + _AMOUNTS * (role == "hurdle")
+    if name not in allowed or family.link.name != "log":
+        hint = " Amounts have no zeros of their own, so give hurdle=." * (name in _AMOUNTS)
+        raise ModelError(f"{role}= is for the families {list(allowed)}, with the log link.{hint}")
+    if role == "hurdle" and name in _COUNTS:
+        truncated = FAMILIES[f"truncated_{name}"](family.link, free=family.free)
+        own: dict[str, Any] = family.parameters
+        family = replace(truncated, **own)
+    return Paired.of(family, role)
+
+
+def check_rows(design: Design, family: Family, summary: ResponseSummary, cap: float | None) -> None:
+    """Refuse what a zero part or a truncated family cannot mean."""
+    spec = design.spec
+    if family.plain.truncated and (design.weights is not None or cap is not None):
+        raise ModelError(
+            "Counts that are cut at zero take neither weights= nor cap=. Give whole counts, with "
+            "any exposure=."
+        )
+    if spec.second is None:
+        return
+    if not spec.second.fixed.names:
+        raise ModelError("The formula of a second predictor needs an intercept or a fixed term.")
+    if spec.has_zero_part and not summary.n_zero:
+        hint = " Use a truncated family." * (family.name.removeprefix("truncated_") in _COUNTS)
+        raise DataError(f"{spec.response_name!r} is never zero, so it has no zero part.{hint}")
+    exposure = spec.sources.options.get("exposure")
+    if spec.second.role == "hurdle" and exposure and design.exposure is not None:
+        mentioned = any(name in exposure for name in spec.second.fixed.columns)
+        if np.ptp(design.exposure) > 0 and not mentioned:
+            warn(
+                "The chance of clearing the hurdle does not depend on the exposure, as it should "
+                f"if short periods have fewer claims. Add log({exposure}) to hurdle=.",
+                DataWarning,
+            )
+
+
+def paired_method(family: Family, method: str, integration: str, rebalance: bool) -> str:
+    """Check the options of a fit, and give the method to use."""
+    if rebalance and family.plain.truncated:
+        raise ModelError("Counts that are cut at zero have no factor to rebalance by.")
+    if not isinstance(family, Paired):
+        return method
+    if method in ("HL01", "EQL") or integration == "quadrature":
+        raise ModelError(
+            "A model with a second predictor is fitted by HL11 or ML, and not by quadrature. "
+            "integration='corrected' integrates each level accurately."
+        )
+    # In a mixture h need not be concave in β, so there may be no restricted likelihood.
+    return "ML" if family.role == "inflation" else method
+
+
+def check_second(solution: Solution, design: Design) -> None:
+    """Refuse aliased columns of a second predictor, and warn of those with no estimate."""
+    if (spec := design.spec.second) is None:
+        return
+    own = slice(len(design.spec.fixed.names), None)
+    names = np.array(spec.fixed.names)
+    if (aliased := np.isnan(solution.beta[own])).any():
+        raise DataError(
+            f"These columns of the {spec.role} formula are combinations of earlier ones: "
+            f"{', '.join(names[aliased])}."
+        )
+    assert design.second is not None
+    sizes = np.abs(design.second.fixed.toarray()).max(axis=0)
+    # As an estimate runs off, its standard error grows exponentially, and soon exceeds it.
+    errors = np.sqrt(solution.covariance.diagonal()[own])
+    running = (errors > np.abs(solution.beta[own])) & (np.abs(solution.beta[own]) * sizes > _FAR)
+    if (loose := solution.separated[own] | (running & (errors * sizes > _UNBOUNDED))).any():
+        reason = {
+            "inflation": "have no more zeros than the family gives, or only zeros",
+            "hurdle": "have no zeros, or only zeros",
+            "alpha": "are not overdispersed",
+            "scale": "are fitted exactly",
+        }
+        warn(
+            f"These coefficients of the {spec.role} formula have no finite estimate: "
+            f"{', '.join(names[loose])}. Their rows {reason[spec.role]}. Simplify that formula, or "
+            "leave it out.",
+            SeparationWarning,
+        )

@@ -1,0 +1,181 @@
+"""A family with a second predictor ζ: the log odds of a zero, or the log of a dispersion."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from hglm._typing import Bools, Floats
+from hglm.families.base import ByDensity, Family
+from hglm.families.effects import Distribution
+from hglm.families.special import composed, normal_average
+
+#: What ζ can be for. The first two give zeros; the others are log φ and log α.
+ROLES = ("inflation", "hurdle", "scale", "alpha")
+ZERO_ROLES = ROLES[:2]
+
+#: A row's log density ℓ and its derivatives, by their order in η and their order in ζ.
+Table = dict[tuple[int, int], Floats]
+
+# Derivatives in a log dispersion are differences over five points, which serve any family. At this
+# step the first two have nine digits, and the third four.
+_STEP = 0.01
+_STENCILS = np.array(
+    [[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]
+)
+_STENCILS = _STENCILS / (12 * _STEP ** np.arange(4)[:, None])
+
+
+def with_dispersion(
+    family: Family, role: str, zeta: Floats, precision: Floats
+) -> tuple[Family, Floats]:
+    """Give the family and the precisions of rows whose log dispersion is ζ."""
+    if role == "scale":
+        return family, precision * np.exp(-zeta)
+    changes: dict[str, Any] = {"alpha": np.exp(zeta)}
+    return replace(family, **changes), precision
+
+
+def zero_mixture(first: Floats, zeta: Floats, is_zero: Bools, order: int) -> Table:
+    """Give equation (23), ℓ = log [π 1(y = 0) + (1 − π) f(y)], with π = 1 / (1 + exp(−ζ)).
+
+    `first` holds log f(y) and its derivatives in η; −∞ and zeros where f has no zeros. Below, r is
+    the chance that a row came from f, given its response.
+    """
+    pi = expit(zeta)
+    value = np.where(is_zero, np.logaddexp(zeta, first[0]), first[0]) + log_expit(-zeta)
+    r = np.where(is_zero, expit(first[0] - zeta), 1.0)
+    r2 = r * (1 - r)
+    r3 = r2 * (1 - 2 * r)
+    in_eta = composed(np.array([value, r, r2, r3][: order + 1]), first[1:])
+    table = {(i, 0): row for i, row in enumerate(in_eta)}
+    if order >= 1:
+        table[0, 1] = 1 - r - pi
+    if order >= 2:
+        table[0, 2] = r2 - pi * (1 - pi)
+        table[1, 1] = -r2 * first[1]
+    if order == 3:
+        table[0, 3] = -r3 - pi * (1 - pi) * (1 - 2 * pi)
+        table[1, 2] = r3 * first[1]
+        table[2, 1] = -r3 * first[1] ** 2 - r2 * first[2]
+    return table
+
+
+@dataclass(frozen=True)
+class Paired(ByDensity):
+    """What the solver fits. The `base` is the family that η belongs to; a hurdle's has no zeros."""
+
+    base: Family
+    role: str
+
+    @classmethod
+    def of(cls, base: Family, role: str) -> "Paired":
+        """Pair a family. If ζ gives α, that is no longer a parameter by itself."""
+        base = replace(base, free=base.free and role != "alpha")
+        return cls(base.link, base, role, free=base.free)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether ζ is the log odds of a zero."""
+        return self.role in ZERO_ROLES
+
+    def table(self, y: Floats, eta: Floats, zeta: Floats, precision: Floats, order: int) -> Table:
+        """Give ℓ and its derivatives, up to a total order of three."""
+        if self.role == "inflation":
+            return zero_mixture(
+                self.base.log_density(y, eta, precision, order), zeta, y == 0, order
+            )
+        if self.role == "hurdle":
+            over = y > 0
+            first = np.zeros((order + 1, len(y)))
+            first[0] = -np.inf
+            first[:, over] = self.base.log_density(y[over], eta[over], precision[over], order)
+            return zero_mixture(first, zeta, ~over, order)
+
+        def moved(steps: int, order: int) -> Floats:
+            family, own = with_dispersion(self.base, self.role, zeta + steps * _STEP, precision)
+            return family.log_density(y, eta, own, order)
+
+        centre = moved(0, order)
+        table = {(i, 0): row for i, row in enumerate(centre)}
+        if order:
+            near = np.array([moved(k, order - 1) if k else centre[:-1] for k in range(-2, 3)])
+            for j in range(1, order + 1):
+                in_zeta = np.einsum("k,kin->in", _STENCILS[j], near[:, : order + 1 - j])
+                table |= {(i, j): row for i, row in enumerate(in_zeta)}
+        return table
+
+    def first_zeta(self, dispersion: float, share_of_zeros: float) -> float:
+        """Guess one ζ for all rows, from Pearson's φ about the overall mean."""
+        if self.has_zeros:
+            share = share_of_zeros if self.role == "hurdle" else share_of_zeros / 3
+            return float(logit(np.clip(share, 0.01, 0.99)))
+        return float(np.log(dispersion if self.role == "scale" else 0.3))
+
+    def chance_of_base(self, zeta: Floats, variance: Floats | None) -> Floats | float:
+        """Give the mean of 1 − π, over a normal ζ if it has a variance."""
+        if not self.has_zeros:
+            return 1.0
+        return expit(-zeta) if variance is None else normal_average(expit, -zeta, variance)
+
+    def log_density(self, y: Floats, eta: Floats, precision: Floats, order: int) -> Floats:
+        raise TypeError("The density needs ζ too, so use `table`.")
+
+    def allows(self, y: Floats) -> Bools:
+        return self.base.allows(y) | ((y == 0) & self.has_zeros)
+
+    def jacobian(self, y: Floats) -> Floats:
+        return self.base.jacobian(y) * ((y != 0) | (not self.has_zeros))
+
+    @property
+    def conjugate(self) -> Distribution | None:
+        return self.base.conjugate if self.role == "scale" else None
+
+    @property
+    def default_effects(self) -> Distribution | None:
+        return None if self.has_zeros else self.base.default_effects
+
+    @property
+    def has_scale(self) -> bool:  # type: ignore[override]
+        return self.base.has_scale and self.role != "scale"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {} if self.role == "alpha" else self.base.parameters
+
+    # The rest is the base's.
+
+    @property
+    def plain(self) -> Family:
+        return self.base
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.base.name
+
+    @property
+    def support(self) -> str:  # type: ignore[override]
+        return "zero or more" if self.has_zeros else self.base.support
+
+    @property
+    def exposure_is_offset(self) -> bool:  # type: ignore[override]
+        return self.base.exposure_is_offset
+
+    def variance(self, mu: Floats) -> Floats:
+        return self.base.variance(mu)
+
+    def variance_derivatives(self, mu: Floats) -> tuple[Floats, Floats]:
+        return self.base.variance_derivatives(mu)
+
+    def at_scale(self, scale: float) -> Family:
+        return replace(self, base=self.base.at_scale(scale))
+
+    def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
+        return self.base.parameter_unit(mean_response, mean_weight)
+
+    def search_range(self, unit: float) -> tuple[float, float, float]:
+        return self.base.search_range(unit)
+
+    def at_search_point(self, x: float, unit: float) -> Family:
+        return replace(self, base=self.base.at_search_point(x, unit))
