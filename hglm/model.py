@@ -354,7 +354,7 @@ class HGLM:
         with progress(verbose, "finding starting values", criterion) as report:
             solution = solve(problem, replace(options, report=report))
         owners = [group.spec.label for group in groups for _ in group.spec.blocks]
-        check_second(solution, self._design)
+        check_second(solution, self._design, problem.n_records)
         check_shapes(fixed, solution)
         checks.after_fit(solution, fixed, [None if x in held else x for x in owners])
         warn_of_integration(solution, groups, held, options, self._parts is None)

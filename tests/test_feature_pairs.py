@@ -65,6 +65,7 @@ LOADINGS = {
 ACTIONS = ["save", "update", "dask", "tariff", "intervals"]
 
 CORRELATED = ["CAR", "AR1", "RandomWalk", "Matern"]
+ALPHA_FORMULA = {"family": ["negative_binomial"], "dispersion": ["scale_formula"]}
 # Words of the error, and the values that together bring it about.
 REFUSALS = [
     (
@@ -76,8 +77,10 @@ REFUSALS = [
     ("not for a binomial", {"family": ["binomial"], "loading": ["cap"]}),
     (
         "always 1",
-        {"family": ["poisson", "binomial", "negative_binomial"], "dispersion": ["scale_formula"]},
+        {"family": ["poisson", "binomial"], "dispersion": ["scale_formula"]},
     ),
+    ("by HL11 or ML", {**ALPHA_FORMULA, "method": ["HL01", "EQL"]}),
+    ("with a second predictor", {**ALPHA_FORMULA, "action": ["update"]}),
     ("one effect a level", {"term": ["slopes"], "dispersion": ["lambda_formula"]}),
     ("nor a dispersion", {"term": CORRELATED, "dispersion": ["lambda_formula"]}),
     ("independent between levels", {"term": CORRELATED, "action": ["update"]}),

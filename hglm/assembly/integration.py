@@ -34,7 +34,9 @@ def warn_of_integration(
             + _why_not_corrected(nested, groups, options, in_memory=True),
             ApproximationWarning,
         )
-    needed = options.cov_type == "marginal" or math.isnan(solution.restricted)
+    needed = options.cov_type == "marginal" or (
+        math.isnan(solution.restricted) and solution.likelihood_scale is None
+    )
     if needed and solution.cov_type != "marginal":
         warn(
             "There is no marginal covariance for a fit that is by moments, separated, or not at a "

@@ -43,7 +43,8 @@ def quasi_twin(family: Family) -> Family | None:
 def solver_scale(scale: str, named: bool, problem: Problem, summary: ResponseSummary) -> str:
     """Give `Options.scale`. A `named` estimator keeps its numbers unless moments are asked for."""
     family = problem.family
-    if scale == "pearson" and not (family.has_scale and family.exponential):
+    amounts = family.plain if problem.is_hurdle else family
+    if scale == "pearson" and not (amounts.has_scale and amounts.exponential):
         raise ModelError(
             f"This {family.name} model estimates its own variance, so it takes no scale='pearson'. "
             "Use the plain poisson or gamma family with it."
@@ -86,6 +87,13 @@ def warn_of_scale(scale: str, problem: Problem, solution: Solution) -> None:
         )
     elif not (solution.converged and check.misfit):
         return
+    elif problem.scale_depends_on_shape and problem.second_columns and not problem.is_hurdle:
+        warn(
+            f"The responses have a heavier tail than the {family.name} family allows, even with "
+            "this model for their dispersion. Large values then pass for random effects, of the "
+            "mean and of the dispersion. Give cap=, and check the model on held-out rows.",
+            DispersionWarning,
+        )
     elif problem.scale_depends_on_shape:
         warn(
             f"The responses have a heavier tail than the {family.name} family allows. Standard "

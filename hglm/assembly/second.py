@@ -7,7 +7,14 @@ import numpy as np
 
 from hglm.assembly.dispersion import by_label
 from hglm.assembly.response import ResponseSummary
-from hglm.errors import DataError, DataWarning, ModelError, SeparationWarning, warn
+from hglm.errors import (
+    ApproximationWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    SeparationWarning,
+    warn,
+)
 from hglm.families import FAMILIES, Family
 from hglm.families.base import Overdispersed
 from hglm.families.paired import ZERO_ROLES, Paired
@@ -22,6 +29,10 @@ _AMOUNTS = ("gamma", "beta_prime", "inverse_gaussian")
 _UNBOUNDED = 30.0
 # If it is this far from zero already.
 _FAR = 7.0
+# One extra zero in ten thousand rows is none.
+_NO_ZEROS = -9.0
+# With fewer rows a level, the expansion of equation (25) no longer holds.
+_FEW_ROWS = 4.5
 
 
 def read_formulas(
@@ -111,7 +122,7 @@ def paired_method(family: Family, method: str, integration: str, rebalance: bool
     return "ML" if family.role == "inflation" else method
 
 
-def check_second(solution: Solution, design: Design) -> None:
+def check_second(solution: Solution, design: Design, n_rows: int) -> None:
     """Refuse aliased columns of a second predictor, and warn of those with no estimate."""
     if (spec := design.spec.second) is None:
         return
@@ -127,7 +138,10 @@ def check_second(solution: Solution, design: Design) -> None:
     # As an estimate runs off, its standard error grows exponentially, and soon exceeds it.
     errors = np.sqrt(solution.covariance.diagonal()[own])
     running = (errors > np.abs(solution.beta[own])) & (np.abs(solution.beta[own]) * sizes > _FAR)
-    if (loose := solution.separated[own] | (running & (errors * sizes > _UNBOUNDED))).any():
+    loose = solution.separated[own] | (running & (errors * sizes > _UNBOUNDED))
+    if spec.role == "inflation" and solution.mean_zeta < _NO_ZEROS:
+        loose[0] = True
+    if loose.any():
         reason = {
             "inflation": "have no more zeros than the family gives, or only zeros",
             "hurdle": "have no zeros, or only zeros",
@@ -139,4 +153,11 @@ def check_second(solution: Solution, design: Design) -> None:
             f"{', '.join(names[loose])}. Their rows {reason[spec.role]}. Simplify that formula, or "
             "leave it out.",
             SeparationWarning,
+        )
+    thin = [x for x in spec.groups if n_rows < _FEW_ROWS * len(x.levels)]
+    if spec.role == "scale" and thin:
+        warn(
+            f"{thin[0].label!r} has {n_rows / len(thin[0].levels):.2g} rows a level, which say "
+            "little about a level's dispersion. Its λ may be off by a third.",
+            ApproximationWarning,
         )

@@ -233,6 +233,10 @@ def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: 
     own is too small, which would flatter a covariate of the levels.
     """
     a, b = small._estimates, large._estimates
+    if b.second:
+        raise ModelError(
+            "This hurdle has its dispersions from moments, and no likelihood. Test each part alone."
+        )
     if a.n_parameters[0] != b.n_parameters[0]:
         raise ModelError(
             "A quasi-likelihood cannot test the model for the response's variance. Use the "

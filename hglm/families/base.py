@@ -227,7 +227,7 @@ class Overdispersed(Family):
 
     def at_search_point(self, x: float, unit: float) -> Family:
         """Take x as the log of the factor on the variance, so that α = 0 is the bound x = 0."""
-        return replace(self, alpha=float(np.expm1(x)) / unit)
+        return replace(self, alpha=float(np.expm1(x) / unit))
 
     def jacobian(self, y: Floats) -> Floats:
         return np.zeros_like(y)

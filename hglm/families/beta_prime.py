@@ -64,7 +64,7 @@ class BetaPrime(Family):
         That is the distance from the body of the distribution to its mean on the scale of η, so
         the likelihood's ridge between the tail and the intercept is straight.
         """
-        return replace(self, tail=1 + 1 / (float(np.expm1(x)) * unit))
+        return replace(self, tail=1 + 1 / float(np.expm1(x) * unit))
 
     def variance(self, mu: Floats) -> Floats:
         return mu**2

@@ -126,6 +126,12 @@ class Columns:
         places = np.append(self.dense_columns, other.dense_columns + self.width)
         return Columns(self.width + other.width, dense, places, (*self.coded, *moved), self.tabled)
 
+    def leading(self, width: int) -> "Columns":
+        """Undo `beside`, for the first so many columns."""
+        kept = self.dense_columns < width
+        coded = tuple(block for block in self.coded if block.columns.max() < width)
+        return Columns(width, self.dense[kept], self.dense_columns[kept], coded, self.tabled)
+
     def tosparse(self) -> sparse.csr_array:
         """Convert to a sparse matrix."""
         n = self.n_rows

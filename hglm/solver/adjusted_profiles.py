@@ -21,10 +21,14 @@ from hglm.solver.theta_derivatives import ThetaDerivatives
 
 
 class Profile(Enum):
-    """What is integrated out: v for p_v, v and the smooths for p_sv, or v and β for p_βv."""
+    """What is integrated out: v for p_v, v and the smooths for p_sv, or v and β for p_βv.
+
+    Where a second predictor models a dispersion, p_βv for the estimates leaves its β alone.
+    """
 
     MARGINAL = "p_v"
     OVER_SMOOTHS = "p_sv"
+    OVER_FIRST = "p_bv, for the first predictor's β"
     RESTRICTED = "p_bv"
 
 

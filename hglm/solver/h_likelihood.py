@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.linalg.choice import TermShape, analyse
 from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.system import FactoredSystem, LinearSystem
@@ -174,10 +174,10 @@ class HLikelihood:
             [(self._data_positions, data.curvature), (self._prior_positions, prior.curvature)]
         )
 
-    def factorise_with_beta_held(self, mode: Expanded) -> FactoredSystem:
-        """Factorise H as if β were known, but for the coefficients that have a penalty."""
+    def factorise_with_beta_held(self, mode: Expanded, which: Bools) -> FactoredSystem:
+        """Factorise H as if some of β were known."""
         curvature = mode.prior.curvature.copy()
-        held = self.q + np.flatnonzero(~self.layout.penalised)
+        held = self.q + np.flatnonzero(which)
         curvature[held] = _AS_IF_KNOWN * self.whole_diagonal(mode)[held]
         hessian = self.factorise(mode.data, replace(mode.prior, curvature=curvature))
         assert hessian is not None, "H itself is positive definite"

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.solver import adjusted_profiles as profiles
 from hglm.solver.adjusted_profiles import Movement, Profile
 from hglm.solver.corrections import Correction, Partials
@@ -62,9 +62,8 @@ class LocalProfiles:
 
     def value(self, profile: Profile) -> float:
         """Give a profile, with the correction."""
-        if profile is Profile.OVER_SMOOTHS:
-            penalised = self._h.layout.penalised
-            return profiles.likelihood_over_smooths(self.marginal, self.mode, penalised)
+        if (integrated := self._part_of_beta(profile)) is not None:
+            return profiles.likelihood_over_smooths(self.marginal, self.mode, integrated)
         return self.marginal if profile is Profile.MARGINAL else self.restricted
 
     @cached_property
@@ -116,6 +115,13 @@ class LocalProfiles:
 
     def _inverse(self, profile: Profile) -> TraceWeights:
         """Give the inverse of H's block for what a profile integrates out."""
-        if profile is Profile.OVER_SMOOTHS:
-            return self._h.trace_weights(self._h.factorise_with_beta_held(self.mode))
+        if (integrated := self._part_of_beta(profile)) is not None:
+            return self._h.trace_weights(self._h.factorise_with_beta_held(self.mode, ~integrated))
         return self._h.trace_weights(self.mode.hessian, profile is Profile.RESTRICTED)
+
+    def _part_of_beta(self, profile: Profile) -> Bools | None:
+        """Mark the β that a profile integrates out, unless that is none or all of it by design."""
+        layout = self._h.layout
+        if profile is Profile.OVER_FIRST:
+            return ~layout.in_second[self._h.q :]
+        return layout.penalised if profile is Profile.OVER_SMOOTHS else None

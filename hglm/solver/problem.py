@@ -9,6 +9,7 @@ import numpy as np
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.families import Family, Normal
+from hglm.families.paired import Paired
 from hglm.linalg.columns import Columns
 from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.parts import Parts, Whole
@@ -135,7 +136,35 @@ class Problem:
     @property
     def scale_depends_on_shape(self) -> bool:
         """Whether φ is free, and its likelihood depends on more than the variance."""
-        return self.scale is None and self.family.exponential and not self.family.normal
+        family = self.family.plain
+        is_free = self.scale is None or family.has_scale != self.family.has_scale
+        return is_free and family.exponential and not family.normal
+
+    @property
+    def is_hurdle(self) -> bool:
+        """Whether the second predictor gives all the zeros."""
+        return isinstance(self.family, Paired) and self.family.role == "hurdle"
+
+    def over_the_hurdle(self) -> "Problem":
+        """Give the positive responses with the first predictor: one factor of the likelihood."""
+        n_terms = len(self.priors) - self.second_terms
+        width = self.outline.fixed.width - self.second_columns
+
+        def positive(data: Data) -> Data:
+            data = data.take(np.flatnonzero(data.y > 0))
+            return replace(data, fixed=data.fixed.leading(width), slots=data.slots[:n_terms])
+
+        alone = self.map_rows(positive)
+        return replace(
+            alone,
+            n_records=alone.parts.reduce(lambda data: len(data.y)),
+            family=self.family.plain,
+            priors=self.priors[:n_terms],
+            intercepts=tuple(k for k in self.intercepts if k < n_terms),
+            known_beta=None if self.known_beta is None else self.known_beta[:width],
+            second_terms=0,
+            second_columns=0,
+        )
 
     def map_rows(self, change: Callable[[Data], Data]) -> "Problem":
         """Change the columns of every part."""

@@ -26,6 +26,7 @@ from hglm.solver.search import Optimum, resume, search, start
 from hglm.solver.search.start import Start
 from hglm.solver.solution import Maximum, ScaleCheck, Solution, collect
 from hglm.solver.thinness import best_integration
+from hglm.terms.independent import Independent
 
 
 class _Tolerances(NamedTuple):
@@ -67,7 +68,9 @@ def solve_from(problem: Problem, begin: Start, options: Options) -> Solution:
     if options.checks or options.scale != "likelihood":
         check = check_scale(maximum, solution, problem.scale_depends_on_shape)
         solution = replace(solution, scale_check=check)
-        if moments := _moments(problem, maximum, check, options):
+        if problem.is_hurdle and (held := _hurdle_at_moments(problem, maximum, solution, options)):
+            return held
+        if not problem.second_columns and (moments := _moments(problem, maximum, check, options)):
             errors_only = Options(errors=options.errors)
             solution = finish(maximum, solution, errors_only, by_moments=False)
             return _at_moments(problem, begin.h.layout, options, solution, moments)
@@ -230,6 +233,41 @@ def _at_moments(
     plain = Options(options.method, options.integration, threads=options.threads)
     best = collect(_maximum(at_scale, layout, plain)) if problem.priors else fit
     return with_quasi_likelihoods(fit, best, *_null_fits(problem, fit, options.threads))
+
+
+def _hurdle_at_moments(
+    problem: Problem, maximum: Maximum, likelihood: Solution, options: Options
+) -> Solution | None:
+    """Hold the dispersions of the positive amounts, if alone they take them from moments."""
+    if options.scale == "likelihood" or not problem.scale_depends_on_shape:
+        return None
+    amounts = problem.over_the_hurdle()
+    own = Options(options.method, threads=options.threads, errors=True, scale=options.scale)
+    alone = solve_from(amounts, checked_start(amounts, lay_out(amounts, options.threads)), own)
+    if alone.likelihood_scale is None:
+        return None
+    variances = {
+        k: float(term.distribution.covariance[0, 0])
+        for k, (prior, term) in enumerate(zip(amounts.priors, alone.terms, strict=True))
+        if isinstance(prior, Independent) and not prior.formula
+    }
+    held = problem.holding(problem.family, alone.scale).holding_variances(variances)
+    both = _maximum(held, maximum.criterion.h.layout, options)
+    fit = finish(
+        both, collect(both), replace(options, cov_type="conditional", sampling=False), False
+    )
+    natural = likelihood.natural | alone.natural | fit.natural
+    errors = (alone.errors or {}) | (fit.errors or {})
+    fit = replace(
+        fit,
+        n_parameters=likelihood.n_parameters,
+        natural=natural,
+        errors={key: errors.get(key, np.nan) for key in natural},
+        converged=fit.converged and alone.converged,
+        scale_check=likelihood.scale_check,
+        likelihood_scale=likelihood.scale,
+    )
+    return with_quasi_likelihoods(fit, fit, None, None)
 
 
 def _null_fits(

@@ -44,9 +44,10 @@ class Penalty:
         return np.vstack([variance.search_box for variance in self.variances])
 
     def among(self, kept: Bools) -> "Penalty":
-        """Count the columns among those that have a coefficient."""
+        """Count the columns among those that have a coefficient, of either predictor."""
         places = np.cumsum(kept) - 1
-        return replace(self, columns=places[self.columns], shape=self.shape[:, kept])
+        shape = np.pad(self.shape, [(0, 0), (0, len(kept) - self.shape.shape[1])])
+        return replace(self, columns=places[self.columns], shape=shape[:, kept])
 
     def calibrated(self, information: Floats) -> "Penalty":
         """Choose each λ's unit and start, given the data's information about each entry of β."""

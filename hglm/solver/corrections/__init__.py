@@ -3,6 +3,7 @@
 from hglm.errors import ModelError
 from hglm.families import Multiplicative
 from hglm.solver.corrections.base import Correction, NoCorrection, Partials
+from hglm.solver.corrections.coupling import Coupled, coupled_effects
 from hglm.solver.corrections.nested import Nesting
 from hglm.solver.corrections.propagation import Propagation
 from hglm.solver.corrections.quadrature import Quadrature
@@ -30,6 +31,14 @@ COSTLY = ("levels", "nested", "propagation")
 
 def choose_correction(h: HLikelihood, parameters: Parameters, integration: str) -> Correction:
     """Give the correction that `Options.integration` asks for."""
+    correction = _of_effects(h, parameters, integration)
+    if integration == "laplace":
+        return correction
+    pairs = coupled_effects(h, parameters, scalar_terms(h, parameters))
+    return Coupled(correction, h, pairs) if pairs.size else correction
+
+
+def _of_effects(h: HLikelihood, parameters: Parameters, integration: str) -> Correction:
     if integration == "propagation":
         if not h.rows.in_memory:
             raise ModelError(

@@ -1,5 +1,6 @@
 """The four methods. Each says what β and θ maximise, and nothing else."""
 
+from hglm.families.paired import Paired
 from hglm.solver.adjusted_profiles import Profile
 from hglm.solver.corrections import Correction, NoCorrection, choose_correction
 from hglm.solver.criterion import Criterion
@@ -23,6 +24,9 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
         return ML(h, parameters, correction, joint_mode=is_linear(parameters))
     # With smooths, ML is the others' scheme with only the penalised part of β integrated out.
     profile = Profile.OVER_SMOOTHS if options.method == "ML" else Profile.RESTRICTED
+    family = parameters.family
+    if profile is Profile.RESTRICTED and isinstance(family, Paired) and not family.has_zeros:
+        profile = Profile.OVER_FIRST
     choosing_smoothness = parameters.smoothness.stop > parameters.smoothness.start
     if options.method == "HL01" or is_linear(parameters) or choosing_smoothness:
         return HL01(h, parameters, correction, profile)

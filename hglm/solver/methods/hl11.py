@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hglm._typing import Bools, Floats
-from hglm.families.paired import Paired
 from hglm.solver.adjusted_profiles import (
     Profile,
     at_exact_mode,
@@ -101,9 +100,7 @@ class HL11(Criterion):
         profile: Profile = Profile.RESTRICTED,
     ) -> None:
         super().__init__(h, parameters, correction, joint_mode=False, profile=profile)
-        family = parameters.family
-        is_dispersion = isinstance(family, Paired) and not family.has_zeros
-        self._of_dispersion = h.layout.in_second[h.q :] & is_dispersion
+        self._of_dispersion = h.layout.in_second[h.q :] & (profile is Profile.OVER_FIRST)
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
         """Evaluate, carrying on any error of equation (11) that was measured on the way here."""

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.families.paired import Paired
 from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
 from hglm.solver.rows import Records, Response
 from hglm.solver.solution import Maximum, ScaleCheck, Solution
@@ -29,39 +30,54 @@ def check_scale(maximum: Maximum, solution: Solution, look_behind_effects: bool)
     """
     rows = maximum.criterion.h.rows
     response = maximum.dispersions.response
-    if not response.family.has_deviance:  # These have a variance of their own.
+    plain = response.family.plain
+    # The others have a variance of their own.
+    if not (plain.has_deviance and (plain.has_scale or plain is response.family)):
         return ScaleCheck(np.nan, np.nan, False)
     summand = partial(_pearson_sums, response)
-    squares, weighted, weight = rows.sum_over_records(summand, response, [maximum.mode.coef], [])
-    kept = 1 - solution.effective_df / rows.n_records
+    sums = rows.sum_over_records(summand, response, [maximum.mode.coef], [])
+    squares, weighted, weight, count = sums
+    kept = 1 - solution.effective_df / count
     if not kept > 1e-9:
         return ScaleCheck(np.nan, np.nan, False)
-    ratio = squares / (kept * rows.n_records)
+    ratio = squares / (kept * count)
     excess = float(min(ratio, weighted / (kept * weight)))
     significant = weighted - kept * weight > _SIGNIFICANT * np.sqrt(weight)
     misfit = bool(significant and excess > MATERIAL_EXCESS)
     random_df = solution.effective_df - solution.fixed_df
-    if not misfit and look_behind_effects and random_df > _MASKING * weight:
+    if (
+        not misfit
+        and look_behind_effects
+        and plain is response.family
+        and random_df > _MASKING * weight
+    ):
         misfit = _masked(maximum)
-    return ScaleCheck(float(ratio * solution.scale), excess, misfit)
+    in_zeta = plain.has_scale != response.family.has_scale
+    scale = np.exp(solution.mean_zeta) if in_zeta else solution.scale
+    return ScaleCheck(float(ratio * scale), excess, misfit)
 
 
 def _pearson_sums(response: Response, records: Records) -> Floats:
-    """Give Σ r², Σ a r² and Σ a, for r² = (w/φ) (y − μ)² / V(μ) and a = 1 / Var r².
+    """Give Σ r², Σ a r², Σ a and n, for r² = (w/φ) (y − μ)² / V(μ) and a = 1 / Var r².
 
     In an exponential family Var r² = 2 + (φ/w) (V″ + V′² / V).
     """
     family = response.family
     mean = family.link.inverse(records.products[0] + records.offset)
     precision = records.relative_weights * np.exp(-response.log_scale)
+    counted = np.ones(len(mean), dtype=bool)
+    if isinstance(family, Paired) and family.has_zeros:
+        counted = records.y > 0
+    elif isinstance(family, Paired):
+        precision = precision * np.exp(-records.second[0])
     variance = family.variance(mean)
     first, second = family.variance_derivatives(mean)
     kurtosis = variance * (second + first**2) / precision
     # A mean that has rounded to the edge of its range has no residual.
-    inside = variance > 0
+    inside = counted & (variance > 0)
     squares = np.where(inside, precision * (records.y - mean) ** 2 / variance, 0.0)
     weights = np.where(inside, 1 / (2 + np.maximum(kurtosis, 0.0)), 0.0)
-    return np.array([squares.sum(), (weights * squares).sum(), weights.sum()])
+    return np.array([squares.sum(), (weights * squares).sum(), weights.sum(), counted.sum()])
 
 
 def _masked(maximum: Maximum) -> bool:
