@@ -24,32 +24,34 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - small-designs.md
       - from-r.md
-  - Models:
+  - Write a model:
       - formulas.md
-      - smooths.md
-      - methods.md
-      - derivation.md
-      - thin-levels.md
-      - claim-amounts.md
       - dispersion.md
+      - smooths.md
       - correlated.md
-  - Credibility:
+      - second-predictor.md
+  - Price:
+      - claim-amounts.md
+      - thin-levels.md
+      - tariffs.md
+  - Use credibility:
       - credibility.md
       - credibility-and-hglm.md
       - entropic.md
-  - Using a fit:
-      - tariffs.md
+  - Check and deliver:
       - inference.md
-      - small-designs.md
       - saving.md
       - files.md
       - large-data.md
-  - Evidence:
+  - Judge it:
+      - methods.md
       - accuracy.md
       - performance.md
       - limitations.md
-  - Reference:
+  - Look up or contribute:
       - api.md
+      - derivation.md
       - code-map.md
       - contributing.md

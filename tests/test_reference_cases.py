@@ -45,7 +45,7 @@ def test_car_on_scottish_lip_cancer_against_spamm():
 # The one left out reads the output for a file of semicolons as if it had commas.
 # tables/test_predict_command.py checks the same cells, in the input's separator.
 SELECTIONS = {
-    "targets.py": "",
+    "targets.py": "test_",
     "faults.py": "not test_predict_passes_cells_through",
 }
 

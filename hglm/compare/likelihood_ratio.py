@@ -100,7 +100,11 @@ def likelihood_ratio(
 def _check_integrations(small: HGLMResults, large: HGLMResults) -> None:
     a, b = small._estimates, large._estimates
     differ = (a.integration == "Laplace") != (b.integration == "Laplace")
-    if a.terms and differ and not b.second and not _need_one_correction(small, large):
+    # Laplace's approximation is exact for a linear model, so it can be set against one.
+    comparable = b.second or (
+        a.family.quadratic and a.integration == "exact" and a.family.name == b.family.limit
+    )
+    if a.terms and differ and not comparable and not _need_one_correction(small, large):
         raise ModelError(
             f"The fits integrate differently ({a.integration}; {b.integration}), so their "
             "likelihoods cannot be compared. Give both the same integration=."
