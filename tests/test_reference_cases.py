@@ -51,6 +51,7 @@ SELECTIONS = {
 
 
 @pytest.mark.parametrize(("file", "selection"), SELECTIONS.items())
+@pytest.mark.slow
 def test_targets_on_public_data(file, selection):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]
     command += [str(REFERENCE / file), "-k", selection]

@@ -89,22 +89,35 @@ def check_rows(design: Design, family: Family, summary: ResponseSummary, cap: fl
             "Counts that are cut at zero take neither weights= nor cap=. Give whole counts, with "
             "any exposure=."
         )
+    if family.name == "beta_binomial" and summary.weight <= summary.n:
+        raise DataError("With one trial a row the beta-binomial is the binomial. Use that family.")
     if spec.second is None:
         return
     if not spec.second.fixed.names:
         raise ModelError("The formula of a second predictor needs an intercept or a fixed term.")
     if spec.has_zero_part and not summary.n_zero:
         hint = " Use a truncated family." * (family.name.removeprefix("truncated_") in _COUNTS)
+        if not hint and design.volume is not None:
+            hint = " Rows with no weight or exposure are left out, so give those of zeros a one."
         raise DataError(f"{spec.response_name!r} is never zero, so it has no zero part.{hint}")
-    exposure = spec.sources.options.get("exposure")
-    if spec.second.role == "hurdle" and exposure and design.exposure is not None:
-        mentioned = any(name in exposure for name in spec.second.fixed.columns)
-        if np.ptp(design.exposure) > 0 and not mentioned:
-            warn(
-                "The chance of clearing the hurdle does not depend on the exposure, as it should "
-                f"if short periods have fewer claims. Add log({exposure}) to hurdle=.",
-                DataWarning,
-            )
+    if spec.second.role == "hurdle":
+        _warn_of_exposure(design, spec.second.fixed.columns)
+
+
+def _warn_of_exposure(design: Design, in_hurdle: list[str]) -> None:
+    sources = design.spec.sources
+    if not any(x is not None and np.ptp(x) > 0 for x in (design.exposure, design.offset)):
+        return
+    names = [*sources.exposure_names, *(name for x in sources.offsets for name in x.columns)]
+    names += filter(None, [sources.options.get("offset")])
+    # An array has no name, so any covariate may stand for it.
+    if not (set(names).intersection(in_hurdle) if names else in_hurdle):
+        shown = f"log({sources.options['exposure']})" if sources.exposure_names else "its logarithm"
+        warn(
+            "The chance of clearing the hurdle does not depend on the exposure, as it should if "
+            f"short periods have fewer claims. Add {shown} to hurdle=.",
+            DataWarning,
+        )
 
 
 def paired_method(family: Family, method: str, integration: str, rebalance: bool) -> str:

@@ -212,6 +212,8 @@ class Overdispersed(Family):
 
     alpha: Any = 1.0
     has_scale = False
+    #: The bound of the search.
+    largest_alpha: ClassVar[float] = 1e5
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -223,7 +225,7 @@ class Overdispersed(Family):
         return np.maximum(self.alpha, 1e-30)
 
     def search_range(self, unit: float) -> tuple[float, float, float]:
-        return float(np.log1p(0.5 * unit)), 0.0, float(np.log1p(1e5 * unit))
+        return float(np.log1p(0.5 * unit)), 0.0, float(np.log1p(self.largest_alpha * unit))
 
     def at_search_point(self, x: float, unit: float) -> Family:
         """Take x as the log of the factor on the variance, so that α = 0 is the bound x = 0."""

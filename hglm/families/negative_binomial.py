@@ -106,6 +106,7 @@ class LinearNegativeBinomial(ByDensity, Overdispersed):
     """A count divided by its weight, whose variance is 1 + α times Poisson's. The link is log."""
 
     name = "negative_binomial_1"
+    largest_alpha = 1e15  # It grows with the counts.
     limit = "poisson"
 
     def parameter_unit(self, mean_response: float, mean_weight: float) -> float:

@@ -125,6 +125,7 @@ class TruncatedLinearNegativeBinomial(Truncated, Overdispersed):
     """That of the negative binomial whose variance is linear in μ."""
 
     name = "truncated_negative_binomial_1"
+    largest_alpha = LinearNegativeBinomial.largest_alpha
     limit = "truncated_poisson"
 
     @property

@@ -1,5 +1,6 @@
 """A design, and the learnt specification that makes one from new rows."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -115,6 +116,12 @@ class Sources:
         if self.offsets:
             names["offset"] = " + ".join(f"offset({x.text})" for x in self.offsets)
         return names | dict.fromkeys(("response", "trials"), repr(self.response_name))
+
+    @property
+    def exposure_names(self) -> list[str]:
+        """The names that the exposure may be read from, as one column or as arithmetic."""
+        text = self.options.get("exposure")
+        return [text, *re.findall(r"\w+", text)] if text else []
 
     def weights_of_new_rows(self) -> str | None:
         """Name the column that gives a new response its weight, if the fit had weights."""
@@ -247,8 +254,13 @@ class DesignSpec:
         vectors, gaps = self.sources.read(frame, given, self.context, response)
         extra = {name: self.auxiliary[name] for name in auxiliary if name in self.auxiliary}
         second = self.second if self.has_zero_part or "scale" in auxiliary else None
-        for matrix in (*self.matrices, *extra.values(), *(second.matrices if second else ())):
+        for matrix in (*self.matrices, *extra.values()):
             gaps |= {name: frame.missing(name) for name in matrix.columns}
+        of_second = frame
+        if second and exposure is not None:
+            of_second = self._at_exposure(frame, exposure, vectors)
+        for matrix in second.matrices if second else ():
+            gaps |= {name: of_second.missing(name) for name in matrix.columns}
         if response:
             every = (*self.groups, *(second.groups if second else ()))
             gaps |= {name: frame.missing(name) for g in every for name in g.factors}
@@ -257,7 +269,7 @@ class DesignSpec:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
         rows = frame.select(keep)
 
-        def built(spec: DesignSpec) -> Design:
+        def built(spec: DesignSpec, rows: Frame) -> Design:
             by_group = tuple(_group_rows(x, rows, groups, strict, expect_new) for x in spec.groups)
             fixed = spec.fixed.build(rows)
             return Design(
@@ -265,12 +277,29 @@ class DesignSpec:
             )
 
         return replace(
-            built(self),
+            built(self, rows),
             **vectors.select(keep),
             auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
             columns=self.fixed.read_columns(rows) if response else {},
-            second=built(second) if second else None,
+            second=built(second, of_second.select(keep)) if second else None,
         )
+
+    def _at_exposure(self, frame: Frame, given: Any, vectors: Vectors) -> Frame:
+        """Let a second formula that reads the fit's exposure see the one that is given instead."""
+        assert self.second is not None
+        assert vectors.exposure is not None
+        fitted = self.sources.options.get("exposure", ARRAY)
+        read = {name for matrix in self.second.matrices for name in matrix.columns}
+        if isinstance(given, str) and given == fitted:
+            return frame
+        if fitted in read:
+            return frame.with_numbers(fitted, vectors.exposure)
+        if shared := read.intersection(self.sources.exposure_names):
+            raise DataError(
+                f"The {self.second.role} formula reads {min(shared)!r} too. Change that column in "
+                "the data, in place of exposure=."
+            )
+        return frame
 
 
 def _group_rows(

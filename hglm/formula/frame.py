@@ -67,6 +67,14 @@ class Frame:
         """Keep some rows. Columns are copied only when they are asked for."""
         return self if keep.all() else self._take(np.flatnonzero(keep))
 
+    def with_numbers(self, name: str, values: Floats) -> "Frame":
+        """Give the same rows, of which none is selected yet, with other numbers in one column."""
+        other = copy.copy(self)
+        missing = np.isnan(values)
+        other._read = self._read | {name: (values, missing if missing.any() else None)}
+        other._selected = {}
+        return other
+
     def with_volume(self, volume: Floats | None) -> "Frame":
         """Give the same rows with their volumes."""
         other = copy.copy(self)

@@ -62,7 +62,9 @@ class FittedRows:
         if kind != "quantile" and (distribution.zeros is not None or not family.has_deviance):
             departures = y - distribution.mean(mean)
             if kind == "pearson":
-                return departures * np.sqrt(self.estimates.scale / distribution.variance(mean))
+                if np.isinf(variance := distribution.variance(mean)).any():
+                    raise ModelError("This model's variance is infinite. Use quantile residuals.")
+                return departures * np.sqrt(self.estimates.scale / variance)
             deviances = self.estimates.scale * distribution.scaled_deviance(y, self.eta)
             return np.sign(departures) * np.sqrt(np.maximum(deviances, 0.0))
         if kind == "pearson":

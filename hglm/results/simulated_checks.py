@@ -26,12 +26,14 @@ Statistic = Callable[[FittedRows, Floats], float]
 
 # With fewer of its refits converging, a test may be biased.
 _LEAST_FITTED = 0.9
+# A smaller chance of a zero is rounding.
+_NONE = 1e-9
 
 
 def zeros_ratio(rows: FittedRows, y: Floats) -> float:
     """Give the number of zeros over the number expected."""
     below, up_to = rows.distribution.cdf(np.zeros_like(y), rows.mu)
-    if not (expected := (up_to - below).sum()) > 0:
+    if not (expected := (up_to - below).sum()) > _NONE * len(y):
         raise ModelError("This model gives no zeros, so there are none to test.")
     return float(np.count_nonzero(y == 0) / expected)
 

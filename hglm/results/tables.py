@@ -123,7 +123,7 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
         **_totals(fit, rounded),
         "Scale (fixed)" if e.scale_held else "Scale": e.scale,
         **({} if np.isnan(e.pearson_scale) else {"Pearson's scale": e.pearson_scale}),
-        "Deviance": e.deviance,
+        "Deviance" if e.family.has_deviance and not second else "-2 log f(y | v)": e.deviance,
         **{name: f"{value:.3f}" if rounded else value for name, value in criteria.items()},
     }
 

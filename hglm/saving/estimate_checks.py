@@ -12,6 +12,7 @@ from hglm.families import Multiplicative, Normal
 from hglm.formula import DesignSpec, GroupSpec
 from hglm.saving.codec import need
 from hglm.solver.hessian import Hessian
+from hglm.terms.markov import MarkovKind
 
 # Averaging a probability over effects takes a grid that grows with their spread.
 _MOST_VARIANCE_OF_ODDS = 1e8
@@ -35,8 +36,8 @@ def check_term(term: FittedTerm) -> None:
         need(plain and isinstance(term.distribution, Normal), "slopes are normal and independent")
     if term.kind.is_curve:
         need(q > 1, "a random walk needs two levels")
-    if term.kind.is_within_groups:
-        need(term.variances is not None, "a series needs its levels' variances")
+    if isinstance(term.kind, MarkovKind):
+        need(term.variances is not None, "a correlated term needs its levels' variances")
     if term.coordinates is not None:
         need(len(term.coordinates) == q, "the coordinates do not fit the levels")
     if term.posterior:

@@ -104,6 +104,7 @@ def test_the_scale_minimises_the_risk_on_simulated_data(family):
     assert_allclose(fit.scale, np.exp(found.x), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_the_samplers_agree_and_a_seed_repeats():
     data, priors = portfolio("gamma", n=25), {"x": stats.laplace(0, 0.2), "scale": stats.gamma(2)}
     settings = {"priors": priors, **options("gamma")}
@@ -114,6 +115,7 @@ def test_the_samplers_agree_and_a_seed_repeats():
     assert a.params.equals(entropic("y ~ x + f", data, **settings).params)
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_match_the_scatter_between_seeds():
     data = portfolio("gamma", n=25)
     fits = [entropic("y ~ x", data, seed=s, draws=2000, **options("gamma")) for s in range(16)]
@@ -121,6 +123,7 @@ def test_monte_carlo_errors_match_the_scatter_between_seeds():
     assert_allclose(np.mean([fit.mc_errors for fit in fits], axis=0), scatter, rtol=0.45)
 
 
+@pytest.mark.slow
 def test_a_poor_sample_goes_to_nuts_or_says_so(monkeypatch):
     rng = np.random.default_rng(0)
     # Enough skewed posteriors to defeat importance sampling, and few enough to keep NUTS short.

@@ -77,7 +77,7 @@ def test_families(theirs, ours):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("nbinom1", "quasipoisson"), ("Gamma(link=log)", "link="), ("multinomial", "'. The choices")],
+    [("lognormal", "gaussian"), ("Gamma(link=log)", "link="), ("multinomial", "'. The choices")],
 )
 def test_families_that_we_lack(name, message):
     with pytest.raises(ModelError, match=message):

@@ -200,6 +200,7 @@ def test_a_table_that_changes_is_refused():
         fit.dispersions()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(scratch, monkeypatch):
     data, formula = portfolio(n=8_000), "y ~ bs(x, df=4) + f + (1 | g) + (1 | h)"
     expected = hglm.fit(formula, data, **options("poisson"))

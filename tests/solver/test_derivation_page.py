@@ -13,5 +13,6 @@ def test_every_equation_has_a_function_that_gives_its_number():
     numbers = re.findall(r"\*\*\((\d+)\)\*\*", PAGE)
     assert numbers == [str(k + 1) for k in range(len(listed))] == [row[0] for row in listed]
     for number, path, name in listed:
-        module = importlib.import_module("hglm.solver." + path.replace("/", "."))
+        dotted = f"solver/{path}".replace("solver/../", "").replace("/", ".")
+        module = importlib.import_module(f"hglm.{dotted}")
         assert f"equation ({number})" in attrgetter(name)(module).__doc__

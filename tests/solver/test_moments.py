@@ -143,6 +143,7 @@ def test_a_tail_that_hides_in_thin_levels_is_found(random):
 @strictly
 @pytest.mark.parametrize("family", ["gamma", "tweedie", "poisson", "binomial"])
 @pytest.mark.parametrize("levels", [10, 200])
+@pytest.mark.slow
 def test_a_family_that_fits_is_left_alone(family, levels):
     formula = "y ~ x + f + (1 + x || g) + (1 | h)"
     for seed in range(8):
@@ -153,6 +154,7 @@ def test_a_family_that_fits_is_left_alone(family, levels):
 @pytest.mark.parametrize(
     ("random", "truth"), [("conjugate", 0.2), ("normal", -np.log(0.8)), ("gamma", 0.25)]
 )
+@pytest.mark.slow
 def test_planted_effects_are_recovered_with_their_errors(random, truth):
     """Effects of any distribution match the variance of u, which is 0.25."""
     found = []
@@ -164,6 +166,7 @@ def test_planted_effects_are_recovered_with_their_errors(random, truth):
     assert 0.6 < stated.mean() / estimates.std(ddof=1) < 1.6
 
 
+@pytest.mark.slow
 def test_intervals_and_tests_hold_their_level():
     covered, rejected = [], []
     for seed in range(60):
@@ -178,6 +181,7 @@ def test_intervals_and_tests_hold_their_level():
     assert sum(rejected) <= stats.binom.ppf(0.99, 60, 0.05)
 
 
+@pytest.mark.slow
 def test_placebo_levels_convince_neither_a_test_nor_aic():
     rejected, preferred = 0, 0
     for seed in range(20):

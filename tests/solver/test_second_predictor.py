@@ -175,7 +175,7 @@ def test_a_double_hglm_is_close_to_numerical_integration():
 
 
 def test_with_no_variance_in_the_dispersion_it_is_the_formulas_fit():
-    data = DATA[:120]
+    data = DATA[:150]
     plain = fitted("double normal", data, dispersion="~ x")
     double = fitted("double normal", data, fixed={"dispersion(g)": 1e-9})
     assert_allclose(double.dispersion_params, plain.dispersion_params, atol=2e-3)
@@ -248,6 +248,7 @@ def test_everything_that_follows_a_fit(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["hurdle", "truncated", "inflated"])
+@pytest.mark.slow
 def test_the_population_mean_is_that_of_simulation(name):
     fit = fitted(name, DATA[:300])
     simulated = fit.simulate(1_500, seed=0).mean(axis=None)
@@ -336,6 +337,10 @@ def test_missing_values_in_the_second_formula():
         (lambda: fitted("inflated", method="EQL"), "by HL11 or ML"),
         (lambda: fitted("truncated", weights="e"), "neither weights"),
         (lambda: fitted("truncated", rebalance=True), "rebalance"),
+        (lambda: fitted("truncated").check_zeros(), "no zeros"),
+        (lambda: hglm.fit("I(hits > 5) ~ x", DATA, family="beta_binomial"), "one trial a row"),
+        (lambda: fitted("hurdle", exposure="e / 2").predict(DATA, exposure=1), "reads 'e' too"),
+        (lambda: fitted("hurdle gamma", weights=np.sign(DATA["amount"])), "give those of zeros"),
         (lambda: fitted("inflated").tariff(), "no product"),
         (lambda: fitted("inflated").update(DATA), "second predictor"),
         (lambda: fitted("t").predict(which="zero"), "inflation= or hurdle="),
@@ -351,6 +356,8 @@ def test_what_is_refused(call, message):
 def test_what_is_warned_of():
     with pytest.warns(errors.DataWarning, match=r"Add log\(e\)"):
         fitted("hurdle", hurdle="~ 1")
+    with pytest.warns(errors.DataWarning, match="Add its logarithm"):
+        fitted("hurdle", terms="offset(log(e))", exposure=None, hurdle="~ x")
     rng = np.random.default_rng(0)
     with pytest.warns(errors.ApproximationWarning, match="3 rows a level"):
         hglm.fit("y ~ (1 | fleet)", fleets("gaussian", 200, 3, rng), dispersion="~ (1 | fleet)")
@@ -359,3 +366,16 @@ def test_what_is_warned_of():
         fit = fitted("inflated", data, inflation="~ 1")
     assert_allclose(fit.predict_interval(data[:5], "prediction")["upper"], 4, atol=1)
     assert (fit.predict_interval(data[:5])["lower"] > 1).all()
+
+
+def test_an_exposure_in_a_prediction_reaches_the_hurdle():
+    fit = fitted("hurdle")
+    assert_allclose(
+        fit.predict(DATA.drop(columns="e"), exposure=0.1), fit.predict(DATA.assign(e=0.1))
+    )
+
+
+def test_the_linear_negative_binomial_of_huge_counts():
+    y = np.random.default_rng(0).gamma(5, 2e6, 2_000).round()
+    fit = hglm.fit("y ~ 1", {"y": y}, family="negative_binomial_1")
+    assert_allclose(fit.family_params["alpha"], 2e6, rtol=0.1)

@@ -86,6 +86,7 @@ def test_as_many_effects_as_rows(terms):
 # A whole search is slow here. Seed 1 converges; the others must warn too where they are stopped.
 @pytest.mark.parametrize(("seed", "maxiter"), [(1, 200), (5, 15), (7, 15)])
 @pytest.mark.filterwarnings("ignore::hglm.errors.HGLMWarning")
+@pytest.mark.slow
 def test_a_maximal_binary_model_that_separates(seed, maxiter):
     rng = np.random.default_rng(seed)
     subject, item = np.divmod(np.arange(160), 8)

@@ -165,6 +165,7 @@ def test_a_tariff_written_by_hand():
 
 @pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
 @pytest.mark.filterwarnings("ignore:The tariffs of y")
+@pytest.mark.slow
 def test_the_workbooks_calculator_recalculates_to_the_rate(tmp_path):
     tariffs = [fitted(terms, random="normal").tariff() for terms in TERMS]
     tariff = tariffs[0] * tariffs[1] * tariffs[5] + tariffs[2] + tariffs[3] * tariffs[4]
