@@ -7,7 +7,7 @@ several. C links the two parts. What is left, in units of R, is
     K = I − N,    N = R⁻¹ (C' A⁻¹ C − E) R⁻ᵀ.
 
 N is small where the levels are well mixed, so conjugate gradients solve with K in a few steps.
-This is the SSOR preconditioner of Kündig and Sigrist (2025), applied to the Schur complement.
+For Krylov methods on crossed effects, see Kündig and Sigrist (2025).
 """
 
 from collections.abc import Callable

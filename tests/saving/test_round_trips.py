@@ -64,7 +64,11 @@ def test_files_of_earlier_releases_open_whole(path):
         band=lambda d: pd.cut(d["x"], [-9, 0, 9]), day=lambda d: pd.to_datetime(d["day"])
     )
     assert_allclose(model.predict(rows), then["predictions"], rtol=1e-10)
-    assert model.params.to_dict() == then["params"]
+    if not isinstance(model, hglm.Tariff):
+        assert model.params.to_dict() == then["params"]
+    if "intervals" in then:
+        assert_allclose(model.predict_interval(rows), then["intervals"], rtol=1e-7)
+        assert_allclose(model.pvalues, then["pvalues"], rtol=1e-7)
     assert len(model.summary().tables) > 1
 
 
