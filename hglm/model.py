@@ -58,7 +58,7 @@ from hglm.linalg.machine import available_cores
 from hglm.linalg.parts import Parts, Whole
 from hglm.report.progress import progress
 from hglm.results import HGLMResults
-from hglm.results.kenward_roger import kenward_roger
+from hglm.results.inference.kenward_roger import kenward_roger
 from hglm.results.training import Training
 from hglm.solver import Data, Options, Problem, Solution, solve
 from hglm.solver.sampling import SMALL_DESIGN

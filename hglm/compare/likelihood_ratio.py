@@ -13,9 +13,9 @@ from hglm.compare.nesting import check_nested, check_rows
 from hglm.errors import ConvergenceWarning, ModelError, warn, whole_number
 from hglm.estimates import Estimates, Loading
 from hglm.results import HGLMResults, TestResult
-from hglm.results.prediction import row_precision
-from hglm.results.replicates import replicated
-from hglm.results.simulation import draw_rates
+from hglm.results.inference.replicates import replicated
+from hglm.results.inference.simulation import draw_rates
+from hglm.results.predicting.prediction import row_precision
 from hglm.solver import Problem, Refits, Solution, solve
 from hglm.solver.rows import lay_out
 

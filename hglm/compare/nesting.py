@@ -10,7 +10,7 @@ from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal
 from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults
-from hglm.results.variance_parts import columns_of, is_plain_normal, parts_of
+from hglm.results.inference.variance_parts import columns_of, is_plain_normal, parts_of
 from hglm.terms import EXCHANGEABLE
 
 

@@ -12,8 +12,8 @@ from hglm._typing import Floats
 from hglm.formula import Design, DesignSpec
 from hglm.report.document import Document
 from hglm.results.base import Result
-from hglm.results.prediction import gather
-from hglm.results.rating import LevelEffects, Rating
+from hglm.results.predicting.prediction import gather
+from hglm.results.rating.rating_tables import LevelEffects, Rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

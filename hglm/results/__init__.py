@@ -1,6 +1,6 @@
 """Estimates, and what is computed from them."""
 
 from hglm.results.fit import HGLMResults
-from hglm.results.reference import TestResult
+from hglm.results.inference.reference import TestResult
 
 __all__ = ["HGLMResults", "TestResult"]

@@ -20,9 +20,15 @@ from hglm.formula.labels import Labels, banded
 from hglm.formula.safety import whole_context
 from hglm.report.export import write_whole, writer_for
 from hglm.report.reported import Reported
-from hglm.results import charts
-from hglm.results.estimability import undetermined_rows
-from hglm.results.rating import LevelEffects, Rating, fixed_table, make_tariff, random_tables
+from hglm.results.predicting.estimability import undetermined_rows
+from hglm.results.rating import charts
+from hglm.results.rating.rating_tables import (
+    LevelEffects,
+    Rating,
+    fixed_table,
+    make_tariff,
+    random_tables,
+)
 from hglm.results.report import full_report
 from hglm.tariff import Tariff
 from hglm.tariff.grids import tabled_terms, term_grid, volumes

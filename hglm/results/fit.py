@@ -19,27 +19,29 @@ from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document
-from hglm.results import diagnostics, explained, marginal_means, simulation, tables, wald
-from hglm.results import simulated_checks as checks
-from hglm.results.anova import anova
+from hglm.results import tables
 from hglm.results.base import NO_ROWS, Result
-from hglm.results.bonus_malus import bonus_malus
-from hglm.results.dispersions import (
+from hglm.results.checks import diagnostics
+from hglm.results.checks import simulated_checks as checks
+from hglm.results.inference import explained, marginal_means, simulation, wald
+from hglm.results.inference.anova import anova
+from hglm.results.inference.dispersions import (
     critical_value,
     dispersion_intervals,
     dispersion_table,
     second_coefficients,
 )
-from hglm.results.kenward_roger import kenward_roger
-from hglm.results.level_effects import level_effects
-from hglm.results.prediction import EFFECTS, PREDICTIONS, predict_mean
-from hglm.results.rating import LevelEffects, Rating
-from hglm.results.reference import Reference, TestResult, t_pvalue, t_quantile
-from hglm.results.renewal import History, renew
-from hglm.results.smooths import smooth_table
-from hglm.results.totals import totals
+from hglm.results.inference.kenward_roger import kenward_roger
+from hglm.results.inference.reference import Reference, TestResult, t_pvalue, t_quantile
+from hglm.results.inference.smooths import smooth_table
+from hglm.results.predicting.prediction import EFFECTS, PREDICTIONS, predict_mean
+from hglm.results.predicting.renewal import History, renew
+from hglm.results.predicting.totals import totals
+from hglm.results.predicting.uncertainty import fixed_intervals, intervals
+from hglm.results.rating.bonus_malus import bonus_malus
+from hglm.results.rating.level_effects import level_effects
+from hglm.results.rating.rating_tables import LevelEffects, Rating
 from hglm.results.training import Training
-from hglm.results.uncertainty import fixed_intervals, intervals
 from hglm.solver import solve
 from hglm.solver.solution import Sampling
 from hglm.tariff import Tariff

@@ -9,8 +9,8 @@ import pandas as pd
 
 from hglm.estimates import Estimates
 from hglm.report.document import Document
-from hglm.results.dispersions import critical_value, dispersion_table, second_coefficients
-from hglm.results.reference import t_pvalue
+from hglm.results.inference.dispersions import critical_value, dispersion_table, second_coefficients
+from hglm.results.inference.reference import t_pvalue
 
 if TYPE_CHECKING:
     from hglm.results.fit import HGLMResults

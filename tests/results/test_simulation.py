@@ -49,5 +49,5 @@ def test_a_warm_refit_is_a_fresh_fit_to_the_same_draw(rows):
 def test_processes_change_no_draw_of_a_bootstrap(monkeypatch):
     fit = hglm.fit("y ~ x + (1 | g)", portfolio("poisson"), **POISSON, threads=2)
     alone = fit.bootstrap(8, seed=1)
-    monkeypatch.setattr("hglm.results.replicates._WORTH_PROCESSES", 0)
+    monkeypatch.setattr("hglm.results.inference.replicates._WORTH_PROCESSES", 0)
     assert_allclose(fit.bootstrap(8, seed=1), alone, rtol=1e-9)

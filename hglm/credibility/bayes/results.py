@@ -11,8 +11,8 @@ from hglm.families import Family
 from hglm.formula import Design, DesignSpec
 from hglm.report.document import Document
 from hglm.results.base import Result
-from hglm.results.dispersions import critical_value
-from hglm.results.rating import Rating
+from hglm.results.inference.dispersions import critical_value
+from hglm.results.rating.rating_tables import Rating
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from hglm.estimates import Estimates
 from hglm.families import Family
 from hglm.families.paired import with_dispersion
 from hglm.formula import Design
-from hglm.results.prediction import fixed_part, random_part
+from hglm.results.predicting.prediction import fixed_part, random_part
 
 # A row whose best η is infinite gets one further with each step, and its gain left is then e⁻⁴⁰.
 _NEWTON_STEPS = 40

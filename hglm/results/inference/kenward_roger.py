@@ -7,7 +7,7 @@ from hglm._typing import Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates
 from hglm.formula import Design
-from hglm.results.variance_parts import columns_of, is_plain_normal, parts_of
+from hglm.results.inference.variance_parts import columns_of, is_plain_normal, parts_of
 from hglm.solver.solution import Sampling
 
 # The matrices are dense, of this order at most.

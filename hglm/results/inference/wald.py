@@ -11,9 +11,9 @@ from hglm.errors import AliasingWarning, ModelError, warn
 from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
 from hglm.formula.constraints import constraints
-from hglm.results.anova import containing_terms, smooth_f_test
-from hglm.results.reference import Reference, TestResult, t_pvalue
-from hglm.results.smooths import smooth_test
+from hglm.results.inference.anova import containing_terms, smooth_f_test
+from hglm.results.inference.reference import Reference, TestResult, t_pvalue
+from hglm.results.inference.smooths import smooth_test
 
 
 def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> TestResult:

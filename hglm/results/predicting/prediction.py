@@ -10,7 +10,7 @@ from hglm.errors import ModelError
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Multiplicative, Normal, choose
 from hglm.formula import Design, GroupRows
-from hglm.results.population import population_mean
+from hglm.results.predicting.population import population_mean
 
 EFFECTS = ("credibility", "mode", "population", "fixed")
 

@@ -17,15 +17,15 @@ from hglm.formula.arrays import ArraySpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
-from hglm.results.distribution import RowDistribution
-from hglm.results.prediction import (
+from hglm.results.predicting.distribution import RowDistribution
+from hglm.results.predicting.prediction import (
     credibility_mean,
     fixed_part,
     predict_mean,
     predict_second,
     unseen_variance,
 )
-from hglm.results.uncertainty import coefficient_rows, hessian, outcome, shifted
+from hglm.results.predicting.uncertainty import coefficient_rows, hessian, outcome, shifted
 
 # The step in η of the difference that gives a mean's slope.
 _STEP = 1e-5

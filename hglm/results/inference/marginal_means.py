@@ -13,8 +13,8 @@ from hglm.errors import ModelError
 from hglm.formula import MatrixSpec
 from hglm.formula.frame import Frame, suggestion
 from hglm.report.document import label
-from hglm.results.averages import averaged_rows
-from hglm.results.reference import Reference, t_pvalue, t_quantile
+from hglm.results.inference.averages import averaged_rows
+from hglm.results.inference.reference import Reference, t_pvalue, t_quantile
 from hglm.tariff.keys import Key
 
 # The grid is dense, and its pairs grow with the square.

@@ -12,9 +12,9 @@ from hglm.estimates import Estimates, FittedTerm
 from hglm.families import choose
 from hglm.families.quasi import Extended
 from hglm.formula import Design
-from hglm.results.distribution import RowDistribution, second_at_modes
-from hglm.results.prediction import fixed_part, predict_mean, random_part, row_precision
-from hglm.results.uncertainty import coefficient_rows, hessian
+from hglm.results.predicting.distribution import RowDistribution, second_at_modes
+from hglm.results.predicting.prediction import fixed_part, predict_mean, random_part, row_precision
+from hglm.results.predicting.uncertainty import coefficient_rows, hessian
 from hglm.solver import Data
 
 if TYPE_CHECKING:

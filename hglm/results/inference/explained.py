@@ -9,7 +9,7 @@ from hglm.errors import ModelError
 from hglm.estimates import Estimates
 from hglm.families import Normal
 from hglm.formula import Design
-from hglm.results.prediction import prior_variance, row_precision, term_part
+from hglm.results.predicting.prediction import prior_variance, row_precision, term_part
 from hglm.solver import Data
 
 # The variance of the latent response that each link thresholds.

@@ -11,9 +11,10 @@ from hglm.errors import DataError, ModelError
 from hglm.estimates import Estimates
 from hglm.families import Normal
 from hglm.formula import Design
-from hglm.results.dispersions import critical_value
-from hglm.results.distribution import RowDistribution, second_at_modes
-from hglm.results.prediction import (
+from hglm.results.inference.dispersions import critical_value
+from hglm.results.inference.reference import Reference
+from hglm.results.predicting.distribution import RowDistribution, second_at_modes
+from hglm.results.predicting.prediction import (
     fixed_part,
     predict_conditional,
     predict_mean,
@@ -21,7 +22,6 @@ from hglm.results.prediction import (
     row_precision,
     unseen_variance,
 )
-from hglm.results.reference import Reference
 from hglm.solver.hessian import Hessian
 
 # Rows that are expanded to a dense matrix at once.

@@ -12,10 +12,10 @@ from hglm._typing import Floats
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.estimates import Estimates, Loading
 from hglm.formula import Design
-from hglm.results.dispersions import second_coefficients
-from hglm.results.distribution import RowDistribution
-from hglm.results.prediction import fixed_part, gather, row_precision
-from hglm.results.replicates import replicated
+from hglm.results.inference.dispersions import second_coefficients
+from hglm.results.inference.replicates import replicated
+from hglm.results.predicting.distribution import RowDistribution
+from hglm.results.predicting.prediction import fixed_part, gather, row_precision
 from hglm.results.training import Training
 from hglm.solver import Problem, Refits
 from hglm.terms.prior import Prior

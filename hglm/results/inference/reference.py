@@ -9,7 +9,7 @@ from scipy import special
 from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates
-from hglm.results.dispersions import critical_value
+from hglm.results.inference.dispersions import critical_value
 from hglm.solver.solution import Sampling
 
 # Below this eigenvalue of their correlations, constraints repeat each other.

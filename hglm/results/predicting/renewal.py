@@ -18,9 +18,9 @@ from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
 from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
-from hglm.results.estimability import undetermined_rows
-from hglm.results.next_levels import with_next_levels
-from hglm.results.prediction import fixed_part, row_precision
+from hglm.results.predicting.estimability import undetermined_rows
+from hglm.results.predicting.next_levels import with_next_levels
+from hglm.results.predicting.prediction import fixed_part, row_precision
 from hglm.solver import Data, Options, Problem, Solution, solve
 from hglm.tariff.grids import volumes
 

@@ -18,8 +18,8 @@ from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.formula.safety import whole_context
-from hglm.results.averages import term_factors
-from hglm.results.estimability import breaks, columns_of_levels
+from hglm.results.inference.averages import term_factors
+from hglm.results.predicting.estimability import breaks, columns_of_levels
 from hglm.tariff import Tariff
 from hglm.tariff.checks import check_range, check_surface
 from hglm.tariff.grids import TermGrid, column_covariates, grid_volumes, tabled_terms, term_grid

@@ -15,8 +15,8 @@ from hglm.formula import GroupRows, GroupSpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
 from hglm.formula.selection import any_missing
-from hglm.results.prediction import posterior_moments, term_part
-from hglm.results.rating import LevelEffects
+from hglm.results.predicting.prediction import posterior_moments, term_part
+from hglm.results.rating.rating_tables import LevelEffects
 
 
 def level_effects(

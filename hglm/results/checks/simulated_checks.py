@@ -15,10 +15,10 @@ from hglm._typing import Floats, Ints
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.estimates import Estimates, Loading
 from hglm.formula import Design
-from hglm.results.diagnostics import FittedRows
-from hglm.results.reference import TestResult
-from hglm.results.replicates import replicated
-from hglm.results.simulation import draw_rates
+from hglm.results.checks.diagnostics import FittedRows
+from hglm.results.inference.reference import TestResult
+from hglm.results.inference.replicates import replicated
+from hglm.results.inference.simulation import draw_rates
 from hglm.results.training import Training
 from hglm.solver import Refits
 

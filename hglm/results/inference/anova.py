@@ -11,9 +11,9 @@ from hglm.errors import ModelError
 from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
 from hglm.formula.matrix import FactorProduct
-from hglm.results.averages import averaged_rows, term_factors
-from hglm.results.reference import Reference, TestResult
-from hglm.results.smooths import smooth_test
+from hglm.results.inference.averages import averaged_rows, term_factors
+from hglm.results.inference.reference import Reference, TestResult
+from hglm.results.inference.smooths import smooth_test
 
 
 def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Residuals, plots and simulated tests that check a model."""

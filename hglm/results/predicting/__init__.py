@@ -1,0 +1,1 @@
+"""Predictions, their intervals and totals, and updating them with new experience."""

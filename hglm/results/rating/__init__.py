@@ -1,0 +1,1 @@
+"""A fit as rating tables, their charts, and bonus-malus scales."""
