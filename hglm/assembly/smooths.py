@@ -1,12 +1,10 @@
-"""From a formula's smooths to the solver's penalty, and checks of what came back."""
+"""From a formula's penalised terms to the solver's penalty, and checks of what came back."""
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from hglm._typing import Floats
 from hglm.errors import DataWarning, ModelError, warn
 from hglm.formula import MatrixSpec
-from hglm.formula.smooth import Smooth
 from hglm.solver import Solution
 from hglm.terms.penalty import Penalty
 from hglm.terms.variance import Variance
@@ -16,31 +14,21 @@ _CONTRADICTED = 5.0
 
 
 def make_penalty(fixed: MatrixSpec) -> Penalty | None:
-    """Give each direction of each curve its own λ."""
-    if not fixed.smooths:
+    """Give each component of each curve its own λ."""
+    curves = [term for term in fixed.penalised_terms.values() for _ in term.curves]
+    if not curves:
         return None
-    curves = [smooth for smooth in fixed.smooths for _ in smooth.curves]
     ordinary = np.zeros((0, fixed.n_ordinary))
-    roughness = block_diag(ordinary, *(smooth.roughness for smooth in curves))
-    shape = block_diag(ordinary, *(_rises(smooth, fixed) for smooth in curves))
+    roughness = block_diag(ordinary, *(term.roughness for term in curves))
+    shape = block_diag(ordinary, *(term.constraints(fixed.factors) for term in curves))
     columns = np.flatnonzero(fixed.penalised)
     return Penalty(columns, roughness[:, columns], (Variance(),) * len(roughness), shape)
 
 
-def _rises(smooth: Smooth, fixed: MatrixSpec) -> Floats:
-    """Give the combinations of a curve's coefficients that its shape keeps from being negative."""
-    if not smooth.direction:
-        return np.zeros((0, smooth.width))
-    (margin,) = smooth.margins
-    if (levels := fixed.factors[margin.factor].levels) is None:
-        return smooth.direction * margin.slopes()[:, 1:]
-    at_levels = margin.basis(np.arange(len(levels), dtype=float), straight_on=False)
-    return smooth.direction * np.diff(at_levels, axis=0)[:, 1:]
-
-
 def check_shapes(fixed: MatrixSpec, solution: Solution) -> None:
     """Refuse a monotone curve that has lost its slope, and doubt one that the data contradict."""
-    monotone = [smooth.term for smooth in fixed.smooths if smooth.direction]
+    terms = fixed.penalised_terms
+    monotone = [label for label, term in terms.items() if len(term.constraints(fixed.factors))]
     for term in monotone:
         if np.isnan(solution.beta[fixed.terms[term]]).any():
             raise ModelError(

@@ -70,8 +70,8 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     if spanned is not None:
         free = {pair for pair in free if not is_plain_normal(terms[pair[0]])}
     no_alpha = b.family.free and (is_limit or a.family.parameters.get("alpha") == 0)
-    of_smooths = _further_smoothnesses(small, large)
-    return len(free - given) + (spanned or 0) + no_alpha + of_smooths + of_second
+    of_penalties = _further_penalties(small, large)
+    return len(free - given) + (spanned or 0) + no_alpha + of_penalties + of_second
 
 
 def _role(fit: HGLMResults) -> str:
@@ -158,14 +158,14 @@ def _covariance_products(fit: HGLMResults, probes: Floats) -> dict[tuple[str, in
     return found
 
 
-def _further_smoothnesses(small: HGLMResults, large: HGLMResults) -> int:
-    """Refuse smooths that are not nested, and count the λ of those that the smaller fit lacks."""
-    others = {smooth.term: smooth for smooth in large._spec.fixed.smooths}
-    for smooth in small._spec.fixed.smooths:
-        other = others.pop(smooth.term, None)
-        if other is None or (other.width, other.direction) != (smooth.width, smooth.direction):
-            raise ModelError(f"The larger fit does not have {smooth.term}, with the same options.")
-    return sum(len(smooth.margins) * len(smooth.curves) for smooth in others.values())
+def _further_penalties(small: HGLMResults, large: HGLMResults) -> int:
+    """Refuse penalised terms that are not nested, and count the λ that the smaller fit lacks."""
+    others = large._spec.fixed.penalised_terms
+    for label, term in small._spec.fixed.penalised_terms.items():
+        other = others.pop(label, None)
+        if other is None or other.options != term.options:
+            raise ModelError(f"The larger fit does not have {label}, with the same options.")
+    return sum(term.n_components for term in others.values())
 
 
 def _contains(large: FittedTerm | None, small: FittedTerm) -> bool:

@@ -18,9 +18,9 @@ from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupPlan
 from hglm.formula.matrix import MatrixPlan
 from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
+from hglm.formula.penalised import Reduce
 from hglm.formula.r_names import refuse_dotted_names
 from hglm.formula.selection import Vectors, any_missing, choose_rows
-from hglm.formula.smooth_plan import Reduce
 
 
 class SecondFormula(NamedTuple):
@@ -66,7 +66,7 @@ def build_design(
     factor_response : bool
         Whether the response may be a factor with two levels, of which the second is the event.
     smooths : bool
-        Whether the fixed part may have s() and te().
+        Whether the fixed part may have penalised terms, such as s().
     second : SecondFormula, optional
         That of a second predictor over the same rows.
     """

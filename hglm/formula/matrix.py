@@ -4,9 +4,11 @@ formulaic decides the terms, their order, which factors lose a base level, and t
 columns are filled here, from codes, so that no wide factor is ever expanded.
 """
 
+import ast
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -14,14 +16,17 @@ import numpy as np
 
 from hglm._typing import Bools, Floats
 from hglm.errors import FormulaError
-from hglm.formula.expression import Expression, bind, used_context
-from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor, learn_ordered
+from hglm.formula.expression import Expression, bind, syntax_tree, used_context
+from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor
 from hglm.formula.frame import Frame
-from hglm.formula.smooth import Smooth
-from hglm.formula.smooth_plan import Argument, Reduce, SmoothPlan, is_smooth
+from hglm.formula.penalised import Argument, Axis, PenalisedPlan, PenalisedTerm, Reduce
+from hglm.formula.smooth_plan import SmoothPlan
 from hglm.formula.terms import full_rank_structure, read_terms
 from hglm.linalg.columns import Coded, Columns, Tabled
 from hglm.linalg.parts import Whole
+
+#: The functions of a formula that make a penalised term.
+PENALISED_PLANS: dict[str, type[PenalisedPlan]] = {"s": SmoothPlan, "te": SmoothPlan}
 
 # Up to this many dummies are faster as dense columns than as codes.
 _NARROW = 3
@@ -53,7 +58,7 @@ class MatrixSpec:
         The names of the columns, as formulaic gives them and in its order.
     context : dict
         The user's functions and constants that the factors name.
-    smooths : tuple of Smooth
+    smooths : tuple of PenalisedTerm
         Their columns come after those of the `blocks`.
     """
 
@@ -61,7 +66,7 @@ class MatrixSpec:
     factors: tuple[FormulaFactor, ...]
     blocks: tuple[FactorProduct, ...]
     context: Mapping[str, Any] = field(default_factory=dict)
-    smooths: tuple[Smooth, ...] = ()
+    smooths: tuple[PenalisedTerm, ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -78,14 +83,33 @@ class MatrixSpec:
             places.setdefault(block.term, []).extend(range(start, stop))
             start = stop
         for smooth in self.smooths:
-            places[smooth.term] = list(range(start, start + smooth.means.size))
-            start += smooth.means.size
+            places[smooth.term] = list(range(start, start + smooth.n_columns))
+            start += smooth.n_columns
         return places
 
     @property
+    def term_factors(self) -> dict[str, list[int]]:
+        """The numbers of each term's factors, in the order of its table's axes."""
+        crossed: dict[str, set[int]] = {}
+        for block in self.blocks:
+            crossed.setdefault(block.term, set()).update(k for k, _ in block.parts)
+        ordinary = {term: sorted(own) for term, own in crossed.items()}
+        return ordinary | {smooth.term: smooth.factors for smooth in self.smooths}
+
+    @property
+    def penalised_terms(self) -> dict[str, PenalisedTerm]:
+        """The terms with a penalty, by label."""
+        return {smooth.term: smooth for smooth in self.smooths}
+
+    @property
+    def ordinary(self) -> "MatrixSpec":
+        """The matrix without those."""
+        return replace(self, names=self.names[: self.n_ordinary], smooths=())
+
+    @property
     def n_ordinary(self) -> int:
-        """The number of columns before those of the smooths."""
-        return len(self.names) - sum(smooth.means.size for smooth in self.smooths)
+        """The number of columns before those of the penalised terms."""
+        return len(self.names) - sum(smooth.n_columns for smooth in self.smooths)
 
     @property
     def penalised(self) -> Bools:
@@ -95,7 +119,7 @@ class MatrixSpec:
 
     @property
     def curves(self) -> dict[str, slice]:
-        """The columns of each curve of each smooth."""
+        """The columns of each curve of each penalised term."""
         found = {}
         start = self.n_ordinary
         for smooth in self.smooths:
@@ -103,6 +127,27 @@ class MatrixSpec:
                 found[curve] = slice(start, start + smooth.width)
                 start += smooth.width
         return found
+
+    def only(self, terms: Collection[str]) -> "MatrixSpec":
+        """Keep some terms. The factors keep their numbers."""
+        places = (k for term, own in self.terms.items() if term in terms for k in own)
+        return replace(
+            self,
+            names=tuple(self.names[k] for k in sorted(places)),
+            blocks=tuple(block for block in self.blocks if block.term in terms),
+            smooths=tuple(smooth for smooth in self.smooths if smooth.term in terms),
+        )
+
+    def axes(self, term: str, data: Any = None) -> dict[int, Axis]:
+        """Give the axes that a term chooses for its table, by factor. `data` may add points."""
+
+        def numbers_of(k: int) -> Floats:
+            if data is None or self.factors[k].levels is not None:
+                return np.zeros(0)
+            return self.factors[k].expression.numbers(Frame(data), self.context)
+
+        own = self.penalised_terms.get(term)
+        return own.axes(numbers_of) if own else {}
 
     def read_columns(self, frame: Frame) -> dict[str, Any]:
         """Give the data columns in use. Numbers behind a table or a curve are copied."""
@@ -153,7 +198,7 @@ class MatrixSpec:
         tabled = []
         for smooth in self.smooths:
             tabled.append(Tabled(*smooth.tabulate(values), start))
-            start += smooth.means.size
+            start += smooth.n_columns
         return Columns(start, array, np.array(places, dtype=int), tuple(coded), tuple(tabled))
 
 
@@ -166,12 +211,12 @@ class MatrixPlan:
         self.context = context
         self.expressions: list[Expression] = []
         self._numbers: dict[Argument, int] = {}
-        self._smooths: list[tuple[SmoothPlan, list[int]]] = []
+        self._penalised: list[tuple[PenalisedPlan, list[int]]] = []
         factors, terms = read_terms(text)
         plans = {
-            k: SmoothPlan.read(factor[0], context)
+            k: kind.read(factor[0], context)
             for k, factor in enumerate(factors)
-            if smooths and is_smooth(*factor, context)
+            if smooths and (kind := _penalised_kind(*factor, context))
         }
         numbers = {k: self._number(x, frame) for k, x in enumerate(factors) if k not in plans}
         ordinary = []
@@ -184,7 +229,7 @@ class MatrixPlan:
                     "Write s(x, by=f) for a curve by a factor or a number, or te(x, y)."
                 )
         for plan in plans.values():
-            ordinary += [term for term in self._add_smooth(plan, frame) if term not in ordinary]
+            ordinary += [term for term in self._add(plan, frame) if term not in ordinary]
         self._terms = tuple(sorted(ordinary, key=len))
 
     def _number(self, factor: Argument, frame: Frame) -> int:
@@ -193,15 +238,15 @@ class MatrixPlan:
             self.expressions.append(bind(factor[0], frame, self.context, factor[1]))
         return self._numbers[factor]
 
-    def _add_smooth(self, plan: SmoothPlan, frame: Frame) -> list[tuple[int]]:
+    def _add(self, plan: PenalisedPlan, frame: Frame) -> list[tuple[int]]:
         """Give its arguments factors of their own. As curves are centred, `by` needs a term too."""
-        if any(plan.term == other.term for other, _ in self._smooths):
+        if any(plan.term == other.term for other, _ in self._penalised):
             raise FormulaError(f"The formula has {plan.term} twice.")
         first = len(self.expressions)
         self.expressions += [bind(x, frame, self.context, name) for x, name in plan.arguments]
         own = list(range(first, len(self.expressions)))
         by = [self._number(plan.by, frame)] if plan.by else []
-        self._smooths.append((plan, own + by))
+        self._penalised.append((plan, own + by))
         return [(k,) for k in by]
 
     @property
@@ -214,9 +259,13 @@ class MatrixPlan:
 
         Where those are only a sample, `reduce` runs over all rows.
         """
-        shared = self._numbers.values()
+        learners = {
+            k: plan.learn_argument
+            for plan, own in self._penalised
+            for k in own[: len(plan.arguments)]
+        }
         learnt = [
-            (learn_factor if k in shared else learn_ordered)(expression, frame, self.context)
+            learners.get(k, learn_factor)(expression, frame, self.context)
             for k, expression in enumerate(self.expressions)
         ]
         factors = tuple(factor for factor, _ in learnt)
@@ -228,10 +277,10 @@ class MatrixPlan:
         )
         smooths = tuple(
             plan.learn(factors, own, self.context, reduce or Whole(frame).reduce)
-            for plan, own in self._smooths
+            for plan, own in self._penalised
         )
         widths = [(block.term, _width(_codings(factors, block))) for block in blocks]
-        widths += [(smooth.term, smooth.means.size) for smooth in smooths]
+        widths += [(smooth.term, smooth.n_columns) for smooth in smooths]
         if (total := sum(width for _, width in widths)) > MOST_COLUMNS:
             widest = max(widths, key=lambda pair: pair[1])[0]
             advice = f"Make the widest term random instead: (1 | {widest})."
@@ -249,6 +298,18 @@ class MatrixPlan:
         context = used_context(self.expressions, self.context)
         spec = MatrixSpec(tuple(names), factors, blocks, context, smooths)
         return spec, spec.fill([values for _, values in learnt], len(frame))
+
+
+def _penalised_kind(
+    text: str, lookup: bool, context: Mapping[str, Any]
+) -> type[PenalisedPlan] | None:
+    """Find the plan of a factor that calls one of `PENALISED_PLANS`, and not the user's own."""
+    found = re.match(r"(\w+)\s*\(", text)
+    if lookup or not found or found[1] not in PENALISED_PLANS or found[1] in context:
+        return None
+    call = syntax_tree(text).body
+    is_whole_call = isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+    return PENALISED_PLANS[found[1]] if is_whole_call else None
 
 
 def _codings(factors: Sequence[FormulaFactor], block: FactorProduct) -> list[Coding]:

@@ -1,7 +1,7 @@
 """A smooth term's columns: one curve or surface, or one for each level of a factor."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -9,28 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Bools, Floats, Ints
+from hglm._typing import Floats, Ints
+from hglm.formula.factors import FormulaFactor
+from hglm.formula.penalised import Axis, PenalisedTerm
 from hglm.formula.splines import Margin
 
 
 @dataclass(frozen=True)
-class Smooth:
+class Smooth(PenalisedTerm):
     """The products of its margins' bases, but for the constant, each less its mean.
-
-    The methods take `values`, which has each factor's codes or columns as a matrix evaluates them.
 
     Attributes
     ----------
-    term : str
-        Its label, such as ``s(age, by=sex)``.
     by : int or None
         The number of a factor whose levels each get a curve, or whose numbers multiply the curve.
     straight_on : bool
         Whether it keeps its slope beyond the fitted range, rather than staying level.
     direction : int
         1 if it must increase, −1 if it must decrease, and otherwise 0.
-    curves : tuple of str
-        The label of each curve.
     means : (curves, width) array
         Each column's mean over its curve's rows, weighted by their volume.
     """
@@ -45,33 +41,58 @@ class Smooth:
 
     @property
     def factors(self) -> list[int]:
-        """The numbers of all factors in use."""
+        """Those of the margins, and then `by`."""
         own = [margin.factor for margin in self.margins]
         return own if self.by is None else [*own, self.by]
 
     @property
     def width(self) -> int:
-        """The number of columns of each curve."""
+        """The number of products, known without forming them."""
         return math.prod(len(margin.roughness) for margin in self.margins) - 1
 
     @property
-    def names(self) -> list[str]:
-        """The names of all columns."""
-        return [f"{curve}[{j + 1}]" for curve in self.curves for j in range(self.width)]
+    def options(self) -> tuple[Any, ...]:
+        """The size of the basis, and the shape."""
+        return self.width, self.direction
 
     @property
     def roughness(self) -> Floats:
-        """The diagonal of each direction's penalty on a curve, as a (directions, width) array."""
+        """A component for each direction."""
         grids = np.meshgrid(*(margin.roughness for margin in self.margins), indexing="ij")
         return np.array([grid.ravel()[1:] for grid in grids])
 
-    @property
-    def penalised(self) -> Bools:
-        """Which of all columns have a penalty."""
-        return np.tile(self.roughness.any(axis=0), len(self.curves))
+    def constraints(self, factors: Sequence[FormulaFactor]) -> Floats:
+        """Give the rises of a monotone curve: its slopes, or its steps between levels."""
+        if not self.direction:
+            return super().constraints(factors)
+        (margin,) = self.margins
+        if (levels := factors[margin.factor].levels) is None:
+            return self.direction * margin.slopes()[:, 1:]
+        at_levels = margin.basis(np.arange(len(levels), dtype=float), straight_on=False)
+        return self.direction * np.diff(at_levels, axis=0)[:, 1:]
+
+    def axes(self, numbers_of: Callable[[int], Floats]) -> dict[int, Axis]:
+        """Give each margin's points."""
+        axes = {}
+        for margin in self.margins:
+            points = margin.points
+            if len(self.margins) == 1:  # A surface at all the user's values would be too large.
+                given = numbers_of(margin.factor)
+                points = np.union1d(points, given[(given > points[0]) & (given < points[-1])])
+            beyond = "periodic" if margin.periodic else "linear" if self.straight_on else "level"
+            if beyond == "linear":  # A point past each end gives the line the curve's slope there.
+                points = np.r_[2 * points[0] - points[1], points, 2 * points[-1] - points[-2]]
+            axes[margin.factor] = Axis(points, beyond)
+        return axes
+
+    def fits(self, factors: Sequence[FormulaFactor]) -> bool:
+        """Tell whether each factor is one column, and each level of `by` has a curve."""
+        single = all(factors[k].levels is not None or factors[k].is_slope for k in self.factors)
+        levels = None if self.by is None else factors[self.by].levels
+        return single and len(self.curves) == (1 if levels is None else len(levels))
 
     def tabulate(self, values: Sequence[Any]) -> tuple[Ints, Floats]:
-        """Give the matrix of the distinct rows, and each row's number among those."""
+        """Give each row's number among the distinct rows, and the centred columns at those."""
         codes, members = _distinct([_vector(values[k]) for k in self.factors])
         curve, multiplier = self._curves_of(values, members)
         columns = (self._products(values, members) - self.means[curve]) * multiplier

@@ -3,8 +3,7 @@
 import ast
 import math
 import numbers
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,16 +12,12 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.families import choose
-from hglm.formula.expression import bind, syntax_tree
-from hglm.formula.factors import MOST_SUPPORT, FormulaFactor
+from hglm.formula.expression import Expression, bind, syntax_tree
+from hglm.formula.factors import MOST_SUPPORT, FormulaFactor, learn_ordered
 from hglm.formula.frame import Frame
+from hglm.formula.penalised import Argument, PenalisedPlan, Reduce, read_argument
 from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin, distinct_sample, learn_margin
-
-#: Applies a function to each part of the rows, and combines the results, as `Parts.reduce` does.
-Reduce = Callable[..., Any]
-#: An expression's text, and whether that is a bare name.
-Argument = tuple[str, bool]
 
 # By the number of directions: the knots in each by default, and the most points to tabulate at.
 _KNOTS = {1: 20, 2: 8, 3: 5}
@@ -41,17 +36,8 @@ _MGCV = {
 }
 
 
-def is_smooth(text: str, lookup: bool, context: Mapping[str, Any]) -> bool:
-    """Tell whether a factor is a call of s or te, other than the user's own of that name."""
-    found = re.match(r"(s|te)\s*\(", text)
-    if lookup or not found or found[1] in context:
-        return False
-    call = syntax_tree(text).body
-    return isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
-
-
 @dataclass(frozen=True)
-class SmoothPlan:
+class SmoothPlan(PenalisedPlan):
     """A smooth's arguments and options. `knots` and `periods` have an entry for each direction."""
 
     name: str
@@ -79,7 +65,7 @@ class SmoothPlan:
             raise FormulaError(
                 f"{name}() has no option {key}=; it has {', '.join(_OPTIONS)}.{_MGCV.get(key, '')}"
             )
-        by = _argument(given.pop("by")) if "by" in given else None
+        by = read_argument(given.pop("by")) if "by" in given else None
         options = {key: _constant(node, context) for key, node in given.items()}
         knots = _for_each(options.get("k", _KNOTS[n]), n, f"k= in {text}")
         if not all(isinstance(k, numbers.Integral) and int(k) >= 3 for k in knots):
@@ -97,14 +83,14 @@ class SmoothPlan:
             if n > 1 or any(periods):
                 raise FormulaError(f"In {text}: shape= is for s(), and not with period=.")
         beyond = choose("extrapolation", options.get("extrapolation", "level"), ("level", "linear"))
-        arguments = tuple(map(_argument, call.args))
+        arguments = tuple(map(read_argument, call.args))
         return cls(name, arguments, by, knots, periods, beyond == "linear", direction)
 
-    @property
-    def term(self) -> str:
-        """The label: the call without its options, but for `by`."""
-        by = [f"by={self.by[0]}"] if self.by else []
-        return f"{self.name}({', '.join([*(text for text, _ in self.arguments), *by])})"
+    def learn_argument(
+        self, expression: Expression, frame: Frame, context: Mapping[str, Any]
+    ) -> tuple[FormulaFactor, Any]:
+        """Learn numbers, or levels with an order."""
+        return learn_ordered(expression, frame, context)
 
     def learn(
         self,
@@ -113,7 +99,7 @@ class SmoothPlan:
         context: Mapping[str, Any],
         reduce: Reduce,
     ) -> Smooth:
-        """Place the knots, and centre. `own` numbers the arguments and `by` among the factors."""
+        """Place the knots, and centre."""
         for k in own:
             if factors[k].levels is None and not factors[k].is_slope:
                 text = factors[k].expression.text
@@ -185,12 +171,6 @@ class SmoothPlan:
 def _within_period(x: Floats, period: float) -> Floats:
     rest = x % period
     return np.where(rest > (1 - 1e-9) * period, 0.0, rest)
-
-
-def _argument(node: ast.expr) -> Argument:
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and len(node.args) == 1:
-        return str(getattr(node.args[0], "value", "")), True
-    return ast.unparse(node), isinstance(node, ast.Name)
 
 
 def _constant(node: ast.expr, context: Mapping[str, Any]) -> Any:

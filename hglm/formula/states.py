@@ -14,8 +14,8 @@ from hglm.errors import FormulaError
 from hglm.formula.bands import learn_bands, read_breaks
 from hglm.formula.expression import FUNCTIONS, Expression, calls
 from hglm.formula.frame import Frame, where
+from hglm.formula.penalised import Reduce
 from hglm.formula.rowwise import has_summary, is_column
-from hglm.formula.smooth_plan import Reduce
 
 # The distinct values of all partitions are gathered in one process, and must fit there.
 _MOST_DISTINCT = 1_000_000

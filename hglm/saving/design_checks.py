@@ -74,23 +74,17 @@ def check_smooth(smooth: Smooth) -> None:
     need(smooth.means.shape == (len(smooth.curves), smooth.width), "its means do not fit its basis")
 
 
-def _check_factors_of(smooth: Smooth, matrix: MatrixSpec) -> None:
-    need(max(smooth.factors) < len(matrix.factors), "a smooth has an unknown factor")
-    for factor in (matrix.factors[k] for k in smooth.factors):
-        need(factor.levels is not None or factor.is_slope, "a smooth takes a basis")
-    levels = None if smooth.by is None else matrix.factors[smooth.by].levels
-    need(len(smooth.curves) == (1 if levels is None else len(levels)), "a curve has no level")
-
-
 def check_matrix(matrix: MatrixSpec) -> None:
     """Check that the products name factors, and make as many columns as there are names."""
-    if not matrix.blocks and not matrix.smooths:
+    if not matrix.term_factors:
         need(not matrix.factors, "its factors are in no product")
         return
+    need(len(matrix.penalised_terms) == len(matrix.smooths), "it has a smooth twice")
     total = 0
-    for smooth in matrix.smooths:
-        _check_factors_of(smooth, matrix)
-        total += smooth.means.size
+    for label, term in matrix.penalised_terms.items():
+        need(max(term.factors) < len(matrix.factors), f"{label} has an unknown factor")
+        need(term.fits(matrix.factors), f"{label} does not fit its factors")
+        total += term.n_columns
     for block in matrix.blocks:
         numbers = [k for k, _ in block.parts]
         need(all(k < len(matrix.factors) for k in numbers), "a product has an unknown factor")
@@ -138,7 +132,7 @@ def check_formula_design(spec: DesignSpec) -> None:
         need(group.columns == expected, f"the columns of {group.label!r} do not fit its matrices")
         matrices += group.matrices
     need(all(x.blocks or not x.n_ordinary for x in matrices), "a matrix has no products")
-    need(not any(matrix.smooths for matrix in matrices[1:]), "only the fixed part has smooths")
+    need(not any(x.penalised_terms for x in matrices[1:]), "only the fixed part has smooths")
     need(spec.sources.response, "it has no response")
 
 
@@ -146,7 +140,7 @@ def check_array_design(spec: DesignSpec) -> None:
     """Check that nothing needs a table."""
     _check_labels(spec)
     matrices = [spec.fixed, *spec.auxiliary.values()]
-    formulas = any(m.blocks or m.smooths for m in matrices) or any(g.matrices for g in spec.groups)
+    formulas = any(m.term_factors for m in matrices) or any(g.matrices for g in spec.groups)
     expressions = spec.sources.response or spec.sources.offsets
     need(not formulas and not expressions, "a model from arrays has no expressions")
     for group in spec.groups:

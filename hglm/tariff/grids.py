@@ -14,7 +14,7 @@ from hglm.errors import ModelError
 from hglm.formula import Design, MatrixSpec
 from hglm.formula.factors import MOST_SUPPORT, FormulaFactor
 from hglm.formula.frame import Frame
-from hglm.formula.smooth import Smooth
+from hglm.formula.penalised import Axis
 from hglm.linalg.columns import Columns
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.table import RatingTable
@@ -50,17 +50,12 @@ class TermGrid:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether the term is s() or te()."""
-        return any(smooth.term == self.term for smooth in self.matrix.smooths)
+        """Whether the term has a penalty."""
+        return self.term in self.matrix.penalised_terms
 
     def columns(self, terms: list[str] | None = None) -> Columns:
         """Give its columns at the cells, or those of some terms in the same factors."""
-        terms = terms or [self.term]
-        blocks = tuple(block for block in self.matrix.blocks if block.term in terms)
-        smooths = tuple(smooth for smooth in self.matrix.smooths if smooth.term in terms)
-        return replace(self.matrix, blocks=blocks, smooths=smooths).fill(
-            self.values, len(self.index)
-        )
+        return self.matrix.only(terms or [self.term]).fill(self.values, len(self.index))
 
     def table(self, entries: Any, multiplicative: bool) -> RatingTable:
         """Give it entries."""
@@ -72,23 +67,20 @@ class TermGrid:
 
 def tabled_terms(matrix: MatrixSpec) -> list[str]:
     """List the terms but for the intercept."""
-    intercepts = {block.term for block in matrix.blocks if not block.parts}
-    return [term for term in matrix.terms if term not in intercepts]
+    return [term for term, factors in matrix.term_factors.items() if factors]
 
 
 def term_grid(matrix: MatrixSpec, term: str, data: Any = None) -> TermGrid:
     """Cross the levels and points of a term's factors. `data` may give a curve's points."""
-    smooth = next((x for x in matrix.smooths if x.term == term), None)
-    in_blocks = {k for block in matrix.blocks if block.term == term for k, _ in block.parts}
-    curves = {} if smooth is None else _smooth_axes(matrix, smooth, data)
+    curves = matrix.axes(term, data)
     axes: dict[int, tuple[Key, pd.Index]] = {}
     covariates = []
-    for k in sorted(in_blocks) if smooth is None else smooth.factors:
+    for k in matrix.term_factors[term]:
         factor = matrix.factors[k]
         if factor.levels is not None:
             axes[k] = Key(factor.expression), factor.levels.rename(factor.expression.text)
         elif k in curves:
-            axes[k] = curves[k]
+            axes[k] = _chosen_axis(factor, curves[k])
         elif factor.is_slope:
             covariates.append(Covariate(factor))
         else:
@@ -111,22 +103,11 @@ def term_grid(matrix: MatrixSpec, term: str, data: Any = None) -> TermGrid:
     return TermGrid(term, matrix, keys, tuple(covariates), index, values)
 
 
-def _smooth_axes(matrix: MatrixSpec, smooth: Smooth, data: Any) -> dict[int, tuple[Key, pd.Index]]:
-    axes = {}
-    for margin in smooth.margins:
-        factor = matrix.factors[margin.factor]
-        points = margin.points
-        if data is not None and len(smooth.margins) == 1 and factor.levels is None:
-            given = factor.expression.numbers(Frame(data), matrix.context)
-            points = np.union1d(points, given[(given > points[0]) & (given < points[-1])])
-        beyond = "periodic" if margin.periodic else "linear" if smooth.straight_on else "level"
-        if beyond == "linear":  # A point past each end gives the line the curve's own slope there.
-            points = np.r_[2 * points[0] - points[1], points, 2 * points[-1] - points[-2]]
-        if (points == np.rint(points)).all() and np.abs(points).max() < 2**53:
-            points = points.astype(np.int64)
-        layer = pd.Index(points, name=factor.expression.text)
-        axes[margin.factor] = Key(factor.expression, beyond), layer
-    return axes
+def _chosen_axis(factor: FormulaFactor, axis: Axis) -> tuple[Key, pd.Index]:
+    points = axis.points
+    if (points == np.rint(points)).all() and np.abs(points).max() < 2**53:
+        points = points.astype(np.int64)
+    return Key(factor.expression, axis.beyond), pd.Index(points, name=factor.expression.text)
 
 
 def _spline_axis(factor: FormulaFactor, matrix: MatrixSpec, data: Any) -> tuple[Key, pd.Index]:

@@ -1,4 +1,4 @@
-"""The penalty on the roughness of smooths, as a normal prior on some fixed coefficients."""
+"""The penalty of a formula's penalised terms, as a normal prior on some fixed coefficients."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from hglm.linalg.expansion import Expansion, dot
 from hglm.terms.prior import NormalDensity
 from hglm.terms.variance import Variance
 
-# The search starts where the data and the penalty have equal say in the component at this share
+# The search starts where the data and the penalty have equal say in the coefficient at this share
 # of the way from the smoothest to the roughest. It comes down more surely than it climbs.
 _FIRST_ROUGHNESS = 0.15
 
@@ -19,8 +19,8 @@ _FIRST_ROUGHNESS = 0.15
 class Penalty:
     """Independent normal coefficients b_j, of precision Σ_d roughness_dj / λ_d.
 
-    There is one λ for each direction d of each curve. The coefficients are in a basis that makes
-    every direction's penalty diagonal.
+    There is one λ for each component d of each curve, such as a direction of a surface. The
+    coefficients are in a basis that makes every component diagonal.
 
     Attributes
     ----------
@@ -55,7 +55,7 @@ class Penalty:
         own = np.maximum(own, 1e-12 * own.max())
         variances = []
         for roughness in self.roughness:
-            # At these λ the penalty is as precise as the data, for each component.
+            # At these λ the penalty is as precise as the data, for each coefficient.
             even = (roughness / own)[roughness > 0]
             first = np.quantile(even, _FIRST_ROUGHNESS, method="higher")
             variances.append(Variance(unit=float(even.min()), start=float(first)))
@@ -83,9 +83,9 @@ class PenaltyDensity(NormalDensity):
     Parameters
     ----------
     parts : (m, k) array
-        Each direction's part of the precisions P_j.
+        Each component's part of the precisions P_j.
     log_slopes : array
-        d log λ / dθ for each direction; empty if they are held.
+        d log λ / dθ for each component; empty if they are held.
     """
 
     def __init__(self, parts: Floats, log_slopes: Floats) -> None:

@@ -24,7 +24,7 @@ def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -
     tests = {}
     for term, factors in term_factors(matrix).items():
         places = matrix.terms[term]
-        if any(smooth.term == term for smooth in matrix.smooths):
+        if term in matrix.penalised_terms:
             tests[term] = smooth_f_test(estimates, places)
         elif factors:
             if kind == 2:
@@ -49,8 +49,7 @@ def smooth_f_test(estimates: Estimates, places: list[int]) -> TestResult:
 
 def containing_terms(matrix: MatrixSpec, term: str) -> list[str]:
     """List the terms that cross one with further factors of levels, and no further numbers."""
-    smooths = {smooth.term for smooth in matrix.smooths}
-    factors = {name: own for name, own in term_factors(matrix).items() if name not in smooths}
+    factors = term_factors(matrix.ordinary)
     return [
         name
         for name, own in factors.items()

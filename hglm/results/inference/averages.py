@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,7 @@ from hglm.formula import MatrixSpec
 
 def term_factors(matrix: MatrixSpec) -> dict[str, set[int]]:
     """Give the numbers of each term's factors."""
-    factors: dict[str, set[int]] = {}
-    for block in matrix.blocks:
-        factors.setdefault(block.term, set()).update(k for k, _ in block.parts)
-    return factors | {smooth.term: set(smooth.factors) for smooth in matrix.smooths}
+    return {term: set(own) for term, own in matrix.term_factors.items()}
 
 
 def averaged_rows(
@@ -58,9 +54,7 @@ def averaged_rows(
         values: list[Any] = [None] * len(matrix.factors)
         for k in own:
             values[k] = codes[k][cells] if k in sizes else list(numbers[k][rows].T)
-        blocks = tuple(block for block in matrix.blocks if block.term == term)
-        smooths = tuple(smooth for smooth in matrix.smooths if smooth.term == term)
-        columns = replace(matrix, blocks=blocks, smooths=smooths).fill(values, len(rows)).tosparse()
+        columns = matrix.only([term]).fill(values, len(rows)).tosparse()
         adder = sparse.csr_array(
             (shares[rows, cells], (rows, np.arange(len(rows)))), (n_rows, len(rows))
         )

@@ -18,8 +18,8 @@ from hglm.results.inference.smooths import smooth_test
 
 def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> TestResult:
     """Test R β = r by (R β − r)' (R V R')⁻ (R β − r), where V is the covariance of β."""
-    if places := _smooth_places(fixed, hypothesis):
-        test = smooth_test(estimates, places)
+    if _is_penalised_term(fixed, hypothesis):
+        test = smooth_test(estimates, fixed.terms[hypothesis])
         return TestResult(test.statistic, test.df, test.pvalue, "Wald, on a smooth's main parts")
     rows, target = Reference(estimates, None).whitened(*_read(estimates, fixed, hypothesis))
     statistic = float(np.square(rows @ np.nan_to_num(estimates.beta) - target).sum())
@@ -29,8 +29,8 @@ def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> Test
 
 def f_test(reference: Reference, fixed: MatrixSpec, hypothesis: Any) -> TestResult:
     """Test the same by an F statistic."""
-    if places := _smooth_places(fixed, hypothesis):
-        return smooth_f_test(reference.estimates, places)
+    if _is_penalised_term(fixed, hypothesis):
+        return smooth_f_test(reference.estimates, fixed.terms[hypothesis])
     return reference.f_test(*_read(reference.estimates, fixed, hypothesis))
 
 
@@ -58,9 +58,8 @@ def contrast_tests(
     return table.assign(z=z, pvalue=t_pvalue(z.to_numpy(), df.to_numpy()), df=df)
 
 
-def _smooth_places(fixed: MatrixSpec, hypothesis: Any) -> list[int]:
-    is_smooth = isinstance(hypothesis, str) and any(x.term == hypothesis for x in fixed.smooths)
-    return fixed.terms[hypothesis] if is_smooth else []
+def _is_penalised_term(fixed: MatrixSpec, hypothesis: Any) -> bool:
+    return isinstance(hypothesis, str) and hypothesis in fixed.penalised_terms
 
 
 def _read(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> tuple[Floats, Floats]:

@@ -26,7 +26,8 @@ def undetermined_rows(design: Design, beta: Floats, aliases: Floats) -> Bools:
     """
     matrix = design.spec.fixed
     aliased = np.flatnonzero(np.isnan(beta))
-    aliased = aliased[aliased < matrix.n_ordinary]  # What a smooth leaves to others is no loss.
+    # What a penalised term leaves to other terms is no loss.
+    aliased = aliased[aliased < matrix.n_ordinary]
     if not len(aliased):
         return np.zeros(design.fixed.n_rows, dtype=bool)
     broken = breaks(design.fixed, aliases[: len(aliased)])

@@ -42,7 +42,7 @@ def _is_plain_factor(matrix: MatrixSpec, k: int) -> bool:
     """Tell whether a factor has dummies, and is in no other term."""
     factor = matrix.factors[k]
     uses = [j for block in matrix.blocks for j, _ in block.parts]
-    uses += [j for smooth in matrix.smooths for j in smooth.factors]
+    uses += [j for term in matrix.penalised_terms.values() for j in term.factors]
     coding = factor.reduced or factor.full
     has_dummies = factor.levels is not None and coding.matrix is None and bool(coding.names)
     return has_dummies and factor.full.matrix is None and uses.count(k) == 1

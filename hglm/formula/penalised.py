@@ -1,0 +1,162 @@
+"""What the library knows of a penalised term: a basis, and a penalty on its coefficients.
+
+As elsewhere in a formula, a plan reads the call, and learns from the rows what builds the columns.
+A new kind of term subclasses both, and names its plan in `matrix.PENALISED_PLANS`.
+"""
+
+import ast
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hglm._typing import Bools, Floats, Ints
+from hglm.formula.expression import Expression
+from hglm.formula.factors import FormulaFactor, learn_factor
+from hglm.formula.frame import Frame
+
+#: Applies a function to each part of the rows, and combines the results, as `Parts.reduce` does.
+Reduce = Callable[..., Any]
+#: An expression's text, and whether that is a bare name.
+Argument = tuple[str, bool]
+
+
+class Axis(NamedTuple):
+    """The values of a number at which a term is tabulated, and what it does `beyond` them."""
+
+    points: Floats
+    beyond: str
+
+
+class PenalisedTerm(ABC):
+    """Some fixed columns, whose coefficients are shrunk by an amount that the fit chooses.
+
+    In the methods, `factors` are all those of the matrix, and `values` has each one's codes or
+    columns.
+
+    Attributes
+    ----------
+    term : str
+        Its label, such as ``s(age, by=sex)``.
+    curves : tuple of str
+        The labels of its parts, which are equally wide. Each has its own λ and its own test.
+    """
+
+    term: str
+    curves: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def factors(self) -> list[int]:
+        """The numbers of the factors in use, in the order of its table's axes."""
+
+    @property
+    @abstractmethod
+    def roughness(self) -> Floats:
+        """The penalty on one curve, as a (components, width) array.
+
+        Each component has its own λ, and a row is its diagonal: the basis makes them all diagonal.
+        """
+
+    @abstractmethod
+    def tabulate(self, values: Sequence[Any]) -> tuple[Ints, Floats]:
+        """Give each row's number among the distinct rows, and the columns at those."""
+
+    def constraints(self, factors: Sequence[FormulaFactor]) -> Floats:
+        """Give, as rows, the combinations of a curve's coefficients that may not be negative."""
+        return np.zeros((0, self.width))
+
+    def axes(self, numbers_of: Callable[[int], Floats]) -> dict[int, Axis]:
+        """Give the axis of each numeric factor along which its table is interpolated.
+
+        A factor with levels needs none, and a number with none multiplies the table. `numbers_of`
+        gives the further values of a factor at which the user would like the table to be exact.
+        """
+        return {}
+
+    def fits(self, factors: Sequence[FormulaFactor]) -> bool:
+        """Tell whether these can be its factors, which a saved file must show."""
+        return True
+
+    @property
+    def options(self) -> tuple[Any, ...]:
+        """What two terms with one label must share to be the same model."""
+        return (self.width,)
+
+    @property
+    def width(self) -> int:
+        """The number of columns of each curve."""
+        return self.roughness.shape[1]
+
+    @property
+    def n_columns(self) -> int:
+        """The number of all its columns."""
+        return len(self.curves) * self.width
+
+    @property
+    def n_components(self) -> int:
+        """The number of all its λ."""
+        return len(self.curves) * len(self.roughness)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all its columns."""
+        return [f"{curve}[{j + 1}]" for curve in self.curves for j in range(self.width)]
+
+    @property
+    def penalised(self) -> Bools:
+        """Which of those have a penalty."""
+        return np.tile(self.roughness.any(axis=0), len(self.curves))
+
+
+class PenalisedPlan(ABC):
+    """A call in a formula that makes a `PenalisedTerm`, before it has seen any rows.
+
+    Attributes
+    ----------
+    name : str
+        That of the function.
+    arguments : tuple of Argument
+        Each gets a factor that no other term shares.
+    by : Argument or None
+        A factor that also becomes an ordinary term, because the curves are centred.
+    """
+
+    name: str
+    arguments: tuple[Argument, ...]
+    by: Argument | None
+
+    @classmethod
+    @abstractmethod
+    def read(cls, text: str, context: Mapping[str, Any]) -> "PenalisedPlan":
+        """Read and check a call."""
+
+    @abstractmethod
+    def learn(
+        self,
+        factors: Sequence[FormulaFactor],
+        own: Sequence[int],
+        context: Mapping[str, Any],
+        reduce: Reduce,
+    ) -> PenalisedTerm:
+        """Learn the basis. `own` numbers the arguments and `by` among the factors."""
+
+    def learn_argument(
+        self, expression: Expression, frame: Frame, context: Mapping[str, Any]
+    ) -> tuple[FormulaFactor, Any]:
+        """Learn an argument's factor, and give its values on the same rows."""
+        return learn_factor(expression, frame, context)
+
+    @property
+    def term(self) -> str:
+        """The label: the call without its options, but for `by`."""
+        by = [f"by={self.by[0]}"] if self.by else []
+        return f"{self.name}({', '.join([*(text for text, _ in self.arguments), *by])})"
+
+
+def read_argument(node: ast.expr) -> Argument:
+    """Read a column's name, quoted or not, or an expression."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and len(node.args) == 1:
+        return str(getattr(node.args[0], "value", "")), True
+    return ast.unparse(node), isinstance(node, ast.Name)
