@@ -13,7 +13,6 @@ from hglm._typing import Floats
 from hglm.assembly import checks
 from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
-from hglm.assembly.integration import warn_of_integration
 from hglm.assembly.loading import check_cap, load_totals, read_cap
 from hglm.assembly.prepared import PreparedRows
 from hglm.assembly.response import check_counts
@@ -22,19 +21,15 @@ from hglm.assembly.scale import (
     held_scale,
     least_scale,
     quasi_twin,
-    read_scale,
-    solver_scale,
-    warn_of_scale,
+    warn_of_limited_rows,
     warn_of_tail,
 )
 from hglm.assembly.second import (
     check_rows,
     check_second,
     paired_family,
-    paired_method,
     read_formulas,
 )
-from hglm.assembly.small_designs import read_ddf
 from hglm.assembly.smooths import check_shapes, make_penalty
 from hglm.assembly.terms import (
     Group,
@@ -45,29 +40,26 @@ from hglm.assembly.terms import (
     make_groups,
     with_all_rows,
 )
-from hglm.errors import ModelError, noting_warnings, whole_number
-from hglm.families import Normal, choose, make_family
+from hglm.errors import ModelError, noting_warnings
+from hglm.families import Normal, make_family
 from hglm.families.binomial import Binomial
 from hglm.formula import Design, GroupRows, build_design
 from hglm.formula.arrays import array_design
 from hglm.formula.design import column_means
 from hglm.formula.frame import is_partitioned
-from hglm.linalg.choice import SOLVERS
 from hglm.linalg.loglinear import LogLinear
-from hglm.linalg.machine import available_cores
 from hglm.linalg.parts import Parts, Whole
+from hglm.plan import Plan, Request, read_request
+from hglm.plan.decide import choose_method
+from hglm.plan.evidence import ModelFacts
+from hglm.plan.run import pose, run
 from hglm.report.progress import progress
 from hglm.results import HGLMResults
+from hglm.results.checks.diagnostics import FittedRows
 from hglm.results.inference.kenward_roger import kenward_roger
 from hglm.results.training import Training
-from hglm.solver import Data, Options, Problem, Solution, solve
-from hglm.solver.sampling import SMALL_DESIGN
+from hglm.solver import Data, Problem, Solution
 from hglm.tariff.grids import volumes
-
-_METHODS = {"HL11": "HL11", "HL01": "HL01", "ML": "ML", "EQL": "EQL", "REML": "HL11"}
-_INTEGRATIONS = ("auto", "corrected", "laplace", "quadrature")
-# A map of a thousand places has this many.
-_MOST_COUPLINGS = 500_000
 
 
 class HGLM:
@@ -232,135 +224,94 @@ class HGLM:
 
         The parameters are those of `hglm.fit`. A model can be fitted any number of times.
         """
-        scale = read_scale(scale)
-        if scale == "pearson" and (quasi := quasi_twin(self._family)):
-            twin = copy.copy(self)
-            twin._family = quasi
-            twin._prepare(*self._inputs)
-            return twin.fit(
-                method,
-                integration=integration,
-                cov_type=cov_type,
-                ddf=ddf,
-                scale=scale,
-                rebalance=rebalance,
-                fixed=fixed,
-                restrict=restrict,
-                solver=solver,
-                maxiter=maxiter,
-                threads=threads,
-                verbose=verbose,
-            )
-        if not isinstance(rebalance, bool | np.bool_):
-            raise ModelError(f"rebalance= takes True or False, not {rebalance!r}.")
-        method = _METHODS[choose("method", method, _METHODS)]
-        integration = choose("integration", integration, _INTEGRATIONS)
-        cov_type = choose("cov_type", cov_type, ("auto", "conditional", "marginal"))
-        named = (method, integration) != ("HL11", "auto")
-        method = paired_method(self._family, method, integration, rebalance)
-        needs_likelihood = self._family.free or not self._family.exponential
-        if method == "EQL" and (integration in ("corrected", "quadrature") or needs_likelihood):
-            raise ModelError(
-                "EQL uses no likelihood, so it can neither correct one, integrate by quadrature, "
-                "nor estimate a power, alpha or tail. Choose another method, or give the parameter."
-            )
-        threads = available_cores() if threads is None else whole_number("threads", threads, 1)
+        request = read_request(
+            method=method,
+            integration=integration,
+            cov_type=cov_type,
+            ddf=ddf,
+            scale=scale,
+            solver=solver,
+            rebalance=rebalance,
+            maxiter=maxiter,
+            threads=threads,
+        )
+        model = self
+        if request.value("scale") == "pearson" and (quasi := quasi_twin(self._family)):
+            model = copy.copy(self)
+            model._family = quasi
+            model._prepare(*self._inputs)
+        return model._fit(request, fixed, restrict, verbose)
+
+    def _fit(
+        self, request: Request, fixed: Any, restrict: Any, verbose: bool | None
+    ) -> HGLMResults:
+        spec = self._design.spec
         labels = [group.spec.label for group in self._groups]
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
-        spec = self._design.spec
         known = known_coefficients(restrict, spec, self._family)
         if known is not None and spec.second:
             known = np.append(known, np.full(len(spec.second.fixed.names), np.nan))
-        solver = choose("solver", solver, SOLVERS)
-        problem = replace(self._problem(held), known_beta=known, solver=solver)
-        options = Options(
-            method,
-            integration,
-            whole_number("maxiter", maxiter, 0),
-            threads,
-            scale=solver_scale(scale, named, problem, self._summary),
-        )
-        # Parameters beyond plain variances come with their standard errors, if those are quick.
-        errors = (
-            self._family.free
-            or bool(spec.auxiliary or spec.second)
-            or any(g.structure for g in self._groups)
-        )
-        errors &= sum(len(prior.couplings[0]) for prior in problem.priors) < _MOST_COUPLINGS
-        ddf = read_ddf(ddf, problem, named)
-        # A small fit in memory is simply repeated if its tests are ever read.
-        repeatable = self._parts is None and problem.n_records <= SMALL_DESIGN
-        first = replace(
-            options,
-            errors=errors,
-            sampling=ddf == "satterthwaite" and not repeatable,
-            checks=True,
-            rebalance=rebalance,
-            may_correct=not named,
-            cov_type=cov_type,
-            posterior=not named or integration in ("corrected", "quadrature"),
-        )
+        facts = self._facts(held)
+        problem = pose(replace(self._problem(held), known_beta=known), facts, request)
         with noting_warnings() as heard:
-            solution = self._solve(problem, first, held, scale, verbose)
-        label = partial(
-            label_solution,
-            problem=problem,
-            spec=spec,
-            groups=self._groups,
-            method=method,
-            held=list(held),
-            jacobian=self._summary.jacobian,
-        )
-        estimates = label(solution)
+            plan, solution = self._solve(problem, facts, request, verbose)
+            label = partial(
+                label_solution,
+                problem=problem,
+                spec=spec,
+                groups=self._groups,
+                plan=plan,
+                held=list(held),
+                jacobian=self._summary.jacobian,
+            )
+            estimates = label(solution)
+            design = None if self._parts else self._design
+            if solution.n_limited:
+                rows = design and FittedRows(estimates, design, problem.data)
+                warn_of_limited_rows(solution.n_limited, rows and rows.surprises())
         assert solution.balance is not None
-        totals, loading = load_totals(self._summary, solution.balance, self._cap, rebalance)
+        totals, loading = load_totals(self._summary, solution.balance, self._cap, request.rebalance)
         estimates = replace(
             estimates,
             totals=totals,
             loading=loading,
-            predicts_means=first.posterior,
             warnings=(*self._warnings, *heard),
-            ddf="normal" if estimates.by_moments and ddf == "satterthwaite" else ddf,
             sampling=solution.sampling and solution.sampling.of_first(len(estimates.beta)),
         )
-        if ddf == "kenward-roger":
-            design = None if self._parts else self._design
+        if plan.ddf.value == "kenward-roger":
             estimates = replace(estimates, sampling=kenward_roger(estimates, design))
-        # A refit, as in a bootstrap, estimates the dispersions in the way that this fit did.
-        options = replace(options, scale="pearson" if estimates.by_moments else "likelihood")
-        if estimates.corrected:
-            options = replace(options, integration=solution.correction)
-        training = Training(problem, options, self._summary.jacobian, named, label)
-        if self._parts is None:
-            return HGLMResults(estimates, spec, self._design, training)
-        spec = replace(spec, volumes=self._volumes, means=self._means)
-        return HGLMResults(estimates, spec, None, training)
+        options = plan.options(request.maxiter, request.threads)
+        training = Training(problem, options, self._summary.jacobian, label)
+        if design is None:
+            spec = replace(spec, volumes=self._volumes, means=self._means)
+        return HGLMResults(estimates, spec, design, training)
+
+    def _facts(self, held: Mapping[str, Any]) -> ModelFacts:
+        spec = self._design.spec
+        return ModelFacts(
+            labels=tuple(group.spec.label for group in self._groups for _ in group.spec.blocks),
+            held=held,
+            share_on_edge=self._summary.n_edge / self._summary.n,
+            has_formula=bool(spec.auxiliary or spec.second),
+            has_structure=any(group.structure for group in self._groups),
+        )
 
     def _solve(
-        self,
-        problem: Problem,
-        options: Options,
-        held: Mapping[str, Any],
-        scale: str,
-        verbose: bool | None,
-    ) -> Solution:
+        self, problem: Problem, facts: ModelFacts, request: Request, verbose: bool | None
+    ) -> tuple[Plan, Solution]:
         """Solve, with the checks before and after."""
-        groups = self._groups
         fixed = self._design.spec.fixed
-        of_first = groups[: len(self._design.groups)]
-        checks.before_fit(problem, self._summary, of_first, held, options.integration)
-        criterion = "p_v" if options.method == "ML" else "p_bv"
+        of_first = self._groups[: len(self._design.groups)]
+        checks.before_fit(problem, self._summary, of_first, facts.held)
+        criterion = "p_v" if choose_method(request, self._family).value == "ML" else "p_bv"
         with progress(verbose, "finding starting values", criterion) as report:
-            solution = solve(problem, replace(options, report=report))
-        owners = [group.spec.label for group in groups for _ in group.spec.blocks]
+            plan, solution = run(problem, facts, request, report)
         check_second(solution, self._design, problem.n_records)
         check_shapes(fixed, solution)
-        checks.after_fit(solution, fixed, [None if x in held else x for x in owners])
-        warn_of_integration(solution, groups, held, options, self._parts is None)
-        warn_of_scale(scale, problem, solution)
-        warn_of_tail(solution, self._summary, options.rebalance)
-        return solution
+        checks.after_fit(solution, fixed, [None if x in facts.held else x for x in facts.labels])
+        warn_of_tail(solution, self._summary, request.rebalance)
+        return plan, solution
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
         family = self._family
@@ -486,13 +437,13 @@ def fit(
         information. "auto" is "marginal" in a corrected fit of up to 60 coefficients.
     ddf : {"auto", "satterthwaite", "kenward-roger", "normal"}
         The denominator degrees of freedom of tests and intervals for β. "auto" is Satterthwaite's
-        for a Gaussian response, or a term of up to 50 levels; with another `method` or
-        `integration` than the default it is "normal".
+        for a Gaussian response, or a term of up to 50 levels; under a named estimator,
+        such as ``method="ML"`` or ``integration="laplace"``, it is "normal".
     scale : {"auto", "likelihood", "pearson"}
         Where φ and the terms' λ come from. "pearson" uses moments, which a heavy tail does not
-        mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments where
-        Pearson's φ is well above the likelihood's, and warns; with another `method` or
-        `integration` than the default it only warns.
+        mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments for a quasi
+        family. For amounts it moves towards them as the evidence of a heavy tail grows, and warns;
+        under a named estimator it only warns.
     rebalance : bool
         Whether to scale the predictions so that they add up to the observed total.
     fixed : dict, optional

@@ -1,6 +1,6 @@
 """Refusals before a fit, and warnings after it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -28,20 +28,12 @@ def before_fit(
     problem: Problem,
     summary: ResponseSummary,
     groups: Sequence[Group],
-    held: Mapping[str, Any],
-    integration: str,
+    held: Collection[str],
 ) -> None:
     """Refuse dispersions that the data cannot tell apart."""
     free = [
         g for g in groups if g.spec.label not in held and g.rows.codes.ndim == 1 and not g.structure
     ]
-    widths = [len(slots) for slots in problem.outline.slots]
-    if integration == "quadrature" and (
-        widths not in ([1], [1, 1]) or any(group.structure for group in groups)
-    ):
-        raise ModelError(
-            "Quadrature needs one term or two nested ones, with one independent effect a level."
-        )
     for group in free:
         label = group.spec.label
         q = len(group.spec.levels)

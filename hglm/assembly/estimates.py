@@ -11,6 +11,7 @@ from hglm.families import make_family
 from hglm.families.base import Overdispersed
 from hglm.families.paired import Paired
 from hglm.formula import DesignSpec
+from hglm.plan import Plan
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
 from hglm.terms.markov import Markov
@@ -21,13 +22,13 @@ def label_solution(
     problem: Problem,
     spec: DesignSpec,
     groups: Sequence[Group],
-    method: str,
+    plan: Plan,
     held: Sequence[str],
     jacobian: float,
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
     if spec.second is None:
-        return _labelled(solution, problem, spec, groups, method, held, jacobian)
+        return _labelled(solution, problem, spec, groups, plan, held, jacobian)
     paired = solution.family
     assert isinstance(paired, Paired)
     p = len(spec.fixed.names)
@@ -44,12 +45,12 @@ def label_solution(
     problem = replace(problem, known_beta=None if known is None else known[:p])
     problem = replace(problem, scale=None) if paired.role == "scale" else problem
     n_groups = len(spec.groups)
-    found = _labelled(first, problem, spec, groups[:n_groups], method, held, jacobian)
+    found = _labelled(first, problem, spec, groups[:n_groups], plan, held, jacobian)
 
     stand_in = make_family("binomial" if paired.has_zeros else "gamma")
     part = replace(_part(solution, slice(p, None), slice(k, None)), family=stand_in, natural={})
     bare = replace(problem, known_beta=None)
-    second = _labelled(part, bare, spec.second, groups[n_groups:], method, held, jacobian)
+    second = _labelled(part, bare, spec.second, groups[n_groups:], plan, held, jacobian)
     second = replace(second, hessian=None, penalty=None, aliases=None)
     return replace(found, family=family, second=second)
 
@@ -72,16 +73,14 @@ def _labelled(
     problem: Problem,
     spec: DesignSpec,
     groups: Sequence[Group],
-    method: str,
+    plan: Plan,
     held: Sequence[str],
     jacobian: float,
 ) -> Estimates:
     values = solution.conditional, solution.h, solution.marginal, solution.restricted
-    check = solution.scale_check
-    by_moments = solution.likelihood_scale is not None
     return Estimates(
         family=solution.family,
-        method=method,
+        plan=plan,
         integration=solution.integration,
         nobs=problem.n_records,
         beta=solution.beta,
@@ -101,10 +100,8 @@ def _labelled(
         iterations=solution.iterations,
         hessian=solution.hessian,
         aliases=solution.aliases,
-        pearson_scale=solution.scale if by_moments or check is None else check.pearson,
+        pearson_scale=solution.pearson_scale,
         likelihood_scale=solution.likelihood_scale,
-        corrected=solution.corrected,
-        cov_type=solution.cov_type,
         penalty=solution.penalty,
         likelihood_error=solution.likelihood_error,
         restricted=None if problem.known_beta is None else np.isfinite(problem.known_beta),

@@ -120,21 +120,6 @@ def _warn_of_exposure(design: Design, in_hurdle: list[str]) -> None:
         )
 
 
-def paired_method(family: Family, method: str, integration: str, rebalance: bool) -> str:
-    """Check the options of a fit, and give the method to use."""
-    if rebalance and family.plain.truncated:
-        raise ModelError("Counts that are cut at zero have no factor to rebalance by.")
-    if not isinstance(family, Paired):
-        return method
-    if method in ("HL01", "EQL") or integration == "quadrature":
-        raise ModelError(
-            "A model with a second predictor is fitted by HL11 or ML, and not by quadrature. "
-            "integration='corrected' integrates each level accurately."
-        )
-    # In a mixture h need not be concave in β, so there may be no restricted likelihood.
-    return "ML" if family.role == "inflation" else method
-
-
 def check_second(solution: Solution, design: Design, n_rows: int) -> None:
     """Refuse aliased columns of a second predictor, and warn of those with no estimate."""
     if (spec := design.spec.second) is None:

@@ -127,13 +127,14 @@ def _simulated_pvalue(
             "Moments give no distribution to draw from, so there is no bootstrap test."
         )
     rng = np.random.default_rng(seed)
-    integration = "corrected" if any(x._estimates.corrected for x in (small, large)) else None
+    corrected = any(fit._estimates.plan.corrected for fit in (small, large))
 
     refits = []
     for fit in (small, large):
         options = fit._posed().options
         method = options.method if restricted else "ML"
-        options = replace(options, method=method, integration=integration or options.integration)
+        integration = fit._estimates.plan.best_correction if corrected else options.integration
+        options = replace(options, method=method, integration=integration)
         refits.append(Refits(fit._posed().problem, options))
     gain = partial(_gain, refits, restricted)
     null = replace(small._estimates, loading=Loading())
@@ -154,13 +155,14 @@ def _need_one_correction(small: HGLMResults, large: HGLMResults) -> bool:
     """Tell whether the errors of two integrations would not cancel, and the fits can be redone."""
     a = small._estimates
     b = large._estimates
-    if a.all_terms and b.second and not (small._posed().named or large._posed().named):
+    plans = a.plan, b.plan
+    pinned = [plan.integration.source == "preset" for plan in plans]
+    if a.all_terms and b.second and not any(pinned):
         return a.integration != b.integration
-    if not a.terms or not (a.corrected or b.corrected) or not (small._training and large._training):
+    has_rows = small._training and large._training
+    if any(pinned) or not (a.terms and has_rows and any(plan.corrected for plan in plans)):
         return False
-    if any(not fit._estimates.corrected and fit._posed().named for fit in (small, large)):
-        return False
-    integrations = {fit._posed().options.integration for fit in (small, large)}
+    integrations = {plan.integration.value for plan in plans}
     return len(integrations) > 1 or (
         "propagation" in integrations and bool(_extra_terms(small, large))
     )
@@ -168,14 +170,14 @@ def _need_one_correction(small: HGLMResults, large: HGLMResults) -> bool:
 
 def _ratio_under_one_correction(small: HGLMResults, large: HGLMResults, restricted: bool) -> float:
     """Give twice the gain in log-likelihood, with both fits integrated as the larger would be."""
-    integration = large._posed().options.integration if large._estimates.corrected else "corrected"
+    integration = large._estimates.plan.best_correction
     larger = _solved(large, large._posed().problem, restricted, integration)
     problem = small._posed().problem
-    if larger.correction == "propagation":
+    if integration == "propagation":
         # It groups the rows by all their levels, so the smaller model must have the same ones.
         small._rows()
         problem = problem.with_null_terms(large._posed().problem, _extra_terms(small, large))
-    smaller = _solved(small, problem, restricted, larger.correction)
+    smaller = _solved(small, problem, restricted, integration)
     return 2 * (_value(large, larger, restricted) - _value(small, smaller, restricted))
 
 
@@ -205,9 +207,7 @@ def _refit(fit: HGLMResults, problem: Problem, restricted: bool) -> float:
 def _solved(fit: HGLMResults, problem: Problem, restricted: bool, integration: str) -> Solution:
     options = fit._posed().options
     method = options.method if restricted else "ML"
-    found = solve(
-        problem, replace(options, method=method, integration=integration, scale="likelihood")
-    )
+    found = solve(problem, replace(options, method=method, integration=integration, moments=None))
     if not found.converged:
         warn(
             f"The refit by {method} did not converge, so the test is not valid.", ConvergenceWarning

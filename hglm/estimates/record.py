@@ -8,6 +8,7 @@ import numpy as np
 from hglm._typing import Bools, Floats
 from hglm.estimates.term import FittedTerm
 from hglm.families import Family
+from hglm.plan import Plan
 from hglm.solver.hessian import Hessian
 from hglm.solver.solution import Sampling
 
@@ -111,6 +112,8 @@ class Estimates:
     ----------
     beta, covariance, separated : (p,), (p, p) and (p,) arrays
         The fixed effects, NaN where aliased, and which of them have no finite estimate.
+    plan : Plan
+        How the fit was made.
     scale_held, scale_on_bound : bool
         Whether φ was known rather than estimated, and whether it stands for zero.
     integration : str
@@ -126,21 +129,14 @@ class Estimates:
         NaN and None for a model that was saved without them.
     likelihood_scale : float or None
         Where the dispersions are from moments, the φ that the likelihood gave.
-    corrected : bool
-        Whether the integration is what "corrected" adds to the closed forms.
-    cov_type : {"conditional", "marginal"}
-        Whether `covariance` allows for the dispersions.
-    predicts_means : bool
-        Whether credibility predictions are posterior means for every term. If not, only those of
-        conjugate multiplicative terms are.
     penalty : (p,) array or None
         Where there are smooths, the precision of the penalty on each fixed column.
     restricted : (p,) bool array or None
         The coefficients that were held.
     warnings : tuple of str
         Those that the fit gave.
-    ddf, sampling
-        The method for the tests' degrees of freedom, and what it needs, once that is computed.
+    sampling : Sampling or None
+        What the tests' degrees of freedom need, once that is computed.
     likelihood_error : float or None
         The Monte Carlo error of the likelihoods, if the solver was iterative.
     second : Estimates or None
@@ -149,7 +145,7 @@ class Estimates:
     """
 
     family: Family
-    method: str
+    plan: Plan
     integration: str
     nobs: int
     beta: Floats
@@ -173,14 +169,10 @@ class Estimates:
     totals: Totals | None = None
     loading: Loading = Loading()
     aliases: Floats | None = None
-    corrected: bool = False
-    cov_type: str = "conditional"
-    predicts_means: bool = False
     penalty: Floats | None = None
     scale_on_bound: bool = False
     restricted: Bools | None = None
     warnings: tuple[str, ...] = ()
-    ddf: str = "normal"
     sampling: Sampling | None = None
     likelihood_error: float | None = None
     second: "Estimates | None" = None
@@ -197,8 +189,8 @@ class Estimates:
 
     @property
     def by_moments(self) -> bool:
-        """Whether the dispersions are from moments, not from the likelihood."""
-        return self.likelihood_scale is not None
+        """Whether the dispersions are from moments, wholly or in part."""
+        return self.plan.moments is not None
 
     @property
     def estimated(self) -> Bools:

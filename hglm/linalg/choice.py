@@ -12,8 +12,6 @@ from hglm.linalg.cholesky import CholeskyPattern
 from hglm.linalg.iterative import IterativePattern, probe_count, upper_triangle
 from hglm.linalg.system import LinearSystem
 
-SOLVERS = ("auto", "cholesky", "iterative")
-
 # Unless the terms beside the largest have this many effects, the dense tail is cheap.
 _LARGE = 1_500
 # A term of up to this many effects is too small for its traces' noise to average out.
@@ -25,11 +23,20 @@ _NESTED = 1.05
 _PER_CUBE = 2e-11
 _PER_UPDATE = 4e-9
 _PER_ENTRY = 1.2e-8
-# Cholesky's method has no noise, so it may take this many times as long, or this many seconds.
-_WORTH_EXACTNESS = 3.0
-_QUICK = 0.5
 # With more updates than these, even the search for an order would take long.
 _MOST_UPDATES = 2e7
+
+
+class Patience(NamedTuple):
+    """Cholesky's method may take `ratio` times as long as the iterative solver, or `seconds`."""
+
+    ratio: float
+    seconds: float
+
+
+#: Always Cholesky's method; and the iterative solver wherever two large terms are crossed.
+CHOLESKY = Patience(np.inf, np.inf)
+ITERATIVE = Patience(0.0, 0.0)
 
 
 class TermShape(NamedTuple):
@@ -65,18 +72,23 @@ def _first_stages(terms: Sequence[TermShape]) -> list[Ints]:
 
 
 def analyse(
-    rows: Ints, columns: Ints, size: int, terms: Sequence[TermShape], solver: str, threads: int
+    rows: Ints,
+    columns: Ints,
+    size: int,
+    terms: Sequence[TermShape],
+    patience: Patience,
+    threads: int,
 ) -> LinearSystem:
     """Prepare to solve with matrices that have these entries, and a diagonal."""
     n_trailing = size - sum(term.size for term in terms)
     first = _first_stages(terms)
     sizes = sorted(term.size for term in terms)
     plan = None
-    if solver == "iterative" or (solver == "auto" and sum(sizes[:-1]) >= _LARGE):
+    if patience == ITERATIVE or (patience != CHOLESKY and sum(sizes[:-1]) >= _LARGE):
         triangle = upper_triangle(rows, columns, size) + sparse.eye_array(size, dtype=bool)
         groups = _nested_groups(triangle, terms)
         iterate = len(groups) > 1
-        if iterate and solver == "auto":
+        if iterate and patience != ITERATIVE:
             degrees = np.diff(triangle.indptr) + np.bincount(triangle.indices, minlength=size)
             updates = np.square(degrees[groups[0][0].span], dtype=float).sum() / 2
             width = size - sum(term.size for term in groups[0])
@@ -85,7 +97,9 @@ def analyse(
                 updates = plan.updates
                 width = size - (len(plan.indptr) - 1)
             exact = _PER_CUBE * float(width) ** 3 + _PER_UPDATE * updates
-            iterate = exact > max(_QUICK, _WORTH_EXACTNESS * _iterative_cost(triangle, groups))
+            iterate = exact > max(
+                patience.seconds, patience.ratio * _iterative_cost(triangle, groups)
+            )
         if iterate:
             return _iterative(triangle, groups, n_trailing, threads)
     return CholeskyPattern(rows, columns, size, n_trailing, first, threads, plan)

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy.special import expit
 
 from hglm._typing import Floats
-from hglm.assembly.small_designs import DDF
 from hglm.errors import ModelError, whole_number
 from hglm.estimates import Estimates, FittedTerm, Parameter
 from hglm.families import Normal, choose
@@ -18,6 +17,7 @@ from hglm.formula import Design, DesignSpec
 from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
+from hglm.plan.record import CHOICES
 from hglm.report.document import Document
 from hglm.results import tables
 from hglm.results.base import NO_ROWS, Result
@@ -42,7 +42,7 @@ from hglm.results.rating.bonus_malus import bonus_malus
 from hglm.results.rating.level_effects import level_effects
 from hglm.results.rating.rating_tables import LevelEffects, Rating
 from hglm.results.training import Training
-from hglm.solver import solve
+from hglm.solver import Outputs, solve
 from hglm.solver.solution import Sampling
 from hglm.tariff import Tariff
 
@@ -68,7 +68,7 @@ class HGLMResults(Result):
         self._estimates = estimates
         self._training = training
         self._history = history
-        self._samplings = {estimates.ddf: estimates.sampling} if estimates.sampling else {}
+        self._samplings = {self.ddf: estimates.sampling} if estimates.sampling else {}
 
     def __getstate__(self) -> dict[str, Any]:
         # Partitions are a recipe for rows, which may hold all the data or need a cluster.
@@ -93,7 +93,16 @@ class HGLMResults(Result):
     @property
     def method(self) -> str:
         """The method: HL11, HL01, ML or EQL."""
-        return self._estimates.method
+        return self._estimates.plan.method.value
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        """How the fit was made: each ``choice``, with its ``reason``.
+
+        The rows are "method", "scale", "integration", "cov_type", "ddf", "prediction", "criteria"
+        and "solver". The manual's page on the default fit explains them.
+        """
+        return self._estimates.plan.table()
 
     @property
     def nobs(self) -> int:
@@ -140,7 +149,7 @@ class HGLMResults(Result):
     @property
     def ddf(self) -> str:
         """The method for `df`: "satterthwaite", "kenward-roger" or "normal"."""
-        return self._estimates.ddf
+        return self._estimates.plan.ddf.value
 
     @property
     def df(self) -> pd.Series:
@@ -156,7 +165,7 @@ class HGLMResults(Result):
     @property
     def cov_type(self) -> str:
         """Whether `cov_params` is "conditional" on the dispersions, or "marginal" over them."""
-        return self._estimates.cov_type
+        return self._estimates.plan.cov_type.value
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of `params`, of the kind that `cov_type` names."""
@@ -197,8 +206,7 @@ class HGLMResults(Result):
     def pearson_scale(self) -> float:
         """Pearson's estimate of φ: X² given the effects, over `nobs` less `effective_df`.
 
-        Where the dispersions are from moments it is `scale`, in which no row's own response has
-        moved its effects.
+        Where the dispersions are from moments, no row's own response has moved its effects in it.
         """
         return self._estimates.pearson_scale
 
@@ -283,15 +291,15 @@ class HGLMResults(Result):
     def llf(self) -> float:
         """The marginal log-likelihood p_v, with the effects integrated out.
 
-        Where the dispersions are from moments, this and the other likelihoods and criteria are
-        those of a quasi-likelihood, which all such fits to the same rows share.
+        Where the dispersions are from moments, this and the other likelihoods are those of a
+        quasi-likelihood, which all such fits to the same rows share.
         """
         return self._estimates.likelihoods.marginal
 
     @property
     def solver(self) -> str:
         """The one that was used: "cholesky" or "iterative"."""
-        return "cholesky" if self._estimates.likelihood_error is None else "iterative"
+        return self._estimates.plan.solver.value
 
     @property
     def llf_error(self) -> float:
@@ -345,19 +353,19 @@ class HGLMResults(Result):
 
     @property
     def aic(self) -> float:
-        """−2 `llf` + 2 `df_modelwc`."""
-        return -2 * self.llf + 2 * self.df_modelwc
+        """−2 `llf` + 2 `df_modelwc`; NaN if `plan` says that there are no criteria."""
+        return self._criterion(self.llf, 2 * self.df_modelwc)
 
     @property
     def bic(self) -> float:
         """−2 `llf` + log(`nobs`) `df_modelwc`."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self.df_modelwc
+        return self._criterion(self.llf, float(np.log(self.nobs)) * self.df_modelwc)
 
     @property
     def conditional_aic(self) -> float:
         """−2 log f(y | v) + 2 (`effective_df` + the response's estimated dispersions)."""
         e = self._estimates
-        return -2 * e.likelihoods.conditional + 2 * (e.effective_df + e.n_parameters[0])
+        return self._criterion(e.likelihoods.conditional, 2 * (e.effective_df + e.n_parameters[0]))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -1017,6 +1025,10 @@ class HGLMResults(Result):
 
     # What `Result` asks for, and what the methods above share.
 
+    def _criterion(self, likelihood: float, penalty: float) -> float:
+        comparable = self._estimates.plan.criteria.value != "none"
+        return -2 * likelihood + penalty if comparable else np.nan
+
     def _mean(self, design: Design) -> Floats:
         return predict_mean(self._estimates, design, "credibility")
 
@@ -1065,7 +1077,7 @@ class HGLMResults(Result):
 
     def _reference(self, ddf: str | None) -> Reference:
         """Give what the tests take, for a method or by default for the fit's."""
-        ddf = self.ddf if ddf is None else choose("ddf", ddf, DDF)
+        ddf = self.ddf if ddf is None else choose("ddf", ddf, CHOICES["ddf"])
         if ddf != "normal" and ddf not in self._samplings:
             self._samplings[ddf] = self._sampling(ddf)
         return Reference(self._estimates, self._samplings.get(ddf))
@@ -1076,7 +1088,7 @@ class HGLMResults(Result):
         if self._estimates.by_moments:
             raise ModelError("Dispersions from moments have no Satterthwaite degrees of freedom.")
         training = self._posed()
-        found = solve(training.problem, replace(training.options, sampling=True)).sampling
+        found = solve(training.problem, training.options, Outputs(sampling=True)).sampling
         assert found is not None
         return found.of_first(len(self._estimates.beta))
 

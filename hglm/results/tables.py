@@ -57,11 +57,11 @@ def full_report(fit: "HGLMResults", alpha: float) -> Document:
     return Document(
         title=_TITLE,
         facts={"Formula": fit.formula} | facts(fit, rounded=False),
-        tables=estimates | effects,
+        tables=estimates | {"How the fit was made": fit.plan} | effects,
         notes=notes(fit),
         drawings={f"Map of {label}": partial(_draw_map, fit, label) for label in maps},
         warnings=fit._estimates.warnings,
-        page_tables=dict(reversed(estimates.items())),
+        page_tables=dict(reversed(estimates.items())) | {"How the fit was made": fit.plan},
     )
 
 
@@ -101,10 +101,9 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
     criteria = {
         "Quasi-log-likelihood" if e.by_moments else "Log-likelihood": fit.llf,
         "Restricted": fit.llf_restricted,
-        "AIC": fit.aic,
-        "BIC": fit.bic,
     }
-    criteria["Conditional AIC"] = fit.conditional_aic
+    if e.plan.criteria.value != "none":
+        criteria |= {"AIC": fit.aic, "BIC": fit.bic, "Conditional AIC": fit.conditional_aic}
     return {
         "Response": fit._spec.response_name,
         **({"Event": f"{event[1]} (against {event[0]})"} if event else {}),
@@ -115,7 +114,7 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
             else {}
         ),
         "Link": e.family.link.name,
-        "Method": e.method,
+        "Method": fit.method,
         "Integration": e.integration,
         "Observations": e.nobs,
         "Converged": "yes" if e.converged else "NO",
@@ -215,6 +214,7 @@ def dispersions(estimates: Estimates, alpha: float = 0.05) -> pd.DataFrame:
 def notes(fit: "HGLMResults") -> list[str]:
     """List what a reader must know before trusting the numbers."""
     e = fit._estimates
+    plan = e.plan
     ordinary = fit.params.index[: fit._spec.fixed.n_ordinary]
     smooths = fit.smooths
     lists = {
@@ -228,24 +228,26 @@ def notes(fit: "HGLMResults") -> list[str]:
         ],
     }
     lines = [f"The effects were updated with {e.renewed:,} later rows."] * bool(e.renewed)
-    if e.by_moments:
+    if plan.moments:
         lines.append(
-            "The dispersions are from moments, with Pearson's scale; the likelihood's is "
+            f"The dispersions are {'partly ' * (plan.scale.value == 'blend')}from moments. "
+            f"Pearson's scale is {e.pearson_scale:.4g}, and the likelihood's is "
             f"{e.likelihood_scale:.4g}."
         )
+        lines.append(plan.criteria.reason)
     if e.likelihood_error is not None:
         lines.append(
             "The solver was iterative. The log-likelihoods have a Monte Carlo error of "
             f"{e.likelihood_error:.2g}."
         )
-    if e.corrected:
+    if plan.corrected:
         lines.append("Laplace's approximation is corrected for thin levels.")
     if any(term.posterior for term in e.all_terms):
         lines.append("Predictions are posterior means, and do not take the effects at their modes.")
-    if e.cov_type == "marginal":
+    if fit.cov_type == "marginal":
         lines.append("The standard errors allow for the uncertainty of the dispersions.")
-    if e.ddf != "normal":
-        author = "Satterthwaite's" if e.ddf == "satterthwaite" else "Kenward and Roger's"
+    if fit.ddf != "normal":
+        author = "Satterthwaite's" if fit.ddf == "satterthwaite" else "Kenward and Roger's"
         number = "" if (df := _common_df(fit)) is None else f"{df:g} "
         lines.append(f"The tests and intervals have {author} {number}degrees of freedom.")
     elif any(len(term.levels) < _FEW_LEVELS and not term.held for term in e.terms):

@@ -13,8 +13,8 @@ class Training:
 
     Attributes
     ----------
-    named : bool
-        Whether the user chose the method or the integration, which a refit must then keep.
+    options : Options
+        The plan's instructions, which every refit follows.
     label : callable
         Attaches the user's labels to the solution of a refit.
     """
@@ -22,5 +22,4 @@ class Training:
     problem: Problem
     options: Options
     jacobian: float
-    named: bool
     label: Callable[[Solution], Estimates]

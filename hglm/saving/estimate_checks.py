@@ -10,6 +10,7 @@ from hglm.credibility.results import Premiums
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Multiplicative, Normal
 from hglm.formula import DesignSpec, GroupSpec
+from hglm.plan.record import CHOICES, Plan
 from hglm.saving.codec import need
 from hglm.solver.hessian import Hessian
 from hglm.terms.markov import MarkovKind
@@ -59,6 +60,12 @@ def check_information(matrix: Hessian) -> None:
         need((np.maximum(rows, columns) < matrix.size).all(), "an entry is outside the matrix")
 
 
+def check_plan(plan: Plan) -> None:
+    """Check that each choice has one of its own values."""
+    for name, values in CHOICES.items():
+        need(getattr(plan, name).value in values, f"its {name} is unknown")
+
+
 def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     """Check an HGLM's estimates against its design."""
     p = len(spec.fixed.names)
@@ -67,7 +74,11 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     need((found.penalty is None) != bool(spec.fixed.smooths), "each smooth needs its penalty")
     _check_shapes((p, p), covariance=found.covariance)
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
-    need((found.sampling is None) == (found.ddf == "normal"), "its tests lack what they need")
+    need(
+        (found.sampling is None) == (found.plan.ddf.value == "normal"),
+        "its tests lack what they need",
+    )
+    need(found.by_moments == (found.likelihood_scale is not None), "its scales contradict its plan")
     if sampling := found.sampling:
         _check_shapes((len(sampling.noise), p, p), covariance_noise=sampling.noise)
         _check_shapes((p, p), unweighted=sampling.unweighted, adjusted=sampling.adjusted)

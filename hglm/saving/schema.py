@@ -9,7 +9,6 @@ import math
 from typing import Any, NamedTuple
 
 from hglm import credibility, families
-from hglm.assembly.small_designs import DDF
 from hglm.credibility.bayes.results import Entropic
 from hglm.credibility.results import Premiums
 from hglm.estimates import (
@@ -34,6 +33,7 @@ from hglm.formula.matrix import FactorProduct
 from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin
 from hglm.formula.terms import MOST_ORDER
+from hglm.plan.record import CHOICE_SOURCES, CHOICES, Choice, Plan
 from hglm.results import HGLMResults
 from hglm.saving import design_checks, estimate_checks, tariff_checks
 from hglm.saving.codec import (
@@ -55,6 +55,7 @@ from hglm.saving.codec import (
 from hglm.saving.constants import CONSTANT, TABLE
 from hglm.saving.expressions import check_expression
 from hglm.saving.labels import LABEL, LABELS
+from hglm.solver import MomentShares
 from hglm.solver.hessian import Hessian
 from hglm.solver.solution import Sampling
 from hglm.tariff.keys import BEYOND, Covariate, Key
@@ -63,7 +64,7 @@ from hglm.tariff.table import ROLES, RatingTable
 from hglm.tariff.tariff import Contents
 from hglm.terms import KINDS
 
-VERSION = 2
+VERSION = 3
 
 FLAG = Flag()
 TEXT = Text()
@@ -341,9 +342,30 @@ LOADING = Record(
     Field("excess", "excess", FINITE_NOT_NEGATIVE),
     Field("rebalance", "rebalance", Nullable(FINITE_NOT_NEGATIVE)),
 )
+CHOICE = Record(
+    "choice",
+    Choice,
+    Field("value", "value", TEXT),
+    Field("reason", "reason", TEXT),
+    Field("source", "source", Text(CHOICE_SOURCES)),
+)
+MOMENT_SHARES = Record(
+    "moment_shares",
+    MomentShares,
+    Field("overall", "overall", FINITE_NOT_NEGATIVE),
+    Field("calibration", "calibration", List(FINITE_NOT_NEGATIVE)),
+)
+PLAN = Record(
+    "plan",
+    Plan,
+    *(Field(name, name, CHOICE) for name in CHOICES),
+    Field("moments", "moments", Nullable(MOMENT_SHARES)),
+    Field("best_correction", "best_correction", Text(CHOICES["integration"])),
+    check=estimate_checks.check_plan,
+)
 _ESTIMATE_FIELDS = (
     Field("family", "family", FAMILY),
-    Field("method", "method", TEXT),
+    Field("plan", "plan", PLAN),
     Field("integration", "integration", TEXT),
     Field("n_rows", "nobs", COUNT),
     Field("coefficients", "beta", Array("float", 1, FINITE_OR_NAN)),
@@ -366,13 +388,9 @@ _ESTIMATE_FIELDS = (
     Field("likelihood_scale", "likelihood_scale", Nullable(NOT_NEGATIVE), absent=None),
     Field("totals", "totals", Nullable(TOTALS), absent=None),
     Field("loading", "loading", LOADING, absent=Loading()),
-    Field("corrected", "corrected", FLAG, absent=False),
-    Field("covariance_type", "cov_type", Text(("conditional", "marginal")), absent="conditional"),
-    Field("predicts_means", "predicts_means", FLAG, absent=False),
     Field("scale_on_boundary", "scale_on_bound", FLAG, absent=False),
     Field("restricted", "restricted", Nullable(Array("bool", 1)), absent=None),
     Field("warnings", "warnings", TEXTS, absent=()),
-    Field("ddf", "ddf", Text(DDF), absent="normal"),
     Field("likelihood_error", "likelihood_error", Nullable(NOT_NEGATIVE), absent=None),
     Field("sampling", "sampling", Nullable(SAMPLING), absent=None),
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),

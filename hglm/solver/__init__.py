@@ -5,9 +5,20 @@ coefficients are one vector, the q random effects v and then the p fixed effects
 of all dispersion parameters.
 """
 
-from hglm.solver.problem import Data, Options, Problem
+from hglm.solver.problem import Data, MomentShares, Options, Outputs, Problem
 from hglm.solver.refits import Refits
 from hglm.solver.solution import Solution, TermSolution
 from hglm.solver.solve import profile, solve
 
-__all__ = ["Data", "Options", "Problem", "Refits", "Solution", "TermSolution", "profile", "solve"]
+__all__ = [
+    "Data",
+    "MomentShares",
+    "Options",
+    "Outputs",
+    "Problem",
+    "Refits",
+    "Solution",
+    "TermSolution",
+    "profile",
+    "solve",
+]

@@ -256,4 +256,4 @@ class HLikelihood:
         layout = self.layout
         rows = np.append(layout.entries.left, coupled_left)
         columns = np.append(layout.entries.right, coupled_right)
-        return analyse(rows, columns, self.size, self.shapes, layout.solver, layout.threads)
+        return analyse(rows, columns, self.size, self.shapes, layout.patience, layout.threads)

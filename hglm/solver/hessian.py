@@ -7,12 +7,14 @@ from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.errors import ModelError
-from hglm.linalg.choice import TermShape, analyse
+from hglm.linalg.choice import Patience, TermShape, analyse
 from hglm.linalg.machine import available_cores
 from hglm.linalg.system import FactoredSystem, LinearSystem
 
 # Keeps the temporary arrays of a long table in the cache.
 _ROWS_AT_ONCE = 2**16
+# The iterative solver only estimates a variance, so the exact one may take several times as long.
+_PATIENCE = Patience(ratio=3.0, seconds=0.5)
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Hessian:
             TermShape(slice(start, stop), basis.shape[1], independent=False)
             for (basis, _), start, stop in zip(self.bases[:-1], edges, edges[1:], strict=False)
         ]
-        system = analyse(every[0], every[1], self.size, terms, "auto", available_cores())
+        system = analyse(every[0], every[1], self.size, terms, _PATIENCE, available_cores())
         if (factor := system.factorise([(system.locate(a, b), values)])) is None:
             raise ModelError("The information matrix is singular, so there are no standard errors.")
         return system, factor

@@ -22,8 +22,6 @@ from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions
 from hglm.solver.rows import Records, Response
 
-# From this mean covariance between a row's effects, their separate means miss the total by as much.
-_COUPLED = 0.005
 # Under a log link one step matches a total. Under the logit, two leave four digits.
 _LOGIT_STEPS = 2
 # The step in η of the difference that gives a mean's slope.
@@ -50,18 +48,6 @@ class Predictive:
     blocks: list[Floats]
     variance_weights: Floats
     moments: Moments
-
-
-def are_coupled(h: HLikelihood, mode: Mode) -> bool:
-    """Tell whether different terms' effects are materially correlated within rows."""
-    if len(h.spans) < 2:
-        return False
-    left, right = h.layout.entries.coded
-    between = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < h.q) & (left != right)
-    weights = mode.data.curvature[: len(left)][between]
-    diagonal = h.whole_diagonal(mode)
-    covariances = weights / (diagonal[left[between]] * diagonal[right[between]])
-    return bool(weights @ covariances > _COUPLED * h.diagonal(mode.data)[h.spans[0]].sum())
 
 
 def posterior_moments(

@@ -10,6 +10,7 @@ import numpy as np
 from hglm._typing import Bools, Floats, Ints
 from hglm.families import Family, Normal
 from hglm.families.paired import Paired
+from hglm.linalg.choice import CHOLESKY, Patience
 from hglm.linalg.columns import Columns
 from hglm.linalg.loglinear import LogLinear
 from hglm.linalg.parts import Parts, Whole
@@ -93,8 +94,8 @@ class Problem:
         Coefficients that are held, with NaN for the others.
     least_scale : float
         The φ that stands for zero, where a term can take the whole residual.
-    solver : {"auto", "cholesky", "iterative"}
-        How to solve with H.
+    patience : Patience
+        How long Cholesky's method may take before H is solved with iteratively.
     second_terms, second_columns : int
         How many of the last terms, and of the last fixed columns, make a second predictor ζ.
     """
@@ -110,7 +111,7 @@ class Problem:
     penalty: Penalty | None = None
     known_beta: Floats | None = None
     least_scale: float = 0.0
-    solver: str = "auto"
+    patience: Patience = CHOLESKY
     second_terms: int = 0
     second_columns: int = 0
 
@@ -120,6 +121,11 @@ class Problem:
     ) -> "Problem":
         """Pose a problem on rows in memory."""
         return cls(Whole(data), data.take(slice(0)), len(data.y), family, priors, scale)
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether the rows are here, and not in partitions."""
+        return isinstance(self.parts, Whole)
 
     @property
     def data(self) -> Data:
@@ -204,49 +210,75 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class MomentShares:
+    """How far the dispersions are from moments.
+
+    Attributes
+    ----------
+    overall : float
+        The share of the way from the likelihood's estimates to those of the moment equations.
+    calibration : tuple of float
+        In those equations, each term's share of the calibration equation for its λ. The rest is the
+        restricted likelihood's equation.
+    """
+
+    overall: float
+    calibration: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
 class Options:
-    """How to fit.
+    """How to fit. Every choice has been made: see `hglm.plan`.
 
     Attributes
     ----------
     method : {"HL11", "HL01", "ML", "EQL"}
         What β and θ maximise.
-    integration : {"auto", "laplace", "quadrature", "corrected"}, or one of `COSTLY`
-        What corrects Laplace's approximation: closed forms, nothing, or precise quadrature; or the
-        best for the model, or a correction that this may stand for.
-    may_correct : bool
-        Whether "auto" becomes "corrected" where Laplace's error matters.
-    cov_type : {"conditional", "marginal", "auto"}
-        Whether β's covariance allows for θ: never, always, or in a corrected fit.
-    posterior : bool
-        Whether to give the effects' posterior moments, where their modes would mislead.
+    integration : {"exact", "laplace", "closed_form", "quadrature"}, or one of `COSTLY`
+        What corrects Laplace's approximation. The first is for a model that needs nothing.
+    moments : MomentShares or None
+        None keeps the likelihood's dispersions.
     report : callable or None
         Called after each iteration with its number, the criterion and the decrement.
-    errors : bool
-        Whether to compute the dispersions' standard errors, which takes further evaluations.
-    sampling : bool
-        Whether to compute what Satterthwaite's degrees of freedom need.
-    scale : {"likelihood", "pearson", "auto"}
-        Whether the dispersions come from moments: never, always, or where the family misfits.
-    checks : bool
-        Whether to compute what only a reader needs: Pearson's φ, the balance, quasi-likelihoods.
-    rebalance : bool
-        Whether the balance includes the loading that would make it exact.
     polish : bool
         Whether a small fit goes on beyond a hundredth of a standard error.
     """
 
     method: str = "HL11"
-    integration: str = "auto"
+    integration: str = "closed_form"
+    moments: MomentShares | None = None
     maxiter: int = 200
     threads: int = 1
     report: Report | None = None
+    polish: bool = True
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What to compute beside the estimates.
+
+    Attributes
+    ----------
+    errors : bool
+        The dispersions' standard errors, which take further evaluations.
+    posterior : bool
+        The effects' posterior moments.
+    marginal : bool
+        The covariance of β that allows for θ.
+    sampling : bool
+        What Satterthwaite's degrees of freedom need.
+    checks : bool
+        What only a reader needs: the balance, and quasi-likelihoods.
+    rebalance : bool
+        With the balance, the loading that would make it exact.
+    """
+
     errors: bool = False
-    scale: str = "likelihood"
+    posterior: bool = False
+    marginal: bool = False
+    sampling: bool = False
     checks: bool = False
     rebalance: bool = False
-    may_correct: bool = False
-    cov_type: str = "conditional"
-    posterior: bool = False
-    sampling: bool = False
-    polish: bool = True
+
+
+ESTIMATES_ONLY = Outputs()

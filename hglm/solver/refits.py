@@ -11,7 +11,8 @@ from hglm.solver.problem import Options, Problem
 from hglm.solver.rows import lay_out
 from hglm.solver.search.start import Start
 from hglm.solver.solution import Solution
-from hglm.solver.solve import checked_start, optimise, solve, solve_from, working
+from hglm.solver.solve import conclude, solve, working
+from hglm.solver.stages import checked_start, maximum_from, optimise
 
 
 class Refits:
@@ -39,7 +40,8 @@ class Refits:
         problem = self._problem.with_data(y=y)
         warm = self._start._replace(h=self._start.h.with_response(y))
         with suppress(HGLMError), working(problem):
-            if (found := solve_from(problem, warm, self._options)).converged:
+            found = conclude(problem, maximum_from(warm, self._options), self._options)
+            if found.converged:
                 return found
         with suppress(HGLMError):
             if (found := solve(problem, self._options)).converged:

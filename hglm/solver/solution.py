@@ -9,7 +9,6 @@ from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.linalg.expansion import dot
 from hglm.solver.adjusted_profiles import Profile
-from hglm.solver.corrections import COSTLY
 from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.hessian import Hessian
@@ -18,7 +17,6 @@ from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Key
 from hglm.solver.search import Optimum
 from hglm.solver.separation import separated_coefficients, term_separates
-from hglm.solver.thinness import thin_in_thin, thin_terms
 from hglm.terms.prior import FittedDistribution
 
 # Under separation a variance may grow without end. It has, once it is this large, and e²⁰ times
@@ -58,24 +56,15 @@ class Maximum:
         """p_v and p_βv."""
         return self.criterion.likelihoods(self.theta, self.dispersions, self.mode, _FINAL_TOLERANCE)
 
+    @cached_property
+    def inverse(self) -> TraceWeights:
+        """H⁻¹, on the pattern of H."""
+        return self.criterion.h.trace_weights(self.mode.hessian)
 
-@dataclass(frozen=True)
-class ScaleCheck:
-    """Pearson's estimate of φ, given the effects, set against the likelihood's.
-
-    Attributes
-    ----------
-    pearson : float
-        X² / (n − effective degrees of freedom).
-    excess : float
-        The lesser of that estimate and an efficiently weighted one, over the likelihood's φ.
-    misfit : bool
-        Whether the likelihood's φ understates the variance, materially and beyond chance.
-    """
-
-    pearson: float
-    excess: float
-    misfit: bool
+    @cached_property
+    def solution(self) -> "Solution":
+        """The estimates."""
+        return collect(self)
 
 
 @dataclass(frozen=True)
@@ -196,12 +185,8 @@ class Solution:
         Those parameters as users know them, and their standard errors if these were asked for.
     accurate : bool
         False if quadrature could not reach its accuracy.
-    integration, correction : str
-        How the effects were integrated out: in words, and as an `Options.integration`.
-    thin : tuple of int
-        The numbers of the terms whose λ that leaves materially biased.
-    thin_in_thin : tuple of int
-        Those of a parent and a child term that are both thin, and not integrated together.
+    integration : str
+        How the effects were integrated out, in words.
     mean_zeta : float
         The mean of a second predictor's fixed part.
     likelihood_error : float or None
@@ -209,11 +194,15 @@ class Solution:
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
     sampling : Sampling or None
-        Present if `Options.sampling` asked for it, unless the dispersions are from moments.
-    scale_check, balance
-        Present if `Options.checks` asked for them. The first concerns the fit by likelihood.
+        Present if `Outputs.sampling` asked for it.
+    balance : Balance or None
+        Present if `Outputs.checks` asked for it.
+    pearson_scale : float
+        Pearson's estimate of φ, if it was computed.
     likelihood_scale : float or None
         Where the dispersions are from moments, the φ that the likelihood gave.
+    n_limited : int
+        How many rows' parts in Pearson's equation were limited: see `moments.equations`.
     """
 
     family: Family
@@ -244,21 +233,14 @@ class Solution:
     accurate: bool
     hessian: Hessian
     aliases: Floats | None
-    correction: str
-    thin: tuple[int, ...]
-    thin_in_thin: tuple[int, ...]
     likelihood_error: float | None
     cov_type: str = "conditional"
-    scale_check: ScaleCheck | None = None
+    pearson_scale: float = np.nan
+    n_limited: int = 0
     balance: Balance | None = None
     likelihood_scale: float | None = None
     mean_zeta: float = 0.0
     sampling: Sampling | None = None
-
-    @property
-    def corrected(self) -> bool:
-        """Whether the integration is what "corrected" adds to the closed forms."""
-        return self.correction in COSTLY
 
 
 def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
@@ -276,7 +258,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         expected = h.rows.expand(mode.coef, response, "expected")
         if hessian := h.factorise(expected, mode.prior):
             mode = replace(mode, data=expected, hessian=hessian)
-    inverse = h.trace_weights(mode.hessian)
+    inverse = maximum.inverse if mode is maximum.mode else h.trace_weights(mode.hessian)
     terms = _terms(maximum, inverse)
     beta, covariance, separated = _fixed_effects(h, mode)
 
@@ -293,7 +275,6 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
     if layout.in_second.any() and h.factorise(mode.data, mode.prior) is None:
         restricted = np.nan  # The mode's H was stiffened, so h has no integral over β.
     n_smoothness = len(parameters.penalty.variances) if parameters.penalty else 0
-    together = criterion.correction.name in ("nested", "propagation", "quadrature")
     return Solution(
         family=response.family,
         beta=beta,
@@ -325,9 +306,6 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         accurate=criterion.correction.accurate,
         hessian=_hessian(criterion, mode),
         aliases=layout.aliases,
-        correction=criterion.correction.name,
-        thin=() if by_moments else thin_terms(criterion, theta, maximum.mode, inverse),
-        thin_in_thin=() if by_moments or together else thin_in_thin(criterion, maximum.mode),
         mean_zeta=_mean_zeta(h, mode),
         likelihood_error=None if h.exact else maximum.mode.hessian.logdet_error / 2,
     )

@@ -1,103 +1,47 @@
-"""Whether Laplace's error matters and what mends it, judged from the levels' information."""
+"""How far Laplace's approximation and separate credibility estimates are from the posterior."""
 
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.families import Multiplicative
 from hglm.linalg.expansion import dot
-from hglm.solver.corrections import Nesting, conjugate_terms, scalar_terms
-from hglm.solver.criterion import Criterion
 from hglm.solver.h_likelihood import HLikelihood, TraceWeights
-from hglm.solver.methods import is_linear
 from hglm.solver.mode import Mode
 from hglm.solver.rows import Records, Response
+from hglm.solver.solution import Maximum
 from hglm.terms.independent import Independent
 from hglm.terms.prior import Prior
 
-# Laplace's relative bias in λ is up to a tenth of a term's thinness for normal and beta effects,
-# and a fifth for multiplicative ones, whose own density is skewed. These limits are some 3%.
-_THIN_IF_SYMMETRIC = 0.3
-_THIN_IF_SKEWED = 0.15
-# Below this Σ z², the standard error of λ exceeds λ itself, and dwarfs any bias.
-_SOME_INFORMATION = 2.0
 
-
-def thin_terms(
-    criterion: Criterion, theta: Floats, mode: Mode, inverse: TraceWeights
-) -> tuple[int, ...]:
-    """List the terms whose λ the criterion's own correction leaves materially biased.
+def thinness(maximum: Maximum, k: int) -> tuple[float, float]:
+    """Give the k-th term's thinness Σ z a / Σ z², and its information Σ z².
 
     A level's error is of the order z a, for its credibility z and the posterior variance a of its
-    η, and its information about log λ is z² / 2. So the thinness is Σ z a / Σ z². For equal levels
-    that is one over a level's information: for counts, one over its expected number.
+    η, and its information about log λ is z² / 2. For equal levels the thinness is one over a
+    level's information: for counts, one over its expected number.
     """
-    h = criterion.h
-    parameters = criterion.parameters
-    if is_linear(parameters):
-        return ()
-    found = []
-    for k, (prior, own) in enumerate(parameters.by_term(theta)):
-        vanished = not prior.describe(own).present.any()
-        # Laplace's gradient at λ = 0 is exact for normal effects. Where η has units, so has a.
-        if k in criterion.correction.terms or (
-            prior.is_normal and (vanished or not h.layout.exponential_entries[h.spans[k]].any())
-        ):
-            continue
-        if prior.width > 1:
-            error, information = _of_slopes(h, prior, k, mode)
-        elif isinstance(prior, Independent):
-            error, information = _of_independent(h, k, mode)
-        else:
-            error, information = _of_correlated(h, k, mode, inverse)
-        if prior.width == 1 and k not in h.layout.intercepts:
-            error *= _typical_square(h, k, parameters.response(theta))
-        if error > (_THIN_IF_SKEWED if _is_skewed(prior) else _THIN_IF_SYMMETRIC) * information:
-            found.append(k)
-    return tuple(found)
+    h = maximum.criterion.h
+    prior = maximum.criterion.parameters.priors[k]
+    if prior.width > 1:
+        error, information = _of_slopes(h, prior, k, maximum.mode)
+    elif isinstance(prior, Independent):
+        error, information = _of_independent(h, k, maximum.mode)
+    else:
+        error, information = _of_correlated(h, k, maximum.mode, maximum.inverse)
+    if prior.width == 1 and k not in h.layout.intercepts:
+        error *= _typical_square(h, k, maximum.dispersions.response)
+    return error / information if information > 0 else 0.0, information
 
 
-def thin_in_thin(criterion: Criterion, mode: Mode) -> tuple[int, ...]:
-    """Give a thin term and a thin one nested in it, if there are such.
-
-    Their effects are too strongly correlated for either to be held at its mode.
-    """
-    h = criterion.h
-    parameters = criterion.parameters
-    if is_linear(parameters):
-        return ()
-    of_first = (k for k in scalar_terms(h, parameters) if k < h.layout.n_first_terms)
-    sums = {k: _of_independent(h, k, mode) for k in of_first}
-    thin = [k for k, (error, information) in sums.items() if error > _THIN_IF_SKEWED * information]
-    if (nesting := Nesting.find(h, thin)) is None:
-        return ()
-    pair = nesting.parent, nesting.child
-    return pair if max(sums[k][1] for k in pair) > _SOME_INFORMATION else ()
-
-
-def best_integration(criterion: Criterion, mode: Mode) -> str:
-    """Say what "corrected" means for a model, from the maximum of a cheaper criterion."""
-    h = criterion.h
-    priors = criterion.parameters.priors
-    scalar = scalar_terms(h, criterion.parameters)
-    if h.layout.in_second.any():  # The others take a row's likelihood as that of one number.
-        return "levels"
-    skewed = [k for k, prior in enumerate(priors) if _is_skewed(prior)]
-    # Nested quadrature is exact for two terms, but propagation is close, and several times quicker.
-    cannot_propagate = skewed or (len(priors) == 2 and not h.rows.in_memory)
-    if cannot_propagate and thin_in_thin(criterion, mode):
-        return "nested"
-    if len(conjugate_terms(criterion.parameters)) == len(priors):
-        return "auto"
-    if len(scalar) == len(priors):
-        return "levels" if skewed or len(priors) == 1 else "propagation"
-    # No normal curve can stand in for the long tail of a thin gamma effect.
-    sums = (_of_independent(h, k, mode) for k in skewed)
-    long_tailed = any(error > _THIN_IF_SKEWED * information for error, information in sums)
-    return "levels" if long_tailed else "propagation"
-
-
-def _is_skewed(prior: Prior) -> bool:
-    return isinstance(prior, Independent) and isinstance(prior.distribution, Multiplicative)
+def coupling(h: HLikelihood, mode: Mode) -> float:
+    """Give the mean posterior covariance between a row's effects of different terms."""
+    if len(h.spans) < 2:
+        return 0.0
+    left, right = h.layout.entries.coded
+    between = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < h.q) & (left != right)
+    weights = mode.data.curvature[: len(left)][between]
+    diagonal = h.whole_diagonal(mode)
+    covariances = weights / (diagonal[left[between]] * diagonal[right[between]])
+    return float(weights @ covariances / h.diagonal(mode.data)[h.spans[0]].sum())
 
 
 def _of_independent(h: HLikelihood, k: int, mode: Mode) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from hglm.solver.rows import lay_out
 from hglm.solver.search import start
 
 
-def check_gradient(model, method, integration="auto"):
+def check_gradient(model, method, integration="closed_form"):
     problem = model._problem({})
     h, parameters, coef = start(problem, lay_out(problem, 1))
     criterion = make_criterion(h, parameters, Options(method, integration))

@@ -17,8 +17,7 @@ from hglm.cli import main
 from hglm.sklearn import HGLMRegressor
 from hglm.solver import Options
 from hglm.solver.moments.left_out import LeaveOneOut
-from hglm.solver.rows import lay_out
-from hglm.solver.solve import _maximum
+from hglm.solver.stages import fit_by_likelihood
 
 LOG = sm.families.links.Log()
 MIXED = "y ~ x + (1 | g)"
@@ -77,7 +76,7 @@ def test_leaving_a_record_out_is_exact_for_one_conjugate_term(family):
     model = hglm.HGLM.from_formula("y ~ 0 + offset(log(mu)) + (1 | g)", data, **options(family))
     scale, power = {"poisson": (1, 1), "gamma": (2, 2), "tweedie": (3, 1.5)}[family]
     problem = model._problem({"scale": scale, "g": 0.3})
-    found = _maximum(problem, lay_out(problem, 1), Options())
+    found = fit_by_likelihood(problem, Options())
     left_out = LeaveOneOut.of(found.criterion.h, found.mode, found.dispersions, 1e-16)
     own = pd.DataFrame(
         {

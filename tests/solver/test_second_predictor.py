@@ -76,7 +76,7 @@ def response_of(name, data):
     return data["hits"] / 12 if name == "beta-binomial" else data[MODELS[name][0]]
 
 
-@pytest.mark.parametrize("integration", ["auto", "levels"])
+@pytest.mark.parametrize("integration", ["closed_form", "levels"])
 @every_model
 def test_the_gradient_matches_finite_differences(name, integration):
     response, settings = MODELS[name]

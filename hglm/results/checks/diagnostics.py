@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from hglm._typing import Floats
@@ -77,6 +78,11 @@ class FittedRows:
         below, up_to = distribution.cdf(y, mean)
         level = below + (up_to - below) * np.random.default_rng(seed).random(len(y))
         return special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
+
+    def surprises(self) -> pd.Series:
+        """Give each row's squared Pearson residual over its information, which is (Δη)²."""
+        slope = self.estimates.family.link.derivatives(self.eta)[0]
+        return pd.Series(np.square((self._y - self.mu) / slope), self._design.index)
 
     def leverages(self) -> Floats:
         """Give W t' H⁻¹ t, for each row t of the design and its IWLS weight W."""

@@ -11,7 +11,7 @@ from hglm.errors import ModelError
 from hglm.estimates import Estimates, Parameter
 from hglm.formula import DesignSpec
 from hglm.results.training import Training
-from hglm.solver import profile, solve
+from hglm.solver import Outputs, profile, solve
 
 _RANGES = {
     "power": (1, 2),
@@ -75,7 +75,7 @@ def dispersion_intervals(
 ) -> pd.DataFrame:
     """Tabulate every parameter, fitting the `posed` problem again for what the fit lacks."""
     z = critical_value(alpha)
-    if profiled and estimates.method == "EQL":
+    if profiled and estimates.plan.method.value == "EQL":
         raise ModelError("EQL maximises no likelihood, so it has no profile intervals.")
     if profiled and estimates.by_moments:
         raise ModelError(
@@ -84,7 +84,7 @@ def dispersion_intervals(
         )
     parameters = estimates.parameters
     if any(parameter.error is None for parameter in parameters):
-        errors = solve(posed().problem, replace(posed().options, errors=True)).errors or {}
+        errors = solve(posed().problem, posed().options, Outputs(errors=True)).errors or {}
         pairs = zip(parameters, errors.values(), strict=True)
         parameters = tuple(replace(parameter, error=error) for parameter, error in pairs)
     intervals = None

@@ -57,7 +57,7 @@ def _checked(estimates: Estimates, design: Design | None) -> Design:
             "Kenward and Roger's method is for a Gaussian response with independent normal terms, "
             "one φ and no smooths. Use ddf='satterthwaite'."
         )
-    if estimates.method == "ML" or estimates.by_moments:
+    if estimates.plan.method.value == "ML" or estimates.by_moments:
         raise ModelError("Kenward and Roger's method needs a fit by REML, the default method.")
     if design is None:
         raise ModelError("Kenward and Roger's method needs the fitted rows in memory.")

@@ -18,10 +18,11 @@ from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
 from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
+from hglm.plan.thresholds import CHOLESKY_PATIENCE
 from hglm.results.predicting.estimability import undetermined_rows
 from hglm.results.predicting.next_levels import with_next_levels
 from hglm.results.predicting.prediction import fixed_part, row_precision
-from hglm.solver import Data, Options, Problem, Solution, solve
+from hglm.solver import Data, Options, Outputs, Problem, Solution, solve
 from hglm.tariff.grids import volumes
 
 
@@ -202,15 +203,17 @@ def _refit_effects(
     )
     priors = all_priors(groups, {term.label: term.covariance for term in old_terms})
     problem = Problem.of(data, replace(estimates.family, free=False), priors, estimates.scale)
-    method = "HL11" if dummies.size and estimates.method in ("HL11", "ML") else "HL01"
-    options = Options(method, "auto" if dummies.size else "laplace")
+    plan = estimates.plan
+    method = "HL11" if dummies.size and plan.method.value in ("HL11", "ML") else "HL01"
+    options = Options(method, "closed_form" if dummies.size else "laplace")
+    outputs = Outputs()
     # Rows that stand for whole levels say nothing of how the terms vary together.
-    if estimates.predicts_means and history.has_rows:
+    if plan.prediction.value != "modes" and history.has_rows:
         problem = replace(problem, intercepts=all_intercepts(groups))
-        exact = estimates.corrected or estimates.integration.startswith("quadrature")
-        posterior = old_terms[0].posterior is not None
-        options = Options(method, "corrected" if exact else "auto", posterior=posterior)
-    solution = solve(problem, options)
+        exact = plan.corrected or plan.integration.value == "quadrature"
+        options = Options(method, plan.best_correction if exact else "closed_form")
+        outputs = Outputs(posterior=old_terms[0].posterior is not None)
+    solution = solve(replace(problem, patience=CHOLESKY_PATIENCE), options, outputs)
     # A history gives even an intercept values, which would hide that the term is conjugate.
     groups = [
         replace(group, rows=GroupRows(group.rows.codes, None)) if old.evidence else group

@@ -51,7 +51,7 @@ def _of_effects(h: HLikelihood, parameters: Parameters, integration: str) -> Cor
     if integration == "nested":
         if nesting := Nesting.find(h, scalar):
             return Quadrature(h, parameters, scalar, SUFFICIENT, nesting)
-        integration = "auto" if conjugate == scalar else "levels"
+        integration = "closed_form" if conjugate == scalar else "levels"
     if integration == "quadrature" and scalar:
         nesting = Nesting.find(h, scalar)
         if len(scalar) > 1 and not nesting:
@@ -59,8 +59,8 @@ def _of_effects(h: HLikelihood, parameters: Parameters, integration: str) -> Cor
         return Quadrature(h, parameters, scalar, PRECISE, nesting)
     if integration == "levels" and scalar:
         return Quadrature(h, parameters, scalar, SUFFICIENT)
-    assert integration in ("auto", "laplace", "levels"), integration
-    if integration == "auto" and conjugate:
+    assert integration in ("closed_form", "laplace", "levels"), integration
+    if integration == "closed_form" and conjugate:
         return ThinLevels(h, parameters, conjugate)
     return NoCorrection("Laplace")
 

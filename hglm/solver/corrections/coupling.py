@@ -54,14 +54,14 @@ class Coupled(Correction):
         self._inner = inner
         self._h = h
         self._pairs = pairs
-        self.name = "auto" if inner.name == "laplace" else inner.name
+        self.name = "closed_form" if inner.name == "laplace" else inner.name
         self.terms = inner.terms
         self.smooth = inner.smooth
         self.changes_variances = inner.changes_variances
 
     @property
     def description(self) -> str:
-        return "corrected Laplace" if self.name == "auto" else self._inner.description
+        return "corrected Laplace" if self.name == "closed_form" else self._inner.description
 
     def at_mode(
         self, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float

@@ -12,7 +12,7 @@ from math import factorial
 import numpy as np
 
 from hglm._typing import Floats, Ints
-from hglm.linalg.choice import analyse
+from hglm.linalg.choice import CHOLESKY, ITERATIVE, analyse
 from hglm.linalg.expansion import dot
 from hglm.linalg.system import FactoredSystem
 from hglm.solver.corrections.base import Correction, CorrectionAtMode, Moments, Partials
@@ -106,8 +106,8 @@ class Propagation(Correction):
         prior_left, prior_right = h.prior_entries[:, self._in_prior]
         left = np.append(columns[first], prior_left).astype(np.int32)
         right = np.append(columns[second], prior_right).astype(np.int32)
-        solver = "cholesky" if h.exact else "iterative"
-        self._pattern = analyse(left, right, h.q, h.shapes, solver, h.layout.threads)
+        patience = CHOLESKY if h.exact else ITERATIVE
+        self._pattern = analyse(left, right, h.q, h.shapes, patience, h.layout.threads)
         self._positions = self._pattern.locate(left, right)
         self._n_from_sites = len(first) * self.sites.count
         self._products = values[first] * values[second]

@@ -44,7 +44,7 @@ def thin_level_correction(
 class ThinLevels(Correction):
     """The sum of the c_j over conjugate multiplicative terms, given by their numbers."""
 
-    name = "auto"
+    name = "closed_form"
 
     def __init__(self, h: HLikelihood, parameters: Parameters, terms: list[int]) -> None:
         self.h = h

@@ -1,5 +1,6 @@
 """Whether the responses vary more than the fitted family allows."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,53 +9,74 @@ from hglm._typing import Floats
 from hglm.families.paired import Paired
 from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
 from hglm.solver.rows import Records, Response
-from hglm.solver.solution import Maximum, ScaleCheck, Solution
-
-# Standard errors by which a statistic must be off. Its distribution is skewed, so it takes four to
-# keep false alarms well under 1%.
-_SIGNIFICANT = 4.0
-# Pearson's estimate must also exceed φ by this factor, which in 500 groups with no effect would
-# already pass for a significant λ.
-MATERIAL_EXCESS = 1.1
-# Effects can hide a tail once they take this share of the information about φ.
-_MASKING = 0.05
-# They are doubted if held-out records bear out less than this share of them.
-_BORNE_OUT = 0.75
+from hglm.solver.solution import Maximum
 
 
-def check_scale(maximum: Maximum, solution: Solution, look_behind_effects: bool) -> ScaleCheck:
-    """Test the squared Pearson residuals against their expectation under the family.
+@dataclass(frozen=True)
+class ScaleCheck:
+    """Pearson's estimate of φ, given the effects, set against the likelihood's; NaN if it has none.
+
+    Attributes
+    ----------
+    pearson, ratio : float
+        X² / (n − effective degrees of freedom), and that over the likelihood's φ.
+    excess : float
+        The lesser of that ratio and an efficiently weighted one.
+    errors : float
+        By how many standard errors the weighted squares exceed their expectation.
+    masking : float
+        The share of the information about φ that the random effects take.
+    """
+
+    pearson: float = np.nan
+    ratio: float = np.nan
+    excess: float = np.nan
+    errors: float = np.nan
+    masking: float = np.nan
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How far a level's other records fail to bear out the effects of a term.
+
+    Attributes
+    ----------
+    errors, shortfall : float
+        In standard errors, and as a share of the effects.
+    """
+
+    errors: float
+    shortfall: float
+
+
+def check_scale(maximum: Maximum) -> ScaleCheck:
+    """Set the squared Pearson residuals against their expectation under the family.
 
     Each is weighted by the inverse of its variance, so that one claim on a tiny exposure, which
     can double X², cannot decide the test.
     """
+    solution = maximum.solution
     rows = maximum.criterion.h.rows
     response = maximum.dispersions.response
     plain = response.family.plain
     # The others have a variance of their own.
     if not (plain.has_deviance and (plain.has_scale or plain is response.family)):
-        return ScaleCheck(np.nan, np.nan, False)
+        return ScaleCheck()
     summand = partial(_pearson_sums, response)
     sums = rows.sum_over_records(summand, response, [maximum.mode.coef], [])
     squares, weighted, weight, count = sums
     kept = 1 - solution.effective_df / count
     if not kept > 1e-9:
-        return ScaleCheck(np.nan, np.nan, False)
-    ratio = squares / (kept * count)
-    excess = float(min(ratio, weighted / (kept * weight)))
-    significant = weighted - kept * weight > _SIGNIFICANT * np.sqrt(weight)
-    misfit = bool(significant and excess > MATERIAL_EXCESS)
-    random_df = solution.effective_df - solution.fixed_df
-    if (
-        not misfit
-        and look_behind_effects
-        and plain is response.family
-        and random_df > _MASKING * weight
-    ):
-        misfit = _masked(maximum)
+        return ScaleCheck()
+    ratio = float(squares / (kept * count))
     in_zeta = plain.has_scale != response.family.has_scale
-    scale = np.exp(solution.mean_zeta) if in_zeta else solution.scale
-    return ScaleCheck(float(ratio * scale), excess, misfit)
+    return ScaleCheck(
+        pearson=ratio * float(np.exp(solution.mean_zeta) if in_zeta else solution.scale),
+        ratio=ratio,
+        excess=float(min(ratio, weighted / (kept * weight))),
+        errors=float((weighted - kept * weight) / np.sqrt(weight)),
+        masking=float((solution.effective_df - solution.fixed_df) / weight),
+    )
 
 
 def _pearson_sums(response: Response, records: Records) -> Floats:
@@ -80,15 +102,15 @@ def _pearson_sums(response: Response, records: Records) -> Floats:
     return np.array([squares.sum(), (weights * squares).sum(), weights.sum(), counted.sum()])
 
 
-def _masked(maximum: Maximum) -> bool:
-    """Test whether each level's other records bear out the effect that the fit gives it."""
+def agreements(maximum: Maximum) -> tuple[Agreement, ...]:
+    """Test, for each term, whether a level's other records bear out its effect."""
     left_out = LeaveOneOut.of(maximum.criterion.h, maximum.mode, maximum.dispersions, 1e-4)
     if left_out is None:
-        return False
+        return ()
     agreement, squares, claimed = left_out.sum(_agreement_sums)
     # Each pair of records enters the sum twice, which at most doubles its variance.
-    significant = agreement < -_SIGNIFICANT * np.sqrt(2 * squares)
-    return bool((significant & (agreement < (_BORNE_OUT - 1) * claimed)).any())
+    errors = -agreement / np.sqrt(2 * squares)
+    return tuple(map(Agreement, errors.tolist(), (-agreement / claimed).tolist()))
 
 
 def _agreement_sums(records: LeftOut) -> Floats:

@@ -1,7 +1,7 @@
 """The moment equations for φ and λ."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,61 @@ from hglm.terms.independent import Independent
 _MODE_TOLERANCE = 1e-8
 # Bounds the correction for a variance function's convexity, which is of second order only.
 _LEAST_CONVEXITY_FACTOR = 0.05
+# A claim on a tiny exposure has a huge Pearson residual, which says little of φ. So a record may
+# count for as much as it would with this share of the mean volume,
+_LEAST_VOLUME = 0.01
+# or for this share of X², or for this many records, whichever is most. No ordinary record is near
+# the limit, so the estimate is then the usual one.
+_MOST_SHARE = 0.05
+_MOST_RECORDS = 100.0
+
+
+@dataclass(frozen=True)
+class PearsonEquation:
+    """What Pearson's equation needs beside the records.
+
+    Attributes
+    ----------
+    calibration : (K,) array
+        Each term's share of the calibration equation.
+    mean_volume : float
+        The mean of `LeftOut.volume` over the `n_records`.
+    """
+
+    calibration: Floats
+    mean_volume: float
+    n_records: int
+
+    def sums(self, records: LeftOut) -> Floats:
+        """Give the sums of Pearson's equation, Σ a g (r² − (1 − h)) = 0.
+
+        Here h is a record's leverage, g its row of φ's formula, and r² its squared residual.
+        Without random effects this is the usual φ = X² / (n − p). The weight a = V(u′), for the
+        relativity u′ that the calibrated terms predict, makes it Bühlmann and Straub's variance
+        within levels, which assumes no distribution for u.
+
+        Returns
+        -------
+        (3, k, k) array
+            The sums of g g' times a r², times a (1 − h), and times the square of their difference.
+        """
+        squares, kept = _squared_residuals(records)
+        squares = np.minimum(squares, self._limits(records, squares))
+        if self.calibration.any():
+            weight = records.family.variance(np.exp(self.calibration @ records.effects_without))
+            squares = weight * squares
+            kept = weight * kept
+        g = records.scale_columns
+        return np.array([(g * part) @ g.T for part in (squares, kept, (squares - kept) ** 2)])
+
+    def count_limited(self, records: LeftOut) -> Floats:
+        """Count the records whose r² was limited."""
+        squares = _squared_residuals(records)[0]
+        return np.array([np.count_nonzero(squares > self._limits(records, squares))])
+
+    def _limits(self, records: LeftOut, squares: Floats) -> Floats:
+        with_more_volume = squares * records.volume / (_LEAST_VOLUME * self.mean_volume)
+        return np.maximum(with_more_volume, max(_MOST_SHARE * self.n_records, _MOST_RECORDS))
 
 
 class MomentEquations(HL01):
@@ -28,13 +83,25 @@ class MomentEquations(HL01):
 
     Parameters
     ----------
-    calibrated : sequence of int
-        The numbers of those terms. Each is conjugate and multiplicative, with one free λ.
+    shares : dict
+        By the numbers of those terms, the calibration equation's share, against the restricted
+        likelihood's. Each term is conjugate and multiplicative, with one free λ.
+    mean_volume : float
+        As in `PearsonEquation`.
     """
 
-    def __init__(self, h: HLikelihood, parameters: Parameters, calibrated: Sequence[int]) -> None:
-        super().__init__(h, parameters, correction_for(h, parameters, "auto"))
-        self.calibrated = list(calibrated)
+    def __init__(
+        self,
+        h: HLikelihood,
+        parameters: Parameters,
+        shares: Mapping[int, float],
+        mean_volume: float,
+    ) -> None:
+        super().__init__(h, parameters, correction_for(h, parameters, "closed_form"))
+        self.shares = shares
+        self.calibrated = list(shares)
+        by_term = np.array([shares.get(k, 0.0) for k in range(len(parameters.priors))])
+        self._pearson = PearsonEquation(by_term, mean_volume, h.rows.n_records)
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
         tol = min(tol, _MODE_TOLERANCE)
@@ -43,7 +110,7 @@ class MomentEquations(HL01):
         if (left_out := self._leave_out(point, tol)) is None:
             return None
         n_scale = self.parameters.n_scale
-        sums = left_out.sum(partial(_all_sums, self.calibrated))
+        sums = left_out.sum(partial(_all_sums, self._pearson, self.calibrated))
         squares, freedom, _ = sums[: 3 * n_scale**2].reshape(3, n_scale, n_scale)
         calibration, own_squares = sums[3 * n_scale**2 :].reshape(2, -1)
 
@@ -60,8 +127,11 @@ class MomentEquations(HL01):
         for j, (place, log_slope) in enumerate(self._log_slopes(x)):
             # Only pairs of records that share a level inform λ, so a record's own part goes.
             pairs = np.square(left_out.credibility[self.calibrated[j]]).sum() - own_squares[j]
-            gradient[place] = log_slope * calibration[j] / 2
-            information[place, place] = log_slope**2 * abs(pairs) / 2
+            share = self.shares[self.calibrated[j]]
+            gradient[place] *= 1 - share
+            gradient[place] += share * log_slope * calibration[j] / 2
+            information[place, place] = (1 - share) * point.information[place, place]
+            information[place, place] += share * log_slope**2 * abs(pairs) / 2
         if not np.isfinite(gradient).all():
             return None
         return replace(point, gradient=gradient, information=information)
@@ -70,8 +140,8 @@ class MomentEquations(HL01):
         """Give roughly minus the derivatives of the equations in θ."""
         slopes = point.information.copy()
         # A calibration equation depends on λ / φ alone.
-        for place, log_slope in self._log_slopes(point.x):
-            slopes[place, 0] = -slopes[place, place] / log_slope
+        for k, (place, log_slope) in zip(self.calibrated, self._log_slopes(point.x), strict=True):
+            slopes[place, 0] = -self.shares[k] * slopes[place, place] / log_slope
         return slopes
 
     def _log_slopes(self, theta: Floats) -> list[tuple[int, float]]:
@@ -97,9 +167,13 @@ class MomentEquations(HL01):
 
     def scale_covariance(self, point: Point) -> Floats:
         """Give the sandwich covariance of φ's part of θ."""
-        _, freedom, noise = self._left_out_at(point).sum(partial(pearson_sums, self.calibrated))
+        _, freedom, noise = self._left_out_at(point).sum(self._pearson.sums)
         bread = np.linalg.inv(freedom)
         return bread @ noise @ bread
+
+    def count_limited(self, point: Point) -> int:
+        """Count the records whose part in Pearson's equation was limited."""
+        return int(self._left_out_at(point).sum(self._pearson.count_limited)[0])
 
     def excess_noise(self, point: Point) -> list[float]:
         """Give each calibration equation's variance between levels, over its information."""
@@ -126,26 +200,14 @@ def _expected_gain(credibility: Floats) -> Floats:
     return (z / (1 - z) + np.log1p(-z)).sum(axis=-1)
 
 
-def _all_sums(terms: list[int], records: LeftOut) -> Floats:
+def _all_sums(pearson: PearsonEquation, terms: list[int], records: LeftOut) -> Floats:
     calibration = [calibration_terms(k, records).sum() for k in terms]
     own_squares = np.square(records.term_leverages[terms]).sum(axis=1)
-    return np.concatenate([pearson_sums(terms, records).ravel(), calibration, own_squares])
+    return np.concatenate([pearson.sums(records).ravel(), calibration, own_squares])
 
 
-def pearson_sums(terms: list[int], records: LeftOut) -> Floats:
-    """Give the sums of Pearson's equation, Σ a g (r² − (1 − h)) = 0.
-
-    Here h is a record's leverage and g its row of φ's formula. Its squared residual is
-    r² = (1 − h)² (w/φ) (y − μ)² / E V(μ), with μ predicted from the other records. Without random
-    effects this is the usual φ = X² / (n − p). The weight a = V(u′), for the relativity u′ that
-    the calibrated `terms` predict, makes it Bühlmann and Straub's variance within levels, which
-    assumes no distribution for u.
-
-    Returns
-    -------
-    (3, k, k) array
-        The sums of g g' times a r², times a (1 − h), and times the square of their difference.
-    """
+def _squared_residuals(records: LeftOut) -> tuple[Floats, Floats]:
+    """Give r² = (1 − h)² (w/φ) (y − μ)² / E V(μ), with μ from the other records; and 1 − h."""
     family = records.family
     kept = 1 - records.leverage
     if family.link.name == "log":
@@ -170,11 +232,7 @@ def pearson_sums(terms: list[int], records: LeftOut) -> Floats:
         # As score² / weight this keeps its digits where a probability rounds to zero or one.
         score = family.expand(records.y, records.eta)[1]
         squares = score**2 / np.maximum(family.expected_curvature(records.eta), 1e-300)
-    weight = family.variance(np.exp(records.effects_without[terms].sum(axis=0))) if terms else 1.0
-    squares = weight * squares * records.precision
-    kept = weight * kept
-    g = records.scale_columns
-    return np.array([(g * part) @ g.T for part in (squares, kept, (squares - kept) ** 2)])
+    return squares * records.precision, kept
 
 
 def calibration_terms(term: int, records: LeftOut) -> Floats:

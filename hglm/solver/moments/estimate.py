@@ -1,26 +1,25 @@
 """Solving the moment equations, from the likelihood's estimates."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from hglm._typing import Floats
 from hglm.errors import ModelError
-from hglm.families import Distribution, Multiplicative
+from hglm.families import Distribution, Family, Multiplicative
+from hglm.solver.credibility import expected_part
+from hglm.solver.moments.checks import check_scale
 from hglm.solver.moments.equations import MomentEquations
 from hglm.solver.moments.root import find_root
 from hglm.solver.parameters import Key
 from hglm.solver.problem import Options, Problem
-from hglm.solver.rows import Response
+from hglm.solver.rows import Records, Response
 from hglm.solver.search import Optimum
 from hglm.solver.solution import Maximum
 from hglm.solver.standard_errors import natural_jacobian, standard_errors
 from hglm.terms.independent import Independent
 
-# Above this mean credibility a level has so many records that their mean is near normal. The
-# likelihood's λ is then unbiased at Pearson's φ, and more precise than a moment.
-_THICK = 0.9
-# The calibration equation needs records that share a level: at least this share beyond each first.
-_LEAST_SHARING = 0.02
 # Under a heavy tail a moment estimate is noisy, and noise that is charged costs more than a weak
 # effect that is missed. So λ is multiplied by 1 − 2/χ², which drops a term where AIC would and
 # leaves a well-determined one alone.
@@ -35,26 +34,28 @@ class MomentEstimates:
     ----------
     response : Response
         φ and its slopes, with the family's own parameter as the likelihood found it.
-    variances : dict
-        λ by the term's number, for the terms that were calibrated.
+    typical_volumes : dict
+        By the number of each calibrated term, the n of a middling level's z = n λ / (n λ + φ).
     natural, errors : dict
-        Those parameters as users know them, and their standard errors if these were asked for.
+        φ and those terms' λ as users know them, and their standard errors if these were asked for.
+    n_limited : int
+        How many records' parts in Pearson's equation were limited.
     """
 
     response: Response
-    variances: dict[int, float]
+    typical_volumes: dict[int, float]
     natural: dict[Key, float]
     errors: dict[Key, float]
     optimum: Optimum
+    n_limited: int
 
 
-def estimate_moments(
-    problem: Problem, likelihood: Maximum, pearson_ratio: float, options: Options
-) -> MomentEstimates:
-    """Solve the equations. `pearson_ratio` is a first guess at φ over the likelihood's."""
+def estimate_moments(likelihood: Maximum, options: Options, with_errors: bool) -> MomentEstimates:
+    """Solve the equations."""
+    assert options.moments is not None
     family = replace(likelihood.dispersions.response.family, free=False)
     given = [prior.for_family(family) for prior in likelihood.criterion.parameters.priors]
-    terms = _terms_to_calibrate(problem, likelihood, pearson_ratio)
+    terms = {k: share for k, share in enumerate(options.moments.calibration) if share}
     # Two moments of u are all that the equations see, so the conjugate distribution, for which
     # they are exact, stands in for any other.
     priors = [
@@ -65,11 +66,12 @@ def estimate_moments(
     ]
     parameters = replace(likelihood.criterion.parameters, family=family, priors=tuple(priors))
     theta = likelihood.theta.copy()
-    if problem.family.free:
+    if likelihood.criterion.parameters.family.free:
         theta = np.delete(theta, parameters.n_scale)
-    theta[0] += np.log(pearson_ratio)
+    if 0 < (excess := check_scale(likelihood).excess) < np.inf:
+        theta[0] += np.log(excess)
 
-    equations = MomentEquations(likelihood.criterion.h, parameters, terms)
+    equations = MomentEquations(likelihood.criterion.h, parameters, terms, _mean_volume(likelihood))
     if (first := equations.evaluate(theta, likelihood.mode.coef, 1.0)) is None:
         raise ModelError(
             "The dispersions cannot be estimated from moments here. Give scale='likelihood'."
@@ -77,42 +79,72 @@ def estimate_moments(
     optimum = find_root(equations, first, options)
     found = parameters.natural(optimum.x)
     natural = {key: x for key, x in found.items() if key.term is None or key.term in terms}
-    errors = _errors(equations, optimum) if options.errors else dict.fromkeys(found, np.nan)
+    errors = _errors(equations, optimum) if with_errors else dict.fromkeys(found, np.nan)
     for k, chi_squared in zip(terms, equations.evidence(optimum.point), strict=True):
         key = Key(k, "variance", (0,))
         prior = given[k]
         assert isinstance(prior, Independent) and family.conjugate
-        shrunk = natural[key] * (1 - _AIC_PENALTY / max(chi_squared, _AIC_PENALTY))
+        shrunk = natural[key] * (1 - terms[k] * _AIC_PENALTY / max(chi_squared, _AIC_PENALTY))
         natural[key], slope = _translate(shrunk, family.conjugate, prior.distribution)
         errors[key] *= slope if shrunk else np.nan
     return MomentEstimates(
         response=parameters.response(optimum.x),
-        variances={k: natural[Key(k, "variance", (0,))] for k in terms},
+        typical_volumes={k: _typical_volume(likelihood, k) for k in terms},
         natural=natural,
         errors={key: errors[key] for key in natural},
         optimum=optimum,
+        n_limited=equations.count_limited(optimum.point),
     )
 
 
-def _terms_to_calibrate(problem: Problem, likelihood: Maximum, pearson_ratio: float) -> list[int]:
-    """List the multiplicative intercepts with one free λ whose levels are thin."""
-    if not isinstance(likelihood.dispersions.response.family.conjugate, Multiplicative):
-        return []
-    h = likelihood.criterion.h
-    expected = h.rows.expand(likelihood.mode.coef, likelihood.dispersions.response, "expected")
-    volumes = h.diagonal(expected) / pearson_ratio
-    parameters = likelihood.criterion.parameters
-    chosen = []
-    for k, (slots, prior) in enumerate(zip(problem.outline.slots, parameters.priors, strict=True)):
-        if not isinstance(prior, Independent) or prior.formula or prior.variance.held is not None:
-            continue
-        variance = prior.variance.value(likelihood.theta[parameters.spans[k]])
-        signal = variance / prior.distribution.kappa * volumes[h.spans[k]]
-        thin = np.mean(signal / (1 + signal)) < _THICK
-        shared = prior.n_levels <= (1 - _LEAST_SHARING) * problem.n_records
-        if thin and shared and slots[0].values is None:
-            chosen.append(k)
-    return chosen
+def can_calibrate(problem: Problem, k: int) -> bool:
+    """Tell whether the k-th term is an intercept with one free λ, whose effects multiply."""
+    prior = problem.priors[k]
+    return (
+        isinstance(problem.family.conjugate, Multiplicative)
+        and isinstance(prior, Independent)
+        and not prior.formula
+        and prior.variance.held is None
+        and problem.outline.slots[k][0].values is None
+    )
+
+
+def mean_credibility(likelihood: Maximum, k: int, scale_ratio: float) -> float:
+    """Give such a term's mean z, at the likelihood's λ and a multiple of its φ."""
+    solution = likelihood.solution
+    variance = solution.terms[k].distribution.covariance[0, 0]
+    odds = _level_volumes(likelihood, k) * variance / (scale_ratio * solution.scale)
+    return float(np.mean(odds / (1 + odds)))
+
+
+def _level_volumes(likelihood: Maximum, k: int) -> Floats:
+    """Give the n of each level's z = n λ / (n λ + φ)."""
+    solution = likelihood.solution
+    conjugate = solution.family.conjugate
+    prior = likelihood.criterion.parameters.priors[k]
+    assert isinstance(conjugate, Multiplicative) and isinstance(prior, Independent)
+    term = solution.terms[k]
+    expected = expected_part(conjugate.power, term.scores, term.weights)
+    return expected * solution.scale / prior.distribution.kappa
+
+
+def _typical_volume(likelihood: Maximum, k: int) -> float:
+    volumes = _level_volumes(likelihood, k)
+    return float(np.median(volumes[volumes > 0]))
+
+
+def _mean_volume(likelihood: Maximum) -> float:
+    """Give the mean of `LeftOut.volume`."""
+    rows = likelihood.criterion.h.rows
+    response = likelihood.dispersions.response
+    summand = partial(_volume_sum, response.family)
+    (total,) = rows.sum_over_records(summand, response, [likelihood.mode.coef], [])
+    return float(total / rows.n_records)
+
+
+def _volume_sum(family: Family, records: Records) -> Floats:
+    curvature = family.expected_curvature(records.products[0] + records.offset)
+    return np.array([(records.relative_weights * curvature).sum()])
 
 
 def _errors(equations: MomentEquations, optimum: Optimum) -> dict[Key, float]:

@@ -31,8 +31,8 @@ class LeftOut:
 
     Attributes
     ----------
-    precision : (m,) array
-        w/φ.
+    precision, volume : (m,) arrays
+        w/φ, and the record's information about η times φ.
     eta_at_mode, eta : (m,) arrays
         The predictor at h's mode, and with credibility estimates; both from all records.
     leverage : (m,) array
@@ -48,6 +48,7 @@ class LeftOut:
     family: Family
     y: Floats
     precision: Floats
+    volume: Floats
     scale_columns: Floats
     eta_at_mode: Floats
     eta: Floats
@@ -128,7 +129,8 @@ def _apply(
     precision = records.relative_weights * np.exp(-response.log_scale)
     eta_at_mode, eta = records.products[:2] + records.offset
     effects = records.products[2:]
-    weight = precision * family.expected_curvature(eta)
+    curvature = family.expected_curvature(eta)
+    weight = precision * curvature
     leverage = np.minimum(weight * records.forms[0], _MOST_LEVERAGE)
     # The deletion formula of least squares: an estimate falls by C t score / (1 − leverage).
     score = precision * family.expand(records.y, eta)[1]
@@ -142,6 +144,7 @@ def _apply(
         family=family,
         y=records.y,
         precision=precision,
+        volume=records.relative_weights * curvature,
         scale_columns=records.scale_columns,
         eta_at_mode=eta_at_mode,
         eta=eta,

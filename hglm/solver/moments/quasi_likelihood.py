@@ -38,9 +38,9 @@ def with_quasi_likelihoods(
     null, flat : Solution or None
         The null model by likelihood, and at the fit's own φ and power.
     """
-    if null is None or flat is None or null.scale_check is None:
+    if null is None or flat is None:
         return replace(fit, conditional=np.nan, h=np.nan, marginal=np.nan, restricted=np.nan)
-    information = null.deviance / (2 * null.scale_check.pearson)
+    information = null.deviance / (2 * null.pearson_scale)
 
     def quasi(value: float) -> float:
         deviance = flat.deviance - 2 * fit.scale * (value - flat.marginal)

@@ -11,6 +11,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.families.paired import Paired
+from hglm.linalg.choice import Patience
 from hglm.linalg.parts import Parts
 from hglm.solver.problem import Data, Problem
 from hglm.solver.rows.block import RowBlock
@@ -66,7 +67,7 @@ class Layout:
 
     rows: Rows
     threads: int
-    solver: str
+    patience: Patience
     entries: Entries
     spans: tuple[slice, ...]
     slots: tuple[range, ...]
@@ -130,7 +131,7 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
     return Layout(
         rows=rows,
         threads=threads,
-        solver=problem.solver,
+        patience=problem.patience,
         entries=_renumbered(entries, coefficient),
         spans=tuple(map(slice, edges[:-1], edges[1:])),
         slots=tuple(map(range, slot_edges[:-1], slot_edges[1:])),

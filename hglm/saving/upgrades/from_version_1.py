@@ -309,7 +309,8 @@ _RESULTS = {
 }
 
 
-def _from_version_1(model: Any) -> Any:
+def from_version_1(model: Any) -> Any:
+    """Give the model in version 2."""
     old_kind, spec, estimates = members(model, "kind", "spec", "estimates")
     need(old_kind in _RESULTS, f"{old_kind!r:.40} is not a kind of result")
     kind, upgrade = _RESULTS[old_kind]
@@ -323,7 +324,3 @@ def _from_version_1(model: Any) -> Any:
         "design": design,
         "estimates": upgrade(estimates),
     }
-
-
-#: By version, the step to the next.
-UPGRADES: dict[int, Upgrade] = {1: _from_version_1}

@@ -1,0 +1,121 @@
+"""What the user is warned of: a plan's departures from the model, and what it could not mend."""
+
+import math
+
+from hglm.errors import ApproximationWarning, DispersionWarning, warn
+from hglm.families.binomial import Binomial
+from hglm.families.power import Poisson
+from hglm.families.quasi import Extended
+from hglm.plan import thresholds
+from hglm.plan.decide import misfit, nested_terms, quoted_labels, thin_terms, uncorrectable
+from hglm.plan.evidence import Evidence, ModelFacts
+from hglm.plan.record import Plan
+from hglm.plan.request import Request
+from hglm.solver import Solution
+from hglm.solver.moments.checks import ScaleCheck
+
+_FOR_OVERDISPERSION = {Poisson: "negative_binomial", Binomial: "beta_binomial"}
+
+
+def warn_of_integration(plan: Plan, evidence: Evidence) -> None:
+    """Warn of thin levels that were not corrected, or only roughly."""
+    integration = plan.integration
+    if plan.scale.value == "pearson" or integration.value in ("propagation", "quadrature"):
+        return
+    thin = [x for x in thin_terms(evidence) if not (x.held or (x.scalar and plan.corrected))]
+    nested = [term for term in nested_terms(evidence) if not term.held]
+    reason = integration.reason
+    if integration.source == "preset":
+        reason = "A named method keeps its estimates; integration='corrected' mends them."
+    elif plan.corrected:
+        reason = uncorrectable(evidence)
+    if thin:
+        warn(
+            f"The levels of {quoted_labels(thin)} say little about their effects. Laplace's "
+            f"approximation then biases the dispersion, usually downwards. {reason}",
+            ApproximationWarning,
+        )
+    elif nested and integration.value not in ("laplace", "nested"):
+        if plan.corrected:
+            reason = "Each level is integrated with the other term's effects held at their modes."
+        warn(
+            "Thin levels are nested in thin ones, which can overstate the dispersion of "
+            f"{quoted_labels(nested)} by a tenth or more. {reason}",
+            ApproximationWarning,
+        )
+
+
+def warn_of_covariance(request: Request, plan: Plan, solution: Solution) -> None:
+    """Warn if the marginal covariance was asked for, or H's is irregular, and there is none."""
+    irregular = math.isnan(solution.restricted) and not plan.moments
+    if (request.value("cov_type") == "marginal" or irregular) and plan.cov_type.value != "marginal":
+        warn(
+            "There is no marginal covariance for a fit that is by moments, separated, or not at a "
+            "regular maximum. The standard errors take the dispersions as known.",
+            ApproximationWarning,
+        )
+
+
+def warn_of_edge(plan: Plan, evidence: Evidence, facts: ModelFacts) -> None:
+    """Warn of a quasi family's scale where most responses have no variance."""
+    share = facts.share_on_edge
+    if plan.scale.value == "fixed" or share <= thresholds.MOST_ON_EDGE:
+        return
+    if isinstance(evidence.family, Binomial) and evidence.terms:
+        warn(
+            f"{share:.0%} of the proportions are zero or one. Random effects fit such rows too "
+            "well, which gives a poor scale. Merge rows into cells, or use the binomial family.",
+            ApproximationWarning,
+        )
+    elif not plan.moments:
+        warn(
+            f"{share:.0%} of the responses are on the edge of their range, such as zero. There "
+            "the extended quasi-likelihood gives a poor scale. Give scale='pearson'.",
+            ApproximationWarning,
+        )
+
+
+def warn_of_tail(plan: Plan, evidence: Evidence, solution: Solution) -> None:
+    """Say where the default has left the likelihood, and where a fit may not but should have."""
+    scale = plan.scale
+    if scale.source == "user" or not evidence.scale_depends_on_shape:
+        return
+    heavy = f"The responses have a heavier tail than the {evidence.family.name} family allows"
+    if not misfit(evidence.tail) or (plan.moments and isinstance(evidence.family, Extended)):
+        return
+    if plan.moments:
+        warn(
+            f"{scale.reason} The likelihood's scale is {solution.likelihood_scale:.3g}, and "
+            f"Pearson's is {solution.pearson_scale:.3g}. To choose for yourself, give "
+            "scale='pearson' or scale='likelihood'.",
+            DispersionWarning,
+        )
+    elif solution.converged and evidence.has_moment_equations:
+        warn(
+            f"{heavy}. Standard errors are then too small, and large values pass for random "
+            "effects. This method keeps its estimates; for safe ones give scale='pearson'.",
+            DispersionWarning,
+        )
+    elif solution.converged:
+        warn(
+            f"{heavy}, even with this model for their dispersion. Large values then pass for "
+            "random effects, of the mean and of the dispersion. Give cap=, and check the model on "
+            "held-out rows.",
+            DispersionWarning,
+        )
+
+
+def warn_of_overdispersion(request: Request, evidence: Evidence, residuals: ScaleCheck) -> None:
+    """Warn of counts that vary more than a Poisson or binomial family allows."""
+    family = evidence.family
+    other = _FOR_OVERDISPERSION.get(type(family))
+    asked = request.settled.get("scale")
+    significant = residuals.errors > thresholds.OVERDISPERSED_ERRORS
+    material = residuals.excess > thresholds.OVERDISPERSED
+    if other and significant and material and not (asked and asked.source == "user"):
+        warn(
+            f"The data are overdispersed: Pearson's scale is {residuals.pearson:.3g}, where the "
+            f"{family.name} family has 1. Standard errors are too small, and noise passes for "
+            f"random effects. Give scale='pearson', or use family={other!r}.",
+            DispersionWarning,
+        )
