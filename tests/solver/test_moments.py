@@ -185,7 +185,7 @@ def test_placebo_levels_convince_neither_a_test_nor_aic():
     rejected, preferred = 0, 0
     for seed in range(20):
         data = claims(seed, sigma=1.3)
-        plain, mixed = (hglm.fit(x, data, family="gamma") for x in ("y ~ x", MIXED))
+        plain, mixed = (hglm.fit(x, data, family="gamma", scale="pearson") for x in ("y ~ x", MIXED))
         rejected += hglm.compare.likelihood_ratio(plain, mixed).pvalue < 0.05
         preferred += mixed.aic < plain.aic
     assert rejected <= 3
@@ -195,7 +195,7 @@ def test_placebo_levels_convince_neither_a_test_nor_aic():
 def test_the_ratio_test_and_aic_are_those_of_quasi_likelihood():
     data = claims().assign(y=lambda d: d["y"] * np.exp(0.1 * d["z"] - 0.25 * d["x"]))
     formulas = "y ~ x", "y ~ x + z"
-    small, large = (hglm.fit(x, data, family="gamma") for x in formulas)
+    small, large = (hglm.fit(x, data, family="gamma", scale="pearson") for x in formulas)
     a, b = (smf.glm(x, data, family=sm.families.Gamma(LOG)).fit(tol=1e-12) for x in formulas)
     statistic = (a.deviance - b.deviance) / b.scale
     assert hglm.compare.likelihood_ratio(small, large).statistic == approx(statistic, rel=1e-4)
@@ -221,8 +221,7 @@ def test_quasi_poisson_on_single_policies():
     # Claims come in clusters of 1 + Poisson(0.3), which gives φ = E k² / E k.
     events = rng.poisson(mean / 1.3)
     data = {"g": g, "years": years, "k": events + rng.poisson(0.3 * events)}
-    with pytest.warns(errors.DispersionWarning, match="from moments"):
-        fit = hglm.fit("k ~ (1 | g)", data, family="quasipoisson", exposure="years")
+    fit = hglm.fit("k ~ (1 | g)", data, family="quasipoisson", exposure="years")
     assert fit.scale == approx((0.3 + 1.3**2) / 1.3, rel=0.04)
     interval = fit.dispersions(alpha=0.01).loc["g"]
     assert 0.15 < interval["lower"] < 0.2 < interval["upper"]
