@@ -63,15 +63,31 @@ def posterior_moments(
     not_integrated = h.less_diagonals(covariance, levels.laplace)
     (logdet_gradient,) = logdet_gradients(h, mode, dispersions, [not_integrated])
     shifts = mode.hessian.eliminate(levels.gradient - logdet_gradient / 2)[0]
-    variances = covariance.on_prior[: h.size]
-    # No distribution with one peak has its mean farther from it than √3 standard deviations.
-    shifts = np.clip(shifts, -np.sqrt(3 * variances), np.sqrt(3 * variances))
+    farthest = _farthest_shifts(h, mode, covariance.on_prior[: h.size])
+    shifts = np.clip(shifts, -farthest, farthest)
     return Moments(
         coef=mode.coef + shifts + levels.shifts,
         covariance=h.less_diagonals(covariance, levels.widening.times(-1)),
         log_mean_excess=levels.log_mean_excess,
         data_gradient=levels.data_gradient,
     )
+
+
+def _farthest_shifts(h: HLikelihood, mode: Mode, variances: Floats) -> Floats:
+    """Give how far each effect's mean can be from the joint mode.
+
+    No distribution with one peak has its mean farther from it than √3 standard deviations. But an
+    effect's peak moves too, by H_ij / H_jj of the shift of each effect that shares its rows. For a
+    parent of many children that can be many times its own standard deviation.
+    """
+    own = np.sqrt(3 * variances)
+    left, right = h.layout.entries.coded
+    between = (np.minimum(left, right) >= 0) & (np.maximum(left, right) < h.q) & (left != right)
+    weights = np.abs(mode.data.curvature[: len(left)][between])
+    left, right = left[between], right[between]
+    pulls = np.bincount(left, weights * own[right], h.size)
+    pulls = pulls + np.bincount(right, weights * own[left], h.size)
+    return own + np.divide(pulls, h.whole_diagonal(mode), np.zeros(h.size), where=pulls > 0)
 
 
 def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
