@@ -132,8 +132,9 @@ class Criterion(ABC):
         """Give the distributions and the mode to report, with a variance on its bound as zero."""
         theta = x[self.n_beta :]
         dispersions = self.parameters.dispersions(theta, final=True)
-        # With no effects left the model is the plain GLM, whose β is h's.
-        joint_mode = self.joint_mode or self.parameters.vanished(theta)
+        # With no effects left the model is the plain GLM, whose β is h's, but for a dispersion's.
+        plain = self.parameters.vanished(theta) and self.profile is not Profile.OVER_FIRST
+        joint_mode = self.joint_mode or plain
         return dispersions, self._mode(x, dispersions, near, joint_mode, tol)
 
     def likelihoods(

@@ -28,7 +28,9 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
     if profile is Profile.RESTRICTED and isinstance(family, Paired) and not family.has_zeros:
         profile = Profile.OVER_FIRST
     choosing_smoothness = parameters.smoothness.stop > parameters.smoothness.start
-    if options.method == "HL01" or is_linear(parameters) or choosing_smoothness:
+    # h's mode would give a dispersion's coefficients by ML, even with no random term.
+    mode_gives_beta = is_linear(parameters) and profile is not Profile.OVER_FIRST
+    if options.method == "HL01" or mode_gives_beta or choosing_smoothness:
         return HL01(h, parameters, correction, profile)
     return HL11(h, parameters, correction, profile)
 

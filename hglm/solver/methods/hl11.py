@@ -35,10 +35,10 @@ class _HL11Point(Point):
     Attributes
     ----------
     beta_direction : (p,) array
-        S⁻¹ d(p_βv − p_v)/dβ: how far p_βv would move β.
+        S⁻¹ d(p_βv − p_v)/dβ: how far p_βv would move β, with a dispersion's coefficients held.
     gradient_error : float
         A guess at the decrement lost by approximating the movement of β.
-    measured_error : (m,) array
+    measured_error : (p + m,) array
         What equation (11) missed when `HL11.refine` last measured it. The gradient includes it.
     """
 
@@ -47,7 +47,7 @@ class _HL11Point(Point):
     measured_error: Floats
 
     def with_measured_error(self, error: Floats) -> "_HL11Point":
-        change = np.append(np.zeros(len(self.beta_direction)), error - self.measured_error)
+        change = error - self.measured_error
         return replace(
             self,
             gradient=self.gradient + change,
@@ -69,20 +69,28 @@ def restricted_excess(
     adjustment : Partials
         Those of a.
     of_dispersion : (p,) bool array
-        The coefficients of a second predictor for a dispersion. Like θ, they maximise p_βv.
+        The coefficients of a second predictor for a dispersion. Like θ, they maximise p_βv, and
+        the rest of β follows them.
 
     Returns
     -------
     excess : (p + m,) array
     beta_direction : (p,) array
-        S⁻¹ da/dβ.
+        S⁻¹ da/dβ, in the rest of β alone.
     """
+    root = local.mode.hessian.schur_root
     root_inverse = local.mode.hessian.schur_root_inverse
     in_beta = total_derivative_in_beta(adjustment, local.mode)
-    beta_direction = (root_inverse @ (in_beta * ~of_dispersion)) @ root_inverse
+    whitened = root_inverse @ (in_beta * ~of_dispersion)
+    if of_dispersion.any():
+        # Leave out the directions that would move a dispersion's coefficients.
+        held = np.linalg.qr(root_inverse[:, of_dispersion])[0]
+        whitened -= held @ (whitened @ held)
+    beta_direction = whitened @ root_inverse
+    in_dispersion = (in_beta - root @ whitened) * of_dispersion
     at_held_beta = total_derivative_in_theta(adjustment, local.movement)
     in_theta = at_held_beta + local.movement.beta_gradients @ beta_direction
-    return np.append(in_beta * of_dispersion, in_theta), beta_direction
+    return np.append(in_dispersion, in_theta), beta_direction
 
 
 class HL11(Criterion):
@@ -146,10 +154,11 @@ class HL11(Criterion):
             return point
         steps_in_d = (step[:p] @ adjustment_in_beta) / curvature
 
-        # 3. Its θ part, over all of d, replaces what equation (11) assumed.
-        measured = steps_in_d * change[p:]
-        approximated = -direction @ point.information[:p, p:]
-        return point.with_measured_error(measured - approximated)
+        # 3. Its part in the dispersions, over all of d, replaces what equation (11) assumed.
+        measured = steps_in_d * change
+        approximated = -direction @ point.information[:p]
+        is_dispersion = np.append(self._of_dispersion, np.ones(len(change) - p, dtype=bool))
+        return point.with_measured_error((measured - approximated) * is_dispersion)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         marginal, restricted = local.partials(Profile.MARGINAL, self.profile)
@@ -169,7 +178,7 @@ class HL11(Criterion):
             coef_in_theta=local.movement.of_coefficients,
             beta_direction=beta_direction,
             gradient_error=_guess_error(local, marginal, beta_direction, information),
-            measured_error=np.zeros_like(local.theta),
+            measured_error=np.zeros_like(x),
         )
 
 
