@@ -5,6 +5,7 @@ from dataclasses import replace
 from hglm.families import Family
 from hglm.families.paired import Paired
 from hglm.families.quasi import Extended
+from hglm.families.truncated import TruncatedLinearNegativeBinomial
 from hglm.linalg.choice import CHOLESKY, ITERATIVE, Patience
 from hglm.plan import thresholds
 from hglm.plan.evidence import Evidence, TailEvidence, TermEvidence
@@ -50,6 +51,11 @@ def choose_method(request: Request, family: Family) -> Choice:
         return request.settled["method"]
     if isinstance(family, Paired) and family.role == "inflation":
         return Choice("ML", "A model with extra zeros may have no restricted likelihood.")
+    is_named = request.value("integration") in ("laplace", "quadrature")
+    if isinstance(family.plain, TruncatedLinearNegativeBinomial) and not is_named:
+        # As μ falls to zero these counts tend to the logarithmic distribution. The likelihood stays
+        # finite there while the information about β vanishes, so −½ log det S has no bound.
+        return Choice("ML", "This family's restricted likelihood grows without end as μ falls.")
     return Choice("HL11", "The restricted likelihood allows for the estimated fixed effects.")
 
 
