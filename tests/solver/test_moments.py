@@ -185,7 +185,9 @@ def test_placebo_levels_convince_neither_a_test_nor_aic():
     rejected, preferred = 0, 0
     for seed in range(20):
         data = claims(seed, sigma=1.3)
-        plain, mixed = (hglm.fit(x, data, family="gamma", scale="pearson") for x in ("y ~ x", MIXED))
+        plain, mixed = (
+            hglm.fit(x, data, family="gamma", scale="pearson") for x in ("y ~ x", MIXED)
+        )
         rejected += hglm.compare.likelihood_ratio(plain, mixed).pvalue < 0.05
         preferred += mixed.aic < plain.aic
     assert rejected <= 3

@@ -239,11 +239,13 @@ def calibration_terms(term: int, records: LeftOut) -> Floats:
     """Give each record's part of the calibration equation, Σ (w/φ) m^(1−p) (1 − h) (y − μ) δ = 0.
 
     Here μ is the record's fitted mean, m is that without the term's effect, h is the leverage, and
-    1 + δ is the level's relativity from its other records. It says that held-out residuals are
-    uncorrelated with the relativities. It is twice the score of REML in log λ, less the part that
-    is quadratic in a single record, which a large claim would dominate.
+    1 + δ is the level's relativity from its other records, over the mean of all levels'. It says
+    that held-out residuals are uncorrelated with the relativities. It is twice the score of REML in
+    log λ, less the part that is quadratic in a single record, which a large claim would dominate.
     """
     assert isinstance(records.family, PowerVariance)
     residual = (records.y - np.exp(records.eta)) * (1 - records.leverage)
     weights = np.exp((1 - records.family.power) * (records.eta - records.effects[term]))
-    return records.precision * weights * residual * np.expm1(records.effects_without[term])
+    # A large λ moves h's intercept, and so all relativities. Uncentred, that would confirm it.
+    departure = np.expm1(records.effects_without[term] - np.log(records.mean_relativities[term]))
+    return records.precision * weights * residual * departure

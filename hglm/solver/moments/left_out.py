@@ -43,6 +43,8 @@ class LeftOut:
         Each term's part of η, from all records and without the record itself.
     conjugate : (K,) bool array
         Which terms are conjugate and multiplicative.
+    mean_relativities : (K,) array
+        For those, the mean of the levels' relativities, if an intercept could take it; else one.
     """
 
     family: Family
@@ -57,6 +59,7 @@ class LeftOut:
     effects: Floats
     effects_without: Floats
     conjugate: Floats
+    mean_relativities: Floats
 
 
 class LeaveOneOut:
@@ -71,7 +74,12 @@ class LeaveOneOut:
     def __init__(self, h: HLikelihood, dispersions: Dispersions, mode: Mode, fitted: Mode) -> None:
         self._h = h
         self._response = dispersions.response
-        self._conjugate = np.isin(np.arange(len(h.spans)), list(conjugate_densities(dispersions)))
+        conjugate = np.isin(np.arange(len(h.spans)), list(conjugate_densities(dispersions)))
+        means = np.array([np.exp(fitted.coef[span]).mean() for span in h.spans])
+        centred = conjugate & (h.layout.constant() is not None)
+        self._describe = partial(
+            _left_out, self._response, conjugate, np.where(centred, means, 1.0)
+        )
         on_data, on_prior = h.trace_weights(fitted.hessian)
         self.credibility = [1 - on_prior[span] * fitted.prior.curvature[span] for span in h.spans]
         self._vectors = [mode.coef, fitted.coef]
@@ -106,12 +114,12 @@ class LeaveOneOut:
 
     def sum(self, function: Callable[[LeftOut], Floats]) -> Floats:
         """Add up a function of the records."""
-        summand = partial(_apply, function, self._response, self._conjugate)
+        summand = partial(_apply, function, self._describe)
         return self._h.rows.sum_over_records(summand, self._response, self._vectors, self._entries)
 
     def sum_by_level(self, term: int, function: Callable[[LeftOut], Floats]) -> Floats:
         """Add up one number for each record, within the levels of a term of intercepts."""
-        apply = partial(_apply, function, self._response, self._conjugate)
+        apply = partial(_apply, function, self._describe)
         (sums,) = self._h.rows.sum_by_level(
             lambda records: [apply(records)],
             self._response,
@@ -123,8 +131,14 @@ class LeaveOneOut:
 
 
 def _apply(
-    function: Callable[[LeftOut], Floats], response: Response, conjugate: Floats, records: Records
+    function: Callable[[LeftOut], Floats], describe: Callable[[Records], LeftOut], records: Records
 ) -> Floats:
+    return function(describe(records))
+
+
+def _left_out(
+    response: Response, conjugate: Floats, mean_relativities: Floats, records: Records
+) -> LeftOut:
     family = response.family
     precision = records.relative_weights * np.exp(-response.log_scale)
     eta_at_mode, eta = records.products[:2] + records.offset
@@ -140,7 +154,7 @@ def _apply(
     least = _LEAST_SHARE * np.exp(-np.maximum(effects[conjugate], 0.0))
     shares = np.maximum(1 - falls[conjugate], least)
     effects_without[conjugate] = effects[conjugate] + np.log(shares)
-    left_out = LeftOut(
+    return LeftOut(
         family=family,
         y=records.y,
         precision=precision,
@@ -153,5 +167,5 @@ def _apply(
         effects=effects,
         effects_without=effects_without,
         conjugate=conjugate,
+        mean_relativities=mean_relativities,
     )
-    return function(left_out)
