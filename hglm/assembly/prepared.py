@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 
 from hglm._typing import Floats
 from hglm.assembly.response import Observations, ResponseSummary, observe
@@ -14,7 +15,7 @@ from hglm.linalg.columns import Columns
 class PreparedRows:
     """The checked response of a design, and its matrices; for a partition, some totals too.
 
-    The `fixed` columns and the `groups` of any second predictor come after the first's.
+    The `fixed` columns and the `groups` are those of every predictor, in order.
     """
 
     response: Observations
@@ -30,7 +31,6 @@ class PreparedRows:
         """Take a design that has its response."""
         rows = observe(design, family, cap)
         summary = ResponseSummary.of(design, rows, family, cap)
-        fixed, groups = design.fixed, design.groups
-        if second := design.second:
-            fixed, groups = fixed.beside(second.fixed), groups + second.groups
+        fixed = reduce(Columns.beside, (own.fixed for own in design.predictors))
+        groups = tuple(group for own in design.predictors for group in own.groups)
         return cls(rows, summary, fixed, groups, design.auxiliary)

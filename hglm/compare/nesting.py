@@ -39,7 +39,7 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
         raise ModelError("The fits have different families or links, so they are not nested.")
     if (
         a.family.name == b.family.name
-        and not (b.family.free or _role(large) == "alpha")
+        and not (b.family.free or large._spec.second_role == "alpha")
         and a.family.parameters != b.family.parameters
     ):
         raise ModelError(
@@ -56,7 +56,8 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
             )
     of_second = _zeros_of_second(small, large)
     # A second predictor takes the place of φ's own formula.
-    named = {pair for pair in _parameters(a) if pair[0] not in owners | {_role(large)}}
+    replaced = owners | {large._spec.second_role}
+    named = {pair for pair in _parameters(a) if pair[0] not in replaced}
     if (b.scale_held and a.scale != b.scale) or not named <= _parameters(b):
         raise ModelError("The larger fit does not contain the dispersion model of the smaller.")
     _check_span(small, large)
@@ -74,14 +75,11 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     return len(free - given) + (spanned or 0) + no_alpha + of_penalties + of_second
 
 
-def _role(fit: HGLMResults) -> str:
-    return fit._spec.second.role if fit._spec.second else ""
-
-
 def _zeros_of_second(small: HGLMResults, large: HGLMResults) -> int:
     """Refuse second predictors that are not nested, and count the parameters on a bound."""
-    role = _role(large)
-    if _role(small) != role and (_role(small) or role == "hurdle"):
+    own_role = small._spec.second_role
+    role = large._spec.second_role
+    if own_role != role and (own_role or role == "hurdle"):
         raise ModelError("The fits' second formulas differ in kind, so they are not nested.")
     own, other = small._rows().second, large._rows().second
     if other is None:
@@ -90,17 +88,18 @@ def _zeros_of_second(small: HGLMResults, large: HGLMResults) -> int:
     columns = own.fixed if own else small._rows().auxiliary.get("scale")
     matrix = np.ones((n, 1)) if columns is None else columns.toarray()
     left = unexplained(other.fixed.tosparse(), matrix)
-    effects = [
-        {(group.label, name) for group in design.spec.groups for name in group.columns}
-        if design
-        else set()
-        for design in (own, other)
-    ]
+    effects = [_further_effects(fit) for fit in (small, large)]
     if np.linalg.norm(left) > 1e-6 * np.linalg.norm(matrix) or not effects[0] <= effects[1]:
         raise ModelError("The larger fit's second formula does not contain the smaller's.")
     has_alpha = "alpha" in small.family_params
     vanishes = own is None and (role == "inflation" or (role == "alpha" and not has_alpha))
     return len(effects[1] - effects[0]) + vanishes
+
+
+def _further_effects(fit: HGLMResults) -> set[tuple[str, str]]:
+    """Name the random effects of the predictors after the first."""
+    groups = (group for spec in fit._spec.predictors[1:] for group in spec.groups)
+    return {(group.label, name) for group in groups for name in group.columns}
 
 
 def _zeros_by_span(small: HGLMResults, large: HGLMResults) -> int | None:

@@ -40,6 +40,15 @@ class Family(ABC):
     has_deviance: ClassVar[bool] = True
     #: Whether zero is cut from a distribution of counts, so that the mean exceeds μ.
     truncated: ClassVar[bool] = False
+    #: How many linear predictors a row has: η, and perhaps ζ.
+    n_predictors: ClassVar[int] = 1
+    #: Whether ζ is the log odds of a zero; whether it gives only extra zeros, or all of them.
+    has_zeros: ClassVar[bool] = False
+    is_mixture: ClassVar[bool] = False
+    is_hurdle: ClassVar[bool] = False
+    #: Whether ζ is the log of a dispersion; whether that is φ.
+    predicts_dispersion: ClassVar[bool] = False
+    predicts_scale: ClassVar[bool] = False
     #: The name of the family that this one becomes as its own parameter reaches a bound.
     limit: ClassVar[str | None] = None
     #: The range of the response, in words.
@@ -121,6 +130,10 @@ class Family(ABC):
         if variance is None:
             return self.link.inverse(eta)
         return self.link.mean_of_normal(eta, variance)
+
+    def chance_of_base(self, *moments: Floats) -> Floats | float:
+        """Give the chance that no zero part makes a row zero, from ζ and any variance of it."""
+        return 1.0
 
     def row_variance(self, mu: Floats, precision: Floats) -> Floats:
         """Give the variance of a response with precision w/φ."""

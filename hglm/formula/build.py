@@ -10,7 +10,7 @@ import numpy as np
 
 from hglm._typing import Bools
 from hglm.errors import FormulaError
-from hglm.families.paired import ZERO_ROLES
+from hglm.families.paired import BY_ROLE
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
 from hglm.formula.events import response_event
 from hglm.formula.expression import Expression, bind, syntax_tree, used_context
@@ -117,28 +117,39 @@ class DesignPlan:
         name = response[0].text if len(response) == 1 else parsed.response
         event = response_event(response, frame) if factor_response else None
         self.sources = Sources(name, response, offsets, options, event)
-        self._role = second.role if second else ""
-        self.second: DesignPlan | None = second and DesignPlan(
-            f"{parsed.response} ~ {second.text}", frame, {}, {}, context, factor_response, False
-        )
+        #: The plans of further predictors, by role.
+        self._further: dict[str, DesignPlan] = {}
+        if second:
+            text = f"{parsed.response} ~ {second.text}"
+            plan = DesignPlan(text, frame, {}, {}, context, factor_response, smooths=False)
+            self._further[second.role] = plan
 
     @property
-    def predictors(self) -> list[Expression]:
-        """The expressions of every matrix."""
-        matrices = (self.fixed, *(x for g in self.groups for x in g.plans), *self.extra.values())
-        own = [expression for matrix in matrices for expression in matrix.expressions]
-        return own + self.second.predictors if self.second else own
+    def predictors(self) -> list["DesignPlan"]:
+        """The plan of each predictor, in order."""
+        return [self, *self._further.values()]
+
+    @property
+    def matrices(self) -> list[MatrixPlan]:
+        """Those of this predictor's fixed part, groups and dispersions."""
+        return [self.fixed, *(x for g in self.groups for x in g.plans), *self.extra.values()]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those of every matrix of every predictor."""
+        matrices = (matrix for plan in self.predictors for matrix in plan.matrices)
+        return [expression for matrix in matrices for expression in matrix.expressions]
 
     @property
     def all_groups(self) -> list[GroupPlan]:
-        """Those of both predictors."""
-        return self.groups + self.second.groups if self.second else self.groups
+        """Those of every predictor."""
+        return [group for plan in self.predictors for group in plan.groups]
 
     def read(self, frame: Frame) -> tuple[Vectors, dict[str, Bools | None]]:
         """Give the vectors for all rows, and the missing rows of every column in use."""
         vectors, gaps = self.sources.read(frame, self.given, self.context, response=True)
         plans: list[MatrixPlan | GroupPlan] = [self.fixed, *self.all_groups, *self.extra.values()]
-        plans += [self.second.fixed] if self.second else []
+        plans += [plan.fixed for plan in self._further.values()]
         return vectors, gaps | {x: frame.missing(x) for plan in plans for x in plan.columns}
 
     def learn(
@@ -166,9 +177,10 @@ class DesignPlan:
         groups = [group.learn(rows, *listing) for group in self.groups]
         fixed, matrix = self.fixed.learn(rows, reduce)
         others = {name: plan.learn(rows) for name, plan in self.extra.items()}
-        second = None
-        if self.second:
-            second = _as_second(self.second.learn(rows, missing), self._role, frame, keep)
+        further = [
+            _as_second(plan.learn(rows, missing), role, frame, keep)
+            for role, plan in self._further.items()
+        ]
         spec = DesignSpec(
             self.formula,
             sources,
@@ -176,7 +188,7 @@ class DesignPlan:
             tuple(group for group, _ in groups),
             {name: learnt for name, (learnt, _) in others.items()},
             used_context((*sources.response, *sources.offsets), self.context),
-            second=second.spec if second else None,
+            second=next((design.spec for design in further), None),
         )
         return Design(
             **vars(vectors),
@@ -187,13 +199,13 @@ class DesignPlan:
             groups=tuple(built for _, built in groups),
             auxiliary={name: built for name, (_, built) in others.items()},
             columns=fixed.read_columns(rows),
-            second=second,
+            second=next(iter(further), None),
         )
 
 
 def _as_second(design: Design, role: str, frame: Frame, keep: Bools) -> Design:
     """Give its terms labels of their own, and its rows their places among all."""
-    part = "zero" if role in ZERO_ROLES else "dispersion"
+    part = BY_ROLE[role].label
     groups = tuple(replace(x, label=f"{part}({x.label})") for x in design.spec.groups)
     spec = replace(design.spec, groups=groups, role=role)
     return replace(

@@ -66,6 +66,11 @@ class Design(Vectors):
         return len(self.kept)
 
     @property
+    def predictors(self) -> list["Design"]:
+        """The design of each predictor that was built, in order."""
+        return [self, self.second] if self.second else [self]
+
+    @property
     def frame(self) -> Frame:
         """The rows in use, with their `columns`."""
         return Frame.of_columns(self.columns, self.fixed.n_rows)
@@ -214,9 +219,24 @@ class DesignSpec:
     role: str = ""
 
     @property
+    def predictors(self) -> list["DesignSpec"]:
+        """The specification of each predictor, in order."""
+        return [self, self.second] if self.second else [self]
+
+    @property
+    def mean_predictors(self) -> list["DesignSpec"]:
+        """Those that the mean depends on: all but a dispersion's."""
+        return [self, *(x for x in self.predictors[1:] if x.role in ZERO_ROLES)]
+
+    @property
+    def second_role(self) -> str:
+        """What a second predictor is for; empty if there is none."""
+        return self.second.role if self.second else ""
+
+    @property
     def has_zero_part(self) -> bool:
         """Whether a second predictor gives zeros, so that it is part of the mean."""
-        return self.second is not None and self.second.role in ZERO_ROLES
+        return self.second_role in ZERO_ROLES
 
     @property
     def matrices(self) -> list[MatrixSpec]:
@@ -253,17 +273,15 @@ class DesignSpec:
         given = {"weights": weights, "exposure": exposure, "offset": offset}
         vectors, gaps = self.sources.read(frame, given, self.context, response)
         extra = {name: self.auxiliary[name] for name in auxiliary if name in self.auxiliary}
-        second = self.second if self.has_zero_part or "scale" in auxiliary else None
+        _, *further = self.predictors if "scale" in auxiliary else self.mean_predictors
+        others = [(x, self._at_exposure(x, frame, exposure, vectors)) for x in further]
         for matrix in (*self.matrices, *extra.values()):
             gaps |= {name: frame.missing(name) for name in matrix.columns}
-        of_second = frame
-        if second and exposure is not None:
-            of_second = self._at_exposure(frame, exposure, vectors)
-        for matrix in second.matrices if second else ():
-            gaps |= {name: of_second.missing(name) for name in matrix.columns}
+        for other, own in others:
+            gaps |= {name: own.missing(name) for x in other.matrices for name in x.columns}
         if response:
-            every = (*self.groups, *(second.groups if second else ()))
-            gaps |= {name: frame.missing(name) for g in every for name in g.factors}
+            every = (group for spec in (self, *further) for group in spec.groups)
+            gaps |= {name: frame.missing(name) for group in every for name in group.factors}
             keep = choose_rows(vectors, self.sources.names, gaps, frame.index, "drop")
         else:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
@@ -281,22 +299,23 @@ class DesignSpec:
             **vectors.select(keep),
             auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
             columns=self.fixed.read_columns(rows) if response else {},
-            second=built(second, of_second.select(keep)) if second else None,
+            second=next((built(other, own.select(keep)) for other, own in others), None),
         )
 
-    def _at_exposure(self, frame: Frame, given: Any, vectors: Vectors) -> Frame:
-        """Let a second formula that reads the fit's exposure see the one that is given instead."""
-        assert self.second is not None
-        assert vectors.exposure is not None
+    def _at_exposure(
+        self, other: "DesignSpec", frame: Frame, given: Any, vectors: Vectors
+    ) -> Frame:
+        """Let another formula that reads the fit's exposure see the one that is given instead."""
         fitted = self.sources.options.get("exposure", ARRAY)
-        read = {name for matrix in self.second.matrices for name in matrix.columns}
-        if isinstance(given, str) and given == fitted:
+        if given is None or (isinstance(given, str) and given == fitted):
             return frame
+        assert vectors.exposure is not None
+        read = {name for matrix in other.matrices for name in matrix.columns}
         if fitted in read:
             return frame.with_numbers(fitted, vectors.exposure)
         if shared := read.intersection(self.sources.exposure_names):
             raise DataError(
-                f"The {self.second.role} formula reads {min(shared)!r} too. Change that column in "
+                f"The {other.role} formula reads {min(shared)!r} too. Change that column in "
                 "the data, in place of exposure=."
             )
         return frame

@@ -62,7 +62,7 @@ def held_out_rows(spec: DesignSpec, frame: Frame, given: Mapping[str, Any]) -> H
 
     `given` holds weights, exposure and offset: a column's name, an array, or None for the fit's.
     """
-    in_mean = [spec, spec.second] if spec.second and spec.has_zero_part else [spec]
+    in_mean = spec.mean_predictors
     matrices = [matrix for part in in_mean for matrix in part.matrices]
     columns = [name for matrix in matrices for name in matrix.columns]
     columns += [name for part in in_mean for group in part.groups for name in group.factors]

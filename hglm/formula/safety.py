@@ -66,11 +66,7 @@ def with_context(spec: DesignSpec, own: Mapping[str, Any], inner: Mapping[str, A
 
 
 def _matrices(spec: DesignSpec) -> list[MatrixSpec]:
-    return [
-        *spec.matrices,
-        *spec.auxiliary.values(),
-        *(spec.second.matrices if spec.second else ()),
-    ]
+    return [m for own in spec.predictors for m in (*own.matrices, *own.auxiliary.values())]
 
 
 def allowed_tree(expression: Expression, context: Collection[str]) -> ast.Expression:

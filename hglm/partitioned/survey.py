@@ -71,7 +71,7 @@ def survey(
 
     frames = frames.map(partial(_kept, plan))
     reduce = partial(_over_frames, plan, frames)
-    for expression in plan.predictors:
+    for expression in plan.expressions:
         learn_state(expression, reduce, plan.context)
     sample = frames.reduce(partial(_sample, plan), lambda a, b: _sample(plan, _join(a, b)))
     design = plan.learn(Frame(sample), "raise", reduce=reduce)
@@ -95,7 +95,7 @@ def _over_frames(
 
 def _columns(plan: DesignPlan, frame: Frame) -> list[Any]:
     """List the columns in use, so that no other is read."""
-    used = (*plan.sources.response, *plan.sources.offsets, *plan.predictors)
+    used = (*plan.sources.response, *plan.sources.offsets, *plan.expressions)
     names = [name for expression in used for name in expression.columns]
     names += [name for text in plan.sources.options.values() for name in frame.columns_of(text)]
     names += [name for group in plan.all_groups for name in group.factors]
@@ -141,7 +141,7 @@ def _sample(plan: DesignPlan, part: pd.DataFrame) -> pd.DataFrame:
     chosen = [np.linspace(0, len(part) - 1, _SPREAD).astype(int)]
     for group in plan.all_groups:
         chosen.append(_firsts(*(frame.labels(name).codes for name in group.factors)))
-    for expression in plan.predictors:
+    for expression in plan.expressions:
         if (labels := labels_of(expression, frame, plan.context)) is not None:
             chosen.append(_firsts(labels.codes)[: 2 * MOST_COLUMNS])
         for column in (frame[name] for name in expression.columns):

@@ -6,7 +6,6 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families import Family
-from hglm.families.paired import Paired
 from hglm.solver.credibility import credibility_coefficients
 from hglm.solver.posterior import Predictive
 from hglm.solver.rows import Records
@@ -56,8 +55,5 @@ def _totals(family: Family, factor: float, records: Records) -> Floats:
     variance = records.forms[0] if len(records.forms) else None
     plain = family.plain
     mean = plain.loaded(plain.mean(eta, variance, records.weights), factor)
-    if isinstance(family, Paired):
-        mean = mean * family.chance_of_base(
-            records.second[0], None if variance is None else records.second[1]
-        )
+    mean = mean * family.chance_of_base(*records.second)
     return np.array([(records.weights * records.y).sum(), (records.weights * mean).sum()])

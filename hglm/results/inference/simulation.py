@@ -69,12 +69,11 @@ def draw_rates(
 ) -> Floats:
     """Draw the solver's response for each fitted row, with fresh effects or the fitted ones."""
     priors = iter(problem.priors)
-    eta = _drawn_predictor(
-        estimates, replace(design, offset=problem.data.offset), priors, fresh, rng
+    designs = replace(design, offset=problem.data.offset).predictors
+    eta, *further = (
+        _drawn_predictor(part, own, priors, fresh, rng)
+        for part, own in zip(estimates.parts, designs, strict=True)
     )
-    zeta = None
-    if estimates.second and design.second:
-        zeta = _drawn_predictor(estimates.second, design.second, priors, fresh, rng)
     family = estimates.family
     with np.errstate(all="ignore"):
         mean = estimates.loaded(family.link.inverse(eta))
@@ -83,7 +82,7 @@ def draw_rates(
                 f"Some simulated means are outside the range of the {family.name} family."
             )
     precision = row_precision(estimates, design, problem.data.weights)
-    return RowDistribution.of(estimates, design, precision, zeta).sample(rng, mean)
+    return RowDistribution.of(estimates, design, precision, *further).sample(rng, mean)
 
 
 def _drawn_predictor(

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from hglm._typing import Floats
 from hglm.estimates import Estimates
 from hglm.families import Family
-from hglm.families.paired import with_dispersion
+from hglm.families.paired import Paired
 from hglm.formula import Design
 from hglm.results.predicting.prediction import fixed_part, random_part
 
@@ -37,15 +36,12 @@ class RowDistribution:
 
     @classmethod
     def of(
-        cls, estimates: Estimates, design: Design, precision: Floats, zeta: Floats | None
+        cls, estimates: Estimates, design: Design, precision: Floats, zeta: Floats | None = None
     ) -> "RowDistribution":
         """Take the precisions of `row_precision`, and any second predictor."""
-        second = design.spec.second
-        if second is None or zeta is None:
+        if zeta is None:
             return cls(estimates.family, precision)
-        if design.spec.has_zero_part:
-            return cls(estimates.family, precision, expit(zeta))
-        return cls(*with_dispersion(estimates.family, second.role, zeta, precision))
+        return cls(*Paired.of(estimates.family, design.spec.second_role).given(zeta, precision))
 
     def mean(self, mu: Floats) -> Floats:
         """Give the mean."""

@@ -213,7 +213,7 @@ def dispersion_at(estimates: Estimates, design: Design, owner: str) -> Floats | 
 def row_precision(estimates: Estimates, design: Design, weights: Floats | None) -> Floats:
     """Give each row's w/φ; or just w, where φ comes from a second predictor."""
     weights = np.ones(design.fixed.n_rows) if weights is None else weights
-    if design.spec.second and design.spec.second.role == "scale":
+    if design.spec.second_role == "scale":
         return weights
     return weights / dispersion_at(estimates, design, "scale")
 

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hglm._typing import Bools, Floats, Ints
-from hglm.families.paired import Paired
 from hglm.linalg.choice import Patience
 from hglm.linalg.parts import Parts
 from hglm.solver.problem import Data, Problem
@@ -125,7 +124,7 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
     in_second[edges[n_first_terms] : edges[-1]] = True
     in_second[fixed.places] = problem.in_second
     rows = Rows(fixed.blocks, len(user_column), used, problem.n_records)
-    if isinstance(problem.family, Paired):
+    if problem.family.n_predictors > 1:
         first_slots = [slot < slot_edges[n_first_terms] for slot in range(slot_edges[-1])]
         rows = PairedRows(fixed.blocks, used, problem.n_records, in_second, entries, first_slots)
     return Layout(

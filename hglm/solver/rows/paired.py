@@ -100,7 +100,7 @@ class PairedRows(Rows):
 
     def volumes(self, coef: Floats, response: Response) -> Floats:
         """Give them with each weight over its row's φ, if ζ is log φ."""
-        if _family(response).role != "scale":
+        if not response.family.predicts_scale:
             return super().volumes(coef, response)
         return self._add(_precision_sums, self._pair(coef), response)[self.used]
 
