@@ -194,15 +194,14 @@ class HGLM:
         sums = parts.reduce(lambda part: copy.deepcopy(part.column_sums), _add_by_key)
         self._means = column_means(sums)
         self._groups = [with_all_rows(g, self._design, parts, k) for k, g in enumerate(groups)]
-        if second := design.second:
-            for k, pair in enumerate(
-                zip(second.spec.groups, second.groups, strict=True), len(groups)
-            ):
-                self._groups.append(Group(*pair, Normal()).whitened(parts, partial(_rows_of, k)))
+        for own in design.predictors[1:]:
+            for pair in zip(own.spec.groups, own.groups, strict=True):
+                rows = partial(_rows_of, len(self._groups))
+                self._groups.append(Group(*pair, Normal()).whitened(parts, rows))
         self._scale_basis = scale_basis(design, parts)
-        check_rows(design, family, self._summary, cap)
+        check_rows(design, family, self._summary)
         check_counts(design, self._summary, family)
-        check_cap(cap, self._summary)
+        check_cap(self._summary)
 
     def fit(
         self,
@@ -250,8 +249,9 @@ class HGLM:
         held = labelled({} if fixed is None else fixed, ["scale", *labels], "fixed")
         held = {label: value for label, value in held.items() if value is not None}
         known = known_coefficients(restrict, spec, self._family)
-        if known is not None and spec.second:
-            known = np.append(known, np.full(len(spec.second.fixed.names), np.nan))
+        if known is not None:
+            n_further = self._prepared.fixed.width - len(known)
+            known = np.append(known, np.full(n_further, np.nan))
         facts = self._facts(held)
         problem = pose(replace(self._problem(held), known_beta=known), facts, request)
         with noting_warnings() as heard:
@@ -271,7 +271,7 @@ class HGLM:
                 rows = design and FittedRows(estimates, design, problem.data)
                 warn_of_limited_rows(solution.n_limited, rows and rows.surprises())
         assert solution.balance is not None
-        totals, loading = load_totals(self._summary, solution.balance, self._cap, request.rebalance)
+        totals, loading = load_totals(self._summary, solution.balance, request.rebalance)
         estimates = replace(
             estimates,
             totals=totals,
@@ -316,8 +316,8 @@ class HGLM:
     def _problem(self, held: Mapping[str, Any]) -> Problem:
         family = self._family
         least = least_scale(family, self._groups, self._summary)
-        second = self._design.spec.second
-        has_formula = self._scale_basis is not None or bool(second and second.role == "scale")
+        _, *further = self._design.spec.predictors
+        has_formula = self._scale_basis is not None or family.predicts_scale
         scale = held_scale(held.get("scale"), family, least, has_formula)
         priors = all_priors(self._groups, held)
         arrays = partial(_arrays, self._groups, self._scale_basis)
@@ -332,8 +332,8 @@ class HGLM:
             intercepts=all_intercepts(self._groups),
             penalty=make_penalty(self._design.spec.fixed),
             least_scale=least,
-            second_terms=sum(len(group.blocks) for group in second.groups) if second else 0,
-            second_columns=len(second.fixed.names) if second else 0,
+            second_terms=sum(len(group.blocks) for own in further for group in own.groups),
+            second_columns=sum(len(own.fixed.names) for own in further),
         )
 
 

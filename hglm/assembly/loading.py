@@ -26,23 +26,23 @@ def read_cap(cap: Any, family: Family) -> float | None:
     return None if math.isinf(cap) else float(cap)
 
 
-def check_cap(cap: float | None, summary: ResponseSummary) -> None:
+def check_cap(summary: ResponseSummary) -> None:
     """Refuse a cap whose excess is no share of the rest, and doubt one that binds too often."""
-    if cap is None:
+    if summary.cap is None:
         return
     if not summary.capped_total > 0:
         raise DataError("cap= loads the excess as a share of the total, which must be positive.")
     n_not_zero = summary.n - summary.n_zero
     if summary.n_capped > _MOST_CAPPED * n_not_zero:
         warn(
-            f"cap={cap:g} cuts {summary.n_capped:,} of the {n_not_zero:,} responses that "
+            f"cap={summary.cap:g} cuts {summary.n_capped:,} of the {n_not_zero:,} responses that "
             "are not zero. It applies to each row's response, however many claims that holds.",
             DataWarning,
         )
 
 
 def load_totals(
-    summary: ResponseSummary, balance: Balance, cap: float | None, rebalance: bool
+    summary: ResponseSummary, balance: Balance, rebalance: bool
 ) -> tuple[Totals, Loading]:
     """Give the totals after loading, and the loading."""
     if math.isnan(balance.factor):
@@ -50,6 +50,7 @@ def load_totals(
             f"rebalance= cannot scale a fitted total of {balance.fitted:.6g} to the actual "
             f"{balance.actual:.6g}."
         )
+    cap = summary.cap
     excess = 1.0 if cap is None else summary.total / summary.capped_total
     fitted = summary.total if rebalance else excess * balance.fitted
     totals = Totals(summary.exposure, summary.given_weight, summary.total, fitted)

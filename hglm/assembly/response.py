@@ -1,6 +1,6 @@
 """The response as the solver wants it: a checked rate or proportion, with precision weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,8 @@ class ResponseSummary:
         How many counts are not whole, and the labels of the first such rows.
     exposure, given_weight : float
         The sums of the user's exposure and weights; zero where there are none.
+    cap : float or None
+        The largest response that is fitted.
     total, capped_total : float
         The sum of the response as it was given, times its weights, before and after any cap.
     n_zero, n_capped : int
@@ -96,6 +98,7 @@ class ResponseSummary:
     fractional: list[Any]
     exposure: float
     given_weight: float
+    cap: float | None
     total: float
     capped_total: float
     n_zero: int
@@ -128,6 +131,7 @@ class ResponseSummary:
             fractional=design.index[fractional[:5]].tolist() if len(fractional) else [],
             exposure=0.0 if design.exposure is None else float(design.exposure.sum()),
             given_weight=0.0 if design.weights is None else float(design.weights.sum()),
+            cap=cap,
             total=float((given_weights * given).sum()),
             capped_total=float((given_weights * capped).sum()),
             n_zero=len(y) - int(np.count_nonzero(y)),
@@ -135,15 +139,18 @@ class ResponseSummary:
         )
 
     def __add__(self, other: "ResponseSummary") -> "ResponseSummary":
-        sums: dict[str, Any] = {
-            name: value + getattr(other, name) for name, value in vars(self).items()
-        }
-        sums.update(low=min(self.low, other.low), high=max(self.high, other.high))
-        return ResponseSummary(**sums)
+        added = vars(self).keys() - {"cap", "low", "high"}
+        sums = {name: getattr(self, name) + getattr(other, name) for name in added}
+        return replace(self, **sums, low=min(self.low, other.low), high=max(self.high, other.high))
 
 
 def check_counts(design: Design, summary: ResponseSummary, family: Family) -> None:
-    """Warn if a family of counts is given other numbers; refuse a response with no events."""
+    """Warn if a family of counts is given other numbers; refuse counts that it cannot fit."""
+    if family.plain.truncated and (design.weights is not None or summary.cap is not None):
+        raise ModelError(
+            "Counts that are cut at zero take neither weights= nor cap=. Give whole counts, with "
+            "any exposure=."
+        )
     name = design.spec.response_name
     edge = summary.low == 0 or (summary.low == 1 and isinstance(family.plain, Binomial))
     if edge and not family.plain.quadratic and design.fixed.width and summary.low == summary.high:

@@ -81,14 +81,9 @@ def paired_family(family: Family, second: SecondFormula | None) -> Family:
     return Paired.of(family, role)
 
 
-def check_rows(design: Design, family: Family, summary: ResponseSummary, cap: float | None) -> None:
-    """Refuse what a zero part or a truncated family cannot mean."""
+def check_rows(design: Design, family: Family, summary: ResponseSummary) -> None:
+    """Refuse what a zero part or a beta-binomial cannot mean."""
     spec = design.spec
-    if family.plain.truncated and (design.weights is not None or cap is not None):
-        raise ModelError(
-            "Counts that are cut at zero take neither weights= nor cap=. Give whole counts, with "
-            "any exposure=."
-        )
     if family.name == "beta_binomial" and summary.weight <= summary.n:
         raise DataError("With one trial a row the beta-binomial is the binomial. Use that family.")
     if spec.second is None:
@@ -100,7 +95,7 @@ def check_rows(design: Design, family: Family, summary: ResponseSummary, cap: fl
         if not hint and design.volume is not None:
             hint = " Rows with no weight or exposure are left out, so give those of zeros a one."
         raise DataError(f"{spec.response_name!r} is never zero, so it has no zero part.{hint}")
-    if spec.second.role == "hurdle":
+    if family.is_hurdle:
         _warn_of_exposure(design, spec.second.fixed.columns)
 
 

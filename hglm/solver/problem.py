@@ -9,7 +9,6 @@ import numpy as np
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.families import Family, Normal
-from hglm.families.paired import Paired
 from hglm.linalg.choice import CHOLESKY, Patience
 from hglm.linalg.columns import Columns
 from hglm.linalg.loglinear import LogLinear
@@ -149,7 +148,7 @@ class Problem:
     @property
     def is_hurdle(self) -> bool:
         """Whether the second predictor gives all the zeros."""
-        return isinstance(self.family, Paired) and self.family.role == "hurdle"
+        return self.family.is_hurdle
 
     def over_the_hurdle(self) -> "Problem":
         """Give the positive responses with the first predictor: one factor of the likelihood."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from hglm._typing import Floats, Ints
 from hglm.errors import ConvergenceWarning, ModelError, warn
-from hglm.estimates import Estimates, Loading
+from hglm.estimates import Estimates
 from hglm.formula import Design
 from hglm.results.checks.diagnostics import FittedRows
 from hglm.results.inference.reference import TestResult
@@ -69,9 +69,8 @@ def simulated_test(
 ) -> TestResult:
     """Rank a statistic among those of n refits. It is reported over their mean."""
     problem = training.problem
-    unloaded = replace(estimates, loading=Loading())
-    observed = statistic(FittedRows(unloaded, design, problem.data), problem.data.y)
-    draw = partial(draw_rates, unloaded, design, problem, True, np.random.default_rng(seed))
+    observed = statistic(FittedRows(estimates, design, problem.data), problem.data.y)
+    draw = partial(draw_rates, estimates, design, problem, True, np.random.default_rng(seed))
     refit = partial(_of_refit, Refits(problem, training.options), design, training, statistic)
     found = np.array(replicated(refit, draw, n, training, None))
     found = found[np.isfinite(found)]

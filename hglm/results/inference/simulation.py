@@ -10,7 +10,7 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.errors import ConvergenceWarning, ModelError, warn
-from hglm.estimates import Estimates, Loading
+from hglm.estimates import Estimates
 from hglm.formula import Design
 from hglm.results.inference.dispersions import second_coefficients
 from hglm.results.inference.replicates import replicated
@@ -29,7 +29,8 @@ def simulate(
     size: Any = design.exposure if design.trials is None else design.trials
     if size is None or estimates.family.exposure_is_offset:
         size = 1.0
-    sets = [size * draw_rates(estimates, design, problem, fresh, rng) for _ in range(n)]
+    loading = estimates.loading.factor
+    sets = [size * draw_rates(estimates, design, problem, fresh, rng, loading) for _ in range(n)]
     values = np.transpose(sets)
     # Dividing a count by its exposure and multiplying it back may leave rounding.
     nearest = np.rint(values)
@@ -49,8 +50,7 @@ def bootstrap(
     rng = np.random.default_rng(seed)
     parameters = *second_coefficients(estimates, design.spec), *estimates.parameters
     names = [*design.spec.fixed.names, *(parameter.name for parameter in parameters)]
-    unloaded = replace(estimates, loading=Loading())
-    draw = partial(draw_rates, unloaded, design, training.problem, True, rng)
+    draw = partial(draw_rates, estimates, design, training.problem, True, rng)
     fit = partial(_refitted, Refits(training.problem, training.options), len(names))
     rows = np.array(replicated(fit, draw, n, training, verbose))
     if failed := int(np.isnan(rows).all(axis=1).sum()):
@@ -65,9 +65,17 @@ def _refitted(refits: Refits, count: int, y: Floats) -> Floats:
 
 
 def draw_rates(
-    estimates: Estimates, design: Design, problem: Problem, fresh: bool, rng: np.random.Generator
+    estimates: Estimates,
+    design: Design,
+    problem: Problem,
+    fresh: bool,
+    rng: np.random.Generator,
+    loading: float = 1.0,
 ) -> Floats:
-    """Draw the solver's response for each fitted row, with fresh effects or the fitted ones."""
+    """Draw the solver's response for each fitted row, with fresh effects or the fitted ones.
+
+    A refit needs them as the solver saw them, so the fit's `loading` applies only if it is given.
+    """
     priors = iter(problem.priors)
     designs = replace(design, offset=problem.data.offset).predictors
     eta, *further = (
@@ -76,7 +84,7 @@ def draw_rates(
     )
     family = estimates.family
     with np.errstate(all="ignore"):
-        mean = estimates.loaded(family.link.inverse(eta))
+        mean = family.loaded(family.link.inverse(eta), loading)
         if not np.isfinite(family.kernel(mean, mean)).all():
             raise ModelError(
                 f"Some simulated means are outside the range of the {family.name} family."

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.families.paired import Paired
 from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
 from hglm.solver.rows import Records, Response
 from hglm.solver.solution import Maximum
@@ -88,9 +87,9 @@ def _pearson_sums(response: Response, records: Records) -> Floats:
     mean = family.link.inverse(records.products[0] + records.offset)
     precision = records.relative_weights * np.exp(-response.log_scale)
     counted = np.ones(len(mean), dtype=bool)
-    if isinstance(family, Paired) and family.has_zeros:
+    if family.has_zeros:
         counted = records.y > 0
-    elif isinstance(family, Paired):
+    elif family.predicts_dispersion:
         precision = precision * np.exp(-records.second[0])
     variance = family.variance(mean)
     first, second = family.variance_derivatives(mean)
