@@ -121,7 +121,7 @@ def _parameter(key: Key, solution: Solution, problem: Problem, spec: DesignSpec)
     if kind == "coefficient":
         detail = spec.auxiliary[owner].names[key.columns[0]]
     elif kind == "shape":
-        (owner,) = (kind,) = solution.family.parameters
+        owner = kind = list(solution.family.parameters)[key.columns[0]]
     elif kind in ("rho", "range"):
         detail = kind
     error = None if solution.errors is None else solution.errors[key]

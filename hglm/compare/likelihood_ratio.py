@@ -30,8 +30,8 @@ def likelihood_ratio(
 
     The restricted likelihood is used if both fits maximised it and their fixed columns span the
     same space. Otherwise the marginal one is, and a fit that did not maximise it is fitted again by
-    ML. Where the larger fit has its dispersions from moments, both are fitted again with its φ
-    held, which gives a quasi-likelihood ratio.
+    ML. Where the larger fit has its dispersions from moments, both are fitted again with its
+    Pearson's φ held, which gives a quasi-likelihood ratio.
 
     Parameters
     ----------
@@ -252,7 +252,7 @@ def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: 
     values = []
     for fit in (small, large):
         problem = fit._posed().problem.with_data(weights=weights, dispersion=None)
-        problem = problem.holding(b.family, b.scale)
+        problem = problem.holding(b.family, b.pearson_scale)
         if only_fixed:
             problem = problem.holding_variances(_plain_variances(fit, b))
         values.append(_refit(fit, problem, restricted))
@@ -260,9 +260,9 @@ def _quasi_likelihood_ratio(small: HGLMResults, large: HGLMResults, restricted: 
 
 
 def _plain_variances(fit: HGLMResults, source: Estimates) -> dict[int, float]:
-    """Give another fit's λ for each of this one's terms of independent effects, by number."""
+    """Give, by number, the λ that keep another fit's credibilities at its Pearson's φ."""
     plain = {
-        term.label: float(term.covariance[0, 0])
+        term.label: float(term.covariance[0, 0]) * source.pearson_scale / source.scale
         for term in source.terms
         if term.scalar and not term.kind.is_correlated and term.variances is None
     }

@@ -24,7 +24,7 @@ class Family(ABC):
     """
 
     link: Link
-    #: Whether the family's own parameter is to be estimated.
+    #: Whether the family's own parameters are to be estimated.
     free: bool = field(default=False, kw_only=True)
 
     name: ClassVar[str]
@@ -148,14 +148,14 @@ class Family(ABC):
         return factor
 
     def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
-        """Give the typical size that the family's own parameter is searched against."""
+        """Give the typical size that the family's own parameters are searched against."""
         return mean_response
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
-        """Give a start and bounds for the family's own parameter, on a scale where 1 is far."""
+    def search_box(self, unit: float) -> Floats:
+        """Give a row for each of `parameters`: its start and bounds, on a scale where 1 is far."""
         raise NotImplementedError
 
-    def at_search_point(self, x: float, unit: float) -> "Family":
+    def at_search_point(self, x: Floats, unit: float) -> "Family":
         """Give the family at a point of that scale. `unit` is the `parameter_unit`."""
         raise NotImplementedError
 
@@ -237,12 +237,12 @@ class Overdispersed(Family):
         """α, with a tiny number for zero, since formulas divide by it."""
         return np.maximum(self.alpha, 1e-30)
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
-        return float(np.log1p(0.5 * unit)), 0.0, float(np.log1p(self.largest_alpha * unit))
+    def search_box(self, unit: float) -> Floats:
+        return np.log1p([[0.5 * unit, 0.0, self.largest_alpha * unit]])
 
-    def at_search_point(self, x: float, unit: float) -> Family:
+    def at_search_point(self, x: Floats, unit: float) -> Family:
         """Take x as the log of the factor on the variance, so that α = 0 is the bound x = 0."""
-        return replace(self, alpha=float(np.expm1(x) / unit))
+        return replace(self, alpha=float(np.expm1(x[0]) / unit))
 
     def jacobian(self, y: Floats) -> Floats:
         return np.zeros_like(y)

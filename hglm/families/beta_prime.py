@@ -54,17 +54,17 @@ class BetaPrime(Family):
     def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
         return mean_weight
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
-        start, low, high = (float(np.log(t / (t - 1))) for t in (3.0, _LIGHTEST, _HEAVIEST))
-        return start, low, high
+    def search_box(self, unit: float) -> Floats:
+        tails = np.array([[3.0, _LIGHTEST, _HEAVIEST]])
+        return np.log(tails / (tails - 1))
 
-    def at_search_point(self, x: float, unit: float) -> Family:
+    def at_search_point(self, x: Floats, unit: float) -> Family:
         """Take x as log(t / (t − 1)) for a row of mean weight.
 
         That is the distance from the body of the distribution to its mean on the scale of η, so
         the likelihood's ridge between the tail and the intercept is straight.
         """
-        return replace(self, tail=1 + 1 / float(np.expm1(x) * unit))
+        return replace(self, tail=1 + 1 / float(np.expm1(x[0]) * unit))
 
     def variance(self, mu: Floats) -> Floats:
         return mu**2

@@ -132,10 +132,10 @@ class Paired(ByDensity):
     def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
         return self.base.parameter_unit(mean_response, mean_weight)
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
-        return self.base.search_range(unit)
+    def search_box(self, unit: float) -> Floats:
+        return self.base.search_box(unit)
 
-    def at_search_point(self, x: float, unit: float) -> Family:
+    def at_search_point(self, x: Floats, unit: float) -> Family:
         return replace(self, base=self.base.at_search_point(x, unit))
 
 

@@ -206,12 +206,12 @@ class Tweedie(PowerVariance):
     def jacobian(self, y: Floats) -> Floats:
         return np.sign(y)
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
+    def search_box(self, unit: float) -> Floats:
         # In tenths, since the likelihood changes as much over 0.1 in p as over one in log φ.
-        return 10 * self.power, 10.1, 19.9
+        return np.array([[10 * self.power, 10.1, 19.9]])
 
-    def at_search_point(self, x: float, unit: float) -> Family:
-        return replace(self, power=float(x) / 10)
+    def at_search_point(self, x: Floats, unit: float) -> Family:
+        return replace(self, power=float(x[0]) / 10)
 
     def normaliser(self, y: Floats, precision: Floats) -> Triple:
         out = np.zeros((3, len(y)))

@@ -92,8 +92,8 @@ class BetaBinomial(_Proportion, Overdispersed):
     def parameter_unit(self, mean_response: float, mean_weight: float) -> float:
         return mean_weight
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
-        return float(np.log1p(min(0.1 * unit, 1.0))), 0.0, float(np.log1p(1e3 * unit))
+    def search_box(self, unit: float) -> Floats:
+        return np.log1p([[min(0.1 * unit, 1.0), 0.0, 1e3 * unit]])
 
     def row_variance(self, mu: Floats, precision: Floats) -> Floats:
         return self.variance(mu) / precision * (1 + self.alpha * precision) / (1 + self.alpha)

@@ -37,12 +37,11 @@ class StudentT(ByDensity):
     def allows(self, y: Floats) -> Bools:
         return np.isfinite(y)
 
-    def search_range(self, unit: float) -> tuple[float, float, float]:
-        start, low, high = np.log1p(_MIDDLING / np.array([6.0, _LIGHTEST, _HEAVIEST])).tolist()
-        return start, low, high
+    def search_box(self, unit: float) -> Floats:
+        return np.log1p(_MIDDLING / np.array([[6.0, _LIGHTEST, _HEAVIEST]]))
 
-    def at_search_point(self, x: float, unit: float) -> Family:
-        return replace(self, df=_MIDDLING / float(np.expm1(x)))
+    def at_search_point(self, x: Floats, unit: float) -> Family:
+        return replace(self, df=_MIDDLING / float(np.expm1(x[0])))
 
     def variance(self, mu: Floats) -> Floats:
         return np.ones_like(mu)

@@ -18,7 +18,8 @@ class Key(NamedTuple):
     """Names a parameter as users know it.
 
     `term` is None for the response. `kind` is "scale", "shape", "coefficient", "variance",
-    "correlation", "rho" or "range", and `columns` numbers the coefficient or the columns.
+    "correlation", "rho" or "range", and `columns` numbers the coefficient, the family's own
+    parameter or the columns.
     """
 
     term: int | None
@@ -43,7 +44,7 @@ class Dispersions:
 
 @dataclass(frozen=True)
 class Parameters:
-    """The meaning of θ: log φ if it is free, its slopes, the family's own parameter, the terms'.
+    """The meaning of θ: log φ if it is free, its slopes, the family's own, and the terms'.
 
     Attributes
     ----------
@@ -52,7 +53,7 @@ class Parameters:
     scale_formula : LogLinear or None
         The formula for log φ, where its slopes are in θ; otherwise they are `known_slopes`.
     family_unit : float
-        The unit of the family's own parameter; see `Family.parameter_unit`.
+        The unit of the family's own parameters; see `Family.parameter_unit`.
     penalty : Penalty or None
         Its λ come last in θ while the smoothness is being chosen, and are then held.
     least_log_scale : float
@@ -82,7 +83,7 @@ class Parameters:
         if self.scale_formula:
             boxes.append(self.scale_formula.search_box)
         if self.family.free:
-            boxes.append(np.array([self.family.search_range(self.family_unit)]))
+            boxes.append(self.family.search_box(self.family_unit))
         boxes += [prior.search_box for prior in self.priors]
         if self.penalty:
             boxes.append(self.penalty.search_box)
@@ -100,13 +101,18 @@ class Parameters:
 
     @property
     def n_scale(self) -> int:
-        """The number of parameters of φ. The family's own parameter comes next."""
+        """The number of parameters of φ. The family's own parameters come next."""
         return self.free_scale + (len(self.scale_formula.columns) if self.scale_formula else 0)
 
     @property
     def n_response(self) -> int:
         """The number of the response's parameters."""
-        return self.n_scale + self.family.free
+        return self.n_scale + (len(self.family.parameters) if self.family.free else 0)
+
+    @property
+    def of_family(self) -> slice:
+        """The family's own free parameters within θ."""
+        return slice(self.n_scale, self.n_response)
 
     @property
     def differenced(self) -> range:
@@ -139,7 +145,7 @@ class Parameters:
         """Give the response's distribution."""
         family = self.family
         if family.free:
-            family = family.at_search_point(theta[self.n_scale], self.family_unit)
+            family = family.at_search_point(theta[self.of_family], self.family_unit)
         log_scale = float(theta[0]) if self.free_scale else self.log_scale
         slopes = self.known_slopes or tuple(theta[self.free_scale : self.n_scale])
         return Response(family.at_scale(float(np.exp(log_scale))), log_scale, slopes)
@@ -163,10 +169,15 @@ class Parameters:
         elif self.free_scale:
             found[Key(None, "scale")] = scale
         if self.family.free:
-            (found[Key(None, "shape")],) = response.family.parameters.values()
+            values = enumerate(response.family.parameters.values())
+            found |= {Key(None, "shape", (j,)): value for j, value in values}
         for k, (prior, own) in enumerate(self.by_term(theta)):
             found |= {Key(k, *name): value for name, value in prior.natural(own).items()}
         return found
+
+    def family_on_bound(self, theta: Floats) -> bool:
+        """Tell whether one of the family's own parameters is at an end of its range."""
+        return bool((theta[self.of_family, None] == self.search_box[self.of_family, 1:]).any())
 
     def vanished(self, theta: Floats) -> bool:
         """Tell whether every term's effects are zero, which leaves the plain GLM."""

@@ -264,7 +264,6 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
 
     normaliser = h.rows.normaliser(response)
     scale = float(np.exp(response.log_scale))
-    shape = parameters.n_scale
     runaway = (
         separated.any()
         and any(term.distribution.covariance.max() > _RUNAWAY_VARIANCE for term in terms)
@@ -302,7 +301,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         natural=parameters.natural(theta),
         errors=None,
         scale_on_bound=response.log_scale <= parameters.least_log_scale + _NEAR_LEAST_SCALE,
-        shape_on_bound=parameters.family.free and theta[shape] in parameters.search_box[shape, 1:],
+        shape_on_bound=parameters.family_on_bound(theta),
         accurate=criterion.correction.accurate,
         hessian=_hessian(criterion, mode),
         aliases=layout.aliases,

@@ -101,7 +101,7 @@ class _ThinLevelsAtMode(CorrectionAtMode):
         if not parameters.family.free:
             return None
         # The power is linear in its entry of θ.
-        k = parameters.n_scale
+        k = parameters.of_family
         here, beyond = (
             parameters.family.at_search_point(self._theta[k] + step, parameters.family_unit)
             for step in (0, 1)

@@ -65,9 +65,7 @@ def estimate_moments(likelihood: Maximum, options: Options, with_errors: bool) -
         for k, prior in enumerate(given)
     ]
     parameters = replace(likelihood.criterion.parameters, family=family, priors=tuple(priors))
-    theta = likelihood.theta.copy()
-    if likelihood.criterion.parameters.family.free:
-        theta = np.delete(theta, parameters.n_scale)
+    theta = np.delete(likelihood.theta, likelihood.criterion.parameters.of_family)
     if 0 < (excess := check_scale(likelihood).excess) < np.inf:
         theta[0] += np.log(excess)
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -181,8 +182,8 @@ class Rows:
 
     def column_sums(self) -> tuple[Floats, float]:
         """Give T' 1, and the number of rows of T."""
-        sums = self._add(RowBlock.products_with_constant, 1.0, False)
-        return sums[self.used], self._totals().n_rows
+        add = partial(self._add, RowBlock.products_with_constant, 1.0, False)
+        return self._cache.recall("column_sums", None, add)[self.used], self._totals().n_rows
 
     def parameter_unit(self, family: Family) -> float:
         """Give the unit of the family's own parameter."""

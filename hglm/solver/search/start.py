@@ -51,7 +51,7 @@ def start(problem: Problem, layout: Layout) -> Start:
         return _from_easier(problem, layout, family.easier)
     unit = layout.rows.parameter_unit(family)
     if family.free:
-        family = family.at_search_point(family.search_range(unit)[0], unit)
+        family = family.at_search_point(family.search_box(unit)[:, 0], unit)
     beta = layout.nearest_beta(layout.rows.products_with_flat_predictor(family))
     coef = np.append(np.zeros(layout.n_random), beta)
     response, data = _flat_fit(problem, layout, family, coef)
