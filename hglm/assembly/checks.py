@@ -17,11 +17,15 @@ from hglm.errors import (
     SeparationWarning,
     warn,
 )
+from hglm.families.truncated import TruncatedNegativeBinomial
 from hglm.formula import MatrixSpec
 from hglm.solver import Problem, Solution
 
 # Each level beyond its parent's first gives one degree of freedom to tell two variances apart.
 _FEW_SPLITS = 2
+# From this α a truncated negative binomial is all but its limit, the logarithmic distribution,
+# which depends only on the product of α and μ.
+_HUGE_ALPHA = 100.0
 
 
 def before_fit(
@@ -81,9 +85,19 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
             AliasingWarning,
         )
     if separated := _listed(names, solution.separated[: len(names)]):
+        reason = "have no events, or nothing else"
+        if solution.family.plain.truncated:
+            reason = "have no count above one, or do not show how many zeros were cut"
         warn(
-            f"These coefficients have no finite estimate: {separated}. Their rows have no events, "
-            "or nothing else. Merge such levels with others, or make the factor random.",
+            f"These coefficients have no finite estimate: {separated}. Their rows {reason}. Merge "
+            "such levels with others, or make the factor random.",
+            SeparationWarning,
+        )
+    family = solution.family.plain
+    if isinstance(family, TruncatedNegativeBinomial) and family.free and family.alpha > _HUGE_ALPHA:
+        warn(
+            "The positive counts do not show how many zeros were cut, so alpha and the intercept "
+            "have no finite estimate, or hardly one. Predictions and relativities are still valid.",
             SeparationWarning,
         )
     for label, term in zip(labels, solution.terms, strict=True):

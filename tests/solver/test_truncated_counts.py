@@ -46,10 +46,19 @@ def test_the_default_has_the_finite_estimates_of_maximum_likelihood(seed):
 def test_a_likelihood_with_no_finite_maximum_is_warned_of():
     rows = positive(counts(8))
     assert maximum_likelihood(rows)[0] < -8
-    with pytest.warns(SeparationWarning, match="no finite estimate: Intercept"):
+    with pytest.warns(SeparationWarning, match="no finite estimate: Intercept.*zeros were cut"):
         hglm.fit("y ~ f", rows, family=FAMILY)
 
 
 def test_a_named_estimator_keeps_the_restricted_likelihood():
     fit = hglm.fit("y ~ f", positive(counts(3)), family=FAMILY, integration="laplace")
     assert fit.method == "HL11"
+
+
+@pytest.mark.parametrize("method", ["HL11", "ML"])
+def test_counts_with_a_longer_tail_than_any_negative_binomial_are_warned_of(method):
+    y = np.minimum(np.random.default_rng(0).zipf(2.5, 500), 50)
+    with pytest.warns(SeparationWarning, match="alpha and the intercept have no finite"):
+        fit = hglm.fit("y ~ 1", {"y": y}, family="truncated_negative_binomial", method=method)
+    # At its maximum the logarithmic distribution has the mean of the sample.
+    assert fit.fittedvalues.mean() == pytest.approx(y.mean(), rel=1e-3)
