@@ -23,6 +23,7 @@ plugins:
 nav:
   - Start:
       - index.md
+      - default.md
       - tutorial.md
       - small-designs.md
       - from-r.md

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from hglm.saving import load
     from hglm.tables import read_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AR1",
     "CAR",

@@ -11,7 +11,7 @@ from hglm.families import make_family
 from hglm.families.base import Overdispersed
 from hglm.families.paired import Paired
 from hglm.formula import DesignSpec
-from hglm.plan import Plan
+from hglm.plan import Choice, Plan
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
 from hglm.terms.markov import Markov
@@ -50,7 +50,8 @@ def label_solution(
     stand_in = make_family("binomial" if paired.has_zeros else "gamma")
     part = replace(_part(solution, slice(p, None), slice(k, None)), family=stand_in, natural={})
     bare = replace(problem, known_beta=None)
-    second = _labelled(part, bare, spec.second, groups[n_groups:], plan, held, jacobian)
+    own_plan = replace(plan, ddf=Choice("normal", "A second predictor's tests are normal."))
+    second = _labelled(part, bare, spec.second, groups[n_groups:], own_plan, held, jacobian)
     second = replace(second, hessian=None, penalty=None, aliases=None)
     return replace(found, family=family, second=second)
 
