@@ -33,7 +33,7 @@ def decide(request: Request, evidence: Evidence) -> Plan:
         scale=scale,
         integration=integration,
         cov_type=_cov_type(request, evidence, integration, share),
-        ddf=_ddf(request, evidence, share),
+        ddf=_ddf(request, evidence),
         prediction=_prediction(request, evidence),
         criteria=_criteria(evidence, scale, share),
         solver=_solver(request, evidence),
@@ -272,12 +272,9 @@ def _cov_type(request: Request, evidence: Evidence, integration: Choice, share: 
     return Choice("conditional", "The fixed effects hardly depend on the estimated dispersions.")
 
 
-def _ddf(request: Request, evidence: Evidence, share: float) -> Choice:
-    asked = request.settled.get("ddf")
-    if asked and not (share and asked.value == "satterthwaite"):
-        return asked
-    if share:
-        return Choice("normal", "Dispersions from moments have no degrees of freedom.")
+def _ddf(request: Request, evidence: Evidence) -> Choice:
+    if "ddf" in request.settled:
+        return request.settled["ddf"]
     is_large = evidence.n_rows > SMALL_DESIGN
     if is_large and evidence.n_columns > thresholds.MOST_COLUMNS:
         return Choice("normal", "Degrees of freedom would take long for so many fixed columns.")

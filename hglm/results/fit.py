@@ -1085,8 +1085,6 @@ class HGLMResults(Result):
     def _sampling(self, ddf: str) -> Sampling:
         if ddf == "kenward-roger":
             return kenward_roger(self._estimates, self._design)
-        if self._estimates.by_moments:
-            raise ModelError("Dispersions from moments have no Satterthwaite degrees of freedom.")
         training = self._posed()
         found = solve(training.problem, training.options, Outputs(sampling=True)).sampling
         assert found is not None

@@ -15,7 +15,9 @@ def test_quasi_families_rescale_the_full_fit(name):
     full = hglm.fit("y ~ x", data, **options(name))
     quasi = hglm.fit("y ~ x", data, family="quasi" + name, weights="w")
     assert_allclose(quasi.params, full.params, rtol=1e-7)
-    assert_allclose(quasi.scale, full.deviance / 298, rtol=1e-6)
+    assert_allclose(quasi.scale, np.square(full.residuals("pearson")).sum() / 298, rtol=1e-6)
+    extended = hglm.fit("y ~ x", data, family="quasi" + name, weights="w", scale="likelihood")
+    assert_allclose(extended.scale, full.deviance / 298, rtol=1e-6)
     assert_allclose(quasi.bse, full.bse * np.sqrt(quasi.scale))
     formula = "y ~ x + (1 | g)"
     at_one = hglm.fit(formula, data, family="quasi" + name, weights="w", fixed={"scale": 1})
@@ -38,6 +40,7 @@ def test_quasi_likelihood_warns_on_sparse_counts():
 )
 def test_a_users_variance_function(name, known, link, variance):
     data, settings = portfolio(name), {"weights": "w", "link": link, "random": "normal"}
+    settings["scale"] = "likelihood"
     own = hglm.fit("y ~ x + (1 | g)", data, family=hglm.Quasi(variance), **settings)
     expected = hglm.fit("y ~ x + (1 | g)", data, family=known, **settings)
     for field in ("params", "bse", "lambdas", "scale", "llf"):

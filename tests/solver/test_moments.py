@@ -321,3 +321,9 @@ def test_settings_that_moments_cannot_serve_are_refused(settings, message):
 def test_moments_have_no_profile():
     with pytest.raises(errors.ModelError, match="no profile"):
         hglm.fit(MIXED, claims(), family="gamma").dispersions(method="profile")
+
+
+def test_few_levels_give_a_fit_by_moments_the_degrees_of_freedom_of_their_means():
+    fit = hglm.fit("y ~ z + (1 | g)", claims(levels=8, each=300, variance=0.2), family="gamma")
+    assert by_moments(fit)
+    assert fit.df["z"] == approx(8 - 2, abs=1)

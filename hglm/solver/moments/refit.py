@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from hglm.errors import HGLMError
 from hglm.solver.finishing import finish
@@ -13,7 +14,8 @@ from hglm.solver.moments.estimate import estimate_moments
 from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likelihoods
 from hglm.solver.problem import Options, Outputs, Problem
 from hglm.solver.rows import lay_out
-from hglm.solver.solution import Maximum, Solution, collect
+from hglm.solver.sampling import sampling
+from hglm.solver.solution import Maximum, Sampling, Solution, collect
 from hglm.solver.stages import fit_by_likelihood
 
 
@@ -37,7 +39,9 @@ def at_moments(problem: Problem, maximum: Maximum, options: Options, outputs: Ou
     layout = maximum.criterion.h.layout
     found = fit_by_likelihood(at_scale.holding_variances(held.variances), options, layout)
     found = at_linear_collective(found, share, outputs.posterior)
-    fit = finish(found, collect(found, by_moments=not problem.is_hurdle), outputs)
+    fit = finish(
+        found, collect(found, by_moments=not problem.is_hurdle), replace(outputs, sampling=False)
+    )
     fit = replace(
         fit,
         family=likelihood.family,
@@ -55,12 +59,32 @@ def at_moments(problem: Problem, maximum: Maximum, options: Options, outputs: Ou
         n_limited=moments.n_limited,
     )
 
-    # 3. A quasi-likelihood, which can judge neither φ's formula nor a hurdle.
-    if not outputs.checks or problem.outline.dispersion or problem.is_hurdle:
+    # 3. Degrees of freedom and the quasi-likelihood come from the maximum over λ at that φ. The
+    # second can judge neither φ's formula nor a hurdle.
+    has_likelihood = outputs.checks and not (problem.outline.dispersion or problem.is_hurdle)
+    best = found
+    if held.variances and (has_likelihood or outputs.sampling):
+        plain = Options(options.method, options.integration, threads=options.threads)
+        best = fit_by_likelihood(at_scale, plain, layout)
+    if outputs.sampling:
+        fit = replace(fit, sampling=_sampling_like(best, fit))
+    if not has_likelihood:
         return replace(fit, conditional=np.nan, h=np.nan, marginal=np.nan, restricted=np.nan)
-    plain = Options(options.method, options.integration, threads=options.threads)
-    best = fit_by_likelihood(at_scale, plain, layout).solution if held.variances else fit
-    return with_quasi_likelihoods(fit, best, *_null_fits(problem, fit, options.threads))
+    return with_quasi_likelihoods(fit, best.solution, *_null_fits(problem, fit, options.threads))
+
+
+def _sampling_like(best: Maximum, fit: Solution) -> Sampling:
+    """Give the fit's covariance V the relative noise of that at a maximum, B.
+
+    That is A D A' for each part D of B's noise, where A = (V B⁻¹)^½, so that A B A' = V.
+    """
+    found = sampling(best)
+    estimated = np.ix_(*[best.criterion.h.layout.kept] * 2)
+    theirs = best.solution.covariance[estimated]
+    ratios, axes = linalg.eigh(fit.covariance[estimated], theirs)
+    change = np.zeros_like(fit.covariance)
+    change[estimated] = theirs @ (axes * np.sqrt(np.maximum(ratios, 0.0))) @ axes.T
+    return replace(found, noise=change @ found.noise @ change.T)
 
 
 def _null_fits(
