@@ -324,6 +324,7 @@ def test_moments_have_no_profile():
 
 
 def test_few_levels_give_a_fit_by_moments_the_degrees_of_freedom_of_their_means():
-    fit = hglm.fit("y ~ z + (1 | g)", claims(levels=8, each=300, variance=0.2), family="gamma")
+    data = claims(levels=8, each=100, variance=0.2)
+    fit = hglm.fit("y ~ z + (1 | g)", data, family="gamma", random="normal")
     assert by_moments(fit)
     assert fit.df["z"] == approx(8 - 2, abs=1)
