@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import rivals, small_designs, stress
+from benchmarks import intervals, rivals, small_designs, stress
 
 
 def test_the_side_by_side_benchmark(tmp_path):
@@ -32,6 +32,13 @@ def test_a_rival_out_of_time_gives_a_lower_bound():
 def test_the_study_of_small_designs(name):
     _, normal, default, _ = small_designs.study(0, 10, name)
     assert float(default[:-1]) <= float(normal[:-1]) < 60
+
+
+def test_the_study_of_intervals():
+    case = "gaussian", 5, "small"
+    averaged, known = (intervals.study(0, 8, case, cov_type=x) for x in ("auto", "conditional"))
+    assert (averaged >= known).all()
+    assert known[0] < 0.9 < averaged[0]
 
 
 # The later seeds have a second maximum, an exponential tail, or a likelihood that is not concave.

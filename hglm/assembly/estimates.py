@@ -10,10 +10,11 @@ from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.families import make_family
 from hglm.families.base import Overdispersed
 from hglm.families.paired import Paired
-from hglm.formula import DesignSpec
+from hglm.formula import DesignSpec, GroupSpec
 from hglm.plan import Choice, Plan
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
+from hglm.solver.working import WorkingModel
 from hglm.terms.markov import Markov
 
 
@@ -27,6 +28,33 @@ def label_solution(
     jacobian: float,
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
+    found = _both_predictors(solution, problem, spec, groups, plan, held, jacobian)
+    # Like the tests, intervals for effects and predictions take a t distribution for φ.
+    if plan.ddf.value != "normal" and not (found.scale_held or found.scale_on_bound):
+        found = replace(found, scale_df=max(found.nobs - found.effective_df, 1.0))
+    return with_working_model(found, solution.working, [group.spec for group in groups])
+
+
+def with_working_model(
+    estimates: Estimates, working: WorkingModel, groups: Sequence[GroupSpec]
+) -> Estimates:
+    """Keep a working model, with the terms over whose variances the intervals are averaged."""
+    averaged = estimates.plan.intervals.value == "averaged"
+    pairs = zip(estimates.all_terms, groups, strict=True)
+    held = [term.held for term, group in pairs for _ in group.blocks]
+    terms = {k: term for k, term in working.terms.items() if averaged and not held[k]}
+    return replace(estimates, working=replace(working, terms=terms))
+
+
+def _both_predictors(
+    solution: Solution,
+    problem: Problem,
+    spec: DesignSpec,
+    groups: Sequence[Group],
+    plan: Plan,
+    held: Sequence[str],
+    jacobian: float,
+) -> Estimates:
     if spec.second is None:
         return _labelled(solution, problem, spec, groups, plan, held, jacobian)
     paired = solution.family
@@ -99,7 +127,7 @@ def _labelled(
         n_parameters=solution.n_parameters,
         converged=solution.converged,
         iterations=solution.iterations,
-        hessian=solution.hessian,
+        hessian=solution.working.hessian,
         aliases=solution.aliases,
         pearson_scale=solution.pearson_scale,
         likelihood_scale=solution.likelihood_scale,

@@ -1,7 +1,7 @@
 """What a fit found, under the user's labels and with no data rows."""
 
 from hglm.estimates.record import Estimates, Likelihoods, Loading, Parameter, Totals
-from hglm.estimates.term import Evidence, FittedTerm, weigh_evidence
+from hglm.estimates.term import Evidence, FittedTerm, Widening, weigh_evidence
 from hglm.solver.solution import Posterior
 
 __all__ = [
@@ -13,5 +13,6 @@ __all__ = [
     "Parameter",
     "Posterior",
     "Totals",
+    "Widening",
     "weigh_evidence",
 ]

@@ -11,6 +11,7 @@ from hglm.families import Family
 from hglm.plan import Plan
 from hglm.solver.hessian import Hessian
 from hglm.solver.solution import Sampling
+from hglm.solver.working import WorkingModel
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,10 @@ class Estimates:
         What the tests' degrees of freedom need, once that is computed.
     likelihood_error : float or None
         The Monte Carlo error of the likelihoods, if the solver was iterative.
+    scale_df : float
+        The degrees of freedom of φ in intervals for effects and predictions.
+    working : WorkingModel or None
+        What `results.inference.widening` needs to widen those intervals, until it has done so.
     second : Estimates or None
         The coefficients and terms of a second predictor, under a family that has its link. The
         likelihoods, `parameters` and `hessian` of both are in the first.
@@ -175,6 +180,8 @@ class Estimates:
     warnings: tuple[str, ...] = ()
     sampling: Sampling | None = None
     likelihood_error: float | None = None
+    scale_df: float = math.inf
+    working: WorkingModel | None = None
     second: "Estimates | None" = None
 
     @property

@@ -32,6 +32,22 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class Widening:
+    """What a term's intervals gain from the uncertainty of the dispersions, as variances.
+
+    Attributes
+    ----------
+    effects : (k, q) array
+        For each effect.
+    unseen : (k, k) array
+        For the effects of an unseen level.
+    """
+
+    effects: Floats
+    unseen: Floats
+
+
+@dataclass(frozen=True)
 class FittedTerm:
     """k effects for each of q levels.
 
@@ -53,6 +69,8 @@ class FittedTerm:
         Present where neither the modes nor the evidence give the posterior mean of the response.
     range, coordinates
         For places on a map: the distance that scales their correlation, and where each one is.
+    widening : Widening or None
+        Absent where intervals take the dispersions as known, or until one is asked for.
     """
 
     label: str
@@ -71,6 +89,7 @@ class FittedTerm:
     posterior: Posterior | None = None
     range: float | None = None
     coordinates: pd.DataFrame | None = None
+    widening: Widening | None = None
 
     @property
     def scalar(self) -> bool:
@@ -92,10 +111,19 @@ class FittedTerm:
         return np.hstack([self.modes, unseen])
 
     def quantile(self, probability: float) -> Floats:
-        """Give a quantile of each effect given the data, less its mode."""
+        """Give a quantile of each effect given the data and the dispersions, less its mode."""
         if self.posterior is None or isinstance(self.distribution, Multiplicative):
             return self.distribution.quantile(self.errors, probability)
         return self.posterior.means - self.modes + ndtri(probability) * self.posterior.errors
+
+    def bounds(self) -> Floats:
+        """Give the lower and the upper ends of the effects' 95% intervals, as (2, k, q)."""
+        ends = np.array([self.quantile(0.025), self.quantile(0.975)])
+        if self.widening is None:
+            return self.modes + ends
+        median = self.quantile(0.5)
+        below, above = np.sqrt((ends - median) ** 2 + ndtri(0.975) ** 2 * self.widening.effects)
+        return self.modes + median + np.array([-below, above])
 
     def table(self, log_link: bool) -> pd.DataFrame:
         """Give the table of `HGLMResults.random_effects`."""
@@ -104,8 +132,7 @@ class FittedTerm:
             out["relativity"] = np.exp(self.effects(credibility=True)[:, :-1])
         elif self.posterior:
             out["mean"] = self.posterior.means
-        for name, probability in (("lower", 0.025), ("upper", 0.975)):
-            bound = self.modes + self.quantile(probability)
+        for name, bound in zip(("lower", "upper"), self.bounds(), strict=True):
             with np.errstate(over="ignore"):
                 out[name] = np.exp(bound) if log_link else bound
         if self.variances is not None and not self.kind.is_correlated:

@@ -34,6 +34,7 @@ def decide(request: Request, evidence: Evidence) -> Plan:
         integration=integration,
         cov_type=_cov_type(request, evidence, integration, share),
         ddf=_ddf(request, evidence),
+        intervals=_intervals(request, evidence),
         prediction=_prediction(request, evidence),
         criteria=_criteria(evidence, scale, share),
         solver=_solver(request, evidence),
@@ -265,10 +266,11 @@ def _cov_type(request: Request, evidence: Evidence, integration: Choice, share: 
         )
     if asked:
         return asked
-    # With two predictors h's curvature in β can be far from that of p_v.
-    needed = integration.value in COSTLY or (evidence.has_second_predictor and evidence.terms)
-    if needed and evidence.n_columns <= thresholds.MOST_COEFFICIENTS:
-        return Choice("marginal", "The fixed effects depend on the estimated dispersions.")
+    if integration.value in COSTLY:
+        return Choice("marginal", "With thin levels the fixed effects depend on the dispersions.")
+    # Only in an exponential family, with one predictor, is the mean orthogonal to the rest.
+    if not evidence.family.exponential:
+        return Choice("marginal", "The fixed effects depend on the family's other parameters.")
     return Choice("conditional", "The fixed effects hardly depend on the estimated dispersions.")
 
 
@@ -287,6 +289,22 @@ def _ddf(request: Request, evidence: Evidence) -> Choice:
         unit = "levels" if evidence.terms else "rows"
         return Choice("satterthwaite", f"A dispersion rests on only {fewest:,} {unit}.")
     return Choice("normal", "No dispersion is so uncertain that a t distribution would matter.")
+
+
+def _intervals(request: Request, evidence: Evidence) -> Choice:
+    if "intervals" in request.settled:
+        return request.settled["intervals"]
+    if request.value("cov_type") == "conditional":
+        return Choice("plug-in", "With cov_type='conditional' the variances are taken as known.")
+    if not evidence.terms:
+        return Choice(
+            "plug-in", "There are no random effects, and so no variances to average over."
+        )
+    return Choice(
+        "averaged",
+        "Intervals for effects and predictions allow for the estimated variances of terms with "
+        "independent levels.",
+    )
 
 
 def _prediction(request: Request, evidence: Evidence) -> Choice:

@@ -16,6 +16,7 @@ CHOICES = {
     "integration": ("exact", "laplace", "closed_form", *COSTLY, "quadrature"),
     "cov_type": ("conditional", "marginal"),
     "ddf": ("satterthwaite", "kenward-roger", "normal"),
+    "intervals": ("averaged", "plug-in"),
     "prediction": ("posterior", "credibility", "modes"),
     "criteria": ("likelihood", "quasi-likelihood", "none"),
     "solver": ("cholesky", "iterative"),
@@ -45,6 +46,8 @@ class Plan:
         What corrects Laplace's approximation, as an `Options.integration`.
     cov_type, ddf : Choice
         Whether β's covariance allows for θ, and the degrees of freedom of its tests.
+    intervals : Choice
+        Whether intervals for effects and predictions are averaged over the terms' variances.
     prediction : Choice
         Whether predictions take the effects' computed posterior; credibility formulas and modes
         that equal it; or those same formulas and modes where they do not.
@@ -63,6 +66,7 @@ class Plan:
     integration: Choice
     cov_type: Choice
     ddf: Choice
+    intervals: Choice
     prediction: Choice
     criteria: Choice
     solver: Choice

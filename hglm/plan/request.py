@@ -25,7 +25,7 @@ _LEFT_OPEN = ("auto", "HL11", "REML")
 
 # People use the named estimators to match other packages, so each fixes the choices that would
 # move its numbers. An option that the user gives comes first, and then each preset in this order.
-_CLASSICAL = {"scale": "likelihood", "ddf": "normal"}
+_CLASSICAL = {"scale": "likelihood", "ddf": "normal", "intervals": "plug-in"}
 _PRESETS = {
     ("method", "ML"): _CLASSICAL | {"integration": "closed_form"},
     ("method", "HL01"): _CLASSICAL | {"integration": "closed_form"},

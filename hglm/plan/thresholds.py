@@ -74,9 +74,6 @@ MANY_LEVELS = 50
 #: The work grows with the square of the fixed columns, so a large fit does without from here on.
 MOST_COLUMNS = 300
 
-#: The marginal covariance takes an evaluation for each coefficient.
-MOST_COEFFICIENTS = 60
-
 #: Cholesky's method has no noise, so it may take this many times as long as the iterative solver,
 #: or this many seconds an evaluation.
 CHOLESKY_PATIENCE = Patience(ratio=3.0, seconds=0.5)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +34,7 @@ from hglm.results.inference.dispersions import (
 from hglm.results.inference.kenward_roger import kenward_roger
 from hglm.results.inference.reference import Reference, TestResult, t_pvalue, t_quantile
 from hglm.results.inference.smooths import smooth_table
+from hglm.results.inference.widening import widened
 from hglm.results.predicting.prediction import EFFECTS, PREDICTIONS, predict_mean
 from hglm.results.predicting.renewal import History, renew
 from hglm.results.predicting.totals import totals
@@ -99,8 +100,8 @@ class HGLMResults(Result):
     def plan(self) -> pd.DataFrame:
         """How the fit was made: each ``choice``, with its ``reason``.
 
-        The rows are "method", "scale", "integration", "cov_type", "ddf", "prediction", "criteria"
-        and "solver". The manual's page on the default fit explains them.
+        The rows are "method", "scale", "integration", "cov_type", "ddf", "intervals",
+        "prediction", "criteria" and "solver". The manual's page on the default fit explains them.
         """
         return self._estimates.plan.table()
 
@@ -280,11 +281,12 @@ class HGLMResults(Result):
         the uncertainty in β. Under a log link ``relativity`` is the factor that `predict` applies;
         under another, ``mean`` is the posterior mean of v where that is not the mode.
         ``lower`` and ``upper`` bound a 95% interval, for the relativity if there is one and
-        otherwise for v. A conjugate term also has its ``weight``, its own ``experience`` and its
-        credibility factor ``z``. For a term with slopes each of these is a group of columns.
+        otherwise for v. By default it allows for the estimated λ, which ``se`` does not, so it has
+        a width even if λ is zero. A conjugate term also has its ``weight``, its own ``experience``
+        and its credibility factor ``z``. For a term with slopes each is a group of columns.
         A second predictor's terms have labels such as "zero(g)" or "dispersion(g)".
         """
-        parts = self._estimates.parts
+        parts = self._widened.parts
         return {t.label: t.table(x.family.link.name == "log") for x in parts for t in x.terms}
 
     @property
@@ -423,7 +425,9 @@ class HGLMResults(Result):
         if is_partitioned(data):
             from hglm.partitioned.tables import predict_lazily
 
-            bare = HGLMResults(replace(self._estimates, hessian=None), self._spec, None)
+            bare = HGLMResults(
+                replace(self._estimates, hessian=None, working=None), self._spec, None
+            )
             options = {"effects": effects, "exposure": exposure, "offset": offset, "unseen": unseen}
             return predict_lazily(
                 partial(bare.predict, which=which, **options), data, options, self._spec
@@ -463,7 +467,8 @@ class HGLMResults(Result):
         """Give intervals for each row's true mean, or for its response.
 
         They allow for the joint uncertainty of β and the effects, and for an unseen level its
-        variance between levels. They take the dispersions as known.
+        variance between levels. They also allow for the estimated dispersions, as the rows
+        "cov_type", "ddf" and "intervals" of `plan` say.
 
         Parameters
         ----------
@@ -497,7 +502,7 @@ class HGLMResults(Result):
             weights = self._spec.sources.weights_of_new_rows()
         rng = np.random.default_rng(seed) if outcome else None
         return self._tabulate(
-            lambda design: intervals(self._estimates, design, alpha, rng),
+            lambda design: intervals(self._widened, design, alpha, rng),
             data,
             weights=weights,
             exposure=exposure,
@@ -534,7 +539,8 @@ class HGLMResults(Result):
         DataFrame
             The ``mean``; its ``estimation_se``, from the joint covariance of β and v and the
             prior of any unseen level; the ``process_se`` of the outcome about its mean; and
-            ``prediction_se``, which has both.
+            ``prediction_se``, which has both. The first is widened for an uncertain λ, as in
+            `predict_interval`.
         """
         weights = self._spec.sources.weights_of_new_rows() if weights is None else weights
         design = self._spec.apply(
@@ -560,7 +566,7 @@ class HGLMResults(Result):
         )
         refuse(self._undetermined(design), "A total cannot be formed: no price", design.index)
         labels = labels.occurring()
-        return totals(self._estimates, design, data, labels.codes, labels.levels.rename(by))
+        return totals(self._widened, design, data, labels.codes, labels.levels.rename(by))
 
     def update(
         self, data: Any, *, weights: Any = None, exposure: Any = None, offset: Any = None
@@ -963,8 +969,8 @@ class HGLMResults(Result):
         -------
         matplotlib Axes
         """
-        own = self._term(term)
-        part = next(x for x in self._estimates.parts if any(t is own for t in x.terms))
+        label = self._term(term).label
+        part, own = next((x, t) for x in self._widened.parts for t in x.terms if t.label == label)
         return diagnostics.plot_effects(own, column, part.family.link.name == "log", ax)
 
     def plot_map(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -1036,6 +1042,10 @@ class HGLMResults(Result):
         e = self._estimates
         return Rating(self.link, e.beta, {}, e.covariance, e.aliases, e.separated, e.loading.parts)
 
+    def _rating(self, data: Any) -> Rating:
+        reference = self._reference(None)
+        return replace(super()._rating(data), covariance=self._covariance, reference=reference)
+
     def _tariff(self, data: Any) -> Tariff:
         zero = self._estimates.second if self._spec.has_zero_part else None
         varies = zero is not None and (
@@ -1054,12 +1064,18 @@ class HGLMResults(Result):
         )
 
     def _level_effects(self, data: Any) -> dict[str, list[LevelEffects]]:
-        terms = zip(self._estimates.terms, self._spec.groups, strict=True)
+        terms = zip(self._widened.terms, self._spec.groups, strict=True)
         return {x.label: level_effects(self._estimates, x, group, data) for x, group in terms}
 
     def _record(self, intervals: bool) -> Estimates:
-        matrix = self._estimates.hessian
-        return replace(self._tested, hessian=matrix.compact() if intervals and matrix else None)
+        matrix = self._widened.hessian
+        kept = matrix.compact() if intervals and matrix else None
+        return replace(self._widened, hessian=kept, sampling=self._reference(None).sampling)
+
+    @cached_property
+    def _widened(self) -> Estimates:
+        """The estimates with all that intervals for effects and predictions need."""
+        return widened(self._estimates, self._spec)
 
     @property
     def _tested(self) -> Estimates:

@@ -44,6 +44,10 @@ def check_term(term: FittedTerm) -> None:
     if term.posterior:
         _check_shapes((k, q), means=term.posterior.means, deviations=term.posterior.errors)
         _check_shapes((k, k, q), covariances=term.posterior.covariances)
+    if term.widening:
+        _check_shapes((k, q), widening=term.widening.effects)
+        _check_shapes((k, k), unseen_level=term.widening.unseen)
+        need(not (term.widening.unseen.diagonal() < 0).any(), "a variance is negative")
     if evidence := term.evidence:
         _check_shapes((q,), weight=evidence.weight, mean=evidence.experience, z=evidence.z)
         if isinstance(term.distribution, Multiplicative):  # Only then are they in a prediction.
@@ -55,6 +59,8 @@ def check_information(matrix: Hessian) -> None:
     """Check the indices, which compiled code follows with no check of its own."""
     need(matrix.parts and matrix.bases, "it is empty")
     need(all(basis.shape[1] <= basis.shape[0] for basis, _ in matrix.bases), "a basis is too wide")
+    if matrix.moves is not None:
+        _check_shapes((len(matrix.moves), matrix.size), further_errors=matrix.moves)
     for rows, columns, values in matrix.parts:
         need(len(rows) == len(columns) == len(values), "its entries differ in length")
         need((np.maximum(rows, columns) < matrix.size).all(), "an entry is outside the matrix")

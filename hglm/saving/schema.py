@@ -20,6 +20,7 @@ from hglm.estimates import (
     Parameter,
     Posterior,
     Totals,
+    Widening,
 )
 from hglm.families.base import ByDensity
 from hglm.families.paired import ROLES as ROLES_OF_SECOND
@@ -273,6 +274,12 @@ POSTERIOR = Record(
     Field("covariances", "covariances", Array("float", 3, FINITE_OR_NAN)),
     Field("standard_errors", "errors", Array("float", 2, NOT_NEGATIVE)),
 )
+WIDENING = Record(
+    "widening",
+    Widening,
+    Field("effects", "effects", Array("float", 2, NOT_NEGATIVE)),
+    Field("unseen_level", "unseen", Array("float", 2, FINITE)),
+)
 TERM = Record(
     "term",
     FittedTerm,
@@ -292,6 +299,7 @@ TERM = Record(
     Field("posterior", "posterior", Nullable(POSTERIOR), absent=None),
     Field("range", "range", Nullable(NOT_NEGATIVE), absent=None),
     Field("coordinates", "coordinates", Nullable(TABLE), absent=None),
+    Field("widening", "widening", Nullable(WIDENING), absent=None),
     check=estimate_checks.check_term,
 )
 PARAMETER = Record(
@@ -324,6 +332,7 @@ INFORMATION = Record(
     Hessian,
     Field("entries", "parts", List(Row(POSITIONS, POSITIONS, Array("float", 1)))),
     Field("bases", "bases", List(Row(Array("float", 2, FINITE), COUNT))),
+    Field("further_errors", "moves", Nullable(Array("float", 2, FINITE)), absent=None),
     check=estimate_checks.check_information,
 )
 TOTALS = Record(
@@ -355,10 +364,12 @@ MOMENT_SHARES = Record(
     Field("overall", "overall", FINITE_NOT_NEGATIVE),
     Field("calibration", "calibration", List(FINITE_NOT_NEGATIVE)),
 )
+_PLUG_IN = Choice("plug-in", "The model was saved by a release that took the variances as known.")
 PLAN = Record(
     "plan",
     Plan,
-    *(Field(name, name, CHOICE) for name in CHOICES),
+    *(Field(name, name, CHOICE) for name in CHOICES if name != "intervals"),
+    Field("intervals", "intervals", CHOICE, absent=_PLUG_IN),
     Field("moments", "moments", Nullable(MOMENT_SHARES)),
     Field("best_correction", "best_correction", Text(CHOICES["integration"])),
     check=estimate_checks.check_plan,
@@ -395,13 +406,17 @@ _ESTIMATE_FIELDS = (
     Field("sampling", "sampling", Nullable(SAMPLING), absent=None),
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
+    Field("scale_df", "scale_df", Number(low=1.0, nan=False), absent=math.inf),
 )
-SECOND_ESTIMATES = Record("second_estimates", Estimates, *_ESTIMATE_FIELDS, left_out={"second"})
+SECOND_ESTIMATES = Record(
+    "second_estimates", Estimates, *_ESTIMATE_FIELDS, left_out={"working", "second"}
+)
 HGLM_ESTIMATES = Record(
     "hglm_estimates",
     Estimates,
     *_ESTIMATE_FIELDS,
     Field("second", "second", Nullable(SECOND_ESTIMATES), absent=None),
+    left_out={"working"},
 )
 
 # What a credibility model found.

@@ -65,4 +65,6 @@ def _with_marginal_covariance(maximum: Maximum, solution: Solution) -> Solution:
     layout = maximum.criterion.h.layout
     covariance = solution.covariance.copy()
     covariance[np.ix_(layout.kept, layout.kept)] = layout.basis @ found @ layout.basis.T
-    return replace(solution, covariance=covariance, cov_type="marginal")
+    root_inverse = maximum.mode.hessian.schur_root_inverse
+    working = replace(solution.working, beta_excess=found - root_inverse.T @ root_inverse)
+    return replace(solution, covariance=covariance, cov_type="marginal", working=working)

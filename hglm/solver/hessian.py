@@ -1,6 +1,6 @@
 """H at the estimates, kept for the variances of linear combinations of effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -28,10 +28,13 @@ class Hessian:
     bases : tuple of (array, int)
         For each term and then β: the matrix that turns the solver's coefficients of one level into
         the user's, and the number of levels.
+    moves : (r, size) array or None
+        Independent errors of the coefficients, each of one standard deviation, that add to H⁻¹.
     """
 
     parts: tuple[tuple[Ints, Ints, Floats], ...]
     bases: tuple[tuple[Floats, int], ...]
+    moves: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -45,16 +48,15 @@ class Hessian:
         real = low >= 0
         shape = self.size, self.size
         upper = sparse.csr_array((values[real], (low[real], high[real])), shape=shape).tocoo()
-        return Hessian(
-            ((upper.row.astype(np.int32), upper.col.astype(np.int32), upper.data),), self.bases
-        )
+        part = upper.row.astype(np.int32), upper.col.astype(np.int32), upper.data
+        return replace(self, parts=(part,))
 
     def variances_of_few(self, rows: sparse.csr_array) -> Floats:
         """Give the diagonal of T H⁻¹ T' by one solve a row, for a few long rows T."""
         own = self._own(rows)
         factor = self._factorise(np.zeros((2, 0), dtype=np.int32))[1]
         dense = (own[[k]].toarray()[0] for k in range(own.shape[0]))
-        return np.array([row @ factor.solve(row) for row in dense])
+        return np.array([row @ factor.solve(row) for row in dense]) + self._of_moves(own)
 
     def variances(self, rows: sparse.csr_array) -> Floats:
         """Give the diagonal of T H⁻¹ T', for many rows T.
@@ -85,7 +87,19 @@ class Hessian:
                 for b in range(a + 1):
                     entries = inverse[system.locate(columns[a], columns[b])]
                     out[part] += (2 - (a == b)) * entries * values[a] * values[b]
-        return np.maximum(out, 0.0)
+        return np.maximum(out, 0.0) + self._of_moves(own)
+
+    def analysed(self, rows: Ints, columns: Ints) -> LinearSystem:
+        """Prepare to factorise matrices over these coefficients, with the given entries."""
+        edges = np.cumsum([0, *(basis.shape[1] * count for basis, count in self.bases)]).tolist()
+        terms = [
+            TermShape(slice(start, stop), basis.shape[1], independent=False)
+            for (basis, _), start, stop in zip(self.bases[:-1], edges, edges[1:], strict=False)
+        ]
+        return analyse(rows, columns, self.size, terms, _PATIENCE, available_cores())
+
+    def _of_moves(self, own: sparse.csr_array) -> Floats | float:
+        return 0.0 if self.moves is None else sum(np.square(own @ move) for move in self.moves)
 
     def _own(self, rows: sparse.csr_array) -> sparse.csr_array:
         blocks = [
@@ -96,13 +110,7 @@ class Hessian:
     def _factorise(self, wanted: Ints) -> tuple[LinearSystem, FactoredSystem]:
         """Factorise on a pattern that also holds the `wanted` entries."""
         ((a, b, values),) = self.compact().parts
-        every = np.hstack([[a, b], wanted]).astype(np.int32)
-        edges = np.cumsum([0, *(basis.shape[1] * count for basis, count in self.bases)]).tolist()
-        terms = [
-            TermShape(slice(start, stop), basis.shape[1], independent=False)
-            for (basis, _), start, stop in zip(self.bases[:-1], edges, edges[1:], strict=False)
-        ]
-        system = analyse(every[0], every[1], self.size, terms, _PATIENCE, available_cores())
+        system = self.analysed(*np.hstack([[a, b], wanted]).astype(np.int32))
         if (factor := system.factorise([(system.locate(a, b), values)])) is None:
             raise ModelError("The information matrix is singular, so there are no standard errors.")
         return system, factor

@@ -28,10 +28,13 @@ _NEW = 1e-4
 def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None:
     """Give the covariance of the solver's β; None if the information cannot be inverted."""
     p = criterion.n_beta
-    if (point := criterion.evaluate(optimum.x, optimum.point, _MODE_TOLERANCE)) is None:
-        return None
-    theta = point.x[p:]
+    theta = optimum.x[p:]
     inner = np.flatnonzero(inner_parameters(criterion.parameters, theta))
+    point: Point | None = optimum.point
+    if p or len(inner):
+        point = criterion.evaluate(optimum.x, point, _MODE_TOLERANCE)
+    if point is None:
+        return None
     axes = _axes(point, p, inner)
     if (information := _information(criterion, point, axes)) is None:
         return None
@@ -78,14 +81,16 @@ def _information(criterion: Criterion, point: Point, axes: Floats) -> Floats | N
     products = [times(direction) for direction in directions]
     n_theta = len(directions)
 
-    # 2. Measure along β: first where θ moves it, and then where J has turned the earlier directions,
-    # which leads to those in which it is furthest from S (Lanczos's method).
+    # 2. Measure along β: first where θ moves it, and then where J has turned the earlier
+    # directions, which leads to those in which it is furthest from S (Lanczos).
     rng = np.random.default_rng(0)
     in_beta = np.arange(len(axes)) < p
     leads = [*np.nan_to_num(products[: _DIRECTIONS // 2]), rng.standard_normal(len(axes))]
     while len(directions) < n_theta + min(p, _DIRECTIONS):
         lead = in_beta * (leads.pop(0) if leads else rng.standard_normal(len(axes)))
-        new = lead - sum((lead @ old) * old for old in directions)
+        new = lead
+        for old in 2 * directions:  # Little of a lead is new, so one pass would leave rounding.
+            new = new - (new @ old) * old
         if np.linalg.norm(new) > _NEW * np.linalg.norm(lead):
             directions.append(new / np.linalg.norm(new))
             products.append(times(directions[-1]))

@@ -17,7 +17,10 @@ from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Key
 from hglm.solver.search import Optimum
 from hglm.solver.separation import separated_coefficients, term_separates
+from hglm.solver.working import WorkingModel, WorkingTerm
+from hglm.terms.independent import Independent
 from hglm.terms.prior import FittedDistribution
+from hglm.terms.slopes import Unstructured
 
 # Under separation a variance may grow without end. It has, once it is this large, and e²⁰ times
 # its sampling variance.
@@ -231,7 +234,7 @@ class Solution:
     scale_on_bound: bool
     shape_on_bound: bool
     accurate: bool
-    hessian: Hessian
+    working: WorkingModel
     aliases: Floats | None
     likelihood_error: float | None
     cov_type: str = "conditional"
@@ -303,7 +306,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         scale_on_bound=response.log_scale <= parameters.least_log_scale + _NEAR_LEAST_SCALE,
         shape_on_bound=parameters.family_on_bound(theta),
         accurate=criterion.correction.accurate,
-        hessian=_hessian(criterion, mode),
+        working=_working_model(maximum, mode),
         aliases=layout.aliases,
         mean_zeta=_mean_zeta(h, mode),
         likelihood_error=None if h.exact else maximum.mode.hessian.logdet_error / 2,
@@ -387,6 +390,21 @@ def _to_users_h(maximum: Maximum) -> float:
         else:  # The effects are gone, and so is their density.
             change -= density.expand(maximum.mode.coef[span]).value
     return change
+
+
+def _working_model(maximum: Maximum, mode: Mode) -> WorkingModel:
+    h = maximum.criterion.h
+    terms = {}
+    for k, (prior, theta) in enumerate(maximum.criterion.parameters.by_term(maximum.theta)):
+        if isinstance(prior, Independent) and not prior.formula:
+            covariance = np.array([[prior.variance.value(theta) / prior.distribution.kappa]])
+        elif isinstance(prior, Unstructured):
+            covariance = prior.describe(theta).covariance
+        else:
+            continue
+        terms[k] = WorkingTerm(h.spans[k], h.prior_places[k], covariance)
+    hessian = _hessian(maximum.criterion, mode)
+    return WorkingModel(hessian, mode.coef, mode.data.gradient, mode.gradient[h.q :], terms)
 
 
 def _hessian(criterion: Criterion, mode: Mode) -> Hessian:

@@ -56,7 +56,8 @@ def test_profile_intervals_against_refits():
 @pytest.mark.filterwarnings("ignore:.*No level of")
 def test_intervals_and_leverages_from_hendersons_equations():
     data = portfolio("gaussian").assign(x=lambda d: d["x"] + 1e4)
-    fit = hglm.fit("y ~ x + (x | g) + (1 | h)", data, weights="w")
+    known = {"cov_type": "conditional", "ddf": "normal"}
+    fit = hglm.fit("y ~ x + (x | g) + (1 | h)", data, weights="w", **known)
     x, g, h = (
         np.c_[np.ones(300), data["x"] - 1e4],
         *(np.eye(q)[data[k]] for k, q in (("g", 25), ("h", 8))),
@@ -109,8 +110,7 @@ def test_intervals_for_counts_are_gamma_and_negative_binomial():
     ],
 )
 def test_an_unseen_level_gets_the_quantiles_of_its_prior(family, random, prior):
-    fit = hglm.fit(
-        "y ~ 0 + (1 | g)", portfolio(family), **options(family), random=random, fixed={"g": 2}
-    )
+    known = {"fixed": {"g": 2}, "ddf": "normal"}
+    fit = hglm.fit("y ~ 0 + (1 | g)", portfolio(family), **options(family), random=random, **known)
     expected = prior.ppf([0.025, 0.975]) ** (2 if family == "tweedie" else 1)
     assert_allclose(fit.predict_interval({"g": [-1]}).iloc[0, 1:], expected, rtol=1e-3)

@@ -1,5 +1,6 @@
 """The t and F distributions that estimates of the fixed effects are referred to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,12 +79,16 @@ class Reference:
             return ~rows[:, np.isnan(self.estimates.beta)].any(axis=1)
         return (np.abs(rows @ aliases.T) <= 1).all(axis=1)
 
-    def df(self, rows: Floats) -> Floats:
-        """Give each one's degrees of freedom, 2 (l' V l)² / Var(l' V l) (Satterthwaite, 1946)."""
+    def df(self, rows: Floats, places: Sequence[int] | None = None) -> Floats:
+        """Give each one's degrees of freedom, 2 (l' V l)² / Var(l' V l) (Satterthwaite, 1946).
+
+        With `places`, L has only those columns.
+        """
         if self.sampling is None:
             return np.full(len(rows), np.inf)
-        variances = _forms(np.nan_to_num(self.estimates.covariance), rows)
-        noise = sum(_forms(part, rows) ** 2 for part in self.sampling.noise)
+        own = slice(None) if places is None else np.ix_(places, places)
+        variances = _forms(np.nan_to_num(self.estimates.covariance[own]), rows)
+        noise = sum(_forms(part[own], rows) ** 2 for part in self.sampling.noise)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.maximum(2 * variances**2 / noise, 1.0)
 

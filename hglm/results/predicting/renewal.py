@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hglm._typing import Floats, Ints
+from hglm.assembly.estimates import with_working_model
 from hglm.assembly.response import observe
 from hglm.assembly.terms import Group, all_fitted, all_intercepts, all_priors, all_slots
 from hglm.errors import ApproximationWarning, ConvergenceWarning, DataError, ModelError, warn
@@ -139,6 +140,7 @@ def renew(
         converged=estimates.converged and solution.converged,
         renewed=estimates.renewed + len(frame),
     )
+    renewed = with_working_model(renewed, solution.working, spec.groups)
     all_volumes = _all_volumes(spec, design)
     if estimates.renewed and not history.has_rows and not past.dummies:
         _warn_of_outgrown_levels(spec.volumes, all_volumes)

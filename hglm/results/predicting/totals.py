@@ -125,10 +125,12 @@ def _unseen_variance(
         rows = design.groups[k]
         if term.kind.is_curve:
             raise DataError(f"A total needs each {term.label!r}: a random walk has no prior.")
+        widening = term.widening.unseen if term.widening else np.zeros_like(term.covariance)
         if rows.values is None:
-            factors[k] = _intercept_deviations(estimates, design, term, rows)
+            deviations = _intercept_deviations(estimates, design, term, rows)
+            factors[k] = np.sqrt(deviations**2 + widening[0, 0])
             continue
-        values, vectors = np.linalg.eigh(term.covariance)
+        values, vectors = np.linalg.eigh(term.covariance + widening)
         for column in (vectors * np.sqrt(np.maximum(values, 0.0))).T @ rows.values:
             total += _squared_sums(slopes * column * (levels >= 0), codes, [levels])
     for size in range(1, len(factors) + 1 if log_link else 2):

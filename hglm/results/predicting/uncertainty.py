@@ -1,4 +1,7 @@
-"""The uncertainty of predictions, from the joint covariance H⁻¹ of v and β."""
+"""The uncertainty of predictions, from the joint covariance of v and β.
+
+The estimates are those of `inference.widening`, in which that allows for the dispersions.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,11 +11,11 @@ from scipy import sparse, special
 
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
-from hglm.estimates import Estimates
+from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Normal
-from hglm.formula import Design
+from hglm.formula import Design, GroupRows
 from hglm.results.inference.dispersions import critical_value
-from hglm.results.inference.reference import Reference
+from hglm.results.inference.reference import Reference, t_quantile
 from hglm.results.predicting.distribution import RowDistribution, second_at_modes
 from hglm.results.predicting.prediction import (
     fixed_part,
@@ -79,6 +82,14 @@ def hessian(estimates: Estimates) -> Hessian:
     return estimates.hessian
 
 
+def unseen_widening(term: FittedTerm, rows: GroupRows) -> Floats | float:
+    """Give what the variance of each row's z' v gains for the uncertainty of λ, if it is unseen."""
+    if term.widening is None or rows.codes.ndim > 1:
+        return 0.0
+    values = np.ones((1, len(rows.codes))) if rows.values is None else rows.values
+    return np.einsum("ai,ab,bi->i", values, term.widening.unseen, values) * (rows.codes < 0)
+
+
 def outcome(estimates: Estimates, design: Design) -> tuple[Floats | float, Floats, Floats | float]:
     """Give the factor from a rate to the family's mean, its precision, and that to the total."""
     precision = row_precision(
@@ -103,7 +114,8 @@ def intervals(
             "prediction intervals. Intervals for the mean do work."
         )
     eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=False)
-    down, up = _margins(estimates, design, alpha)
+    t = float(t_quantile(alpha, np.array(estimates.scale_df)))
+    down, up = t / z * _margins(estimates, design, alpha)
     exposure = 1.0 if design.exposure is None else design.exposure
     with np.errstate(over="ignore"):
         if rng is None and (family.truncated or design.spec.has_zero_part):
@@ -112,7 +124,7 @@ def intervals(
             means = family.link.inverse(family.link.restrict(np.array([eta - down, eta + up])))
             ends = estimates.loaded(np.sort(means, axis=0)) * exposure
         elif family.quadratic and estimates.second is None:
-            margin = np.sqrt(up**2 + z**2 / outcome(estimates, design)[1])
+            margin = np.sqrt(up**2 + t**2 / outcome(estimates, design)[1])
             ends = (estimates.loaded(eta) + np.array([-margin, margin])) * exposure
         else:
             ends = _simulated(estimates, design, eta, down / z, up / z, alpha, rng)
@@ -167,7 +179,7 @@ def _second(estimates: Estimates, design: Design, error_of_eta: Floats) -> _Seco
     covariance *= error / np.sqrt(np.maximum(variance, 1e-300))
     for term, rows in zip(estimates.second.terms, design.second.groups, strict=True):
         unseen = unseen_variance(estimates.second, design.second, term, rows) * (rows.codes < 0)
-        error = np.sqrt(error**2 + unseen)
+        error = np.sqrt(error**2 + unseen + unseen_widening(term, rows))
     correlation = covariance / np.maximum(error * error_of_eta, 1e-300)
     return _Second(zeta, error, np.clip(correlation, -1.0, 1.0))
 
@@ -228,7 +240,7 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
                 end[positive] = effects.ppf(np.full(len(precision), p), precision) - centre
             own = own + variance
             excess = excess + np.square(ends) - z**2 * variance
-        total += prior
+        total += prior + unseen_widening(term, rows)
     return np.sqrt(z**2 * total + excess * np.minimum(total / np.maximum(own, 1e-300), 1.0))
 
 

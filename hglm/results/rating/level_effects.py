@@ -27,7 +27,7 @@ def level_effects(
     effects = term.effects(credibility=True)[:, :-1]
     if term.posterior and not log_link:
         effects = term.posterior.means
-    bounds = term.modes + np.array([term.quantile(0.025), term.quantile(0.975)])
+    bounds = term.bounds()
     unseen = _unseen(term) if log_link else np.zeros_like(term.covariance)
     k = len(term.columns)
     # The prior's z' Σ z / 2 is linear in a column that is paired with the intercept.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
+from scipy import sparse
 
 from hglm._typing import Bools, Floats
 from hglm.errors import HGLMError, ModelError
@@ -19,13 +20,14 @@ from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.formula.safety import whole_context
 from hglm.results.inference.averages import term_factors
+from hglm.results.inference.reference import Reference, t_quantile
 from hglm.results.predicting.estimability import breaks, columns_of_levels
 from hglm.tariff import Tariff
 from hglm.tariff.checks import check_range, check_surface
 from hglm.tariff.grids import TermGrid, column_covariates, grid_volumes, tabled_terms, term_grid
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.peril import Peril
-from hglm.tariff.table import RatingTable
+from hglm.tariff.table import RatingTable, Z
 from hglm.tariff.tariff import Contents
 
 # No real relativity is below e⁻¹², so such a level has no claims.
@@ -66,6 +68,8 @@ class Rating:
         Those of β, where the model has them.
     loadings : dict of float
         By name, the factors that multiply every prediction after the fit.
+    reference : Reference or None
+        In a small design, what gives combinations of β their degrees of freedom.
     """
 
     link: str
@@ -75,6 +79,7 @@ class Rating:
     aliases: Floats | None = None
     separated: Bools | None = None
     loadings: Mapping[str, float] = field(default_factory=dict)
+    reference: Reference | None = None
 
     @property
     def multiplicative(self) -> bool:
@@ -99,7 +104,8 @@ def fixed_table(
     table = grid.table(rating.entries(effects), rating.multiplicative)
     if rating.covariance is not None:
         covariance = np.nan_to_num(rating.covariance[np.ix_(places, places)])
-        table = table.with_errors(columns @ _root(covariance))
+        root = columns @ _root(covariance)
+        table = _with_intervals(table, root, _df(rating, columns, places))
         # A smooth's band stays that about its mean, whatever the base.
         table = replace(table, error_root=None) if grid.is_smooth else table
     no_claims = np.abs(effects) > (_NO_CLAIMS if rating.multiplicative else np.inf)
@@ -108,6 +114,22 @@ def fixed_table(
     no_claims &= not grid.is_smooth
     exposure = spec.volumes.get(grid.term) if design is None else grid_volumes(grid, design)
     return _with_volumes(table, exposure, no_claims)
+
+
+def _df(rating: Rating, columns: sparse.csr_array, places: Sequence[int]) -> Floats:
+    """Give the degrees of freedom of each cell of a term."""
+    if rating.reference is None or rating.reference.sampling is None:
+        return np.full(columns.shape[0], np.inf)
+    return rating.reference.df(columns.toarray(), places)
+
+
+def _with_intervals(table: RatingTable, root: Floats, df: Floats) -> RatingTable:
+    """Give each cell its t interval. Those against another base will take the cells' mean t."""
+    uncertain = root.any(axis=1) & (df > 0)
+    ratios = np.ones(len(df))
+    ratios[uncertain] = t_quantile(0.05, df[uncertain]) / Z
+    typical = ratios[uncertain].mean() if uncertain.any() else 1.0
+    return replace(table.with_errors(ratios[:, None] * root), error_root=typical * root)
 
 
 def _root(covariance: Floats) -> Floats:
