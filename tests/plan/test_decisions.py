@@ -138,7 +138,20 @@ def test_the_correction_suits_the_model_and_gives_its_true_reason(changes, expec
 def test_an_option_changes_only_its_own_choice(option, value, expected, own_tail):
     evidence = {"tail": own_tail, "terms": (replace(THIN, n_levels=20),)}
     default = values(plan_of(**evidence))
-    assert values(plan_of(options={option: value}, **evidence)) == default | {option: expected}
+    # Intervals have no option of their own. They follow cov_type=, as criteria follow scale=.
+    own = {option: expected} | ({"intervals": "plug-in"} if option == "cov_type" else {})
+    assert values(plan_of(options={option: value}, **evidence)) == default | own
+
+
+@pytest.mark.parametrize("method", ["HL11", "ML"])
+@pytest.mark.parametrize("terms", [(), (THICK,)])
+def test_errors_are_marginal_unless_the_mean_is_orthogonal_to_the_other_parameters(method, terms):
+    def cov_type(family):
+        return plan_of(family, {"method": method}, terms=terms, n_columns=1000).cov_type.value
+
+    others = "beta", "beta_binomial", "beta_prime", "student_t", "negative_binomial_1"
+    assert set(map(cov_type, [*others, "truncated_negative_binomial"])) == {"marginal"}
+    assert set(map(cov_type, ["gaussian", "gamma", "negative_binomial"])) == {"conditional"}
 
 
 @pytest.mark.parametrize(
