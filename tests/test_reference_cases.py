@@ -42,11 +42,12 @@ def test_car_on_scottish_lip_cancer_against_spamm():
     assert found == pytest.approx([0.23948, 0.37854, 0.14391, 0.17405, -161.4907], abs=1e-4)
 
 
-# The one left out reads the output for a file of semicolons as if it had commas.
-# tables/test_predict_command.py checks the same cells, in the input's separator.
+# Each file, with the tests of it that must pass.
 SELECTIONS = {
     "targets.py": "test_",
-    "faults.py": "not test_predict_passes_cells_through",
+    "faults.py": "test_",
+    "goals.py": "test_plan",
+    "seams.py": "test_",
 }
 
 

@@ -11,7 +11,7 @@ from scipy import special
 from hglm._typing import Floats
 from hglm.compare.nesting import check_nested, check_rows
 from hglm.errors import ConvergenceWarning, ModelError, warn, whole_number
-from hglm.estimates import Estimates, Loading
+from hglm.estimates import Estimates
 from hglm.results import HGLMResults, TestResult
 from hglm.results.inference.replicates import replicated
 from hglm.results.inference.simulation import draw_rates
@@ -137,9 +137,8 @@ def _simulated_pvalue(
         options = replace(options, method=method, integration=integration)
         refits.append(Refits(fit._posed().problem, options))
     gain = partial(_gain, refits, restricted)
-    null = replace(small._estimates, loading=Loading())
     problem = small._posed().problem
-    draw = partial(draw_rates, null, small._rows(), problem, True, rng)
+    draw = partial(draw_rates, small._estimates, small._rows(), problem, True, rng)
     gains = np.array(replicated(gain, draw, n, large._posed(), None))
     gains = gains[np.isfinite(gains)]
     observed = gain(problem.data.y)

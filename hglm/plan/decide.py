@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from hglm.families import Family
-from hglm.families.paired import Paired
 from hglm.families.quasi import Extended
 from hglm.families.truncated import TruncatedLinearNegativeBinomial
 from hglm.linalg.choice import CHOLESKY, ITERATIVE, Patience
@@ -50,7 +49,7 @@ def choose_method(request: Request, family: Family) -> Choice:
     """Say what β and the dispersions maximise."""
     if "method" in request.settled:
         return request.settled["method"]
-    if isinstance(family, Paired) and family.role == "inflation":
+    if family.is_mixture:
         return Choice("ML", "A model with extra zeros may have no restricted likelihood.")
     is_named = request.value("integration") in ("laplace", "quadrature")
     if isinstance(family.plain, TruncatedLinearNegativeBinomial) and not is_named:

@@ -145,8 +145,7 @@ def gather(problem: Problem, facts: ModelFacts, pilot: Maximum, options: Options
         in_memory=problem.in_memory,
         has_second_predictor=bool(problem.second_columns),
         has_scale_formula=problem.outline.dispersion is not None,
-        scale_held=problem.scale is not None
-        and problem.family.has_scale == problem.family.plain.has_scale,
+        scale_held=problem.scale is not None and not problem.family.predicts_scale,
         scale_depends_on_shape=problem.scale_depends_on_shape,
         has_moment_equations=problem.is_hurdle or not problem.second_columns,
         linear=is_linear(criterion.parameters),

@@ -8,7 +8,6 @@ import numpy as np
 
 from hglm.errors import ModelError, whole_number
 from hglm.families import choose
-from hglm.families.paired import Paired
 from hglm.linalg.machine import available_cores
 from hglm.plan.record import CHOICES, Choice
 from hglm.solver import Problem
@@ -99,7 +98,7 @@ def check_request(request: Request, problem: Problem, has_structure: bool) -> No
     integration = request.value("integration")
     if request.rebalance and family.plain.truncated:
         raise ModelError("Counts that are cut at zero have no factor to rebalance by.")
-    if isinstance(family, Paired) and (method in ("HL01", "EQL") or integration == "quadrature"):
+    if family.n_predictors > 1 and (method in ("HL01", "EQL") or integration == "quadrature"):
         raise ModelError(
             "A model with a second predictor is fitted by HL11 or ML, and not by quadrature. "
             "integration='corrected' integrates each level accurately."

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.families.paired import Paired
 from hglm.linalg.expansion import dot
 from hglm.linalg.system import FactoredSystem
 from hglm.solver.h_likelihood import Expanded, HLikelihood
@@ -75,7 +74,7 @@ def find_mode(
         if hessian is None or not _same_hessian(current, factorised, dispersions):
             hessian = h.factorise(current.data, current.prior)
             factorised = current
-        if hessian is None and not joint_mode and _is_mixture(dispersions):
+        if hessian is None and not joint_mode and dispersions.response.family.is_mixture:
             hessian = _with_stiffer_beta(h, current)
         # Far from the mode, a link that is not canonical can leave H indefinite. Fisher's expected
         # curvature then steers, but is no use to Laplace's approximation.
@@ -101,11 +100,6 @@ def _same_hessian(first: Expanded, second: Expanded, dispersions: Dispersions) -
     if not dispersions.response.family.quadratic:
         return False
     return np.array_equal(first.prior.curvature, second.prior.curvature)
-
-
-def _is_mixture(dispersions: Dispersions) -> bool:
-    family = dispersions.response.family
-    return isinstance(family, Paired) and family.role == "inflation"
 
 
 def _with_stiffer_beta(h: HLikelihood, current: Expanded) -> FactoredSystem | None:

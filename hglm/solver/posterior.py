@@ -12,7 +12,6 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.families.links import Link
-from hglm.families.paired import Paired
 from hglm.solver.adjusted_profiles import logdet_gradients
 from hglm.solver.corrections.base import LevelMoments, Moments
 from hglm.solver.criterion import Criterion
@@ -118,7 +117,7 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
         unused = taken_over or link.name == "identity" or k not in present
         blocks.append(np.zeros_like(block) if unused and k not in of_second else block)
     family = response.family
-    second_is_log = isinstance(family, Paired) and not family.has_zeros
+    second_is_log = family.predicts_dispersion
     is_log = np.where(h.layout.in_second, second_is_log, link.name == "log")
     coef = moments.coef + moments.log_mean_excess * is_log
     found = Predictive(coef, blocks, _entry_weights(h, blocks), moments)

@@ -131,7 +131,7 @@ def test_only_listed_functions_can_run(code, saved, tmp_path):
 
 def test_newer_and_foreign_files(saved, tmp_path):
     with pytest.raises(errors.FileError, match="newer release"):
-        load_text(saved.replace('"version": 2', '"version": 3'), tmp_path)
+        load_text(saved.replace('"version": 3', '"version": 4'), tmp_path)
     with pytest.raises(errors.FileError, match="damaged"):
         load_text(saved.replace('"normal"', '"Popen"'), tmp_path, sign=True)
     for text in ("[]", "[" * 100_000, ""):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from hglm._typing import Floats, Ints
-from hglm.families.paired import Paired
 from hglm.solver.corrections.base import (
     Correction,
     CorrectionAtMode,
@@ -36,7 +35,7 @@ def coupled_effects(h: HLikelihood, parameters: Parameters, scalar: list[int]) -
     """Pair each v with the b of the same rows, among some terms of independent effects."""
     family = parameters.family
     pairs = [np.zeros((2, 0), dtype=int)]
-    if isinstance(family, Paired) and family.role == "scale" and family.base.exponential:
+    if family.predicts_scale and family.plain.exponential:
         terms = [k for k in scalar if k in h.layout.intercepts]
         of_mean = [h.spans[k] for k in terms if k < h.layout.n_first_terms]
         for second in (h.spans[k] for k in terms if k >= h.layout.n_first_terms):

@@ -25,7 +25,7 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
     # With smooths, ML is the others' scheme with only the penalised part of β integrated out.
     profile = Profile.OVER_SMOOTHS if options.method == "ML" else Profile.RESTRICTED
     family = parameters.family
-    if profile is Profile.RESTRICTED and isinstance(family, Paired) and not family.has_zeros:
+    if profile is Profile.RESTRICTED and family.predicts_dispersion:
         profile = Profile.OVER_FIRST
     choosing_smoothness = parameters.smoothness.stop > parameters.smoothness.start
     # h's mode would give a dispersion's coefficients by ML, even with no random term.

@@ -8,7 +8,6 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
 from hglm.families import Family
-from hglm.families.paired import Paired
 from hglm.linalg.expansion import Expansion
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import find_mode
@@ -105,7 +104,7 @@ def start(problem: Problem, layout: Layout) -> Start:
 
 def _with_some_zeros(h: HLikelihood, family: Family, coef: Floats) -> Floats:
     """Go back to the flat ζ if the joint mode has no extra zeros, since p_v has no slope there."""
-    if not (isinstance(family, Paired) and family.role == "inflation"):
+    if not family.is_mixture:
         return coef
     second = h.layout.in_second
     sums, n_rows = h.rows.column_sums()
