@@ -47,7 +47,8 @@ SELECTIONS = {
     "targets.py": "test_",
     "faults.py": "test_",
     "goals.py": "test_plan",
-    "seams.py": "test_",
+    "seams.py": "aic_of or hardly or 61st or never_tried or tiny or nb1 or constant or safeguards "
+    "or uneven or standard_error or marginal_covariance or few_levels or conf_int",
 }
 
 

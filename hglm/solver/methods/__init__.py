@@ -1,6 +1,5 @@
 """The four methods. Each says what β and θ maximise, and nothing else."""
 
-from hglm.families.paired import Paired
 from hglm.solver.adjusted_profiles import Profile
 from hglm.solver.corrections import Correction, NoCorrection, choose_correction
 from hglm.solver.criterion import Criterion
