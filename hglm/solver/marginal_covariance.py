@@ -32,7 +32,7 @@ def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None
     inner = np.flatnonzero(inner_parameters(criterion.parameters, theta))
     point: Point | None = optimum.point
     if p or len(inner):
-        point = criterion.evaluate(optimum.x, point, _MODE_TOLERANCE)
+        point = criterion.evaluate(optimum.x, optimum.point, _MODE_TOLERANCE)
     if point is None:
         return None
     axes = _axes(point, p, inner)
