@@ -210,6 +210,7 @@ class HGLM:
         integration: str = "auto",
         cov_type: str = "auto",
         ddf: str = "auto",
+        intervals: str = "auto",
         scale: str = "auto",
         rebalance: bool = False,
         fixed: Mapping[str, Any] | None = None,
@@ -228,6 +229,7 @@ class HGLM:
             integration=integration,
             cov_type=cov_type,
             ddf=ddf,
+            intervals=intervals,
             scale=scale,
             solver=solver,
             rebalance=rebalance,
@@ -374,6 +376,7 @@ def fit(
     integration: str = "auto",
     cov_type: str = "auto",
     ddf: str = "auto",
+    intervals: str = "auto",
     scale: str = "auto",
     rebalance: bool = False,
     fixed: Mapping[str, Any] | None = None,
@@ -441,6 +444,9 @@ def fit(
         The denominator degrees of freedom of tests and intervals for β. "auto" is Satterthwaite's
         for a Gaussian response, or a term of up to 50 levels; under a named estimator,
         such as ``method="ML"`` or ``integration="laplace"``, it is "normal".
+    intervals : {"auto", "averaged", "plug-in"}
+        Whether intervals for effects and predictions allow for an uncertain λ, or take it as known.
+        "auto" allows for it, except under a named estimator.
     scale : {"auto", "likelihood", "pearson"}
         Where φ and the terms' λ come from. "pearson" uses moments, which a heavy tail does not
         mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments for a quasi
@@ -503,6 +509,7 @@ def fit(
         integration=integration,
         cov_type=cov_type,
         ddf=ddf,
+        intervals=intervals,
         scale=scale,
         rebalance=rebalance,
         fixed=fixed,

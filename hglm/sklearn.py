@@ -90,6 +90,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         cov_type: str = "auto",
         restrict: Mapping[str, Any] | None = None,
         ddf: str = "auto",
+        intervals: str = "auto",
         solver: str = "auto",
         inflation: str | None = None,
         hurdle: str | None = None,
@@ -119,6 +120,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.cov_type = cov_type
         self.restrict = restrict
         self.ddf = ddf
+        self.intervals = intervals
         self.solver = solver
         self.inflation = inflation
         self.hurdle = hurdle

@@ -9,7 +9,6 @@ from hglm.assembly.terms import Group, all_fitted
 from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.families import make_family
 from hglm.families.base import Overdispersed
-from hglm.families.paired import Paired
 from hglm.formula import DesignSpec, GroupSpec
 from hglm.plan import Choice, Plan
 from hglm.solver import Problem, Solution
@@ -58,20 +57,19 @@ def _both_predictors(
     if spec.second is None:
         return _labelled(solution, problem, spec, groups, plan, held, jacobian)
     paired = solution.family
-    assert isinstance(paired, Paired)
     p = len(spec.fixed.names)
     k = len(problem.priors) - problem.second_terms
     first = _part(solution, slice(p), slice(k))
-    family = paired.base
+    family = paired.plain
     typical = float(np.exp(solution.mean_zeta))
-    if paired.role == "scale":
+    if paired.predicts_scale:
         terms = tuple(replace(term, volumes=typical * term.volumes) for term in first.terms)
         first = replace(first, scale=typical, terms=terms)
-    elif isinstance(family, Overdispersed) and paired.role == "alpha":
+    elif isinstance(family, Overdispersed) and paired.predicts_dispersion:
         family = replace(family, alpha=typical)
     known = problem.known_beta
     problem = replace(problem, known_beta=None if known is None else known[:p])
-    problem = replace(problem, scale=None) if paired.role == "scale" else problem
+    problem = replace(problem, scale=None) if paired.predicts_scale else problem
     n_groups = len(spec.groups)
     found = _labelled(first, problem, spec, groups[:n_groups], plan, held, jacobian)
 
@@ -142,7 +140,7 @@ def _parameter(key: Key, solution: Solution, problem: Problem, spec: DesignSpec)
     kind = key.kind
     detail = ""
     if key.term is not None:
-        every = (*spec.groups, *(spec.second.groups if spec.second else ()))
+        every = [group for predictor in spec.predictors for group in predictor.groups]
         group, block = [(group, block) for group in every for block in group.blocks][key.term]
         owner = group.label
         if kind == "correlation" or (kind == "variance" and len(group.columns) > 1):

@@ -29,7 +29,7 @@ _NOT_CONVERGED = 3
 def fit(options: argparse.Namespace) -> int:
     """Fit a model and print its summary."""
     random = dict(options.random)
-    others: tuple[str, ...] = "link", "offset", "integration", "cov_type", "ddf"
+    others: tuple[str, ...] = "link", "offset", "integration", "cov_type", "ddf", "intervals"
     others += "inflation", "hurdle", "solver", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")

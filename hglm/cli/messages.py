@@ -9,7 +9,17 @@ READING = ("sheet", "encoding", "sep", "decimal", "header", "text")
 CLAIMS = ("scale", "cap", "rebalance")
 MODEL = ("family", "power", "weights", "exposure", "method", "missing")
 _FORMULAS = ("dispersion", "inflation", "hurdle")
-_OTHERS = ("offset", "integration", "random", "restrict", "ddf", "solver", "which", *_FORMULAS)
+_OTHERS = (
+    "offset",
+    "integration",
+    "random",
+    "restrict",
+    "ddf",
+    "intervals",
+    "solver",
+    "which",
+    *_FORMULAS,
+)
 
 
 def say(kind: str, message: Any) -> None:

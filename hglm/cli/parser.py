@@ -130,6 +130,7 @@ def _fit(add: Add) -> None:
         help="the covariance of the coefficients: auto (default), conditional or marginal",
     )
     add("--ddf", help="for tests: auto (default), satterthwaite, kenward-roger or normal")
+    add("--intervals", help="for effects and predictions: auto (default), averaged or plug-in")
     add("--solver", help="for large crossed terms: auto (default), cholesky or iterative")
     add("--scale", help="where the dispersions come from: auto (default), likelihood or pearson")
     add("--cap", type=float, metavar="AMOUNT", help="fit capped responses, and load the excess")

@@ -293,8 +293,6 @@ def _ddf(request: Request, evidence: Evidence) -> Choice:
 def _intervals(request: Request, evidence: Evidence) -> Choice:
     if "intervals" in request.settled:
         return request.settled["intervals"]
-    if request.value("cov_type") == "conditional":
-        return Choice("plug-in", "With cov_type='conditional' the variances are taken as known.")
     if not evidence.terms:
         return Choice(
             "plug-in", "There are no random effects, and so no variances to average over."

@@ -17,6 +17,7 @@ _OPTIONS = {
     "integration": ("auto", "corrected", "laplace", "quadrature"),
     "cov_type": ("auto", *CHOICES["cov_type"]),
     "ddf": ("auto", *CHOICES["ddf"]),
+    "intervals": ("auto", *CHOICES["intervals"]),
     "scale": ("auto", "likelihood", "pearson"),
     "solver": ("auto", *CHOICES["solver"]),
 }

@@ -77,7 +77,9 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     p = len(spec.fixed.names)
     _check_shapes((p,), coefficients=found.beta, separated=found.separated, penalty=found.penalty)
     _check_shapes((p,), restricted=found.restricted)
-    need((found.penalty is None) != bool(spec.fixed.smooths), "each smooth needs its penalty")
+    need(
+        (found.penalty is None) != bool(spec.fixed.penalised_terms), "each smooth needs its penalty"
+    )
     _check_shapes((p, p), covariance=found.covariance)
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
     need(

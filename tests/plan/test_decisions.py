@@ -132,6 +132,7 @@ def test_the_correction_suits_the_model_and_gives_its_true_reason(changes, expec
         ("integration", "corrected", "levels"),
         ("cov_type", "conditional", "conditional"),
         ("ddf", "kenward-roger", "kenward-roger"),
+        ("intervals", "plug-in", "plug-in"),
     ],
 )
 @pytest.mark.parametrize("own_tail", [tail(), HEAVY])
@@ -139,7 +140,7 @@ def test_an_option_changes_only_its_own_choice(option, value, expected, own_tail
     evidence = {"tail": own_tail, "terms": (replace(THIN, n_levels=20),)}
     default = values(plan_of(**evidence))
     # Intervals have no option of their own. They follow cov_type=, as criteria follow scale=.
-    own = {option: expected} | ({"intervals": "plug-in"} if option == "cov_type" else {})
+    own = {option: expected}
     assert values(plan_of(options={option: value}, **evidence)) == default | own
 
 

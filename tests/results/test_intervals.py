@@ -56,7 +56,7 @@ def test_profile_intervals_against_refits():
 @pytest.mark.filterwarnings("ignore:.*No level of")
 def test_intervals_and_leverages_from_hendersons_equations():
     data = portfolio("gaussian").assign(x=lambda d: d["x"] + 1e4)
-    known = {"cov_type": "conditional", "ddf": "normal"}
+    known = {"intervals": "plug-in", "cov_type": "conditional", "ddf": "normal"}
     fit = hglm.fit("y ~ x + (x | g) + (1 | h)", data, weights="w", **known)
     x, g, h = (
         np.c_[np.ones(300), data["x"] - 1e4],

@@ -150,7 +150,7 @@ def test_a_total_over_unseen_levels_against_simulation(family, random):
 
 
 def test_a_total_over_unseen_slopes_in_a_linear_model():
-    fit = hglm.fit("y ~ x + (x | b)", counts(rate=3), cov_type="conditional")
+    fit = hglm.fit("y ~ x + (x | b)", counts(rate=3), intervals="plug-in")
     new = pd.DataFrame({"x": [1.0, 2.0, 5.0], "b": [-1, -1, -2]})
     sums = np.array([[2, 3], [1, 5]])
     expected = np.einsum("ja,ab,jb", sums, fit.cov_re["b"], sums)

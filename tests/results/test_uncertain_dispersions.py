@@ -128,7 +128,7 @@ def counts():
 CROSSED = "y ~ f + (1 | g) + (1 | k)"
 
 
-@pytest.mark.parametrize("options", [{"cov_type": "conditional"}, {"method": "ML"}])
+@pytest.mark.parametrize("options", [{"intervals": "plug-in"}, {"method": "ML"}])
 def test_the_variances_can_be_taken_as_known(options):
     fit = hglm.fit("y ~ (1 | g)", one_way(5, 6, 0.8)[0], ddf="normal", **options)
     table = fit.random_effects["g"]

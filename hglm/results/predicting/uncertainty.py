@@ -41,9 +41,9 @@ def coefficient_rows(
     effects = []
     fixed = []
     for part, own, wanted in zip(
-        estimates.parts, (design, design.second), (not of_second, of_second), strict=False
+        estimates.parts, design.predictors, (not of_second, of_second), strict=False
     ):
-        if wanted and own is not None:
+        if wanted:
             effects += _effect_columns(part, own)
             fixed.append(own.fixed.tosparse())
         else:

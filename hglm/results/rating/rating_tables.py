@@ -149,7 +149,7 @@ def _with_volumes(table: RatingTable, exposure: Floats | None, no_claims: Bools)
 def _empty_cells(grid: TermGrid, beta: Floats, aliases: Floats) -> Bools:
     """Mark the cells of a term's grid that it and its margins do not determine."""
     matrix = grid.matrix
-    factors = term_factors(replace(matrix, smooths=()))
+    factors = term_factors(matrix.ordinary)
     margins = [name for name in factors if factors[name] <= factors[grid.term]]
     places = [place for name in margins for place in matrix.terms[name]]
     own_columns = np.intersect1d(grid.places, columns_of_levels(matrix))
