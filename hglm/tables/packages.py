@@ -22,6 +22,7 @@ def read_package_file(content: bytes, name: str, encoding: str | None) -> pd.Dat
         ("SAS", rb"\x00{12}\xc2\xea\x81\x60", _from_sas),
         ("SAS transport", rb"HEADER RECORD\*{7}LIB", _from_transport),
         ("SPSS", rb"\$FL[23]@\(#\)", _from_spss),
+        ("SPSS portable", rb"(?s).{456,466}SPSSPORT", _from_portable),
         ("R", rb"(RDX[23]\n)?X\n\x00\x00\x00[\x02\x03]", _from_r),
     ]
     for kind, mark, read in readers:
@@ -54,7 +55,15 @@ def _from_transport(content: bytes, encoding: str | None) -> pd.DataFrame:
 
 
 def _from_spss(content: bytes, encoding: str | None) -> pd.DataFrame:
-    table, about = _by_readstat("read_sav", content, encoding=encoding)
+    return _with_spss_labels(*_by_readstat("read_sav", content, encoding=encoding))
+
+
+def _from_portable(content: bytes, encoding: str | None) -> pd.DataFrame:
+    # Such a file has its own table of characters.
+    return _with_spss_labels(*_by_readstat("read_por", content))
+
+
+def _with_spss_labels(table: pd.DataFrame, about: Any) -> pd.DataFrame:
     return _with_labels(table, require("pyreadstat", "stats").set_value_labels(table, about))
 
 

@@ -5,7 +5,8 @@ import io
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Sequence
+from bisect import bisect
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -34,9 +35,19 @@ class _Number(str):
 
 @dataclass
 class _Sheet:
-    """Rows of text, merged ranges as (top, bottom, column), and cells that lack their result."""
+    """A sheet's filled cells, so that its size does not depend on how far apart they are.
 
-    rows: list[list[str]]
+    Attributes
+    ----------
+    rows : dict
+        The text by row, counted from one, and then by column.
+    merged : list
+        The merged ranges, as (top row, bottom row, column).
+    uncomputed : list
+        The (row, column) of each formula that lacks its result.
+    """
+
+    rows: dict[int, dict[int, str]]
     merged: list[tuple[int, int, int]]
     uncomputed: list[tuple[int, int]] = field(default_factory=list)
 
@@ -50,34 +61,50 @@ def read_workbook(content: bytes, name: str, sheet: str | int | None, header: in
     else:
         with refusing(f"{name} is a damaged or a protected workbook"):
             page = _from_other(content, name, sheet)
-    width = max(map(len, page.rows), default=0)
-    grid = np.full((len(page.rows), width), "", dtype=object)
-    for k, row in enumerate(page.rows):
-        grid[k, : len(row)] = row
+    rows = _as_shown(page)
+    used = sorted(set().union(*rows.values()))
+    grid = np.full((len(rows), len(used)), "", dtype=object)
+    for position, row in enumerate(rows.values()):
+        grid[position] = [row.get(column, "") for column in used]
+    numbers = np.array(list(rows), dtype=int)
+    top = islice(rows, TOP_ROWS + (header or 0))
+    header = find_header({k: grid[n].tolist() for n, k in enumerate(top)}, name, header)
     faults: dict[int, str] = {}
-    for position, column in page.uncomputed:
-        grid[position : position + 1, column : column + 1] = ""
-    for top, bottom, column in page.merged:
-        grid[top : bottom + 1, column : column + 1] = grid[top : top + 1, column : column + 1]
-    numbers = np.flatnonzero((grid != "").any(axis=1)) + 1
-    used = (grid != "").any(axis=0)
-    shown = {int(k): grid[k - 1, used].tolist() for k in numbers[: TOP_ROWS + (header or 0)]}
-    header = find_header(shown, name, header)
-    for position, column in page.uncomputed:
-        if position >= header:
-            faults.setdefault(column, _UNCOMPUTED.format(position + 1))
-    numbers = numbers[numbers > header]
-    numbers = numbers[(grid[numbers - 1] != grid[header - 1]).any(axis=1)]  # Repeated headers.
-    columns = grid[numbers - 1].T
+    positions = {column: position for position, column in enumerate(used)}
+    for number, column in page.uncomputed:
+        if number > header and column in positions:
+            faults.setdefault(positions[column], _UNCOMPUTED.format(number))
+    names = grid[numbers == header][0]
+    is_data = (numbers > header) & (grid != names).any(axis=1)  # A header may be repeated.
+    columns = grid[is_data].T
     return Cells(
-        [str(cell) for cell in grid[header - 1]],
+        [str(cell) for cell in names],
         [pd.Series(list(map(str, column)), dtype=object) for column in columns],
-        numbers,
+        numbers[is_data],
         stored={
             k: np.array([type(x) is _Number for x in cells]) for k, cells in enumerate(columns)
         },
         faults=faults,
     )
+
+
+def _as_shown(page: _Sheet) -> dict[int, dict[int, str]]:
+    """Blank the results that were never computed, and repeat a merged cell in each of its rows."""
+    for number, column in page.uncomputed:
+        page.rows.get(number, {}).pop(column, None)
+    rows = {number: row for number, row in page.rows.items() if row}
+    numbers = list(rows)
+    for top, bottom, column in page.merged:
+        text = rows.get(top, {}).get(column, "")
+        for number in numbers[bisect(numbers, top) : bisect(numbers, bottom)]:
+            rows[number][column] = text
+    return rows
+
+
+def _filled(rows: Iterable[Iterable[tuple[int, str]]]) -> dict[int, dict[int, str]]:
+    """Keep the cells that show something, of rows that are given as pairs of column and text."""
+    cells = ({column: text for column, text in row if text} for row in rows)
+    return {number: row for number, row in enumerate(cells, 1) if row}
 
 
 def _from_xlsx(content: bytes, name: str, sheet: str | int | None) -> _Sheet:
@@ -93,7 +120,10 @@ def _from_xlsx(content: bytes, name: str, sheet: str | int | None) -> _Sheet:
         return pages[title].sheet_state == "visible" and _is_table(rows)
 
     page = pages[_choose(list(pages), holds_table, name, sheet)]
-    rows = [[_text(x.value, x.number_format) for x in row] for row in page.iter_rows()]
+    rows = _filled(
+        [(x.column, _text(x.value, x.number_format)) for x in row if x.value is not None]
+        for row in page.iter_rows()
+    )
     # openpyxl gives neither merged ranges nor formulas when it streams a sheet's values.
     archive = zipfile.ZipFile(file)
     markup = archive.read(page._worksheet_path)
@@ -106,9 +136,8 @@ def _from_xlsx(content: bytes, name: str, sheet: str | int | None) -> _Sheet:
     for attributes, value in formulas:
         place = re.search(rb'\br="(\w+)"', attributes)
         if place and (stale or not (value or b't="str"' in attributes)):
-            row, column = openpyxl.utils.coordinate_to_tuple(place[1].decode())
-            uncomputed.append((row - 1, column - 1))
-    merged = [(top - 1, bottom - 1, left - 1) for left, top, _, bottom in ranges]
+            uncomputed.append(openpyxl.utils.coordinate_to_tuple(place[1].decode()))
+    merged = [(top, bottom, left) for left, top, _, bottom in ranges]
     return _Sheet(rows, merged, uncomputed)
 
 
@@ -127,24 +156,26 @@ def _from_other(content: bytes, name: str, sheet: str | int | None) -> _Sheet:
     """Read xls, xlsb or ods."""
     calamine = require("python_calamine", "excel")
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-    visible = {
-        x.name for x in book.sheets_metadata if x.visible == calamine.SheetVisibleEnum.Visible
-    }
+    # Charts and macros have sheets of their own, which hold no cells to read.
+    pages = [x for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
+    visible = {x.name for x in pages if x.visible == calamine.SheetVisibleEnum.Visible}
 
     def holds_table(title: str) -> bool:
         return title in visible and _is_table(
             book.get_sheet_by_name(title).to_python(nrows=TOP_ROWS)
         )
 
-    page = book.get_sheet_by_name(_choose(book.sheet_names, holds_table, name, sheet))
-    rows = [list(map(_text, row)) for row in page.to_python(skip_empty_area=False)]
+    page = book.get_sheet_by_name(_choose([x.name for x in pages], holds_table, name, sheet))
+    rows = _filled(enumerate(map(_text, row)) for row in page.to_python(skip_empty_area=False))
     ranges = page.merged_cell_ranges or []
-    return _Sheet(rows, [(top, bottom, left) for (top, left), (bottom, _) in ranges])
+    return _Sheet(rows, [(top + 1, bottom + 1, left) for (top, left), (bottom, _) in ranges])
 
 
 def _choose(
     titles: Sequence[str], holds_table: Callable[[str], bool], name: str, sheet: str | int | None
 ) -> str:
+    if not titles:
+        raise FileError(f"{name} has no worksheet, and a chart cannot be read as a table.")
     if sheet is None:
         tables = list(filter(holds_table, titles)) or titles[:1]
         if len(tables) != 1:
@@ -154,7 +185,7 @@ def _choose(
         return str(sheet)
     if str(sheet).isdigit() and int(sheet) < len(titles):
         return titles[int(sheet)]
-    raise FileError(f"{name} has no sheet {sheet!r}; it has {list(titles)}.")
+    raise FileError(f"{name} has no worksheet {sheet!r}; it has {list(titles)}.")
 
 
 def _is_table(rows: Any) -> bool:
