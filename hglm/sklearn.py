@@ -41,7 +41,9 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         every column is a fixed effect.
     family, link, power, random, weights, exposure, dispersion, method, integration, fixed
         As in `hglm.fit`. `weights` and `exposure` name columns of X.
-    cov_type, scale, cap, rebalance, offset, missing, context, maxiter, threads, verbose
+    cov_type, ddf, intervals, scale, solver
+        As in `hglm.fit`.
+    cap, rebalance, offset, missing, context, maxiter, threads, verbose
         As in `hglm.fit`. `offset` names a column of X.
     effects, unseen : str
         As in `HGLMResults.predict`.
