@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
 from hglm._typing import Bools, Floats, Ints
-from hglm.errors import DataError, FileError, FormulaError
+from hglm.errors import DataError, FileError, FormulaError, require
 from hglm.families import nearest
 from hglm.formula.arithmetic import arithmetic_tree, calculate, names_in
 from hglm.formula.labels import Labels, check_exact, composed, fold, listed
@@ -307,11 +307,19 @@ def _from_arrow(column: Any) -> pd.Series:
             if column.null_count():
                 return pd.Series(column.to_list(), dtype=object)
             return pd.Series(column.to_numpy())
-    series = pd.Series(column.to_pandas(integer_object_nulls=True))
+    series = pd.Series(with_signed_codes(column).to_pandas(integer_object_nulls=True))
     if isinstance(series.dtype, pd.CategoricalDtype) and not (is_enum or series.cat.ordered):
         # The order of such a dictionary is that in which the rows happened to come.
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     return series
+
+
+def with_signed_codes(column: Any) -> Any:
+    """Recode an Arrow column of polars' categories, whose unsigned codes older Arrows refuse."""
+    if not str(getattr(column.type, "index_type", "")).startswith("uint"):
+        return column
+    arrow = require("pyarrow", "files")
+    return column.cast(arrow.dictionary(arrow.int32(), column.type.value_type, column.type.ordered))
 
 
 def as_numbers(values: Any, gaps: Bools | None, name: str) -> Floats:

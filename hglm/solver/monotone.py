@@ -21,16 +21,25 @@ def constrained_step(mode: Mode, gradient: Floats, shape: Floats) -> Floats:
     With S = L L', the solution is d = S⁻¹ (g + C' μ), for the μ ≥ 0 that minimise
     |L⁻¹ (g + C' μ) + L' β|. C is `shape`, and g is the `gradient` in β with v following.
     """
-    from scipy.optimize import nnls
-
     root_inverse = mode.hessian.schur_root_inverse
     beta = mode.coef[-len(gradient) :]
     whitened = root_inverse @ gradient
     directions = root_inverse @ shape.T
     directions /= np.linalg.norm(directions, axis=0)
     target = -(whitened + beta @ mode.hessian.schur_root)
-    multipliers = nnls(directions, target, maxiter=30 * len(shape))[0]
+    multipliers = _nonnegative_least_squares(directions, target)
     return (whitened + directions @ multipliers) @ root_inverse
+
+
+def _nonnegative_least_squares(columns: Floats, target: Floats) -> Floats:
+    from scipy.optimize import lsq_linear, nnls
+
+    limit = 30 * columns.shape[1]
+    try:
+        return nnls(columns, target, maxiter=limit)[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        # In SciPy 1.13, nnls can cycle when the columns are linearly dependent.
+        return lsq_linear(columns, target, (0, np.inf), "bvls", tol=1e-14, max_iter=limit).x
 
 
 def with_monotone_curves(maximum: Maximum) -> Maximum:

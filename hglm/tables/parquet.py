@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hglm.errors import FileError, require
+from hglm.formula.frame import with_signed_codes
 from hglm.tables.unpacking import refusing
 
 PARQUET_MARK = b"PAR1"
@@ -79,6 +80,9 @@ def each_part(path: Path) -> Iterator[Any]:
 def to_pandas(table: Any) -> pd.DataFrame:
     """Convert an Arrow table. Integers with gaps stay integers, because floats merge long ids."""
     arrow = require("pyarrow", "files")
+    for position, field in enumerate(table.schema):
+        column = with_signed_codes(table[position])
+        table = table.set_column(position, field.with_type(column.type), column)
     frame = table.to_pandas()
     for name, column in zip(table.column_names, table.columns, strict=True):
         if arrow.types.is_integer(column.type) and column.null_count:
