@@ -1,6 +1,7 @@
 """Other packages' results on public data too large, or not ours, to keep in the repository.
 
-The cases, their data and their checking script live in ../shared, beside the checkout.
+The cases, their data and their checking script live in ../shared, beside the checkout. Those
+that reference/cases.json has too are left to reference/test_cases_from_r.py.
 """
 
 import json
@@ -20,7 +21,8 @@ REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
 if not (REFERENCE / "check.py").exists():
     pytest.skip("the reference cases are not in ../shared/reference", allow_module_level=True)
 
-CASES = json.loads((REFERENCE / "cases.json").read_text())
+OWN = json.loads((Path(__file__).parent / "reference" / "cases.json").read_text())
+CASES = [case for case in json.loads((REFERENCE / "cases.json").read_text()) if case not in OWN]
 faults = runpy.run_path(str(REFERENCE / "check.py"))["faults"]
 
 
@@ -47,8 +49,7 @@ SELECTIONS = {
     "targets.py": "test_",
     "faults.py": "test_",
     "goals.py": "test_plan",
-    "seams.py": "aic_of or hardly or 61st or never_tried or tiny or nb1 or constant or safeguards "
-    "or uneven or standard_error or marginal_covariance or few_levels or conf_int",
+    "seams.py": "test_",
 }
 
 
