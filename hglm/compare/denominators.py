@@ -9,7 +9,7 @@ import pandas as pd
 from hglm.credibility.multiplicative import NO_EXACT_CREDIBILITY
 from hglm.credibility.portfolio import number
 from hglm.errors import DataError, ModelError
-from hglm.families import LINKS, Multiplicative, choose
+from hglm.families import LINKS, Multiplicative, Tweedie, choose
 from hglm.families.quasi import QuasiPower
 from hglm.model import HGLM
 from hglm.report.document import Document
@@ -182,12 +182,15 @@ def _fit_arrays(
     means = np.asarray(mu, dtype=float)
     if (means <= 0).any():
         raise DataError("mu= must be positive.")
+    # At the two ends a quasi family allows any scale, and rates that are no counts or are zero.
+    kind = Tweedie if 1 < power < 2 else QuasiPower
+    family = kind(LINKS["log"], float(power))
     n = len(y)
     model = HGLM(
         y,
         np.zeros((n, 0)),
         {"group": groups},
-        family=QuasiPower(LINKS["log"], float(power)),
+        family=family,
         weights=weights,
         offset=np.log(means) if means.ndim else np.full(n, np.log(means)),
     )
