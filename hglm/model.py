@@ -30,7 +30,7 @@ from hglm.assembly.second import (
     paired_family,
     read_formulas,
 )
-from hglm.assembly.smooths import check_shapes, make_penalty
+from hglm.assembly.smooths import check_shapes, make_penalty, warn_of_interpolation
 from hglm.assembly.terms import (
     Group,
     all_intercepts,
@@ -146,7 +146,15 @@ class HGLM:
                 from hglm.partitioned.survey import survey
 
                 design, frames = survey(
-                    formula, data, given, auxiliary, missing, context, binomial, second
+                    formula,
+                    data,
+                    given,
+                    auxiliary,
+                    missing,
+                    context,
+                    binomial,
+                    second,
+                    plain.has_scale,
                 )
                 model._prepare(design, frames, random)
             else:
@@ -160,6 +168,7 @@ class HGLM:
                     factor_response=binomial,
                     smooths=True,
                     second=second,
+                    has_scale=plain.has_scale,
                 )
                 model._prepare(design, None, random)
         return model
@@ -311,6 +320,7 @@ class HGLM:
             plan, solution = run(problem, facts, request, report)
         check_second(solution, self._design, problem.n_records)
         check_shapes(fixed, solution)
+        warn_of_interpolation(problem, solution)
         checks.after_fit(solution, fixed, [None if x in facts.held else x for x in facts.labels])
         warn_of_tail(solution, self._summary, request.rebalance)
         return plan, solution

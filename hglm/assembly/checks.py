@@ -26,6 +26,8 @@ _FEW_SPLITS = 2
 # From this α a truncated negative binomial is all but its limit, the logarithmic distribution,
 # which depends only on the product of α and μ.
 _HUGE_ALPHA = 100.0
+# The most columns that a warning lists for one that is aliased with them.
+_MOST_PARTNERS = 5
 
 
 def before_fit(
@@ -79,11 +81,7 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
     """Warn of numbers that are not estimates. `labels` names each term whose λ was free."""
     names = fixed.names
     # A smooth's straight part is often in another term too, and is then simply left to that.
-    if aliased := _listed(names, np.isnan(solution.beta[: fixed.n_ordinary])):
-        warn(
-            f"These columns are combinations of earlier ones, and have no coefficient: {aliased}.",
-            AliasingWarning,
-        )
+    warn_of_aliases(solution, names[: fixed.n_ordinary], start=0)
     if separated := _listed(names, solution.separated[: len(names)]):
         reason = "have no events, or nothing else"
         if solution.family.plain.truncated:
@@ -131,6 +129,26 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
         warn(f"The fit did not converge: {_why_not_converged(solution)}", ConvergenceWarning)
 
 
+def warn_of_aliases(solution: Solution, names: Sequence[str], start: int, of: str = "") -> None:
+    """Say what each aliased column is a combination of, among the `names` from column `start`."""
+    if solution.aliases is None:
+        return
+    described = []
+    for column, relation in zip(
+        np.flatnonzero(np.isnan(solution.beta)), solution.aliases, strict=True
+    ):
+        if start <= column < start + len(names):
+            partners = _listed(names, relation[start:column], _MOST_PARTNERS)
+            cause = f"aliased with {partners}" if partners else "zero in every row"
+            described.append(f"{names[column - start]} ({cause})")
+    if described:
+        warn(
+            f"These columns{of} are combinations of earlier ones, and have no coefficient: "
+            f"{_listed(described, np.ones(len(described)))}.",
+            AliasingWarning,
+        )
+
+
 def _why_not_converged(solution: Solution) -> str:
     if any(term.separates for term in solution.terms) or solution.separated.any():
         return "the responses are separated, so there may be no maximum. Simplify the model."
@@ -144,6 +162,6 @@ def _why_not_converged(solution: Solution) -> str:
     )
 
 
-def _listed(names: Sequence[str], chosen: Any) -> str:
+def _listed(names: Sequence[str], chosen: Any, most: int = 20) -> str:
     found = [names[i] for i in np.flatnonzero(chosen).tolist()]
-    return ", ".join(found[:20]) + (f" and {len(found) - 20} more" if len(found) > 20 else "")
+    return ", ".join(found[:most]) + (f" and {len(found) - most} more" if len(found) > most else "")

@@ -78,19 +78,23 @@ def _both_predictors(
     bare = replace(problem, known_beta=None)
     own_plan = replace(plan, ddf=Choice("normal", "A second predictor's tests are normal."))
     second = _labelled(part, bare, spec.second, groups[n_groups:], own_plan, held, jacobian)
-    second = replace(second, hessian=None, penalty=None, aliases=None)
+    second = replace(second, hessian=None, penalty=None)
     return replace(found, family=family, second=second)
 
 
 def _part(solution: Solution, columns: slice, terms: slice) -> Solution:
     """Keep one predictor's coefficients and terms."""
+    aliases = None
+    if solution.aliases is not None and np.isnan(solution.beta[columns]).any():
+        aliases = solution.aliases[:, columns]
+        aliases = aliases[aliases.any(axis=1)]
     return replace(
         solution,
         beta=solution.beta[columns],
         covariance=solution.covariance[columns, columns],
         separated=solution.separated[columns],
         penalty=None if solution.penalty is None else solution.penalty[columns],
-        aliases=None if solution.aliases is None else solution.aliases[:, columns],
+        aliases=aliases,
         terms=solution.terms[terms],
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hglm.assembly.checks import warn_of_aliases
 from hglm.assembly.dispersion import by_label
 from hglm.assembly.response import ResponseSummary
 from hglm.errors import (
@@ -116,16 +117,12 @@ def _warn_of_exposure(design: Design, in_hurdle: list[str]) -> None:
 
 
 def check_second(solution: Solution, design: Design, n_rows: int) -> None:
-    """Refuse aliased columns of a second predictor, and warn of those with no estimate."""
+    """Warn of the columns of a second predictor that are aliased, or have no finite estimate."""
     if (spec := design.spec.second) is None:
         return
     own = slice(len(design.spec.fixed.names), None)
     names = np.array(spec.fixed.names)
-    if (aliased := np.isnan(solution.beta[own])).any():
-        raise DataError(
-            f"These columns of the {spec.role} formula are combinations of earlier ones: "
-            f"{', '.join(names[aliased])}."
-        )
+    warn_of_aliases(solution, spec.fixed.names, own.start, f" of the {spec.role} formula")
     assert design.second is not None
     sizes = np.abs(design.second.fixed.toarray()).max(axis=0)
     # As an estimate runs off, its standard error grows exponentially, and soon exceeds it.

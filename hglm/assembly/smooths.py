@@ -5,12 +5,14 @@ from scipy.linalg import block_diag
 
 from hglm.errors import DataWarning, ModelError, warn
 from hglm.formula import MatrixSpec
-from hglm.solver import Solution
+from hglm.solver import Problem, Solution
 from hglm.terms.penalty import Penalty
 from hglm.terms.variance import Variance
 
 # Noise alone seldom moves a flat curve farther than this from a monotone one, in standard errors.
 _CONTRADICTED = 5.0
+# With fewer residual degrees of freedom than this, the curves have taken up the noise.
+_LEAST_RESIDUAL_DF = 0.5
 
 
 def make_penalty(fixed: MatrixSpec) -> Penalty | None:
@@ -40,5 +42,17 @@ def check_shapes(fixed: MatrixSpec, solution: Solution) -> None:
             f"The data contradict the shape of {' or '.join(monotone)}: imposing it moves the fit "
             f"by {solution.shape_distance:.1f} standard errors. The dispersions and the standard "
             "errors are those of the free curve.",
+            DataWarning,
+        )
+
+
+def warn_of_interpolation(problem: Problem, solution: Solution) -> None:
+    """Warn of curves that leave nothing to estimate φ from."""
+    if problem.penalty is None or problem.scale is not None or solution.scale_on_bound:
+        return
+    if problem.n_records - solution.effective_df < _LEAST_RESIDUAL_DF:
+        warn(
+            f"The fit passes through all {problem.n_records:,} rows, so the scale φ is nearly zero "
+            "and the intervals are too narrow. Give the smooths a smaller k=, or use fewer terms.",
             DataWarning,
         )

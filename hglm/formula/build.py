@@ -13,13 +13,13 @@ from hglm.errors import FormulaError
 from hglm.families.paired import BY_ROLE
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
 from hglm.formula.events import response_event
-from hglm.formula.expression import Expression, bind, syntax_tree, used_context
+from hglm.formula.expression import FUNCTIONS, Expression, bind, syntax_tree, used_context
 from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupPlan
-from hglm.formula.matrix import MatrixPlan
+from hglm.formula.matrix import PENALISED_PLANS, MatrixPlan
 from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
 from hglm.formula.penalised import Reduce
-from hglm.formula.r_names import refuse_dotted_names
+from hglm.formula.r_names import refuse_dotted_names, refuse_wrapped_terms
 from hglm.formula.selection import Vectors, any_missing, choose_rows
 
 
@@ -44,6 +44,7 @@ def build_design(
     factor_response: bool = False,
     smooths: bool = False,
     second: SecondFormula | None = None,
+    has_scale: bool = False,
 ) -> Design:
     """Choose the rows, learn levels and transforms from them, and build their design.
 
@@ -69,13 +70,15 @@ def build_design(
         Whether the fixed part may have penalised terms, such as s().
     second : SecondFormula, optional
         That of a second predictor over the same rows.
+    has_scale : bool
+        Whether the family has a φ, which smooths must leave some rows to estimate.
     """
     frame = Frame(data)
     given = {"weights": weights, "exposure": exposure, "offset": offset}
     plan = DesignPlan(
         formula, frame, given, auxiliary or {}, context or {}, factor_response, smooths, second
     )
-    return plan.learn(frame, missing, keep_empty_levels)
+    return plan.learn(frame, missing, keep_empty_levels, has_scale=has_scale)
 
 
 class DesignPlan:
@@ -97,6 +100,7 @@ class DesignPlan:
         self.context = dict(context)
         if isinstance(formula, str):
             refuse_dotted_names(formula)
+            refuse_wrapped_terms(formula, {*FUNCTIONS, *PENALISED_PLANS}, context)
         parsed = parse(formula)
         by_grouping = dict[frozenset[str], list[RandomTerm]]()
         for term in parsed.random:
@@ -158,6 +162,7 @@ class DesignPlan:
         missing: str,
         keep_empty_levels: bool = False,
         reduce: Reduce | None = None,
+        has_scale: bool = False,
     ) -> Design:
         """Do the work of `build_design`. If the rows are a sample, `reduce` runs over them all."""
         sources = self.sources
@@ -175,7 +180,7 @@ class DesignPlan:
         rows = frame.select(keep).with_volume(vectors.volume)
         listing = (frame.select(listed), keep[listed]) if keep_empty_levels else (rows, slice(None))
         groups = [group.learn(rows, *listing) for group in self.groups]
-        fixed, matrix = self.fixed.learn(rows, reduce)
+        fixed, matrix = self.fixed.learn(rows, reduce, has_scale)
         others = {name: plan.learn(rows) for name, plan in self.extra.items()}
         further = [
             _as_second(plan.learn(rows, missing), role, frame, keep)

@@ -1,6 +1,7 @@
 """One Python expression of a formula: the columns that it uses, and its evaluation."""
 
 import ast
+import inspect
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -267,6 +268,8 @@ class _Binder(ast.NodeTransformer):
         foreign = function.id not in self.known
         if foreign and function.id not in r_names.TRANSLATED:
             raise self._unknown(function.id)
+        if not foreign and function.id not in self.own:
+            _check_options(function.id, node)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return r_names.translate(function.id, node) if foreign else node
@@ -287,6 +290,21 @@ class _Binder(ast.NodeTransformer):
                 f"In {ast.unparse(node)}, ^ would be exclusive-or. For a power write **."
             )
         return self.generic_visit(node)
+
+
+def _check_options(name: str, call: ast.Call) -> None:
+    """Refuse an option that one of our functions lacks, which is no fault of the data."""
+    function = FUNCTIONS[name]
+    if not (inspect.isfunction(function) or function is Categorical):
+        return
+    _, *parameters = inspect.signature(function).parameters.values()
+    if any(x.kind is x.VAR_KEYWORD for x in parameters):
+        return
+    options = [x.name for x in parameters if not x.name.startswith("_")]
+    for key in (x.arg for x in call.keywords if call.args and x.arg and x.arg not in options):
+        has = f"; it has {', '.join(options)}" if options else ""
+        advice = " For a monotone curve write s(x, shape='increasing')." * (key == "shape")
+        raise FormulaError(f"{name}() has no option {key}={has}.{advice}")
 
 
 def calls(tree: ast.AST) -> list[ast.Call]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.cast import as_columns
-from pandas.api.types import is_list_like, is_numeric_dtype
+from pandas.api.types import is_bool_dtype, is_list_like, is_numeric_dtype
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, DataWarning, FormulaError, warn
@@ -60,7 +60,8 @@ class FormulaFactor:
     reduced : Coding or None
         Present where the full coding spans the intercept.
     support : array or None
-        For a curve in one column, such as a spline, that column's values or 500 of them.
+        For a curve in one column, such as a spline, that column's values or 500 of them. For a
+        boolean, False and True.
     """
 
     expression: Expression
@@ -73,6 +74,16 @@ class FormulaFactor:
     def is_slope(self) -> bool:
         """Whether it is one number for each row."""
         return self.levels is None and len(self.full.names) == 1
+
+    @property
+    def is_boolean(self) -> bool:
+        """Whether it is true or false, and so has one column of ones and zeros."""
+        return self.is_slope and self.support is not None and self.support.dtype == bool
+
+    def with_levels(self) -> "FormulaFactor":
+        """Give a boolean the levels False and True, and keep its one column."""
+        coding = Coding(self.full.names, np.array([-1, 0]))
+        return FormulaFactor(self.expression, pd.Index([False, True]), coding, coding)
 
     def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
         """Give codes, or a list of columns, for new rows."""
@@ -118,6 +129,8 @@ def learn_factor(
         factor = FormulaFactor(expression, None, full, reduced)
         if len(names) > 1 and len(expression.columns) == 1:
             factor = replace(factor, support=_support(frame[expression.columns[0]]))
+        elif None in fields and is_bool_dtype(fields[None]):
+            factor = replace(factor, support=np.array([False, True]))
 
     def alone(row: int) -> list[Any]:
         return _as_list(factor.evaluate(frame.row(row), context))

@@ -30,6 +30,10 @@ PENALISED_PLANS: dict[str, type[PenalisedPlan]] = {"s": SmoothPlan, "te": Smooth
 
 # Up to this many dummies are faster as dense columns than as codes.
 _NARROW = 3
+# Up to this many rows, curves with as many columns as rows often pass through every one, and φ is
+# then estimated as zero. Keeping three rows spare prevents that, or a third of them if fewer.
+_FEW_ROWS = 50
+_SPARE_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,16 @@ class MatrixSpec:
                 found[curve] = slice(start, start + smooth.width)
                 start += smooth.width
         return found
+
+    def with_boolean_levels(self) -> "MatrixSpec":
+        """Give the same columns, with each boolean as a factor of two levels."""
+        booleans = {k for k, factor in enumerate(self.factors) if factor.is_boolean}
+        factors = [x.with_levels() if x.is_boolean else x for x in self.factors]
+        blocks = [
+            replace(block, parts=tuple((k, reduced or k in booleans) for k, reduced in block.parts))
+            for block in self.blocks
+        ]
+        return replace(self, factors=tuple(factors), blocks=tuple(blocks))
 
     def only(self, terms: Collection[str]) -> "MatrixSpec":
         """Keep some terms. The factors keep their numbers."""
@@ -254,10 +268,13 @@ class MatrixPlan:
         """The data columns in use."""
         return [name for expression in self.expressions for name in expression.columns]
 
-    def learn(self, frame: Frame, reduce: Reduce | None = None) -> tuple[MatrixSpec, Columns]:
+    def learn(
+        self, frame: Frame, reduce: Reduce | None = None, has_scale: bool = False
+    ) -> tuple[MatrixSpec, Columns]:
         """Learn levels and the state of transforms, and build the matrix of the same rows.
 
-        Where those are only a sample, `reduce` runs over all rows.
+        Where those are only a sample, `reduce` runs over all rows. If the response
+        `has_scale`, curves leave some rows to estimate it from.
         """
         learners = {
             k: plan.learn_argument
@@ -268,6 +285,7 @@ class MatrixPlan:
             learners.get(k, learn_factor)(expression, frame, self.context)
             for k, expression in enumerate(self.expressions)
         ]
+        penalised = [(plan, _with_by_levels(plan, own, learnt)) for plan, own in self._penalised]
         factors = tuple(factor for factor, _ in learnt)
         blocks = tuple(
             FactorProduct(":".join(factors[k].expression.text for k in term) or "Intercept", parts)
@@ -275,11 +293,17 @@ class MatrixPlan:
                 self._terms, tuple(f.reduced is not None for f in factors)
             )
         )
+        widths = [(block.term, _width(_codings(factors, block))) for block in blocks]
+        # A sample of so few rows holds them all.
+        if has_scale and penalised and len(frame) <= _FEW_ROWS:
+            spare = min(_SPARE_ROWS, len(frame) // 3)
+            room = len(frame) - spare - sum(width for _, width in widths)
+            n_curves = sum(_n_curves(plan, factors[own[-1]]) for plan, own in penalised)
+            penalised = [(plan.at_most(room // n_curves), own) for plan, own in penalised]
         smooths = tuple(
             plan.learn(factors, own, self.context, reduce or Whole(frame).reduce)
-            for plan, own in self._penalised
+            for plan, own in penalised
         )
-        widths = [(block.term, _width(_codings(factors, block))) for block in blocks]
         widths += [(smooth.term, smooth.n_columns) for smooth in smooths]
         if (total := sum(width for _, width in widths)) > MOST_COLUMNS:
             widest = max(widths, key=lambda pair: pair[1])[0]
@@ -298,6 +322,21 @@ class MatrixPlan:
         context = used_context(self.expressions, self.context)
         spec = MatrixSpec(tuple(names), factors, blocks, context, smooths)
         return spec, spec.fill([values for _, values in learnt], len(frame))
+
+
+def _with_by_levels(
+    plan: PenalisedPlan, own: list[int], learnt: list[tuple[FormulaFactor, Any]]
+) -> list[int]:
+    """Give a term's factors. A boolean `by` adds one to `learnt`, so that False has a curve too."""
+    by, values = learnt[own[-1]]
+    if not (plan.by and by.is_boolean):
+        return own
+    learnt.append((by.with_levels(), values[0].astype(np.int32)))
+    return [*own[:-1], len(learnt) - 1]
+
+
+def _n_curves(plan: PenalisedPlan, last: FormulaFactor) -> int:
+    return len(last.levels) if plan.by and last.levels is not None else 1
 
 
 def _penalised_kind(

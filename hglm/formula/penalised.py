@@ -148,6 +148,10 @@ class PenalisedPlan(ABC):
         """Learn an argument's factor, and give its values on the same rows."""
         return learn_factor(expression, frame, context)
 
+    def at_most(self, width: int) -> "PenalisedPlan":
+        """Give each curve no more columns than these, if the user has left their number open."""
+        return self
+
     @property
     def term(self) -> str:
         """The label: the call without its options, but for `by`."""

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Collection
 from functools import reduce
 
 from hglm.errors import FormulaError
@@ -39,6 +40,16 @@ ADVICE = {
     "c": "Write a list, such as [25, 40, 60].",
     "is.na": "Rows with missing values are dropped, so make that column beforehand.",
 }
+# The structures that glmmTMB writes around a random term, as in us(1 + x | g).
+_WRAPPERS = {
+    "us": "Write (1 + x | g), which has such a covariance.",
+    "diag": "Write (1 + x || g) for independent effects.",
+    **dict.fromkeys(
+        ("cs", "homcs"), "For one variance and a positive correlation write (1 | g/f)."
+    ),
+    **dict.fromkeys(("ar1", "ou"), ADVICE["ar1"]),
+    **dict.fromkeys(("exp", "gau", "mat"), "Write (1 | place) with random=hglm.Matern(...)."),
+}
 
 
 def translate(name: str, call: ast.Call) -> ast.expr:
@@ -60,10 +71,27 @@ def translate(name: str, call: ast.Call) -> ast.expr:
 
 def refuse_dotted_names(formula: str) -> None:
     """Explain as.factor() and its like, which Python cannot even parse."""
-    unquoted = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", formula)
-    if found := re.search(r"(?<![\w.])((?:as|is)\.\w+)\s*\(", unquoted):
+    if found := re.search(r"(?<![\w.])((?:as|is)\.\w+)\s*\(", _unquoted(formula)):
         advice = ADVICE.get(found[1], "Make that column beforehand.")
         raise FormulaError(f"Unknown function {found[1]!r}. {advice}")
+
+
+def refuse_wrapped_terms(formula: str, functions: Collection[str], own: Collection[str]) -> None:
+    """Explain a random term inside a call. In `functions` and the user's `own`, a | means "or"."""
+    takes_or = {*functions, *TRANSLATED, "offset", "cbind"}.difference(_WRAPPERS).union(own)
+    opened: list[str] = []
+    for found in re.finditer(r"([\w.]*)\(|[)|]", _unquoted(formula)):
+        if found[0] == ")":
+            opened = opened[:-1]
+        elif found[0] != "|":
+            opened.append(found[1])
+        elif len(opened) == 1 and (name := opened[0]).isidentifier() and name not in takes_or:
+            advice = _WRAPPERS.get(name, "Write (1 + x | g), and give any structure in random=.")
+            raise FormulaError(f"A random term cannot be wrapped in {name}(). {advice}")
+
+
+def _unquoted(formula: str) -> str:
+    return re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", formula)
 
 
 def _numpy_call(name: str, arguments: list[ast.expr]) -> ast.expr:

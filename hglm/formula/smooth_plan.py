@@ -47,6 +47,7 @@ class SmoothPlan(PenalisedPlan):
     periods: tuple[float | None, ...]
     straight_on: bool
     direction: int
+    knots_given: bool
 
     @classmethod
     def read(cls, text: str, context: Mapping[str, Any]) -> "SmoothPlan":
@@ -84,7 +85,15 @@ class SmoothPlan(PenalisedPlan):
                 raise FormulaError(f"In {text}: shape= is for s(), and not with period=.")
         beyond = choose("extrapolation", options.get("extrapolation", "level"), ("level", "linear"))
         arguments = tuple(map(read_argument, call.args))
-        return cls(name, arguments, by, knots, periods, beyond == "linear", direction)
+        return cls(name, arguments, by, knots, periods, beyond == "linear", direction, "k" in given)
+
+    def at_most(self, width: int) -> "SmoothPlan":
+        """Lower the default number of knots, to no fewer than three."""
+        if self.knots_given:
+            return self
+        n = len(self.knots)
+        k = max((k for k in range(3, _KNOTS[n] + 1) if k**n - 1 <= width), default=3)
+        return replace(self, knots=(k,) * n)
 
     def learn_argument(
         self, expression: Expression, frame: Frame, context: Mapping[str, Any]

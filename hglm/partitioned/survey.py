@@ -40,6 +40,7 @@ def survey(
     context: Mapping[str, Any] | None,
     factor_response: bool = False,
     second: SecondFormula | None = None,
+    has_scale: bool = False,
 ) -> tuple[Design, Parts[pd.DataFrame]]:
     """Give the design of a sample, with the state of all rows; and each partition's kept rows."""
     check_options(given, numbers=False)
@@ -74,7 +75,7 @@ def survey(
     for expression in plan.expressions:
         learn_state(expression, reduce, plan.context)
     sample = frames.reduce(partial(_sample, plan), lambda a, b: _sample(plan, _join(a, b)))
-    design = plan.learn(Frame(sample), "raise", reduce=reduce)
+    design = plan.learn(Frame(sample), "raise", reduce=reduce, has_scale=has_scale)
     for expression in expressions(design.spec):
         if not expression.rowwise:
             raise unlearnable(expression.text, "each row's value must depend on that row alone")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.errors import ModelError, whole_number
 from hglm.estimates import Estimates, FittedTerm, Parameter
 from hglm.families import Normal, choose
@@ -25,6 +25,7 @@ from hglm.results.checks import diagnostics
 from hglm.results.checks import simulated_checks as checks
 from hglm.results.inference import explained, marginal_means, simulation, wald
 from hglm.results.inference.anova import anova
+from hglm.results.inference.back_transform import back_transform
 from hglm.results.inference.dispersions import (
     critical_value,
     dispersion_intervals,
@@ -35,6 +36,7 @@ from hglm.results.inference.kenward_roger import kenward_roger
 from hglm.results.inference.reference import Reference, TestResult, t_pvalue, t_quantile
 from hglm.results.inference.smooths import smooth_table
 from hglm.results.inference.widening import widened
+from hglm.results.predicting.estimability import undetermined_rows
 from hglm.results.predicting.prediction import EFFECTS, PREDICTIONS, predict_mean
 from hglm.results.predicting.renewal import History, renew
 from hglm.results.predicting.totals import totals
@@ -721,8 +723,9 @@ class HGLMResults(Result):
     ) -> pd.DataFrame:
         """Estimate the mean at each level of a factor, averaged over the other fixed factors.
 
-        Their levels have equal weights. Covariates are at their means, random effects and offsets
-        at zero, and the exposure is one.
+        Their levels have equal weights, and a nested factor is averaged within its parent. A
+        boolean is a factor. Covariates are at their means, random effects and offsets at zero, and
+        the exposure is one.
 
         Parameters
         ----------
@@ -731,7 +734,8 @@ class HGLMResults(Result):
         at : dict, optional
             By column, one or more values to take in place of its mean or its levels.
         scale : {"link", "response"}
-            The averages are taken on the scale of the link, and may then be transformed.
+            The averages are taken on the scale of the link, and may then be transformed back. That
+            also undoes a logarithm or a square root on the left side of the formula.
         alpha : float
             One minus the coverage.
         ddf : str, optional
@@ -745,8 +749,11 @@ class HGLMResults(Result):
         """
         on_response = choose("scale", scale, ("link", "response")) == "response"
         names = marginal_means.names_of(by) + marginal_means.names_of(name)
-        index, rows = marginal_means.mean_rows(self._spec.fixed, self._means, names, at)
-        return marginal_means.marginal_means(self._reference(ddf), index, rows, on_response, alpha)
+        index, rows = self._mean_rows(names, at)
+        table = marginal_means.marginal_means(self._reference(ddf), index, rows, alpha)
+        if on_response:
+            return marginal_means.on_response(table, self._estimates, back_transform(self._spec))
+        return table
 
     def pairwise(
         self,
@@ -766,7 +773,8 @@ class HGLMResults(Result):
         name, by, at, alpha, ddf
             As in `marginal_means`.
         scale : {"link", "response"}
-            The second gives ratios under the log link, and odds ratios under the logit.
+            The second gives ratios under the log link or for ``log(y)``, and odds ratios under the
+            logit.
         adjust : {"tukey", "holm", "none"}
             For the number of comparisons within each level of `by`. Holm's intervals are
             Bonferroni's.
@@ -774,17 +782,18 @@ class HGLMResults(Result):
         Returns
         -------
         DataFrame
-            By pair: ``estimate``, ``se``, ``df``, ``lower``, ``upper``, ``t`` and ``pvalue``.
+            By pair: ``estimate``, ``se``, ``df``, ``lower``, ``upper``, ``t`` and ``pvalue``. A
+            difference that `restrict` holds has no test.
         """
-        as_ratios = (
-            choose("scale", scale, ("link", "response")) == "response" and self.link != "identity"
-        )
+        base = None
+        if choose("scale", scale, ("link", "response")) == "response":
+            base = marginal_means.base_of_ratios(self.link, back_transform(self._spec))
         adjust = choose("adjustment", adjust, ("tukey", "holm", "none"))
         within = marginal_means.names_of(by)
         names = within + marginal_means.names_of(name)
-        index, rows = marginal_means.mean_rows(self._spec.fixed, self._means, names, at)
+        index, rows = self._mean_rows(names, at)
         return marginal_means.pairwise(
-            self._reference(ddf), index, rows, len(within), adjust, as_ratios, alpha
+            self._reference(ddf), index, rows, len(within), adjust, base, alpha
         )
 
     def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -1037,6 +1046,17 @@ class HGLMResults(Result):
 
     def _mean(self, design: Design) -> Floats:
         return predict_mean(self._estimates, design, "credibility")
+
+    def _undetermined(self, design: Design) -> Bools:
+        rows = super()._undetermined(design)
+        second = self._estimates.second
+        if second is None or second.aliases is None or design.second is None:
+            return rows
+        return rows | undetermined_rows(design.second, second.beta, second.aliases)
+
+    def _mean_rows(self, names: list[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Floats]:
+        aliases = self._estimates.aliases
+        return marginal_means.mean_rows(self._spec.fixed, aliases, self._means, names, at)
 
     def _fixed_rating(self) -> Rating:
         e = self._estimates

@@ -217,11 +217,15 @@ def notes(fit: "HGLMResults") -> list[str]:
     plan = e.plan
     ordinary = fit.params.index[: fit._spec.fixed.n_ordinary]
     smooths = fit.smooths
+    second = second_coefficients(e, fit._spec)
     lists = {
         "On the boundary (zero, singular or at a limit)": fit.boundary,
         "Dispersion given, not estimated": [term.label for term in e.all_terms if term.held],
         "Restricted, not estimated": [] if e.restricted is None else fit.params.index[e.restricted],
-        "Aliased, with no coefficient": ordinary[np.isnan(e.beta[: len(ordinary)])],
+        "Aliased, with no coefficient": [
+            *ordinary[np.isnan(e.beta[: len(ordinary)])],
+            *(parameter.name for parameter in second if np.isnan(parameter.estimate)),
+        ],
         "Separated, with no finite estimate": fit.params.index[e.separated],
         "Close to the size of its basis, so try a larger k": smooths.index[
             (smooths["edf"] > _NEARLY_FULL * smooths["most"]) & (smooths["most"] > 4)

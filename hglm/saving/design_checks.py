@@ -32,7 +32,7 @@ def check_factor(factor: FormulaFactor, scope: Scope) -> None:
             _check_level_coding(coding, factor.levels)
     expected = len(factor.full.names) if factor.levels is None else 1
     need(expected and width in (None, expected), f"its expression gives {width} columns")
-    if factor.support is not None:
+    if factor.support is not None and not factor.is_boolean:
         need(0 < len(factor.support) <= MOST_SUPPORT, "it has too few or too many curve points")
         need(len(factor.expression.columns) == 1, "a curve has one column")
 

@@ -56,9 +56,12 @@ def checked_start(problem: Problem, layout: Layout) -> Start:
         raise ModelError("The model has neither fixed nor random effects.")
     n_free = np.count_nonzero(~layout.penalised)
     if problem.scale is None and n_free >= problem.n_records:
+        n_columns = n_free + np.count_nonzero(~layout.kept)
         raise ModelError(
-            f"{n_free} fixed columns fit {problem.n_records} rows exactly, which "
-            "leaves nothing to estimate the scale from. Give fixed={'scale': ...}."
+            f"There are too few rows for {n_columns} fixed columns, which fit all "
+            f"{problem.n_records} rows exactly and leave nothing to estimate the scale from. Rows "
+            "with no weight and a hurdle's zeros do not count. Use fewer terms, merge levels, or "
+            "make a factor random. If the scale is known, give fixed={'scale': ...}."
         )
     return start(problem, layout)
 

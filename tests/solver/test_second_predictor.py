@@ -333,7 +333,6 @@ def test_missing_values_in_the_second_formula():
         (lambda: fitted("truncated", family="poisson", inflation="~ 1"), "never zero"),
         (lambda: fitted("inflated", inflation="~ offset(x)"), "no offset"),
         (lambda: fitted("inflated", inflation="count ~ x"), "no response"),
-        (lambda: fitted("inflated", inflation="~ x + I(2 * x)"), "combinations of earlier"),
         (lambda: fitted("inflated", method="EQL"), "by HL11 or ML"),
         (lambda: fitted("truncated", weights="e"), "neither weights"),
         (lambda: fitted("truncated", rebalance=True), "rebalance"),

@@ -1,6 +1,7 @@
 """Tests of whole terms, of types II and III. Neither depends on the factors' base levels."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
 from hglm.formula.matrix import FactorProduct
 from hglm.results.inference.averages import averaged_rows, term_factors
+from hglm.results.inference.nests import Nest, find_nests
 from hglm.results.inference.reference import Reference, TestResult
 from hglm.results.inference.smooths import smooth_test
 
@@ -21,6 +23,8 @@ def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -
     if not matrix.terms:
         raise ModelError("anova needs the terms of a formula. For arrays, use f_test.")
     estimates = reference.estimates
+    matrix = matrix.with_boolean_levels()
+    nests = find_nests(matrix, estimates.aliases)
     tests = {}
     for term, factors in term_factors(matrix).items():
         places = matrix.terms[term]
@@ -30,7 +34,7 @@ def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -
             if kind == 2:
                 rows = _after_the_others(estimates, matrix, term, metric)
             else:
-                rows = _estimable(estimates, _of_marginal_means(matrix, term))
+                rows = _estimable(estimates, _of_marginal_means(matrix, term, nests))
             # A held coefficient is no part of the hypothesis.
             rows = rows * estimates.estimated
             rows = rows[np.abs(rows).max(axis=1, initial=0.0) > 1e-9]
@@ -63,22 +67,27 @@ def _after_the_others(
     estimates: Estimates, matrix: MatrixSpec, term: str, metric: Floats
 ) -> Floats:
     """Give a term's coefficients as a fit without the terms that contain it would estimate them."""
-    own = [k for k in matrix.terms[term] if estimates.estimated[k]]
+    own = matrix.terms[term]
     later = [k for name in containing_terms(matrix, term) for k in matrix.terms[name]]
-    later = [k for k in later if estimates.estimated[k]]
     rows = np.eye(len(metric))[own]
-    rows[:, later] = -np.linalg.solve(metric[np.ix_(later, later)], metric[np.ix_(later, own)]).T
+    means = _of_marginal_means(matrix, term)
+    means[:, later] = 0.0
+    # A term that holds the intercept has its coefficients at other factors' base levels.
+    if not np.allclose(np.delete(means, own, axis=1), 0.0):
+        rows = np.linalg.lstsq(means[:, own], means, rcond=None)[0]
+    rows = rows[estimates.estimated[own]] * estimates.estimated
+    later = [k for k in later if estimates.estimated[k]]
+    rows[:, later] = -np.linalg.solve(metric[np.ix_(later, later)], metric[later] @ rows.T).T
     return rows
 
 
-def _of_marginal_means(matrix: MatrixSpec, term: str) -> Floats:
+def _of_marginal_means(matrix: MatrixSpec, term: str, nests: Sequence[Nest] = ()) -> Floats:
     """Give a term's contrasts, averaged over other factors' levels, with other numbers at zero."""
-    terms = [term, *containing_terms(matrix, term)]
     blocks = (block for block in matrix.blocks if block.term == term)
-    return np.vstack([_contrasts(matrix, block, terms) for block in blocks])
+    return np.vstack([_contrasts(matrix, block, nests) for block in blocks])
 
 
-def _contrasts(matrix: MatrixSpec, block: FactorProduct, terms: list[str]) -> Floats:
+def _contrasts(matrix: MatrixSpec, block: FactorProduct, nests: Sequence[Nest]) -> Floats:
     axes = {}
     for k, reduced in block.parts:
         factor = matrix.factors[k]
@@ -93,7 +102,18 @@ def _contrasts(matrix: MatrixSpec, block: FactorProduct, terms: list[str]) -> Fl
     choices = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
     chosen = {k: axis[own] for (k, axis), own in zip(axes.items(), choices, strict=True)}
     weights = {k: x for k, x in chosen.items() if matrix.factors[k].levels is not None}
-    return averaged_rows(matrix, math.prod(sizes), weights, chosen, terms)
+    # A factor that is tested without its parent is compared within it, by `_estimable`.
+    whole = [x for x in nests if all(x.parents.get(k, set()) <= weights.keys() for k in weights)]
+    terms = _terms_in_means(matrix, block)
+    return averaged_rows(matrix, math.prod(sizes), weights, chosen, terms, whole)
+
+
+def _terms_in_means(matrix: MatrixSpec, block: FactorProduct) -> list[str]:
+    """List the terms with the same numbers as a block, but for any basis that adds up to one."""
+    numeric = {k for k, factor in enumerate(matrix.factors) if factor.levels is None}
+    own = {k for k, _ in block.parts} & numeric
+    needed = {k for k, reduced in block.parts if reduced or not matrix.factors[k].reduced} & numeric
+    return [x for x, its in term_factors(matrix.ordinary).items() if needed <= its & numeric <= own]
 
 
 def _estimable(estimates: Estimates, rows: Floats) -> Floats:
@@ -102,4 +122,5 @@ def _estimable(estimates: Estimates, rows: Floats) -> Floats:
         return rows
     departures = rows @ estimates.aliases.T
     departures[np.abs(departures) <= 1] = 0.0
+    departures /= np.maximum(np.abs(departures).max(axis=0), 1.0)  # Aliases differ widely in size.
     return null_space(departures.T, rcond=1e-9).T @ rows

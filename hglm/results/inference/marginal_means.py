@@ -10,10 +10,14 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.errors import ModelError
+from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
+from hglm.formula.factors import FormulaFactor
 from hglm.formula.frame import Frame, suggestion
 from hglm.report.document import label
 from hglm.results.inference.averages import averaged_rows
+from hglm.results.inference.back_transform import BackTransform
+from hglm.results.inference.nests import find_nests
 from hglm.results.inference.reference import Reference, t_pvalue, t_quantile
 from hglm.tariff.keys import Key
 
@@ -28,13 +32,18 @@ def names_of(given: Any) -> list[str]:
 
 
 def mean_rows(
-    matrix: MatrixSpec, means: Mapping[str, float], names: list[str], at: Mapping[str, Any] | None
+    matrix: MatrixSpec,
+    aliases: Floats | None,
+    means: Mapping[str, float],
+    names: list[str],
+    at: Mapping[str, Any] | None,
 ) -> tuple[pd.Index, Floats]:
     """Give the combinations of some factors, and the design's row for each.
 
     Other factors have their levels averaged, and other numbers are at their mean. A column that
     `at` gives several values has those averaged, unless it is named.
     """
+    matrix = matrix.with_boolean_levels()
     given = {name: pd.Index(np.atleast_1d(x)) for name, x in ({} if at is None else at).items()}
     if not matrix.terms or len(set(names)) < len(names) or not names:
         raise ModelError("Marginal means need a formula, and one or more distinct factors.")
@@ -48,18 +57,26 @@ def mean_rows(
         raise ModelError(f"That makes {size:,} means; the limit is {_MOST_MEANS:,}.")
     grid = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
 
+    def evaluate(factor: FormulaFactor) -> Any:
+        others = {x: _mean(means, x) for x in factor.expression.columns if x not in grid}
+        return factor.evaluate(Frame(grid.assign(**others)), matrix.context)
+
+    covariates = {name for x in matrix.factors if x.levels is None for name in x.expression.columns}
+    covariates -= {x.expression.text for x in matrix.factors if x.levels is not None}
     weights = {}
     numbers = {}
     for k, factor in enumerate(matrix.factors):
         columns = factor.expression.columns
         if factor.levels is None:
-            others = {name: _mean(means, name) for name in columns if name not in grid}
-            numbers[k] = np.transpose(factor.evaluate(Frame(grid.assign(**others)), matrix.context))
+            numbers[k] = np.transpose(evaluate(factor))
         elif all(name in grid for name in columns):
-            weights[k] = np.eye(len(factor.levels))[factor.evaluate(Frame(grid), matrix.context)]
+            weights[k] = np.eye(len(factor.levels))[evaluate(factor)]
         elif (text := factor.expression.text) in grid:
             weights[k] = np.eye(len(factor.levels))[factor.levels.get_indexer(grid[text])]
-    rows = averaged_rows(matrix, size, weights, numbers, matrix.terms)
+        elif factor.levels.dtype == bool and covariates.issuperset(columns):
+            # A step such as I(x > 25) follows the x that the other terms have.
+            weights[k] = np.eye(len(factor.levels))[evaluate(factor)]
+    rows = averaged_rows(matrix, size, weights, numbers, matrix.terms, find_nests(matrix, aliases))
     layers = [axes[name].rename(name) for name in names]
     index = pd.MultiIndex.from_product(layers) if len(layers) > 1 else layers[0]
     return index, rows.reshape(len(index), size // len(index), -1).mean(axis=1)
@@ -84,23 +101,38 @@ def _mean(means: Mapping[str, float], name: str) -> float:
 
 
 def marginal_means(
-    reference: Reference, index: pd.Index, rows: Floats, on_response: bool, alpha: float
+    reference: Reference, index: pd.Index, rows: Floats, alpha: float
 ) -> pd.DataFrame:
-    """Estimate each row. For the response the ends are transformed, and ``se`` linearised."""
+    """Estimate each row, on the scale of the link."""
     table = reference.table(rows, alpha).set_axis(index)
-    if on_response:
-        estimates = reference.estimates
-        link = estimates.family.link
-
-        def mean(eta: Any) -> Floats:
-            return estimates.loaded(link.inverse(link.restrict(np.asarray(eta))))
-
-        step = 1e-4 * table["se"]
-        table["se"] = np.abs(mean(table["estimate"] + step) - mean(table["estimate"] - step)) / 2e-4
-        table[["lower", "upper"]] = np.sort(mean(table[["lower", "upper"]]), axis=1)
-        table["estimate"] = mean(table["estimate"])
     table.loc[~reference.estimable(rows)] = np.nan
     return table
+
+
+def on_response(
+    table: pd.DataFrame, estimates: Estimates, back: BackTransform | None
+) -> pd.DataFrame:
+    """Transform the means and the ends of their intervals, and linearise ``se``."""
+    link = estimates.family.link
+
+    def mean(eta: Any) -> Floats:
+        fitted = estimates.loaded(link.inverse(link.restrict(np.asarray(eta))))
+        return np.where(np.isnan(eta), np.nan, back(fitted) if back else fitted)
+
+    step = 1e-4 * table["se"]
+    error = np.abs(mean(table["estimate"] + step) - mean(table["estimate"] - step)) / 2e-4
+    lower, upper = np.sort(mean(table[["lower", "upper"]]), axis=1).T
+    return table.assign(estimate=mean(table["estimate"]), se=error, lower=lower, upper=upper)
+
+
+def base_of_ratios(link: str, back: BackTransform | None) -> float | None:
+    """Give the base whose powers turn differences into ratios; None if they stay differences."""
+    if back is None and link in ("identity", "log", "logit"):
+        return None if link == "identity" else math.e
+    if back is not None and back.base and link == "identity":
+        return back.base
+    reason = f"Under the {link} link" if back is None else "With this function of the response"
+    raise ModelError(f"{reason}, pairs are compared on the link's scale.")
 
 
 def pairwise(
@@ -109,12 +141,13 @@ def pairwise(
     rows: Floats,
     n_by: int,
     adjust: str,
-    as_ratios: bool,
+    base: float | None,
     alpha: float,
 ) -> pd.DataFrame:
-    """Compare the means within each combination of the first `n_by` layers of their index."""
-    if as_ratios and (link := reference.estimates.family.link.name) not in ("log", "logit"):
-        raise ModelError(f"Under the {link} link, pairs are compared on the link's scale.")
+    """Compare the means within each combination of the first `n_by` layers of their index.
+
+    With a `base`, the differences are logarithms to it, and are given as ratios.
+    """
     cells = [x if isinstance(x, tuple) else (x,) for x in index]
     families: dict[tuple[Any, ...], list[int]] = {}
     for place, cell in enumerate(cells):
@@ -132,18 +165,19 @@ def pairwise(
         table.loc[~estimable] = np.nan
         tables.append(_adjusted(table, n_means, adjust, alpha))
         names = ([label(cells[k][n_by:]) for k in pair] for pair in zip(first, second, strict=True))
-        keys += [(*by, (" / " if as_ratios else " - ").join(pair)) for pair in names]
+        keys += [(*by, (" / " if base else " - ").join(pair)) for pair in names]
     layers = pd.MultiIndex.from_tuples(keys, names=[*index.names[:n_by], "contrast"])
     table = pd.concat(tables).set_axis(layers if n_by else layers.get_level_values(0))
-    if as_ratios:
-        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
-        table["se"] *= table["estimate"]
+    if base:
+        table[["estimate", "lower", "upper"]] = base ** table[["estimate", "lower", "upper"]]
+        table["se"] *= math.log(base) * table["estimate"]
     return table
 
 
 def _adjusted(table: pd.DataFrame, n_means: int, adjust: str, alpha: float) -> pd.DataFrame:
     """Add the tests of one family of comparisons, and widen its intervals."""
-    t = (table["estimate"] / table["se"]).to_numpy()
+    # A difference that is held has no error, and no test.
+    t = (table["estimate"] / table["se"].where(table["se"] > 0)).to_numpy()
     df = table["df"].to_numpy()
     pvalues = t_pvalue(t, df)
     valid = np.isfinite(t)

@@ -90,7 +90,19 @@ class Reference:
         variances = _forms(np.nan_to_num(self.estimates.covariance[own]), rows)
         noise = sum(_forms(part[own], rows) ** 2 for part in self.sampling.noise)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.maximum(2 * variances**2 / noise, 1.0)
+            return np.clip(2 * variances**2 / noise, 1.0, self.most_df)
+
+    @property
+    def most_df(self) -> float:
+        """Beside smooths, the rows less the effective number of fixed columns, Σ (1 − V P).
+
+        Satterthwaite's rule exceeds that, as it takes each curve's variance for further data on φ.
+        """
+        e = self.estimates
+        if e.penalty is None or e.scale_held:
+            return np.inf
+        shares = 1 - e.covariance.diagonal() * e.penalty
+        return max(e.nobs - float(shares[e.estimated].sum()), 1.0)
 
     def table(self, rows: Floats, alpha: float) -> pd.DataFrame:
         """Give each one's ``estimate``, ``se``, ``df``, ``lower`` and ``upper``."""
@@ -127,7 +139,7 @@ class Reference:
             noise = rows @ self.sampling.noise @ rows.T
             if self.sampling.adjusted is None:
                 name = "F, by Satterthwaite's method"
-                df = _pooled_df(noise)
+                df = min(_pooled_df(noise), self.most_df)
             else:
                 name = "F, by Kenward and Roger's method"
                 df, factor = _kenward_roger_df(noise)

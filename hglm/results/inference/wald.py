@@ -37,7 +37,8 @@ def f_test(reference: Reference, fixed: MatrixSpec, hypothesis: Any) -> TestResu
 def term_tests(estimates: Estimates, fixed: MatrixSpec) -> pd.DataFrame:
     """Test each term that has a coefficient."""
     terms = [term for term, own in fixed.terms.items() if estimates.estimated[own].any()]
-    if at_base := [x for x in terms if x != "Intercept" and containing_terms(fixed, x)]:
+    with_levels = fixed.with_boolean_levels()
+    if at_base := [x for x in terms if x != "Intercept" and containing_terms(with_levels, x)]:
         warn(
             f"The tests of {', '.join(at_base)} are at the base level of a factor that they "
             "interact with, and change with it. Those of anova() do not.",
