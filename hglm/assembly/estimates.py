@@ -28,6 +28,10 @@ def label_solution(
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
     found = _both_predictors(solution, problem, spec, groups, plan, held, jacobian)
+    if found.scale_on_bound:
+        # Given the effects the responses are certain. Their density would only measure rounding.
+        likelihoods = replace(found.likelihoods, conditional=np.nan, h=np.nan)
+        found = replace(found, likelihoods=likelihoods, pearson_scale=np.nan)
     # Like the tests, intervals for effects and predictions take a t distribution for φ.
     if plan.ddf.value != "normal" and not (found.scale_held or found.scale_on_bound):
         found = replace(found, scale_df=max(found.nobs - found.effective_df, 1.0))

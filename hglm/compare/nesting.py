@@ -6,7 +6,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
-from hglm.estimates import Estimates, FittedTerm
+from hglm.estimates import Estimates, FittedTerm, Parameter
 from hglm.families import Normal
 from hglm.linalg.columns import unexplained
 from hglm.results import HGLMResults
@@ -49,7 +49,7 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     owners = {term.label for term in a.terms if is_plain_normal(term) and spanned is not None}
     terms = {term.label: term for term in b.terms}
     for term in a.terms:
-        if term.label not in owners and not _contains(terms.get(term.label), term):
+        if term.label not in owners and not _contains(b, terms.get(term.label), term):
             hint = ' Give both random="normal".' * (term.distribution != Normal())
             raise ModelError(
                 f"The larger fit does not contain the term {term.label!r} of the smaller.{hint}"
@@ -58,7 +58,9 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     # A second predictor takes the place of φ's own formula.
     replaced = owners | {large._spec.second_role}
     named = {pair for pair in _parameters(a) if pair[0] not in replaced}
-    if (b.scale_held and a.scale != b.scale) or not named <= _parameters(b):
+    stand_in = _stand_in_for_scale(small, large)
+    other_scale = b.scale_held and a.scale != b.scale and stand_in is None
+    if other_scale or not named <= _parameters(b):
         raise ModelError("The larger fit does not contain the dispersion model of the smaller.")
     _check_span(small, large)
     given = {
@@ -70,9 +72,38 @@ def check_nested(small: HGLMResults, large: HGLMResults) -> int:
     free = {(t.label, c) for t in b.terms for c in t.columns if not t.held}
     if spanned is not None:
         free = {pair for pair in free if not is_plain_normal(terms[pair[0]])}
+    if stand_in is not None and not _can_be_negative(b, stand_in):
+        free.add((stand_in.label, "correlation"))
+    if stand_in is not None:  # Its λ is the smaller fit's φ, and so not zero.
+        given.add((stand_in.label, "Intercept"))
+    no_scale = a.scale_held and a.scale_on_bound and not b.scale_held
     no_alpha = b.family.free and (is_limit or a.family.parameters.get("alpha") == 0)
     of_penalties = _further_penalties(small, large)
-    return len(free - given) + (spanned or 0) + no_alpha + of_penalties + of_second
+    return len(free - given) + (spanned or 0) + no_alpha + no_scale + of_penalties + of_second
+
+
+def _stand_in_for_scale(small: HGLMResults, large: HGLMResults) -> FittedTerm | None:
+    """Give the larger fit's residual series or map, if uncorrelated it is the smaller's φ."""
+    a, b = small._estimates, large._estimates
+    if (k := b.residual_term) is None or not b.scale_held or a.scale_held:
+        return None
+    term = b.terms[k]
+    weights = large._posed().problem.data.weights
+    alike = large._rows().groups[k].values is None and (weights is None or not np.ptp(weights))
+    is_new = all(own.label != term.label for own in a.terms)
+    return term if alike and is_new and not term.held and _correlation(b, term) else None
+
+
+def _correlation(e: Estimates, term: FittedTerm) -> Parameter | None:
+    """Give a term's ρ or range, if it was estimated."""
+    own = (p for p in e.parameters if p.owner == term.label and p.kind in ("rho", "range"))
+    return next(own, None)
+
+
+def _can_be_negative(e: Estimates, term: FittedTerm) -> bool:
+    """Tell whether independence is inside the range of a term's correlation, and not at its end."""
+    found = _correlation(e, term)
+    return bool(found and found.limits and found.limits[0] < 0)
 
 
 def _zeros_of_second(small: HGLMResults, large: HGLMResults) -> int:
@@ -167,7 +198,8 @@ def _further_penalties(small: HGLMResults, large: HGLMResults) -> int:
     return sum(term.n_components for term in others.values())
 
 
-def _contains(large: FittedTerm | None, small: FittedTerm) -> bool:
+def _contains(e: Estimates, large: FittedTerm | None, small: FittedTerm) -> bool:
+    """Tell whether a term of the larger fit `e` has one of the smaller's as a special case."""
     return (
         large is not None
         and small.distribution.name == large.distribution.name
@@ -175,6 +207,10 @@ def _contains(large: FittedTerm | None, small: FittedTerm) -> bool:
         and small.kind in (EXCHANGEABLE, large.kind)
         and set(small.columns) <= set(large.columns)
         and (not large.held or np.array_equal(small.covariance, large.covariance))
+        and (
+            _correlation(e, large) is not None
+            or (small.rho or 0.0, small.range) == (large.rho or 0.0, large.range)
+        )
     )
 
 

@@ -195,6 +195,15 @@ class Estimates:
         return [term for part in self.parts for term in part.terms]
 
     @property
+    def residual_term(self) -> int | None:
+        """The number of the series or map that is the whole residual, where φ stands for zero."""
+        if not self.scale_on_bound:
+            return None
+        # It has a level for each row. Another term has more only by levels with no data.
+        sizes = [(len(t.levels), k) for k, t in enumerate(self.terms) if t.kind.is_correlated]
+        return min((x for x in sizes if x[0] >= self.nobs), default=(0, None))[1]
+
+    @property
     def by_moments(self) -> bool:
         """Whether the dispersions are from moments, wholly or in part."""
         return self.plan.moments is not None

@@ -7,11 +7,16 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hglm._typing import Floats
+from hglm.errors import ModelError
 from hglm.families import Distribution, Family, Multiplicative
+from hglm.families.links import Link
 from hglm.solver import TermSolution
 from hglm.solver.credibility import expected_part
 from hglm.solver.solution import Posterior
 from hglm.terms import EXCHANGEABLE, Kind
+
+# With this error in a log or a log odds, even the best known effect is unknown to a factor of 50.
+_LOST_LEVEL = 2.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,17 @@ class FittedTerm:
     def scalar(self) -> bool:
         """Whether each level has one effect."""
         return len(self.columns) == 1
+
+    def check_level(self, link: Link) -> None:
+        """Refuse to use the prior of effects whose λ has run away with their correlation."""
+        one_field = self.kind.is_correlated and not self.kind.is_within_groups
+        unknown = link.unitless and self.scalar and self.errors.min() > _LOST_LEVEL
+        if one_field and self.boundary and unknown and not self.kind.is_curve:
+            raise ModelError(
+                f"The effects of {self.label!r} drift rather than vary about a mean, so they have "
+                "no distribution to average over or draw from. Add a trend to the fixed effects "
+                "or, for a series, use RandomWalk."
+            )
 
     def effects(self, credibility: bool) -> Floats:
         """Give the effects of a tariff, or the modes; after them, those of an unseen level."""

@@ -66,7 +66,7 @@ class GroupSpec:
         For a term along ordered levels, their spacing, in days for dates; zero unless that is even.
     times : Index or None
         For a series within groups, the labels of its last factor in order. They are counted if
-        `step` is zero, and otherwise measured.
+        `step` is zero, and otherwise measured in units of `step`.
     """
 
     label: str
@@ -82,7 +82,7 @@ class GroupSpec:
     @property
     def series(self) -> Series:
         """The levels as a series for each group, if they have `times`."""
-        return Series(self.levels, self.times, counted=not self.step)
+        return Series(self.levels, self.times, self.step or 0.0)
 
     def rows(
         self, labels: Sequence[Labels], values: Floats | None, index: pd.Index, strict: bool

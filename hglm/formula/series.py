@@ -22,10 +22,13 @@ class Between:
         Those two; −1 where there is none, or where the row has a fitted level itself.
     gaps : (2, n) array
         The time to each; infinite where there is none.
+    step : float
+        The least time between two fitted levels of a group.
     """
 
     levels: Ints
     gaps: Floats
+    step: float
 
 
 class Series:
@@ -34,14 +37,15 @@ class Series:
     Parameters
     ----------
     times : Index
-        Labels in their order. Numbers and dates are measured from the first, unless they are
-        `counted`, when each is one step after the one before.
+        Labels in their order. Numbers, dates and periods are measured from the first.
+    unit : float
+        The unit of that measure, in days for dates. If it is zero, `times` are counted instead.
     """
 
-    def __init__(self, levels: pd.MultiIndex, times: pd.Index, counted: bool) -> None:
+    def __init__(self, levels: pd.MultiIndex, times: pd.Index, unit: float) -> None:
         self._levels = levels
         self._line = times
-        self._counted = counted
+        self._unit = unit
         owners = pd.MultiIndex.from_arrays([x.astype(np.int32) for x in levels.codes[:-1]])
         self._owners = owners.unique()
         self.groups: Ints = self._owners.get_indexer(owners)
@@ -71,16 +75,30 @@ class Series:
         gaps = np.full((2, len(codes)), np.inf)
         levels[:, rows] = np.where(exists, nearest, -1)
         gaps[:, rows] = np.where(exists, np.abs(self.times[nearest] - times), np.inf)
-        return Between(levels, gaps)
+        return Between(levels, gaps, self._least_gap)
+
+    def since_earlier(self) -> Between:
+        """Place each fitted level after the one before it, as if no later one were known."""
+        later, earlier = self.links()
+        levels = np.full((2, len(self.times)), -1)
+        gaps = np.full(levels.shape, np.inf)
+        levels[0, later] = earlier
+        gaps[0, later] = self.times[later] - self.times[earlier]
+        return Between(levels, gaps, self._least_gap)
+
+    @property
+    def _least_gap(self) -> float:
+        later, earlier = self.links()
+        return float((self.times[later] - self.times[earlier]).min(initial=np.inf))
 
     def _measure(self, labels: Labels) -> Floats:
         name = self._levels.names[-1]
-        if self._counted:
+        if not self._unit:
             places = labels.among(self._line, name)
             times = np.where(places < 0, np.nan, places)
         else:
             labels = labels.occurring()
-            times = timeline.distances(labels.levels, self._line)[labels.codes]
+            times = timeline.distances(labels.levels, self._line)[labels.codes] / self._unit
         if (lost := ~np.isfinite(times)).any():
             raise DataError(
                 f"{name!r} has {listed(labels.levels[np.unique(labels.codes[lost])])}, which is "

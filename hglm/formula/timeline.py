@@ -1,5 +1,7 @@
 """Ordered labels as points on a line: numbers as they are, and dates and durations in days."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
@@ -28,6 +30,8 @@ def distances(labels: pd.Index, line: pd.Index) -> Floats:
     if is_numeric_dtype(line):
         return pd.to_numeric(labels, errors="coerce").to_numpy(float) - float(line[0])
     own = on_line(labels)
+    if isinstance(own, pd.DatetimeIndex) and isinstance(line, pd.PeriodIndex):
+        own = as_periods(own, line.freq)
     if isinstance(own, pd.PeriodIndex) and own.dtype == line.dtype:
         return (own.asi8 - line[0].ordinal).astype(float)
     if isinstance(own, pd.TimedeltaIndex) and isinstance(line, pd.TimedeltaIndex):
@@ -58,6 +62,17 @@ def labels_at(steps: Floats, line: pd.Index) -> pd.Index:
         summer = np.ones(len(days), dtype=bool)
         return days.tz_localize(line.tz, ambiguous=summer, nonexistent="shift_forward")
     return line[0] + durations
+
+
+def as_periods(dates: pd.DatetimeIndex, frequency: Any) -> pd.PeriodIndex:
+    """Give the period of each date, by its own clock."""
+    return dates.tz_localize(None).to_period(frequency)
+
+
+def are_months_apart(later: pd.DatetimeIndex, earlier: pd.DatetimeIndex) -> bool:
+    """Tell whether each pair is on the same day of two months, or on the last day of each."""
+    same_day = (later.day == earlier.day) | (later.is_month_end & earlier.is_month_end)
+    return bool((same_day & (as_periods(later, "M") != as_periods(earlier, "M"))).all())
 
 
 def _in_whole_days(line: pd.DatetimeIndex) -> bool:

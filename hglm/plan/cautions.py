@@ -75,6 +75,19 @@ def warn_of_edge(plan: Plan, evidence: Evidence, facts: ModelFacts) -> None:
         )
 
 
+def warn_of_drift(facts: ModelFacts, solution: Solution) -> None:
+    """Warn of a series or a map whose correlation is at its upper limit."""
+    for label, term in zip(facts.labels, solution.terms, strict=True):
+        if term.distribution.drifts:
+            warn(
+                f"The effects of {label!r} drift rather than vary about a mean, so their "
+                "correlation is at its upper limit. Their λ and the intercept are poorly "
+                "determined, though predictions for the fitted levels are sound. Add a trend to "
+                "the fixed effects or, for a series, use RandomWalk.",
+                ApproximationWarning,
+            )
+
+
 def warn_of_tail(plan: Plan, evidence: Evidence, solution: Solution) -> None:
     """Say where the default has left the likelihood, and where a fit may not but should have."""
     scale = plan.scale

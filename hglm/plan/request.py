@@ -51,6 +51,11 @@ class Request:
     maxiter: int = 200
     threads: int = 1
 
+    @property
+    def is_named(self) -> bool:
+        """Whether it is for a named estimator, which keeps its estimates."""
+        return any(choice.source == "preset" for choice in self.settled.values())
+
     def value(self, name: str) -> str | None:
         """Give a settled choice's value; None if it is open."""
         return self.settled[name].value if name in self.settled else None

@@ -19,6 +19,9 @@ from hglm.solver.stages import corrected, fit_by_likelihood, require_correction
 def pose(problem: Problem, facts: ModelFacts, request: Request) -> Problem:
     """Check a request against a problem, and say how that is to be solved with H."""
     check_request(request, problem, facts.has_structure)
+    if not request.is_named:
+        priors = (prior.with_memory_limit(thresholds.MOST_MEMORY) for prior in problem.priors)
+        problem = replace(problem, priors=tuple(priors))
     return replace(problem, patience=patience(request))
 
 
@@ -52,6 +55,7 @@ def run(
             solution = replace(solution, pearson_scale=residuals.pearson)
 
     cautions.warn_of_edge(plan, evidence, facts)
+    cautions.warn_of_drift(facts, solution)
     cautions.warn_of_covariance(request, plan, solution)
     cautions.warn_of_tail(plan, evidence, solution)
     if solution.converged:

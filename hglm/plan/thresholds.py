@@ -90,3 +90,10 @@ OVERDISPERSED_ERRORS = 4.0
 OVERDISPERSED = 1.25
 #: Past this share of responses with no variance, such as zero counts, a deviance says little of φ.
 MOST_ON_EDGE = 0.5
+
+# How far a single AR1 series may remember.
+
+#: The most correlation between its first and last times. Beyond it the series is a random walk to
+#: the data: the restricted likelihood is flat, while λ and the intercept's error grow without end.
+#: At this limit λ is about twice the variance that such a walk gains from end to end.
+MOST_MEMORY = 0.8

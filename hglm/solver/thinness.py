@@ -4,7 +4,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.linalg.expansion import dot
-from hglm.solver.h_likelihood import HLikelihood, TraceWeights
+from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import Mode
 from hglm.solver.rows import Records, Response
 from hglm.solver.solution import Maximum
@@ -26,7 +26,7 @@ def thinness(maximum: Maximum, k: int) -> tuple[float, float]:
     elif isinstance(prior, Independent):
         error, information = _of_independent(h, k, maximum.mode)
     else:
-        error, information = _of_correlated(h, k, maximum.mode, maximum.inverse)
+        error, information = _of_correlated(h, k, maximum.mode)
     if prior.width == 1 and k not in h.layout.intercepts:
         error *= _typical_square(h, k, maximum.dispersions.response)
     return error / information if information > 0 else 0.0, information
@@ -53,12 +53,11 @@ def _of_independent(h: HLikelihood, k: int, mode: Mode) -> tuple[float, float]:
     return dot(credibility, variances), dot(credibility, credibility)
 
 
-def _of_correlated(
-    h: HLikelihood, k: int, mode: Mode, inverse: TraceWeights
-) -> tuple[float, float]:
+def _of_correlated(h: HLikelihood, k: int, mode: Mode) -> tuple[float, float]:
     """Give Σ z a and Σ z. Such levels pool their data, so each degree of freedom is precise."""
     span = h.spans[k]
-    variances = inverse.on_prior[span]
+    # Given β, or the doubt about a level that the intercept shares would count as thinness.
+    variances = h.trace_weights(mode.hessian, whole=False).on_prior[span]
     credibility = np.maximum(h.diagonal(mode.data)[span], 0.0) * variances
     return dot(credibility, variances), float(credibility.sum())
 

@@ -18,7 +18,8 @@ class AR1(Structure):
     """Stationary normal effects with variance λ, and correlation ρ^d at d steps apart.
 
     On a term such as ``(1 | policy:year)`` each group has a series of its own along the last
-    column. Its times may then be uneven, and d is in their own units; for dates, in days.
+    column. Its times may then be uneven, and d is in their own units. Dates count in steps if they
+    are evenly spaced, as weeks, months and years are, and otherwise in days.
 
     Parameters
     ----------
@@ -43,7 +44,8 @@ class AR1(Structure):
         precision = Precision(matrices, (-1.0, 1.0), stationary=True)
         # Between levels many steps apart, most values of ρ give no correlation and no gradient.
         typical_gap = np.median(np.diff(np.sort(places))) if len(places) > 1 else 1.0
-        prior = Markov(precision, self._rho, first_rho=0.5 ** (1 / float(typical_gap)))
+        first_rho = 0.5 ** (1 / float(typical_gap))
+        prior = Markov(precision, self._rho, first_rho, span=int(np.ptp(places)))
         return Resolved(AUTOREGRESSION, prior, levels, places, step)
 
 
@@ -52,14 +54,21 @@ class _Series(MarkovKind):
 
     is_ordered = True
 
-    def forecast(self, term: Fitted, effects: Floats, beyond: Ints) -> Floats:
-        v = effects[0]
-        decay = np.nan_to_num(term.rho or 0.0) ** np.abs(beyond)
-        return (decay - 1) * np.where(beyond > 0, v[-1], v[0])
+    def forecast_weights(self, term: Fitted, steps: Ints) -> Floats:
+        return np.array([_decay(term, steps), np.zeros(len(steps))])
+
+    def innovations(self, term: Fitted, steps: Ints, others: Ints) -> Floats:
+        """Give λ ρ^|a − b| (1 − ρ^(2 min(a, b))), for a `steps` and b `others`."""
+        forgotten = 1 - _decay(term, 2 * np.minimum(steps, others))
+        return term.covariance[0, 0] * _decay(term, np.abs(steps - others)) * forgotten
 
     def forecast_variance(self, term: Fitted, at_end: Floats, beyond: Ints) -> Floats:
-        remembered = np.nan_to_num(term.rho or 0.0) ** (2 * np.abs(beyond))
-        return remembered * at_end + (1 - remembered) * term.covariance[0, 0]
+        steps = np.abs(beyond)
+        return _decay(term, 2 * steps) * at_end + self.innovations(term, steps, steps)
+
+
+def _decay(term: Fitted, steps: Ints) -> Floats:
+    return np.nan_to_num(term.rho or 0.0) ** steps
 
 
 AUTOREGRESSION = _Series("AR1")

@@ -45,6 +45,12 @@ class Bridge(NamedTuple):
     prior: Floats
 
 
+def end_levels(beyond: Ints, n_levels: int) -> Ints:
+    """Give the (2, n) levels at the end that each row is past, and next to that end."""
+    ends = np.where(beyond > 0, [[n_levels - 1], [n_levels - 2]], [[0], [1]])
+    return np.clip(ends, 0, n_levels - 1)
+
+
 @dataclass(frozen=True)
 class Kind(ABC):
     """How a term's levels relate to each other.
@@ -78,9 +84,19 @@ class Kind(ABC):
     def draw(self, term: Fitted, prior: Prior, rng: np.random.Generator) -> Floats:
         """Draw new effects, in the shape of the modes."""
 
+    def forecast_weights(self, term: Fitted, steps: Ints) -> Floats:
+        """Give the (2, n) weights of the effects at an end and next to it, some steps past it."""
+        raise TypeError(f"A term of the kind {self.name!r} has no ends.")
+
+    def innovations(self, term: Fitted, steps: Ints, others: Ints) -> Floats:
+        """Give the covariance of the effects at two distances past one end, given those fitted."""
+        raise TypeError(f"A term of the kind {self.name!r} has no ends.")
+
     def forecast(self, term: Fitted, effects: Floats, beyond: Ints) -> Floats:
         """Give the effects' change, some steps past the last level or (if negative) the first."""
-        return np.zeros(len(beyond))
+        at_end, next_to_end = self.forecast_weights(term, np.abs(beyond))
+        end, inner = effects[0, end_levels(beyond, effects.shape[1])]
+        return (at_end - 1) * end + next_to_end * inner
 
     def forecast_variance(self, term: Fitted, at_end: Floats, beyond: Ints) -> Floats:
         """Give the variance that a prediction takes there, from that at the nearer end."""

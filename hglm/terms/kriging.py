@@ -5,7 +5,7 @@ kriging says, with the variance that they leave over as its own. This is Vecchia
 with only knots as neighbours, which keeps the factor of H sparse outside the knots' block.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -82,6 +82,10 @@ class Field:
             np.append(second, self._knots[self._nearest]),
         )
         self._latest: tuple[float, FactoredPrecision] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The latest precision is only a cache, and holds a closure.
+        return vars(self) | {"_latest": None}
 
     @property
     def spacing(self) -> float:

@@ -128,13 +128,23 @@ class Markov(StructuredPrior):
     first_rho : float or None
         Where the search starts; by default at half of ρ's upper limit.
     lag : float
-        The search is over ρ to this power: the correlation at a typical distance.
+        A typical distance. The `precision` and the search take the correlation at that distance,
+        which is ρ to this power, with ρ's sign.
+    span : int or None
+        For a single series, the steps from its first level with data to its last.
+    highest_rho : float or None
+        A bound on the search, below ρ's upper limit.
+    shared : bool
+        Whether all levels are on one series or map, whose level the intercept can also give.
     """
 
     precision: Precision
     rho: float | None = None
     first_rho: float | None = None
     lag: float = 1.0
+    span: int | None = None
+    highest_rho: float | None = None
+    shared: bool = True
     variance: Variance = field(default_factory=Variance)
 
     def __post_init__(self) -> None:
@@ -157,9 +167,12 @@ class Markov(StructuredPrior):
     def search_box(self) -> Floats:
         if (limits := self._free_limits) is None:
             return self.variance.search_box
-        low, high = limits
-        first = special.logit(((self.first_rho or high / 2) - low) / (high - low))
-        return np.vstack([self.variance.search_box, [min(first, _EDGE - 1), -_EDGE, _EDGE]])
+        first = self._parameter(self.first_rho or limits[1] / 2)
+        edge = self._upper_edge
+        return np.vstack([self.variance.search_box, [min(first, edge - 1), -_EDGE, edge]])
+
+    def with_memory_limit(self, correlation: float) -> Prior:
+        return replace(self, highest_rho=correlation ** (1 / self.span)) if self.span else self
 
     def calibrated(self, variance: Floats, sampling_variance: Floats) -> Prior:
         per_lambda = self._unit_variances(self.search_box[:, 0]).mean()
@@ -179,23 +192,25 @@ class Markov(StructuredPrior):
 
     def describe(self, theta: Floats) -> FittedDistribution:
         variance = self.variance.value(theta)
-        rho = self._rho(theta)[0] if self.precision.limits else None
-        rho_on_edge = bool(self._free_limits) and abs(theta[-1]) >= _EDGE
+        rho = self._per_unit(theta) if self.precision.limits else None
+        at_top = bool(self._free_limits and theta[-1] >= self._upper_edge)
+        at_bottom = bool(self._free_limits and theta[-1] <= -_EDGE)
         if self._free_limits and variance == 0:  # With no effects there is nothing to correlate.
             rho = np.nan
         return FittedDistribution(
             covariance=np.array([[variance]]),
-            boundary=variance == 0 or rho_on_edge,
+            boundary=variance == 0 or at_top or at_bottom,
             rho=rho,
             variances=variance * self._unit_variances(theta),
+            drifts=at_top and self.shared and variance > 0,
         )
 
     def natural(self, theta: Floats) -> NaturalParameters:
         found = self.variance.natural(theta)
-        return found | {("rho", ()): self._rho(theta)[0]} if self._free_limits else found
+        return found | {("rho", ()): self._per_unit(theta)} if self._free_limits else found
 
     def factor(self, rho: float) -> CholeskyFactor:
-        """Factorise Q."""
+        """Factorise Q, given the correlation at the `lag`."""
         factor = self.precision.factorise(self.precision.entries(rho)[0])
         assert factor is not None, "ρ is kept within its limits"
         return factor
@@ -205,19 +220,35 @@ class Markov(StructuredPrior):
         """ρ's limits, if it is estimated."""
         return self.precision.limits if self.rho is None else None
 
+    @property
+    def _upper_edge(self) -> float:
+        return _EDGE if self.highest_rho is None else min(self._parameter(self.highest_rho), _EDGE)
+
+    def _parameter(self, rho: float) -> float:
+        """Undo `_rho`."""
+        assert self.precision.limits is not None
+        low, high = self.precision.limits
+        return float(special.logit((rho - low) / (high - low)))
+
     def _rho(self, theta: Floats) -> tuple[float, float]:
-        """Give ρ, and its derivative in its parameter."""
+        """Give the correlation at the `lag`, and its derivative in its parameter."""
         if (limits := self._free_limits) is None:
-            return self.rho or 0.0, 0.0
+            return _signed_power(self.rho or 0.0, self.lag), 0.0
         low, high = limits
         share = float(special.expit(theta[-1]))
-        at_lag = low + (high - low) * share
-        slope = (high - low) * share * (1 - share)
-        return at_lag ** (1 / self.lag), slope * at_lag ** (1 / self.lag - 1) / self.lag
+        return low + (high - low) * share, (high - low) * share * (1 - share)
+
+    def _per_unit(self, theta: Floats) -> float:
+        """Give ρ as users know it."""
+        return _signed_power(self._rho(theta)[0], 1 / self.lag) if self.rho is None else self.rho
 
     def _unit_variances(self, theta: Floats) -> Floats:
         """Give the diagonal of Q⁻¹."""
         return self.precision.inverse(self.factor(self._rho(theta)[0]))[: self.n_levels]
+
+
+def _signed_power(x: float, power: float) -> float:
+    return float(np.sign(x) * abs(x) ** power)
 
 
 class MarkovKind(Kind):
@@ -226,7 +257,7 @@ class MarkovKind(Kind):
     def draw(self, term: Fitted, prior: Prior, rng: np.random.Generator) -> Floats:
         assert isinstance(prior, Markov)
         noise = rng.standard_normal(term.modes.shape)
-        factor = prior.factor(np.nan_to_num(term.rho or 0.0))
+        factor = prior.factor(_signed_power(np.nan_to_num(term.rho or 0.0), prior.lag))
         return np.sqrt(term.covariance[0, 0]) * factor.backward(noise[0])[None]
 
     def unseen_variance(self, term: Fitted) -> float:

@@ -177,6 +177,7 @@ class MaternPrior(StructuredPrior):
             boundary=variance == 0 or on_edge,
             variances=np.full(self.n_levels, variance),
             range=np.nan if self.free and variance == 0 else self._range(theta),
+            drifts=bool(on_edge and variance > 0 and theta[-1] == self.search_box[-1, 2]),
         )
 
     def natural(self, theta: Floats) -> NaturalParameters:

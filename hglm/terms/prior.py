@@ -30,6 +30,8 @@ class FittedDistribution:
         Each level's own λ or variance, where they differ.
     persists : bool
         Whether the effects remain when λ is zero, as a random walk's trend does.
+    drifts : bool
+        Whether ρ or the range is at its upper limit, so that the effects have no mean of their own.
     """
 
     covariance: Floats
@@ -38,6 +40,7 @@ class FittedDistribution:
     variances: Floats | None = None
     persists: bool = False
     range: float | None = None
+    drifts: bool = False
 
     @property
     def present(self) -> Bools:
@@ -157,6 +160,10 @@ class Prior(ABC):
     def widened(self, theta: Floats, extra: Floats) -> "Prior | None":
         """Start from the covariance at θ plus `extra`; None if that is not a free parameter."""
         return None
+
+    def with_memory_limit(self, correlation: float) -> "Prior":
+        """Limit the correlation between the two ends of a single series, if the term is one."""
+        return self
 
     def for_family(self, family: Family) -> "Prior":
         """Follow the family's own parameter, where the distribution shares it."""

@@ -87,9 +87,20 @@ class Curve(Kind):
     def free_polynomials(self) -> int:
         return self.order
 
-    def forecast(self, term: Fitted, effects: Floats, beyond: Ints) -> Floats:
-        v = effects[0]
-        return beyond * np.where(beyond > 0, v[-1] - v[-2], v[1] - v[0]) * (self.order - 1)
+    def forecast_weights(self, term: Fitted, steps: Ints) -> Floats:
+        on_slope = steps * (self.order - 1.0)
+        return np.array([1 + on_slope, -on_slope])
+
+    def innovations(self, term: Fitted, steps: Ints, others: Ints) -> Floats:
+        """Give λ m or, at second order, λ Σ k (k + d) over k from 1 to m.
+
+        m is the smaller distance, and d the difference of the two.
+        """
+        m = np.minimum(steps, others).astype(float)
+        if self.order == 1:
+            return term.covariance[0, 0] * m
+        d = np.abs(steps - others)
+        return term.covariance[0, 0] * m * (m + 1) * ((2 * m + 1) / 6 + d / 2)
 
     def draw(self, term: Fitted, prior: Prior, rng: np.random.Generator) -> Floats:
         """Keep the fitted level and trend, for which a walk has no distribution."""

@@ -58,6 +58,13 @@ class Structure(ABC):
 
 def unmatched(group: GroupSpec, absent: Any, levels: pd.Index) -> DataError:
     """Make the error for levels of the data that a structure lacks."""
+    if len(group.factors) > 1 and not any(isinstance(label, tuple) for label in levels):
+        return DataError(
+            f"A level of {group.label!r} has {len(group.factors)} labels, but the structure has "
+            f"single ones: {listed(levels, 3)}. Only AR1 and RandomWalk repeat for each group. Put "
+            f"the structure on one factor, as in (1 | {group.factors[-1]}), or label it by all "
+            "the factors with a MultiIndex."
+        )
     return DataError(
         f"The structure for {group.label!r} lacks the levels {listed(group.levels[absent])} of the "
         f"data. Its labels are {listed(levels)}."

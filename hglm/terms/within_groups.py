@@ -29,8 +29,11 @@ def is_within_groups(group: GroupSpec, levels: Any) -> bool:
 def autoregression(group: GroupSpec, levels: Any, rho: float | None) -> Resolved:
     """Give effects with variance λ, and correlation ρ^d at a time d apart in one group."""
     group, links = _linked(group, levels)
-    precision = _Fading(links)
-    prior = Markov(precision, rho, lag=precision.lag)
+    if (in_steps := _dates_in_steps(group, links)) is not None:
+        group = in_steps
+        links = _gaps(group)
+    lag = float(np.median(links.data))
+    prior = Markov(_Fading(links / lag), rho, lag=lag, shared=False)
     return _resolved(FADING, prior, group)
 
 
@@ -63,29 +66,51 @@ def _linked(group: GroupSpec, given: Any) -> tuple[GroupSpec, sparse.csr_array]:
             f"{group.label!r} runs along {group.factors[-1]!r}, which needs an order: numbers, "
             f"dates, an ordered categorical, or levels=. It has {listed(own)}. Write the time last."
         )
+    return group, _gaps(group)
+
+
+def _gaps(group: GroupSpec) -> sparse.csr_array:
     series = group.series
     later, earlier = series.links()
     gaps = series.times[later] - series.times[earlier]
     if not len(gaps):
         raise DataError(f"No group of {group.label!r} has two times, so there is no series.")
     if not gaps.all():
+        own = group.levels.levels[-1]
         raise DataError(f"{group.label!r} spells one date in several ways: {listed(own)}.")
-    return group, sparse.csr_array((gaps, (later, earlier)), shape=(len(group.levels),) * 2)
+    return sparse.csr_array((gaps, (later, earlier)), shape=(len(group.levels),) * 2)
+
+
+def _dates_in_steps(group: GroupSpec, links: sparse.csr_array) -> GroupSpec | None:
+    """Measure dates or durations in steps of their least gap, if every gap is whole steps."""
+    if not (group.step and isinstance(group.times, pd.DatetimeIndex | pd.TimedeltaIndex)):
+        return None
+    if isinstance(group.times, pd.DatetimeIndex):
+        dates = timeline.on_line(group.levels.levels[-1])
+        assert dates is not None
+        later, earlier = (dates[group.levels.codes[-1][x]] for x in links.nonzero())
+        # Months and years differ in their days, so they are counted by the calendar.
+        if timeline.are_months_apart(later, earlier):
+            group = replace(group, times=timeline.as_periods(group.times, "M").unique())
+            links = _gaps(group)
+    step = float(links.data.min())
+    return replace(group, step=step) if _are_whole(links.data / step) else None
+
+
+def _are_whole(steps: Floats) -> bool:
+    return np.allclose(steps, np.rint(steps), rtol=0, atol=1e-6) and bool((steps > 0.5).all())
 
 
 class _Fading(Precision):
     """A link of correlation c = ρ^gap adds c² / (1 − c²) at both ends, and −c / (1 − c²) between.
 
-    Attributes
-    ----------
-    lag : float
-        The typical gap.
+    The gaps are in units of a typical one, and ρ is the correlation at that.
     """
 
     def __init__(self, links: sparse.csr_array) -> None:
-        self.lag = float(np.median(links.data))
         # Only in whole steps can a correlation alternate in sign.
-        in_steps = self.lag == 1 and (links.data == np.rint(links.data)).all()
+        if in_steps := _are_whole(links.data):
+            links = links.rint()
         super().__init__([links + links.T], (-1.0 if in_steps else 0.0, 1.0))
 
     def entries(self, rho: float) -> tuple[Floats, Floats]:
@@ -111,8 +136,8 @@ class _FadingKind(MarkovKind):
         rho = np.nan_to_num(term.rho or 0.0)
         known = between.levels >= 0
         gaps = np.where(known, between.gaps, 1.0)
-        # The cosine extends the sign of a negative ρ to gaps that are not whole.
-        c = known * abs(rho) ** gaps * (np.cos(np.pi * gaps) if rho < 0 else 1.0)
+        # The cosine extends the sign of a negative ρ to gaps that are not whole steps.
+        c = known * abs(rho) ** gaps * (np.cos(np.pi * gaps / between.step) if rho < 0 else 1.0)
         rest = 1 - c**2
         joint = 1 - np.square(c.prod(axis=0))
         variance = np.full(len(joint), term.covariance[0, 0])

@@ -1,6 +1,7 @@
 """Matérn maps and series within groups, against nlme and against dense kriging."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -33,7 +34,11 @@ def check_against_dense(fit, data, new, covariance):
     variance += (1 - weights.sum(axis=1)) ** 2 / np.linalg.inv(total).sum()
     found = fit.predict_interval(new)
     assert_allclose(found["mean"], mean + weights @ (data["y"] - mean), atol=1e-4)
-    assert_allclose((found["upper"] - found["mean"]) / 1.959964, np.sqrt(variance), rtol=1e-3)
+    # φ has the degrees of freedom that the fitted values leave.
+    inverse = np.linalg.inv(total)
+    df = fit.scale * (np.trace(inverse) - np.square(inverse.sum(axis=0)).sum() / inverse.sum())
+    margin = stats.t.ppf(0.975, df) * np.sqrt(variance)
+    assert_allclose(found["upper"] - found["mean"], margin, rtol=1e-3)
 
 
 def field(n=90, seed=0):
@@ -47,9 +52,10 @@ def field(n=90, seed=0):
 @pytest.mark.parametrize("nu", [0.5, 1.0, 1.5, 2.5])
 def test_a_map_is_universal_kriging(nu):
     places, data = field()
-    fit = hglm.fit(
-        "y ~ (1 | place)", data, random=hglm.Matern(places.sample(frac=1, random_state=0), nu)
-    )
+    on_map = hglm.Matern(places.sample(frac=1, random_state=0), nu)
+    # So rough a field can follow these smooth heights only with the longest range.
+    with pytest.warns(errors.ApproximationWarning, match="drift") if nu == 0.5 else nullcontext():
+        fit = hglm.fit("y ~ (1 | place)", data, random=on_map)
     new = pd.DataFrame({"place": range(75, 90)})
     points = places.loc[[*data["place"], *new["place"]]]
     s = np.maximum(cdist(points, points), 1e-9) / fit.range["place"]

@@ -14,7 +14,13 @@ from hglm.families import choose
 from hglm.families.quasi import Extended
 from hglm.formula import Design
 from hglm.results.predicting.distribution import RowDistribution, second_at_modes
-from hglm.results.predicting.prediction import fixed_part, predict_mean, random_part, row_precision
+from hglm.results.predicting.prediction import (
+    fixed_part,
+    gather,
+    predict_mean,
+    random_part,
+    row_precision,
+)
 from hglm.results.predicting.uncertainty import coefficient_rows, hessian
 from hglm.solver import Data
 
@@ -60,6 +66,8 @@ class FittedRows:
             observed = self._design.response if self._design.trials is None else y
             assert observed is not None
             return observed - predict_mean(self.estimates, self._design, "mode")
+        if (k := self.estimates.residual_term) is not None:
+            return self._innovations(k, kind)
         if kind != "quantile" and (distribution.zeros is not None or not family.has_deviance):
             departures = y - distribution.mean(mean)
             if kind == "pearson":
@@ -78,6 +86,27 @@ class FittedRows:
         below, up_to = distribution.cdf(y, mean)
         level = below + (up_to - below) * np.random.default_rng(seed).random(len(y))
         return special.ndtri(np.clip(level, 1e-15, 1 - 1e-15))
+
+    def _innovations(self, k: int, kind: str) -> Floats:
+        """Give each row's effect less its forecast from the time before, over that error's size."""
+        term = self.estimates.terms[k]
+        if kind != "quantile" or not term.kind.is_within_groups:
+            raise ModelError(
+                f"The scale is zero, so the effects of {term.label!r} are the residuals: see "
+                "random_effects. A series within groups also has quantile residuals."
+            )
+        earlier = self._design.spec.groups[k].series.since_earlier()
+        bridge = term.kind.bridge(term, earlier)
+        forecasts = (bridge.weights * term.modes[0, earlier.levels]).sum(axis=0)
+        standard = (term.modes[0] - forecasts) / np.sqrt(bridge.innovation)
+        return standard[self._design.groups[k].codes]
+
+    @property
+    def systematic(self) -> Floats:
+        """η, without any series that is the residual."""
+        if (k := self.estimates.residual_term) is None:
+            return self.eta
+        return self.eta - gather(self.estimates.terms[k].modes, self._design.groups[k])
 
     def surprises(self) -> pd.Series:
         """Give each row's squared Pearson residual over its information, which is (Δη)²."""
@@ -106,7 +135,7 @@ def plot_checks(rows: FittedRows, axes: Any, seed: Any) -> Any:
     values = rows.residuals(kind, seed)
     if kind == "deviance":
         values = values / np.sqrt(rows.estimates.scale * np.maximum(1 - rows.leverages(), 1e-8))
-    return plots.checks(axes, rows.eta, values, kind)
+    return plots.checks(axes, rows.systematic, values, kind)
 
 
 def plot_effects(term: FittedTerm, column: str | None, log_link: bool, ax: "Axes | None") -> "Axes":

@@ -68,6 +68,8 @@ def simulated_test(
     seed: Any,
 ) -> TestResult:
     """Rank a statistic among those of n refits. It is reported over their mean."""
+    if estimates.residual_term is not None:
+        raise ModelError("The scale is zero, so the responses have no spread of their own to test.")
     problem = training.problem
     observed = statistic(FittedRows(estimates, design, problem.data), problem.data.y)
     draw = partial(draw_rates, estimates, design, problem, True, np.random.default_rng(seed))

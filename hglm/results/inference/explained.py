@@ -4,12 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hglm.errors import ModelError
 from hglm.estimates import Estimates
 from hglm.families import Normal
+from hglm.families.proportions import BetaBinomial, BetaResponse
+from hglm.families.truncated import Truncated
 from hglm.formula import Design
-from hglm.results.predicting.prediction import prior_variance, row_precision, term_part
+from hglm.results.checks.diagnostics import FittedRows
+from hglm.results.predicting.prediction import prior_variance, term_part
 from hglm.solver import Data
 
 # The variance of the latent response that each link thresholds.
@@ -39,32 +43,55 @@ class Variances:
 
 def variances(estimates: Estimates, design: Design, data: Data) -> Variances:
     """Average each part over the fitted rows."""
-    if estimates.second or not estimates.family.has_deviance:
-        raise ModelError("Shares of the variance need an exponential family, and one predictor.")
+    if estimates.second:
+        raise ModelError("Shares of the variance need a model with one predictor.")
     eta = design.fixed.dot(np.nan_to_num(estimates.beta))
     random = {}
-    for term, rows in zip(estimates.terms, design.groups, strict=True):
+    residual = _residual(estimates, design, data)
+    if not np.isfinite(residual):
+        raise ModelError("This model's variance is infinite, so it has no shares.")
+    for k, (term, rows) in enumerate(zip(estimates.terms, design.groups, strict=True)):
         if term.kind.is_curve:
+            if k == estimates.residual_term:
+                raise ModelError(f"The walk {term.label!r} leaves no residual, so no shares.")
             eta = eta + term_part(term, rows, credibility=False)
             continue
+        term.check_level(estimates.family.link)
         variance = float(np.mean(prior_variance(estimates, design, term, rows)))
-        is_lambda = isinstance(term.distribution, Normal) or not variance
-        random[term.label] = variance if is_lambda else term.distribution.variance(variance)
-    return Variances(
-        float(eta.var()), pd.Series(random, dtype=float), _residual(estimates, design, data)
-    )
+        if k == estimates.residual_term:
+            residual += variance
+        elif isinstance(term.distribution, Normal) or not variance:
+            random[term.label] = variance
+        else:
+            random[term.label] = term.distribution.variance(variance)
+    return Variances(float(eta.var()), pd.Series(random, dtype=float), residual)
 
 
 def _residual(estimates: Estimates, design: Design, data: Data) -> float:
+    """Give the variance of one observation on the scale of η."""
     family = estimates.family
     link = family.link.name
-    if link in _LATENT:
+    rows = FittedRows(estimates, design, data)
+    precision = rows.precision
+    if link == "identity":
+        return float(np.mean(family.row_variance(rows.mu, precision)))
+    # For truncated counts η is that of the counts before their zeros were cut.
+    mean = np.average(rows.mu if family.truncated else data.y, weights=precision, keepdims=True)
+    if link == "log":
+        # That of the log of a lognormal with the mean and the variance of an average row.
+        whole = family.whole if isinstance(family, Truncated) else family
+        return float(np.log1p(whole.row_variance(mean, precision.mean(keepdims=True)) / mean**2)[0])
+    if link == "logit" and isinstance(family, BetaResponse):
+        return _of_logit(mean[0], precision.mean())
+    if link == "logit" and isinstance(family, BetaBinomial):
+        return _LATENT[link] + _of_logit(mean[0], 1 / family.positive_alpha)
+    if link in _LATENT and family.has_deviance:
         return float(_LATENT[link] * estimates.scale)
-    precision = row_precision(estimates, design, data.weights)
-    if family.quadratic:
-        return float(np.mean(1 / precision))
-    if link != "log":
-        raise ModelError(f"Under the {link} link an observation has no variance on the scale of η.")
-    # That of the log of a lognormal with the mean and the variance of an average row.
-    mean = np.average(data.y, weights=precision, keepdims=True)
-    return float(np.log1p(family.row_variance(mean, precision.mean(keepdims=True)) / mean**2)[0])
+    raise ModelError(
+        f"Under the {link} link a {family.name} response has no variance on the scale of η."
+    )
+
+
+def _of_logit(mean: float, precision: float) -> float:
+    """Give ψ′(p μ) + ψ′(p (1 − μ)): the variance of the logit of a beta with the precision p."""
+    return float(special.polygamma(1, [precision * mean, precision * (1 - mean)]).sum())

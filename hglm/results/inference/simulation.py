@@ -103,5 +103,7 @@ def _drawn_predictor(
     predictor = fixed_part(estimates, design)
     for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
         first, *_ = (next(priors) for _ in spec.blocks)
+        if fresh:
+            term.check_level(estimates.family.link)
         predictor += gather(term.kind.draw(term, first, rng) if fresh else term.modes, rows)
     return predictor

@@ -128,6 +128,7 @@ def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Float
         if rows.codes.ndim > 1 or term.kind.is_curve or not (new := rows.codes < 0).any():
             continue
         if isinstance(term.distribution, Normal):
+            term.check_level(link)
             variance += unseen_variance(estimates, design, term, rows) * new
         else:
             unseen.append((term, new))
@@ -149,6 +150,9 @@ def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Float
 def posterior_moments(term: FittedTerm, rows: GroupRows) -> tuple[Floats, Floats]:
     """Give the mean and variance of each row's z' v; zeros for an unseen level."""
     assert term.posterior is not None
+    if rows.beyond is not None and rows.values is not None:
+        mean, variance = posterior_moments(term, replace(rows, values=None))
+        return rows.values[0] * mean, rows.values[0] ** 2 * variance
     means = np.pad(term.posterior.means, [(0, 0), (0, 1)])
     covariances = np.pad(term.posterior.covariances, [(0, 0), (0, 0), (0, 1)])
     mean = gather(means, rows)
@@ -189,11 +193,16 @@ def term_part(term: FittedTerm, rows: GroupRows, credibility: bool) -> Floats:
     """Give one term's Z v, with its forecasts."""
     part = gather(term.effects(credibility), rows)
     if rows.beyond is not None:
-        part += term.kind.forecast(term, term.modes, rows.beyond)
+        part += column_of(rows) * term.kind.forecast(term, term.modes, rows.beyond)
     if rows.between is not None:
         weights = term.kind.bridge(term, rows.between).weights
         part += (weights * term.modes[0, rows.between.levels]).sum(axis=0)
     return part
+
+
+def column_of(rows: GroupRows) -> Floats | float:
+    """Give what multiplies the effect of a term that has one column."""
+    return 1.0 if rows.values is None else rows.values[0]
 
 
 def gather(effects: Floats, rows: GroupRows) -> Floats:
@@ -254,6 +263,7 @@ def _population(estimates: Estimates, design: Design, eta: Floats) -> Floats:
         elif term.kind.is_curve:
             eta = eta + term_part(term, rows, credibility=False)
         elif isinstance(term.distribution, Normal):
+            term.check_level(link)
             variance += prior_variance(estimates, design, term, rows)
         elif not (isinstance(term.distribution, Multiplicative) and link.name == "log"):
             if term.variances is not None:

@@ -19,6 +19,7 @@ from hglm.formula.groups import combine
 from hglm.formula.selection import refuse
 from hglm.results.predicting.distribution import RowDistribution
 from hglm.results.predicting.prediction import (
+    column_of,
     credibility_mean,
     fixed_part,
     predict_mean,
@@ -85,7 +86,8 @@ def totals(
         credibility_mean(estimates, design, fixed_part(estimates, design))
     )
     row_variance = RowDistribution.of(estimates, design, precision, zeta).variance(mu)
-    if unseen := unseen_levels(design, data):
+    unseen = unseen_levels(design, data)
+    if unseen or any(rows.beyond is not None for rows in design.groups):
         estimation += _unseen_variance(estimates, design, unseen, slope, codes)
         # E V(μ) exceeds V(E μ) by half its second derivative times the variance of μ.
         own_slope = np.divide(slope, outside, np.zeros(n), where=np.greater(outside, 0))
@@ -111,14 +113,17 @@ def totals(
 def _unseen_variance(
     estimates: Estimates, design: Design, unseen: dict[int, Ints], slopes: Floats, codes: Ints
 ) -> Floats:
-    """Give the variance that unseen levels add to each group's sum; their rows move together.
+    """Give the variance that unseen levels and forecasts add to each group's sum.
 
-    Under a log link each intercept multiplies the mean by a factor of variance c. A product of
-    several has a term Π c for each subset of them, shared by the rows that agree on that subset.
-    Otherwise the sum is taken as linear in the effects.
+    The rows of an unseen level move together. Under a log link each intercept multiplies the mean
+    by a factor of variance c. A product of several has a term Π c for each subset of them, shared
+    by the rows that agree on that subset. Otherwise the sum is taken as linear in the effects.
     """
     log_link = estimates.family.link.name == "log"
     total = np.zeros(codes.max() + 1)
+    for term, rows in zip(estimates.terms, design.groups, strict=True):
+        if rows.beyond is not None:
+            total += _forecast_variance(term, rows, log_link, slopes, codes)
     factors = {}
     for k, levels in unseen.items():
         term = estimates.terms[k]
@@ -138,6 +143,26 @@ def _unseen_variance(
             new = np.all([unseen[k] >= 0 for k in subset], axis=0)
             moves = slopes * np.where(new, math.prod(factors[k] for k in subset), 0.0)
             total += _squared_sums(moves, codes, [unseen[k] for k in subset])
+    return total
+
+
+def _forecast_variance(
+    term: FittedTerm, rows: GroupRows, log_link: bool, slopes: Floats, codes: Ints
+) -> Floats:
+    """Give Σ s_i s_j C_ij for each group, over its pairs of rows past the same end of a series.
+
+    s is the slope of a row's mean in its effect, and C the covariance of the series' innovations;
+    for an intercept under a log link, exp C − 1.
+    """
+    assert rows.beyond is not None
+    times, own = np.unique(rows.beyond, return_inverse=True)
+    sums = sparse.csc_array((slopes * column_of(rows), (codes, own)))
+    total = np.zeros(codes.max() + 1)
+    for k, time in enumerate(times):
+        covariances = term.kind.innovations(term, np.abs(times), np.abs(time)) * (times * time > 0)
+        if log_link and rows.values is None:
+            covariances = np.expm1(covariances)
+        total += (sums @ (np.arange(len(times)) == k)) * (sums @ covariances)
     return total
 
 

@@ -18,6 +18,7 @@ from hglm.results.inference.dispersions import critical_value
 from hglm.results.inference.reference import Reference, t_quantile
 from hglm.results.predicting.distribution import RowDistribution, second_at_modes
 from hglm.results.predicting.prediction import (
+    column_of,
     fixed_part,
     predict_conditional,
     predict_mean,
@@ -26,6 +27,7 @@ from hglm.results.predicting.prediction import (
     unseen_variance,
 )
 from hglm.solver.hessian import Hessian
+from hglm.terms.kind import end_levels
 
 # Rows that are expanded to a dense matrix at once.
 _ROWS_AT_ONCE = 20_000
@@ -56,13 +58,11 @@ def _effect_columns(estimates: Estimates, design: Design) -> list[sparse.csr_arr
     n = design.fixed.n_rows
     blocks = []
     for term, spec, rows in zip(estimates.terms, design.spec.groups, design.groups, strict=True):
-        if rows.beyond is not None and rows.beyond.any():
-            raise DataError(
-                f"Some values of {term.label!r} are beyond its fitted range, where there are no "
-                "standard errors. Fit with levels= that reach them."
-            )
         codes = np.atleast_2d(rows.codes)
         values = np.ones((1, n)) if rows.values is None else rows.values
+        if rows.beyond is not None:
+            codes = np.where(rows.beyond == 0, codes, end_levels(rows.beyond, len(term.levels)))
+            values = values * term.kind.forecast_weights(term, np.abs(rows.beyond))
         if rows.between is not None:
             codes = np.vstack([codes, rows.between.levels])
             values = np.vstack([values, term.kind.bridge(term, rows.between).weights])
@@ -241,6 +241,9 @@ def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
             own = own + variance
             excess = excess + np.square(ends) - z**2 * variance
         total += prior + unseen_widening(term, rows)
+        if rows.beyond is not None:
+            steps = np.abs(rows.beyond)
+            total += column_of(rows) ** 2 * term.kind.innovations(term, steps, steps)
     return np.sqrt(z**2 * total + excess * np.minimum(total / np.maximum(own, 1e-300), 1.0))
 
 
