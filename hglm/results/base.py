@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -25,13 +24,13 @@ from hglm.results.rating import charts
 from hglm.results.rating.rating_tables import (
     LevelEffects,
     Rating,
-    fixed_table,
+    fixed_tables,
     make_tariff,
     random_tables,
 )
 from hglm.results.report import full_report
-from hglm.tariff import Tariff
-from hglm.tariff.grids import tabled_terms, term_grid, volumes
+from hglm.tariff import Tariff, rules
+from hglm.tariff.grids import tabled_grids, tabled_terms, term_grid, volumes
 from hglm.tariff.table import RatingTable, find_table
 
 if TYPE_CHECKING:
@@ -149,8 +148,11 @@ class Result(Reported):
             By level or point: the ``relativity``, ``lower`` and ``upper`` ends of its 95% interval,
             and the fitted rows' ``exposure``. Under the logit link it is an odds ratio, and under
             others than log the column is ``effect``. A covariate has its entry per unit.
+            If a factor's first level had no claims, the base is its level with most exposure.
         """
         table = self._table(name)[1]
+        if doubt := rules.doubt(table):
+            warn(doubt, SeparationWarning)
         entry = "relativity" if table.multiplicative else "effect"
         return table.cells.drop(columns="no_claims").rename(columns={"value": entry})
 
@@ -309,12 +311,8 @@ class Result(Reported):
         """Give the table of every term that has one, with a random term's number."""
         spec = self._spec
         rating = self._rating(None)
-        found: list[tuple[int | None, RatingTable]] = []
-        for term in tabled_terms(spec.fixed):
-            with suppress(ModelError):
-                found.append(
-                    (None, fixed_table(spec, rating, term_grid(spec.fixed, term), self._design))
-                )
+        _, fixed = fixed_tables(spec, rating, tabled_grids(spec.fixed), self._design)
+        found: list[tuple[int | None, RatingTable]] = [(None, table) for table in fixed]
         random = random_tables(spec, rating, self._design)
         return found + [(k, table) for k, table in random if table.role == "term"]
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hglm.errors import ModelError
 from hglm.formula import Design
-from hglm.report.document import Document, label
+from hglm.report.document import Document
 from hglm.tariff.table import RatingTable
 
 if TYPE_CHECKING:
@@ -87,11 +87,11 @@ def _excerpts(tables: list[RatingTable]) -> pd.DataFrame:
         if any(key.is_curve for key in table.keys):
             continue
         name = table.name + ", per unit" * bool(table.covariates)
-        cells = table.cells.drop(columns="no_claims")
+        cells = table.cells.drop(columns="no_claims").set_axis(table.level_names)
         if len(cells) > _MOST_LISTED:
             name += f": the extremes of {len(cells):,} levels"
             cells = cells.sort_values("value").dropna(subset="value")
             cells = pd.concat([cells[:_EXTREMES], cells[-_EXTREMES:]])
         entry = "relativity" if table.multiplicative else "effect"
-        parts[name] = cells.set_axis(list(map(label, cells.index))).rename(columns={"value": entry})
+        parts[name] = cells.rename(columns={"value": entry})
     return pd.concat(parts, names=["factor", "level"]) if parts else pd.DataFrame()

@@ -482,6 +482,7 @@ RATING_TABLE = Record(
     Field("error_root", "error_root", Nullable(Array("float", 2))),
     Field("role", "role", Text(ROLES)),
     Field("typical", "typical", FINITE_OR_NAN),
+    Field("error_forms", "error_forms", Nullable(Array("float", 3, FINITE)), absent=None),
     check=tariff_checks.check_table,
 )
 PERIL = Record(
@@ -494,6 +495,7 @@ PERIL = Record(
     Field("loadings", "loadings", Map(TEXT, FINITE)),
     Field("exposure", "exposure", Nullable(TEXT)),
     Field("response", "response", Nullable(EXPRESSION)),
+    Field("charged_on_exposure", "on_exposure", FLAG, absent=False),
     check=tariff_checks.check_peril,
 )
 TARIFF = Record(

@@ -21,6 +21,7 @@ def check_table(table: RatingTable) -> None:
     )
     need(len(cells) and cells.index.is_unique, "its levels are not distinct")
     need(cells.index.nlevels == max(len(table.keys), 1), "its levels do not fit its keys")
+    need(not table.has_missing_level, "a level is missing")
     need(table.keys or (len(cells) == 1 and table.covariates), "it has no keys")
     need(sum(key.is_curve for key in table.keys) <= _MOST_CURVES, "it has too many curves")
     for k, key in enumerate(table.keys):
@@ -34,6 +35,9 @@ def check_table(table: RatingTable) -> None:
         need(covariate.place < len(covariate.coding.names), "a covariate has no such column")
     need(table.role != "offset" or (table.covariates and not table.keys), "it is no offset")
     need(table.error_root is None or len(table.error_root) == len(cells), "its errors do not fit")
+    if (forms := table.error_forms) is not None:
+        width = np.shape(table.error_root)[1:]
+        need(len(forms) and forms.shape[1:] == 2 * width, "its degrees of freedom do not fit")
     if table.multiplicative:
         need(not (cells["value"] < 0).any() and not table.unseen < 0, "a relativity is negative")
 
@@ -44,6 +48,7 @@ def check_peril(peril: Peril) -> None:
         all(x.multiplicative == peril.multiplicative for x in peril.tables), "its tables are mixed"
     )
     need(len({table.name for table in peril.tables}) == len(peril.tables), "a name is used twice")
+    need(peril.exposure or not peril.on_exposure, "it has no exposure to be charged on")
 
 
 def check_tariff(contents: Contents) -> None:

@@ -50,32 +50,78 @@ def read_entries(table: RatingTable, given: Any) -> dict[int, float]:
 
 def rebase(perils: Sequence[Peril], levels: Mapping[str, Any] | None) -> Changed:
     """Make the named levels neutral, or else each table's with most exposure."""
-    # A table per unit has no base level: moving its entries would change the rates.
-    tables = {x.name: x for peril in perils for x in peril.tables if x.keys and not x.covariates}
-    if levels is None:
-        chosen = {name: _heaviest(table) for name, table in tables.items()}
-    else:
-        named = by_table(levels, "rebase").items()
-        chosen = {find_table(name, list(tables.values())).name: level for name, level in named}
+    named = None
+    if levels is not None:
+        tables = {x.name: x for peril in perils for x in _with_base(peril)}
+        given = by_table(levels, "rebase").items()
+        named = {find_table(name, list(tables.values())).name: level for name, level in given}
     changed = []
+    said = []
     for peril in perils:
-        for table in peril.tables:
-            if table.name in chosen:
-                level = _heaviest(table) if levels is None else chosen[table.name]
-                peril = peril.rebased(table, table.cell_of(level))
+        own = _with_base(peril)
+        if named is None:
+            places = _heaviest_cells(own)
+        else:
+            places = {x.name: x.cell_of(named[x.name]) for x in own if x.name in named}
+        bases = []
+        for table in own:
+            if (place := places.get(table.name)) is not None:
+                peril = peril.rebased(table, place)
+                bases.append(f"{table.name} at {label(table.cells.index[place])}")
         changed.append(peril)
-    bases = "; ".join(f"{name} at {label(level)}" for name, level in chosen.items())
-    return changed, [f"Rebased: {bases}."] if chosen else []
+        if bases:
+            said.append(f"Rebased{f' {peril.name}' * (len(perils) > 1)}: {'; '.join(bases)}.")
+    return changed, [" ".join(said)] if said else []
 
 
-def _heaviest(table: RatingTable) -> Any:
-    cells = table.cells[table.cells["value"].notna()]
+def _with_base(peril: Peril) -> list[RatingTable]:
+    """List the tables that have a base level. Moving entries per unit would change the rates."""
+    return [table for table in peril.tables if table.keys and not table.covariates]
+
+
+def _heaviest_cells(tables: Sequence[RatingTable]) -> dict[str, int]:
+    """Choose each table's cell with most exposure, among those that suit the other tables' bases.
+
+    Tables of fewer keys choose first, so a make is the heaviest, and then a model of that make.
+    """
+    candidates = {table.name: _candidates(table) for table in tables}
+    chosen = {}
+    for table in sorted(tables, key=lambda table: len(table.keys)):
+        own = candidates.pop(table.name)
+        for other in candidates.values():
+            own = _agreeing(own, other)
+        chosen[table.name] = int(own.index[0])
+        candidates = {name: _agreeing(other, own[:1]) for name, other in candidates.items()}
+    return chosen
+
+
+def _candidates(table: RatingTable) -> pd.DataFrame:
+    """Give the labels of the cells that could be a base, by their places, the heaviest first."""
+    cells = table.cells.reset_index(drop=True).dropna(subset="value")
     if cells["exposure"].isna().all():
         raise ModelError(
             f"The tariff does not know the exposure in {table.name!r}. Name the base levels, or "
             "fit the model again."
         )
-    return cells["exposure"].where(cells["no_claims"] == 0, -1.0).idxmax()
+    exposure = cells["exposure"].where(cells["no_claims"] == 0, -1.0)
+    if (exposure > 0).any():
+        exposure = exposure[exposure > 0]
+    labels = {
+        key.heading: table.cells.index.get_level_values(k)
+        for k, key in enumerate(table.keys)
+        if not key.is_curve
+    }
+    order = exposure.sort_values(ascending=False, kind="stable").index
+    return pd.DataFrame(labels, pd.RangeIndex(len(table.cells))).loc[order]
+
+
+def _agreeing(cells: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
+    """Keep the cells whose labels some of the others share, or all if there are none."""
+    if not (shared := [name for name in cells if name in others]):
+        return cells
+    own, theirs = (pd.MultiIndex.from_frame(x[shared]) for x in (cells, others))
+    agrees = own.isin(theirs)
+    return cells[agrees] if agrees.any() else cells
 
 
 def override(perils: Sequence[Peril], chosen: int, entries: Any) -> Changed:

@@ -78,6 +78,14 @@ class Dialect(ABC):
     def entry(self, table: RatingTable, keys: Sequence[str]) -> str:
         """Look a cell up."""
 
+    def among(self, x: str, values: Sequence[Any]) -> Condition:
+        """Tell whether x is one of some labels or numbers, of which there is at least one."""
+        return self.connect("OR", [self.equal(x, self.constant(value)) for value in values])
+
+    def numeral(self, value: float) -> str:
+        """Write a number."""
+        return repr(value)
+
     def step(self, name: str, formula: str) -> str:
         """Refer to an intermediate result."""
         return formula
@@ -91,7 +99,7 @@ class Dialect(ABC):
             return self.text(composed(str(value)))
         if not math.isfinite(value):
             raise Untranslatable(value)
-        return f"({value!r})" if value < 0 else repr(value)
+        return f"({self.numeral(value)})" if value < 0 else self.numeral(value)
 
     def number(self, formula: str) -> str:
         """Count a condition as one or zero."""
@@ -104,7 +112,11 @@ class Dialect(ABC):
 
     def remainder(self, x: str, divisor: str) -> str:
         """Give Python's x % divisor."""
-        return f"({x} - {divisor} * {self.floor(f'1.0 * {x} / {divisor}')})"
+        return f"({x} - {divisor} * {self.floor(self.quotient(x, divisor))})"
+
+    def quotient(self, x: str, divisor: str) -> str:
+        """Divide. Without the factor of one, SQL would divide whole numbers as such."""
+        return f"({self.numeral(1.0)} * {x} / {divisor})"
 
     def expression(self, expression: Expression) -> str:
         """Translate an expression of a formula."""
@@ -198,9 +210,8 @@ class _Translator(ast.NodeVisitor):
         return self._expression.columns[int(ast.unparse(node)[1:])] if is_column(node) else None
 
     def _among(self, x: str, values: Any) -> Condition:
-        dialect = self._dialect
-        tests = [dialect.equal(x, dialect.constant(value)) for value in values]
-        return dialect.connect("OR", tests) if tests else Condition("(1 = 0)")
+        listed = list(values)
+        return self._dialect.among(x, listed) if listed else Condition("(1 = 0)")
 
     def visit_Constant(self, node: ast.Constant) -> str:
         return self._dialect.constant(node.value)
@@ -238,10 +249,9 @@ class _Translator(ast.NodeVisitor):
         left, right = map(dialect.number, operands)
         if type(node.op) in _OPERATORS:
             return f"({left} {_OPERATORS[type(node.op)]} {right})"
-        # Without the 1.0, SQL would divide whole numbers as such.
         forms = {
-            ast.Div: f"(1.0 * {left} / {right})",
-            ast.FloorDiv: dialect.floor(f"1.0 * {left} / {right}"),
+            ast.Div: dialect.quotient(left, right),
+            ast.FloorDiv: dialect.floor(dialect.quotient(left, right)),
             ast.Mod: dialect.remainder(left, right),
             ast.Pow: f"POWER({left}, {right})",
         }

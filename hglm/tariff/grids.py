@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.errors import ModelError
 from hglm.formula import Design, MatrixSpec
 from hglm.formula.factors import MOST_SUPPORT, FormulaFactor
@@ -24,6 +24,8 @@ _MOST_CELLS = 2_000_000
 # Points are added to a spline's table until its basis is this near to straight between them.
 _STRAIGHT = 1e-4
 _MOST_POINTS = 2_000
+# A point this near to a whole number, for its size, is one: 0.57 * 100 is 56.99999999999999.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class TermGrid:
     ----------
     values : list
         Each factor's codes or columns at the cells, with one for a covariate.
+    codes : dict
+        By the number of each key's factor, every cell's place along that key.
     """
 
     term: str
@@ -42,6 +46,7 @@ class TermGrid:
     covariates: tuple[Covariate, ...]
     index: pd.Index
     values: list[Any]
+    codes: dict[int, Ints]
 
     @property
     def places(self) -> list[int]:
@@ -52,6 +57,11 @@ class TermGrid:
     def is_smooth(self) -> bool:
         """Whether the term has a penalty."""
         return self.term in self.matrix.penalised_terms
+
+    @property
+    def has_only_levels(self) -> bool:
+        """Whether the term has no curve and no covariate."""
+        return not (self.is_smooth or self.covariates or any(key.is_curve for key in self.keys))
 
     def columns(self, terms: list[str] | None = None) -> Columns:
         """Give its columns at the cells, or those of some terms in the same factors."""
@@ -68,6 +78,15 @@ class TermGrid:
 def tabled_terms(matrix: MatrixSpec) -> list[str]:
     """List the terms but for the intercept."""
     return [term for term, factors in matrix.term_factors.items() if factors]
+
+
+def tabled_grids(matrix: MatrixSpec) -> list[TermGrid]:
+    """Give the grid of each term that has one."""
+    grids = []
+    for term in tabled_terms(matrix):
+        with suppress(ModelError):
+            grids.append(term_grid(matrix, term))
+    return grids
 
 
 def term_grid(matrix: MatrixSpec, term: str, data: Any = None) -> TermGrid:
@@ -100,11 +119,19 @@ def term_grid(matrix: MatrixSpec, term: str, data: Any = None) -> TermGrid:
             values[k] = factor.evaluate(Frame({layer.name: layer[own]}), matrix.context)
     index = pd.MultiIndex.from_product(layers) if len(layers) > 1 else (*layers, pd.Index([""]))[0]
     keys = tuple(key for key, _ in axes.values())
-    return TermGrid(term, matrix, keys, tuple(covariates), index, values)
+    by_factor = dict(zip(axes, codes, strict=True))
+    return TermGrid(term, matrix, keys, tuple(covariates), index, values, by_factor)
+
+
+def _without_noise(points: Floats) -> Floats:
+    """Give the distinct points, with those that are whole but for rounding made whole."""
+    whole = np.rint(points)
+    is_whole = np.abs(points - whole) <= _ROUNDING * np.abs(whole)
+    return np.unique(np.where(is_whole, whole, points))
 
 
 def _chosen_axis(factor: FormulaFactor, axis: Axis) -> tuple[Key, pd.Index]:
-    points = axis.points
+    points = _without_noise(axis.points)
     if (points == np.rint(points)).all() and np.abs(points).max() < 2**53:
         points = points.astype(np.int64)
     return Key(factor.expression, axis.beyond), pd.Index(points, name=factor.expression.text)
@@ -121,6 +148,9 @@ def _spline_axis(factor: FormulaFactor, matrix: MatrixSpec, data: Any) -> tuple[
         points = points[~np.isnan(points)]
     elif len(points) == MOST_SUPPORT:
         points = _refined(points, lambda x: factor.evaluate(Frame({name: x}), matrix.context))
+    # The ends stay as they are, because a spline refuses a value beyond them.
+    inner = _without_noise(points)[1:-1]
+    points = np.unique(np.r_[points[:1], inner.astype(points.dtype), points[-1:]])
     return Key(column(name), "unfitted"), pd.Index(points, name=name)
 
 
@@ -156,10 +186,7 @@ def grid_volumes(grid: TermGrid, design: Design) -> Floats:
 def volumes(design: Design) -> dict[str, Floats]:
     """Give `DesignSpec.volumes`, for rows whose levels are all known."""
     spec = design.spec
-    found = {}
-    for term in tabled_terms(spec.fixed):
-        with suppress(ModelError):  # It has no table.
-            found[term] = grid_volumes(term_grid(spec.fixed, term), design)
+    found = {grid.term: grid_volumes(grid, design) for grid in tabled_grids(spec.fixed)}
     for group, rows in zip(spec.groups, design.groups, strict=True):
         if rows.codes.ndim == 1:
             sums = np.bincount(rows.codes, design.volume, len(group.levels))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hglm._typing import Floats, Ints
+from hglm.formula.arithmetic import arithmetic_tree, names_in
 from hglm.formula.expression import Expression, calls
 from hglm.formula.factors import Coding, FormulaFactor, as_labels
 from hglm.formula.frame import Frame, as_numbers
@@ -23,6 +24,17 @@ _SCALINGS = ("center", "scale", "standardize")
 def column(name: str) -> Expression:
     """Give the expression that is just a column."""
     return Expression(name, "_0", (name,))
+
+
+def arithmetic(text: str) -> Expression:
+    """Give the expression of an option such as `exposure`: a column, or arithmetic on some."""
+    if (tree := arithmetic_tree(text)) is None:
+        return column(text)
+    names = tuple(dict.fromkeys(names_in(tree)))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = f"_{names.index(node.id)}"
+    return Expression(text, ast.unparse(tree), names, kinds=("numbers",) * len(names))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from hglm._typing import Floats
 from hglm.formula.labels import Labels, match
@@ -61,7 +62,21 @@ def merged(first: RatingTable, second: RatingTable) -> RatingTable:
         unseen=first.unseen * second.unseen,
         error_root=np.hstack(roots) if len(roots) == 2 else None,
         role=first.role,
+        error_forms=_joint_forms(first, second) if len(roots) == 2 else None,
     )
+
+
+def _joint_forms(first: RatingTable, second: RatingTable) -> Floats | None:
+    """Give `error_forms` for two roots side by side. Variances add, and so do their variances."""
+    if first.error_forms is None and second.error_forms is None:
+        return None
+    (left, *left_noise), (right, *right_noise) = (
+        [np.eye(np.shape(x.error_root)[1])] if x.error_forms is None else list(x.error_forms)
+        for x in (first, second)
+    )
+    noise = [block_diag(part, 0 * right) for part in left_noise]
+    noise += [block_diag(0 * left, part) for part in right_noise]
+    return np.array([block_diag(left, right), *noise])
 
 
 def _union(first: RatingTable, second: RatingTable) -> pd.Index:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,10 +11,11 @@ import pandas as pd
 
 from hglm._typing import Floats
 from hglm.errors import DataWarning, ModelError, warn
+from hglm.formula.design import ARRAY
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.report.document import label
-from hglm.tariff.keys import with_constants
+from hglm.tariff.keys import arithmetic, with_constants
 from hglm.tariff.merging import can_merge, merged
 from hglm.tariff.table import RatingTable
 
@@ -31,6 +32,9 @@ class Peril:
         The column that the rate is per unit of, or arithmetic on some; empty if that was an array.
     response : Expression or None
         The total that it predicts, where that is known.
+    on_exposure : bool
+        Whether the rate is multiplied by the row's own `exposure`, as in a sum of perils whose
+        exposures differ.
     """
 
     name: str
@@ -40,6 +44,7 @@ class Peril:
     loadings: Mapping[str, float] = field(default_factory=dict)
     exposure: str | None = None
     response: Expression | None = None
+    on_exposure: bool = False
 
     def rates(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
         """Give each row's rate."""
@@ -47,7 +52,12 @@ class Peril:
         for table in self.tables:
             own = table.apply(frame, context)
             rates = rates * own if self.multiplicative else rates + own
-        return rates
+        return rates * frame.vector(self.exposure, "exposure") if self.on_exposure else rates
+
+    @property
+    def charged_on(self) -> Expression | None:
+        """What other languages must multiply the rate by, if anything."""
+        return arithmetic(self.exposure) if self.exposure and self.on_exposure else None
 
     def loaded(self, factor: float, reason: str) -> "Peril":
         """Multiply every rate."""
@@ -67,7 +77,13 @@ class Peril:
                 f"{self.exposure}, so their product is no rate. A severity is per claim.",
                 DataWarning,
             )
-        first, second = (other, self) if _follows(self, other) else (self, other)
+        is_reversed = _follows(self, other) or other.on_exposure
+        first, second = (other, self) if is_reversed else (self, other)
+        if second.on_exposure:
+            raise ModelError(
+                f"{second.name} is already charged on {second.exposure}, as part of a sum. "
+                "Multiply each peril's tariffs first, and then add the perils."
+            )
         tables = {table.name: table for table in first.tables}
         for table in second.tables:
             if table.name in tables and can_merge(tables[table.name], table):
@@ -86,6 +102,7 @@ class Peril:
             loadings=loadings,
             exposure=first.exposure,
             response=second.response if _follows(second, first) else None,
+            on_exposure=first.on_exposure,
         )
 
     def with_table(self, new: RatingTable) -> "Peril":
@@ -110,8 +127,30 @@ class Peril:
             if not np.isnan(table.unseen) and table.unseen != table.neutral:
                 name = f"{table.name}{per_unit(table)}, unseen level"
                 parts[name] = pd.Series([table.unseen], [""])
+        if self.on_exposure:
+            parts["exposure"] = pd.Series([np.nan], [f"multiply by {self.exposure}"])
         column = "relativity" if self.multiplicative else "amount"
         return pd.concat(parts, names=["factor", "level"]).to_frame(column)
+
+
+def on_own_exposures(perils: Sequence[Peril]) -> list[Peril]:
+    """Charge each peril of a sum on its own exposure, if no one unit serves them all."""
+    units = {peril.exposure for peril in perils if peril.exposure}
+    if len(units) < 2 and not any(peril.on_exposure for peril in perils):
+        return list(perils)
+    if unnamed := [peril.name for peril in perils if peril.exposure == ARRAY]:
+        raise ModelError(
+            f"The perils have different exposures, and that of {unnamed[0]} was an array. Fit it "
+            "again with the name of a column."
+        )
+    if changed := [x for x in perils if x.exposure and not x.on_exposure]:
+        each = " and ".join(f"{peril.name} on {peril.exposure}" for peril in changed)
+        warn(
+            f"The perils have different exposures, so their sum charges {each}. It gives each "
+            "row's premium for those exposures, not a rate per unit of one.",
+            DataWarning,
+        )
+    return [replace(peril, on_exposure=bool(peril.exposure)) for peril in perils]
 
 
 def per_unit(table: RatingTable) -> str:

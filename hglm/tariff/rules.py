@@ -50,6 +50,6 @@ def doubt(table: RatingTable) -> str | None:
         return None
     which = f" at {listed(table.cells.index[flagged])}" if table.keys else ""
     return (
-        f"The entry of {table.name!r}{which} is no estimate: its level, or the base level, had no "
-        "claims. Override it, or merge levels or make the factor random, and fit again."
+        f"The entry of {table.name!r}{which} is no estimate, because its rows had no claims, or "
+        "nothing else. Override it, or merge levels or make the factor random, and fit again."
     )

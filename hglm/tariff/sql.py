@@ -41,7 +41,10 @@ def query(perils: Sequence[Peril], context: Mapping[str, Any], table: str, colum
 
 def _rate(peril: Peril, sql: "_SQL") -> str:
     sign = "\n    * " if peril.multiplicative else "\n    + "
-    return sign.join([sql.constant(peril.base), *map(sql.factor, peril.tables)])
+    rate = sign.join([sql.constant(peril.base), *map(sql.factor, peril.tables)])
+    if exposure := peril.charged_on:
+        return f"({rate})\n    * {sql.number(sql.expression(exposure))}"
+    return rate
 
 
 def _quoted(name: str) -> str:
@@ -64,6 +67,15 @@ class _SQL(Dialect):
         # SQLite keeps an imported file's numbers as text, and would compare them as that.
         is_column = re.fullmatch(r'policy\."([^"]|"")*"', formula)
         return f"CAST({formula} AS DOUBLE PRECISION)" if is_column else super().number(formula)
+
+    def numeral(self, value: float) -> str:
+        # With no exponent a literal is an exact decimal, and a product of those overflows.
+        text = repr(value).upper()
+        return text if isinstance(value, int) or "E" in text else f"{text}E0"
+
+    def among(self, x: str, values: Sequence[Any]) -> Condition:
+        # A chain of ORs would pass SQLite's limit on the depth of an expression.
+        return Condition(f"({x} IN ({', '.join(map(self.constant, values))}))")
 
     def text(self, value: str) -> str:
         return "'" + value.replace("'", "''") + "'"

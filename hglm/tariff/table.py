@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from hglm._typing import Floats, Ints
 from hglm.errors import DataError, DataWarning, ModelError, warn
@@ -15,12 +15,15 @@ from hglm.families import nearest
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, where
 from hglm.formula.labels import Labels, listed
+from hglm.report.document import label
 from hglm.tariff.keys import Covariate, Key
 
 #: The columns of a table's cells.
 COLUMNS = ["value", "lower", "upper", "exposure", "no_claims"]
 #: Intervals are of 95%.
 Z = float(ndtri(0.975))
+# From these degrees of freedom a t is normal to eight digits.
+_NORMAL_FROM = 1e9
 #: What a table is for. Of the last kind only the entry for an unseen level does anything.
 ROLES = ("term", "offset", "unseen levels")
 
@@ -42,6 +45,9 @@ class RatingTable:
         For a fixed term, R such that R R' is the covariance of its effects.
     typical : float
         The product of the covariates at the fitted rows' means, or NaN.
+    error_forms : (1 + m, k, k) array or None
+        In a small design, quadratic forms in a row of R: the first gives the effect's variance,
+        and the others m independent parts of the error in that. None if the errors are normal.
     """
 
     name: str
@@ -53,6 +59,7 @@ class RatingTable:
     error_root: Floats | None = None
     role: str = "term"
     typical: float = math.nan
+    error_forms: Floats | None = None
 
     @classmethod
     def of(
@@ -94,6 +101,17 @@ class RatingTable:
         )
         needed = (x for x in self.expressions if not (x.plain and any(x is y for y in optional)))
         return [name for expression in needed for name in expression.columns]
+
+    @property
+    def level_names(self) -> list[str]:
+        """Each cell's label for a chart or a page, which says if the entry is no estimate."""
+        flagged = zip(self.cells.index, self.cells["no_claims"] > 0, strict=True)
+        return [label(level) + " (no estimate)" * is_empty for level, is_empty in flagged]
+
+    @property
+    def has_missing_level(self) -> bool:
+        """Whether a key has a null label, which no row could match."""
+        return any(self.layer(k).hasnans for k in range(len(self.keys)))
 
     def layer(self, k: int) -> pd.Index:
         """Give the distinct labels or points of a key."""
@@ -204,9 +222,11 @@ class RatingTable:
     def rebased(self, place: int) -> "RatingTable":
         """Make one cell neutral. A fixed term's intervals are then against that cell."""
         base = self.cells["value"].iloc[place]
-        if not np.isfinite(self.to_effects(base)):
+        is_empty = self.cells["no_claims"].iloc[place] > 0 and base < self.neutral
+        if is_empty or not np.isfinite(self.to_effects(base)):
             raise ModelError(
-                f"{self.cells.index[place]!r} of {self.name!r} cannot be a base level."
+                f"{self.cells.index[place]!r} of {self.name!r} cannot be a base level, because it "
+                "has no estimate."
             )
         remove = np.divide if self.multiplicative else np.subtract
         cells = self.cells.copy()
@@ -219,10 +239,19 @@ class RatingTable:
     def with_errors(self, root: Floats) -> "RatingTable":
         """Take the intervals from a root of the effects' covariance."""
         effects = self.to_effects(self.cells["value"])
-        margin = Z * np.linalg.norm(root, axis=1)
+        margin = self._quantiles(root) * np.linalg.norm(root, axis=1)
         bounds = {"lower": effects - margin, "upper": effects + margin}
         cells = self.cells.assign(**{end: self.from_effects(x) for end, x in bounds.items()})
         return replace(self, cells=cells, error_root=root)
+
+    def _quantiles(self, root: Floats) -> Floats | float:
+        """Give each cell's t, on 2 v² / Var(v) degrees of freedom for a variance v."""
+        if self.error_forms is None:
+            return Z
+        variance, *parts = ((root @ self.error_forms) * root).sum(axis=2)
+        noise = np.square(parts).sum(axis=0)
+        df = np.divide(2 * variance**2, noise, out=np.full(len(root), np.inf), where=noise > 0)
+        return np.where(df < _NORMAL_FROM, stdtrit(np.clip(df, 1.0, _NORMAL_FROM), 0.975), Z)
 
     def overridden(self, entries: Mapping[int, float]) -> "RatingTable":
         """Set some cells, which then have no intervals."""

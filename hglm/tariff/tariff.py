@@ -21,7 +21,7 @@ from hglm.report.reported import Reported
 from hglm.tariff import changes, rules
 from hglm.tariff.impact import Impact, measure_impact
 from hglm.tariff.keys import Covariate, Key, column
-from hglm.tariff.peril import Peril, distinct_name
+from hglm.tariff.peril import Peril, distinct_name, on_own_exposures
 from hglm.tariff.table import RatingTable
 
 # A summary shows a table whole up to this many levels, and otherwise its first few.
@@ -66,7 +66,8 @@ class Tariff(Reported):
 
     A fit's `tariff` method makes one. Tariffs multiply, as a frequency's by a severity's, and add,
     as perils do. Every change gives a new tariff. Under the identity link the entries are amounts,
-    which add instead.
+    which add instead. A sum of perils whose exposures differ charges each on its own, and so gives
+    each row's whole premium.
 
     Parameters
     ----------
@@ -94,6 +95,9 @@ class Tariff(Reported):
             keys = [Key(column(own)) for own in values.index.names if own]
             covariates = (Covariate.of(column(name)),)
             tables.append(RatingTable.of(name, keys, values, multiplicative, covariates=covariates))
+        for table in tables:
+            if table.has_missing_level or not table.cells.index.is_unique:
+                raise ModelError(f"The table {table.name!r} has a missing or a repeated level.")
         peril = Peril("rate", float(base), tuple(tables), multiplicative, dict(loadings or {}))
         self._contents = Contents((peril,))
 
@@ -207,7 +211,8 @@ class Tariff(Reported):
             other = Tariff._of(Contents((amount,), (f"Added a flat amount of {other:.6g}.",)))
         if not isinstance(other, Tariff):
             return NotImplemented
-        return self._joined(other, [*self._contents.perils, *other._contents.perils])
+        perils = on_own_exposures([*self._contents.perils, *other._contents.perils])
+        return self._joined(other, perils)
 
     __radd__ = __add__
 
@@ -218,6 +223,7 @@ class Tariff(Reported):
         ----------
         levels : dict, optional
             By table, its base level. By default every table takes its level with most exposure.
+            Tables that share a factor, as nested terms do, take a combination that has exposure.
 
         Returns
         -------
@@ -301,6 +307,8 @@ class Tariff(Reported):
         -------
         Tariff
         """
+        if exposure is not None and self._on_exposure:
+            raise ModelError("Leave out exposure=: each of these perils is charged on its own.")
         volume = self._exposure(data, exposure)
         charged = self._charged(data, volume)
         wanted = self._total(data, total, volume)
@@ -331,6 +339,11 @@ class Tariff(Reported):
         Impact
         """
         frame = Frame(data)
+        if isinstance(current, Tariff) and current._on_exposure != self._on_exposure:
+            raise ModelError(
+                "One tariff gives rates per unit of exposure, and the other premiums for each "
+                "peril's own. Give the current premiums as a column, on the new tariff's basis."
+            )
         given = current.predict(data) if isinstance(current, Tariff) else current
         premiums = frame.vector(given, "current"), self.predict(data).to_numpy()
         volume = frame.vector(weights, "weights")
@@ -395,6 +408,10 @@ class Tariff(Reported):
         return perils[0]
 
     @property
+    def _on_exposure(self) -> bool:
+        return any(peril.on_exposure for peril in self._contents.perils)
+
+    @property
     def _doubts(self) -> list[str]:
         return [text for table in self._contents.tables if (text := rules.doubt(table))]
 
@@ -424,13 +441,14 @@ class Tariff(Reported):
         return Tariff._of(Contents(tuple(named.values()), a.changes + b.changes, notes, *dicts))
 
     def _exposure(self, data: Any, given: Any) -> Floats:
-        frame = Frame(data)
-        if given is None:
+        if self._on_exposure:  # It is in the rates already.
+            given = 1.0
+        elif given is None:
             known = {peril.exposure for peril in self._contents.perils} - {None}
             if len(known) > 1 or "" in known:
                 raise DataError("Pass exposure=: the fits do not name one column for it.")
             given = known.pop() if known else 1.0
-        return frame.vector(given, "exposure")
+        return Frame(data).vector(given, "exposure")
 
     def _charged(self, data: Any, volume: Floats) -> float:
         premiums = self.predict(data) * volume
@@ -440,7 +458,8 @@ class Tariff(Reported):
     def _total(self, data: Any, total: Any, volume: Floats) -> float:
         frame = Frame(data)
         if isinstance(total, Tariff):
-            return total._charged(data, volume)
+            is_alike = total._on_exposure == self._on_exposure
+            return total._charged(data, volume if is_alike else total._exposure(data, None))
         if isinstance(total, numbers.Real):
             return changes.finite(total, "total=")
         responses = [peril.response for peril in self._contents.perils]
@@ -463,7 +482,8 @@ class Tariff(Reported):
             facts[f"Base rate{of}"] = peril.base
             facts[f"Entries{of}"] = "multiply" if peril.multiplicative else "add"
             if peril.exposure:
-                facts[f"Rate{of} is per unit of"] = peril.exposure
+                how = "multiplied by" if peril.on_exposure else "per unit of"
+                facts[f"Rate{of} is {how}"] = peril.exposure
             facts |= {f"{name}{of} (included)": x for name, x in peril.loadings.items()}
         table = self.table
         warnings = self._doubts if full else []

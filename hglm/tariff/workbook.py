@@ -12,6 +12,7 @@ import pandas as pd
 
 from hglm.errors import ModelError
 from hglm.formula.expression import Expression
+from hglm.formula.labels import composed
 from hglm.report.document import Document, Grid
 from hglm.report.sheets import SHEET_ROWS, Book, Formula, Input, column_letter
 from hglm.tariff.dialect import Condition, Dialect, Untranslatable
@@ -25,6 +26,8 @@ _POINTS = "Points"
 _MOST_EXACT = 10**15
 # Longer lists of levels are no use as a menu.
 _MOST_CHOICES = 1_000
+# A longer list is looked up, as a formula has at most 8,192 characters and 255 arguments.
+_MOST_SPELT_OUT = 10
 
 
 def workbook(
@@ -124,14 +127,14 @@ class _Calculator(Dialect):
     Attributes
     ----------
     points : list of (str, list)
-        The points of each curve, for a sheet of their own.
+        The points of each curve, and each long list of values, for a sheet of their own.
     """
 
     def __init__(
         self, context: Mapping[str, Any], sheets: Mapping[int, _Sheet], example: Mapping[str, Any]
     ) -> None:
         super().__init__(context)
-        self.points: list[tuple[str, list[float]]] = []
+        self.points: list[tuple[str, list[Any]]] = []
         self._sheets = sheets
         self._inputs: dict[str, Input] = {}
         self._factors: list[tuple[str, Any]] = []
@@ -144,6 +147,7 @@ class _Calculator(Dialect):
         """Write a line for each base and table, below one for the rate."""
         self._factors.append(("Rate", None))
         rates = []
+        needed = {name for peril in perils for table in peril.tables for name in table.needed}
         for peril in perils:
             of = f" ({peril.name})" * (len(perils) > 1)
             first = len(self._factors) + 2
@@ -151,7 +155,10 @@ class _Calculator(Dialect):
             self._factors += [(x.name + of, Formula(self.factor(x))) for x in peril.tables]
             function = "PRODUCT" if peril.multiplicative else "SUM"
             rates.append(f"{function}(E{first}:E{len(self._factors) + 1})")
-        needed = {name for peril in perils for table in peril.tables for name in table.needed}
+            if exposure := peril.charged_on:
+                self._factors.append((f"Exposure{of}", Formula(self.expression(exposure))))
+                rates[-1] += f" * E{len(self._factors) + 1}"
+                needed.update(exposure.columns)
         blanks = [f"ISBLANK({self.column(name)})" for name in list(self._inputs) if name in needed]
         rate = " + ".join(rates)
         if blanks:
@@ -204,14 +211,32 @@ class _Calculator(Dialect):
         is_text = first.startswith('"') or second.startswith('"')
         return Condition(f"EXACT({first}, {second})" if is_text else f"({first} = {second})")
 
+    def among(self, x: str, values: Sequence[Any]) -> Condition:
+        if len(values) <= _MOST_SPELT_OUT:
+            return super().among(x, values)
+        plain = [value.item() if isinstance(value, np.generic) else value for value in values]
+        numbers = [value for value in plain if isinstance(value, int | float)]
+        texts = [composed(str(value)) for value in plain if not isinstance(value, int | float)]
+        name = f"list {len(self.points) + 1}"
+        tests = []
+        if numbers:
+            tests.append(f"SUMPRODUCT(1 * ({self._listed(name, numbers)} = {x})) > 0")
+        if texts:
+            tests.append(f"SUMPRODUCT(1 * EXACT({self._listed(name, texts)}, {x})) > 0")
+        return self.connect("OR", tests)
+
+    def _listed(self, name: str, values: list[Any]) -> str:
+        """Put values in a column of their own, and refer to it."""
+        self.points.append((name, values))
+        return _range(_POINTS, len(self.points) - 1, len(values))
+
     def floor(self, x: str) -> str:
         return f"INT({x})"
 
     def bracket(self, table: RatingTable, k: int, x: str) -> tuple[str, str]:
         heading = table.keys[k].heading
         values = table.layer(k).to_numpy(float).tolist()
-        points = _range(_POINTS, len(self.points), len(values))
-        self.points.append((f"{heading} in {table.name}", values))
+        points = self._listed(f"{heading} in {table.name}", values)
         count = f"SUMPRODUCT(1 * ({points} <= {x}))"
         place = self.step(f"{heading}, interval", f"MAX(1, MIN({len(values) - 1}, {count}))")
         low = self.step(f"{heading}, point below", f"INDEX({points}, {place})")

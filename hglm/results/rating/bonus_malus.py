@@ -4,11 +4,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from hglm._typing import Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates, FittedTerm
+from hglm.families import Distribution
 from hglm.tariff.changes import positive
 
-_NODES = 20_001
+_NODES = 1_001
+# The posterior is integrated wherever its log density is within this of its greatest.
+_NEGLIGIBLE = 50.0
+# Far more than anyone reads. Each may need an integral.
+_MOST_CELLS = 100_000
 
 
 def bonus_malus(
@@ -36,6 +42,11 @@ def bonus_malus(
         raise ModelError(
             f"A bonus-malus table needs independent effects with one λ, unlike {term.label!r}."
         )
+    if (size := most_years * (most_claims + 1)) > _MOST_CELLS:
+        raise ModelError(
+            f"The bonus-malus table would have {size:,} entries, and may have {_MOST_CELLS:,}. "
+            "Give fewer years= or claims=."
+        )
     if frequency is None:
         if (totals := estimates.totals) is None:
             raise ModelError("Pass frequency=: this saved model does not know its own.")
@@ -48,17 +59,30 @@ def bonus_malus(
     if term.distribution.name == "gamma" or not variance:
         factors = (1 + variance * observed) / (1 + variance * expected)
     else:
-        alpha = np.array([1 / variance])
-        ends = term.distribution.grid(alpha)[0][[0, -1]]
-        # Many claims carry the posterior past where the prior has ended.
-        v = np.linspace(ends[0], 2 * ends[1] - min(ends[0], 0.0), _NODES)
-        log_prior = term.distribution.logpdf(v, alpha)
-        v -= np.log(term.distribution.mean_exp(np.array(variance)))
-        factors = np.empty((len(years), len(claims)))
-        for row, own in zip(factors, expected, strict=True):
-            with np.errstate(over="ignore"):
-                weights = special.softmax(
-                    log_prior + observed[:, None] * v - own * np.exp(v), axis=1
-                )
-            row[:] = weights @ np.exp(np.minimum(v, 700))
+        factors = _posterior_means(term.distribution, variance, observed, expected[:, 0])
     return pd.DataFrame(factors, pd.Index(years, name="years"), pd.Index(claims, name="claims"))
+
+
+def _posterior_means(
+    distribution: Distribution, variance: float, observed: Floats, expected: Floats
+) -> Floats:
+    """Integrate u / E[u] over its posterior, for each expected count m and observed count k."""
+    alpha = np.array([1 / variance])
+    low, high = distribution.grid(alpha)[0][[0, -1]]
+    log_mean = np.log(distribution.mean_exp(np.array(variance)))
+
+    def log_posterior(v: Floats, k: float, m: float) -> Floats:
+        with np.errstate(over="ignore"):
+            return distribution.logpdf(v, alpha) + k * v - m * np.exp(v - log_mean)
+
+    means = np.empty((len(expected), len(observed)))
+    for row, column in np.ndindex(means.shape):
+        k, m = observed[column], expected[row]
+        # Many claims, or few where many were expected, carry the posterior past the prior's ends.
+        v = np.linspace(low - np.log1p(m), high + log_mean + np.log1p((k + 1) / m), _NODES)
+        heights = log_posterior(v, k, m)
+        inside = v[heights > heights.max() - _NEGLIGIBLE]
+        step = v[1] - v[0]
+        v = np.linspace(inside[0] - step, inside[-1] + step, _NODES)
+        means[row, column] = special.softmax(log_posterior(v, k, m)) @ np.exp(v - log_mean)
+    return means

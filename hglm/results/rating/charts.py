@@ -105,7 +105,7 @@ def draw_factor(
         groups = np.unique(groups, return_inverse=True)[1]
         ordered = True
     else:
-        shown = cells.set_axis(list(map(label, cells.index)))
+        shown = cells.set_axis(table.level_names)
     if rows and codes is not None:
         observed = scale.observed(groups[codes]).reindex(range(len(shown))).set_axis(shown.index)
         shown = shown.join(observed.drop(columns="volume"))

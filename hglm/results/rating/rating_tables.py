@@ -20,18 +20,19 @@ from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.formula.safety import whole_context
 from hglm.results.inference.averages import term_factors
-from hglm.results.inference.reference import Reference, t_quantile
+from hglm.results.inference.reference import Reference
 from hglm.results.predicting.estimability import breaks, columns_of_levels
 from hglm.tariff import Tariff
 from hglm.tariff.checks import check_range, check_surface
+from hglm.tariff.coding import Coefficients, coded_terms
 from hglm.tariff.grids import TermGrid, column_covariates, grid_volumes, tabled_terms, term_grid
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.peril import Peril
-from hglm.tariff.table import RatingTable, Z
+from hglm.tariff.table import RatingTable
 from hglm.tariff.tariff import Contents
 
-# No real relativity is below e⁻¹², so such a level has no claims.
-_NO_CLAIMS = 12.0
+# An eigenvalue of correlations that is below this is rounding.
+_SINGULAR = 1e-14
 
 
 @dataclass(frozen=True)
@@ -92,52 +93,57 @@ class Rating:
             return np.exp(effects) if self.multiplicative else effects
 
 
-def fixed_table(
-    spec: DesignSpec, rating: Rating, grid: TermGrid, design: Design | None
+def fixed_tables(
+    spec: DesignSpec, rating: Rating, grids: Sequence[TermGrid], design: Design | None
+) -> tuple[float, list[RatingTable]]:
+    """Give the intercept, and fill the fixed terms' tables, with the volumes of the fitted rows."""
+    known = spec.volumes if design is None else {x.term: grid_volumes(x, design) for x in grids}
+    volumes = {x.term: known[x.term] for x in grids if len(known.get(x.term, ())) == len(x.index)}
+    coefficients = Coefficients(
+        np.nan_to_num(rating.beta),
+        None if rating.covariance is None else np.nan_to_num(rating.covariance),
+        rating.separated,
+        rating.multiplicative,
+    )
+    intercept, coded = coded_terms(spec.fixed, grids, coefficients, volumes)
+    tables = []
+    for grid, rows in zip(grids, coded, strict=True):
+        effects = rows @ coefficients.beta
+        if rating.aliases is not None and not grid.covariates and not grid.is_smooth:
+            effects[_empty_cells(grid, rating.beta, rating.aliases)] = np.nan
+        table = grid.table(rating.entries(effects), rating.multiplicative)
+        if coefficients.covariance is not None:
+            table = _with_intervals(table, rows, coefficients.covariance, rating.reference)
+        no_claims = coefficients.unbounded(rows) & ~np.isnan(effects)
+        if grid.is_smooth:  # Its band stays that about its mean, whatever the base.
+            table = replace(table, error_root=None, error_forms=None)
+            no_claims[:] = False
+        tables.append(_with_volumes(table, volumes.get(grid.term), no_claims))
+    return float((intercept @ coefficients.beta)[0]), tables
+
+
+def _with_intervals(
+    table: RatingTable, rows: sparse.csr_array, covariance: Floats, reference: Reference | None
 ) -> RatingTable:
-    """Fill a fixed term's table, with the volumes of the fitted rows."""
-    places = grid.places
-    columns = grid.columns().tosparse()
-    effects = columns @ np.nan_to_num(rating.beta[places])
-    if rating.aliases is not None and not grid.covariates and not grid.is_smooth:
-        effects[_empty_cells(grid, rating.beta, rating.aliases)] = np.nan
-    table = grid.table(rating.entries(effects), rating.multiplicative)
-    if rating.covariance is not None:
-        covariance = np.nan_to_num(rating.covariance[np.ix_(places, places)])
-        root = columns @ _root(covariance)
-        table = _with_intervals(table, root, _df(rating, columns, places))
-        # A smooth's band stays that about its mean, whatever the base.
-        table = replace(table, error_root=None) if grid.is_smooth else table
-    no_claims = np.abs(effects) > (_NO_CLAIMS if rating.multiplicative else np.inf)
-    if rating.separated is not None:
-        no_claims = abs(columns) @ rating.separated[places] > 0
-    no_claims &= not grid.is_smooth
-    exposure = spec.volumes.get(grid.term) if design is None else grid_volumes(grid, design)
-    return _with_volumes(table, exposure, no_claims)
+    """Give each cell its interval, and the table what it needs for those against another base."""
+    places = np.unique(rows.indices)
+    own = np.ix_(places, places)
+    root, inverse = _root(covariance[own])
+    forms = None
+    if reference is not None and reference.sampling is not None:
+        parts = [np.nan_to_num(reference.estimates.covariance), *reference.sampling.noise]
+        forms = np.array([inverse @ part[own] @ inverse.T for part in parts])
+    return replace(table, error_forms=forms).with_errors(rows[:, places] @ root)
 
 
-def _df(rating: Rating, columns: sparse.csr_array, places: Sequence[int]) -> Floats:
-    """Give the degrees of freedom of each cell of a term."""
-    if rating.reference is None or rating.reference.sampling is None:
-        return np.full(columns.shape[0], np.inf)
-    return rating.reference.df(columns.toarray(), places)
-
-
-def _with_intervals(table: RatingTable, root: Floats, df: Floats) -> RatingTable:
-    """Give each cell its t interval. Those against another base will take the cells' mean t."""
-    uncertain = root.any(axis=1) & (df > 0)
-    ratios = np.ones(len(df))
-    ratios[uncertain] = t_quantile(0.05, df[uncertain]) / Z
-    typical = ratios[uncertain].mean() if uncertain.any() else 1.0
-    return replace(table.with_errors(ratios[:, None] * root), error_root=typical * root)
-
-
-def _root(covariance: Floats) -> Floats:
-    """Give R with R R' equal to a covariance, which may be singular and of any scale."""
+def _root(covariance: Floats) -> tuple[Floats, Floats]:
+    """Give R with R R' equal to a covariance of any rank and scale, and a generalised inverse."""
     errors = np.sqrt(covariance.diagonal())
     divisors = np.where(errors > 0, errors, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(divisors, divisors))
-    return errors[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    sizes = np.sqrt(np.maximum(values, 0.0))
+    inverse = vectors.T / divisors / np.where(values > _SINGULAR, sizes, np.inf)[:, None]
+    return errors[:, None] * vectors * sizes, inverse
 
 
 def _with_volumes(table: RatingTable, exposure: Floats | None, no_claims: Bools) -> RatingTable:
@@ -203,9 +209,8 @@ def make_tariff(spec: DesignSpec, rating: Rating, design: Design | None, data: A
     fixed = spec.fixed
     if rating.link not in ("log", "identity") or (len(rating.beta) and not fixed.terms):
         raise ModelError("A tariff needs a formula, and the log or the identity link.")
-    terms = tabled_terms(fixed)
-    intercept = sum(rating.beta[own[0]] for term, own in fixed.terms.items() if term not in terms)
-    tables = [fixed_table(spec, rating, term_grid(fixed, term, data), design) for term in terms]
+    grids = [term_grid(fixed, term, data) for term in tabled_terms(fixed)]
+    intercept, tables = fixed_tables(spec, rating, grids, design)
     tables += [table for _, table in random_tables(spec, rating, design)]
     tables = [_with_typical(table, spec) for table in tables]
     if rating.multiplicative:
@@ -221,7 +226,7 @@ def make_tariff(spec: DesignSpec, rating: Rating, design: Design | None, data: A
     is_total = len(sources.response) == 1 and "weights" not in sources.options
     peril = Peril(
         name=spec.response_name,
-        base=float(rating.entries(np.nan_to_num(intercept))),
+        base=float(rating.entries(intercept)),
         tables=tuple(tables),
         multiplicative=rating.multiplicative,
         exposure=exposure,
