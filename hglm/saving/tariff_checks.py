@@ -36,7 +36,7 @@ def check_table(table: RatingTable) -> None:
     need(table.role != "offset" or (table.covariates and not table.keys), "it is no offset")
     need(table.error_root is None or len(table.error_root) == len(cells), "its errors do not fit")
     if (forms := table.error_forms) is not None:
-        width = np.shape(table.error_root)[1:]
+        width = () if table.error_root is None else table.error_root.shape[1:]
         need(len(forms) and forms.shape[1:] == 2 * width, "its degrees of freedom do not fit")
     if table.multiplicative:
         need(not (cells["value"] < 0).any() and not table.unseen < 0, "a relativity is negative")

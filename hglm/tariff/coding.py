@@ -6,6 +6,7 @@ coefficient to +∞. Their sums are sound, so the tables are measured from anoth
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +22,7 @@ _NO_CLAIMS = 12.0
 # this share of their sum.
 _CANCELLED = 0.01
 
-Rows = sparse.csr_array
+Rows: TypeAlias = sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def _base_policy(
             if term.grid is None:
                 continue
             n = len(term.grid.index)
-            policies = sum(x.rows[x.cells_at({**bases, **term.codes}, n)] for x in of_levels)
+            policies: Rows = sum(x.rows[x.cells_at({**bases, **term.codes}, n)] for x in of_levels)
             volume = volumes.get(term.grid.term, np.ones(n))
             cell = np.where(volume > 0, coefficients.vagueness(policies), np.inf).argmin()
             if by_volume:

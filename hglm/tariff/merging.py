@@ -70,13 +70,19 @@ def _joint_forms(first: RatingTable, second: RatingTable) -> Floats | None:
     """Give `error_forms` for two roots side by side. Variances add, and so do their variances."""
     if first.error_forms is None and second.error_forms is None:
         return None
-    (left, *left_noise), (right, *right_noise) = (
-        [np.eye(np.shape(x.error_root)[1])] if x.error_forms is None else list(x.error_forms)
-        for x in (first, second)
-    )
+    left, *left_noise = _forms(first)
+    right, *right_noise = _forms(second)
     noise = [block_diag(part, 0 * right) for part in left_noise]
     noise += [block_diag(0 * left, part) for part in right_noise]
     return np.array([block_diag(left, right), *noise])
+
+
+def _forms(table: RatingTable) -> Floats:
+    """Give a table's `error_forms`. Normal errors have a variance with no noise."""
+    assert table.error_root is not None
+    if table.error_forms is None:
+        return np.eye(table.error_root.shape[1])[None]
+    return table.error_forms
 
 
 def _union(first: RatingTable, second: RatingTable) -> pd.Index:

@@ -1,5 +1,7 @@
 """A bonus-malus table, from the fitted distribution of the policies' effects."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -76,8 +78,7 @@ def _posterior_means(
             return distribution.logpdf(v, alpha) + k * v - m * np.exp(v - log_mean)
 
     means = np.empty((len(expected), len(observed)))
-    for row, column in np.ndindex(means.shape):
-        k, m = observed[column], expected[row]
+    for (row, m), (column, k) in product(enumerate(expected), enumerate(observed)):
         # Many claims, or few where many were expected, carry the posterior past the prior's ends.
         v = np.linspace(low - np.log1p(m), high + log_mean + np.log1p((k + 1) / m), _NODES)
         heights = log_posterior(v, k, m)
