@@ -1,6 +1,7 @@
 """Categorical columns as integer codes, and the matching of new labels to known levels."""
 
 import numbers
+import threading
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,10 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, DataWarning, warn
 from hglm.formula.dates import UnclearDates, match_dates
+
+# An index fills its hash table at the first search. A second thread that comes meanwhile finds
+# the table short, and takes the index for one with duplicates.
+_SEARCHING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -176,7 +181,8 @@ def _find_equal(new: pd.Index, known: pd.Index) -> Ints:
     # Text and date objects are left to `match_dates`: pandas would put the month first.
     if any(dated) and {new.inferred_type, known.inferred_type} & {"string", "date"}:
         return np.full(len(new), -1)
-    return known.get_indexer(new)
+    with _SEARCHING:
+        return known.get_indexer(new)
 
 
 def _has_time_zone(intervals: pd.IntervalIndex) -> bool:
