@@ -503,15 +503,15 @@ class HGLMResults(Result):
         if outcome and weights is None and data is not None:
             weights = self._spec.sources.weights_of_new_rows()
         rng = np.random.default_rng(seed) if outcome else None
+        # A second predictor is in H beside the first, so even a mean's interval needs its design.
+        with_scale = outcome or self._spec.second is not None
         return self._tabulate(
             lambda design: intervals(self._widened, design, alpha, rng),
             data,
             weights=weights,
             exposure=exposure,
             offset=offset,
-            auxiliary=[
-                name for name in ("scale", *self._spec.auxiliary) if outcome or name != "scale"
-            ],
+            auxiliary=[x for x in ("scale", *self._spec.auxiliary) if with_scale or x != "scale"],
         )
 
     def predict_total(
