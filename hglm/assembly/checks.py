@@ -135,7 +135,7 @@ def warn_of_aliases(solution: Solution, names: Sequence[str], start: int, of: st
         return
     described = []
     for column, relation in zip(
-        np.flatnonzero(np.isnan(solution.beta)), solution.aliases, strict=True
+        np.flatnonzero(np.isnan(solution.beta)).tolist(), solution.aliases, strict=True
     ):
         if start <= column < start + len(names):
             partners = _listed(names, relation[start:column], _MOST_PARTNERS)
