@@ -6,9 +6,11 @@ coefficient to +∞. Their sums are sound, so the tables are measured from anoth
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hglm._typing import Bools, Floats, Ints
@@ -71,12 +73,18 @@ class Coded:
         The numbers of the term's factors.
     codes : dict
         By the number of each factor that is an axis, every cell's place along it.
+    volume : array
+        That of each cell, or ones if it is not known.
+    merit : array or None
+        The same, but negative for the cells that would be no sound base.
     """
 
     grid: TermGrid | None
     factors: frozenset[int]
     codes: Mapping[int, Ints]
     rows: Rows
+    volume: Floats
+    merit: Floats | None = None
 
     def cells_at(self, codes: Mapping[int, Ints | int], n: int) -> Ints:
         """Find n cells by their places along the axes."""
@@ -101,15 +109,22 @@ def coded_terms(
     intercept = np.zeros((1, size))
     for term, factors in matrix.term_factors.items():
         intercept[0, matrix.terms[term]] = not factors
-    terms = [Coded(None, frozenset(), {}, sparse.csr_array(intercept))]
-    terms += [_coded(grid, size) for grid in grids]
+    terms = [Coded(None, frozenset(), {}, sparse.csr_array(intercept), np.ones(1))]
+    terms += [
+        _coded(grid, size, volumes.get(grid.term, np.ones(len(grid.index)))) for grid in grids
+    ]
     if coefficients.any_unbounded:
-        terms = _on_sound_bases(terms, coefficients, volumes)
+        terms = _on_sound_bases(terms, coefficients)
     return terms[0].rows, [term.rows for term in terms[1:]]
 
 
 def empty_levels(matrix: MatrixSpec, coefficients: Coefficients) -> list[str]:
-    """Name the levels that have no estimate, term by term, whichever of them is coded first."""
+    """Name the levels that have no estimate, term by term, whichever of them is coded first.
+
+    Where columns are aliased it names none, as it cannot tell which cells have rows.
+    """
+    if coefficients.covariance is None or not coefficients.covariance.diagonal().all():
+        return []
     grids = tabled_grids(matrix)
     _, coded = coded_terms(matrix, grids, coefficients, {})
     return [
@@ -119,20 +134,18 @@ def empty_levels(matrix: MatrixSpec, coefficients: Coefficients) -> list[str]:
     ]
 
 
-def _coded(grid: TermGrid, size: int) -> Coded:
+def _coded(grid: TermGrid, size: int, volume: Floats) -> Coded:
     own = sparse.coo_array(grid.columns().tosparse())
     places = np.array(grid.places, dtype=int)[own.col]
     rows = sparse.csr_array((own.data, (own.row, places)), shape=(len(grid.index), size))
-    return Coded(grid, frozenset(grid.matrix.term_factors[grid.term]), grid.codes, rows)
+    return Coded(grid, frozenset(grid.matrix.term_factors[grid.term]), grid.codes, rows, volume)
 
 
-def _on_sound_bases(
-    terms: list[Coded], coefficients: Coefficients, volumes: Mapping[str, Floats]
-) -> list[Coded]:
+def _on_sound_bases(terms: list[Coded], coefficients: Coefficients) -> list[Coded]:
     def unbounded(some: Sequence[Coded]) -> list[Bools]:
-        return [coefficients.unbounded(term.rows) for term in some]
+        return [coefficients.unbounded(term.rows) & (term.volume > 0) for term in some]
 
-    bases = _base_policy(terms, coefficients, volumes)
+    bases, terms = _base_policy(terms, coefficients)
     before = unbounded(terms)
     cured = zip(terms, before, unbounded(_recoded(terms, bases)), strict=True)
     troubled = {k for term, old, new in cured if (old & ~new).any() for k in term.factors}
@@ -142,26 +155,32 @@ def _on_sound_bases(
 
 
 def _base_policy(
-    terms: Sequence[Coded], coefficients: Coefficients, volumes: Mapping[str, Floats]
-) -> dict[int, int]:
-    """Choose a level of each factor, so that such a policy's rate has an estimate."""
+    terms: Sequence[Coded], coefficients: Coefficients
+) -> tuple[dict[int, int], list[Coded]]:
+    """Choose levels whose policy's rate has an estimate, and give the widest terms their merits."""
+    terms = list(terms)
     of_levels = [term for term in terms if term.grid is None or term.grid.has_only_levels]
     bases = {k: 0 for term in of_levels for k in term.factors}
-    widest = [x for x in of_levels if not any(x.factors < other.factors for other in of_levels)]
+    widest = [
+        place
+        for place, term in enumerate(terms)
+        if term.grid is not None
+        and term.grid.has_only_levels
+        and not any(term.factors < other.factors for other in of_levels)
+    ]
     # The first passes find some policy with claims. The last moves to the heaviest like it.
-    for by_volume in (False, False, True):
-        for term in widest:
-            if term.grid is None:
-                continue
-            n = len(term.grid.index)
-            policies: Rows = sum(x.rows[x.cells_at({**bases, **term.codes}, n)] for x in of_levels)
-            volume = volumes.get(term.grid.term, np.ones(n))
-            cell = np.where(volume > 0, coefficients.vagueness(policies), np.inf).argmin()
-            if by_volume:
-                unlike = coefficients.unbounded(policies - policies[np.full(n, cell)])
-                cell = np.where(unlike, -1.0, volume).argmax()
-            bases |= {k: int(own[cell]) for k, own in term.codes.items()}
-    return bases
+    for by_volume, place in product((False, False, True), widest):
+        term = terms[place]
+        n = len(term.volume)
+        policies: Rows = sum(x.rows[x.cells_at({**bases, **term.codes}, n)] for x in of_levels)
+        cell = np.where(term.volume > 0, coefficients.vagueness(policies), np.inf).argmin()
+        if by_volume:
+            unlike = coefficients.unbounded(policies - policies[np.full(n, cell)])
+            merit = np.select([term.volume == 0, unlike], [-2.0, -1.0], term.volume)
+            terms[place] = replace(term, merit=merit)
+            cell = merit.argmax()
+        bases |= {k: int(own[cell]) for k, own in term.codes.items()}
+    return bases, terms
 
 
 def _recoded(terms: Sequence[Coded], bases: Mapping[int, int]) -> list[Coded]:
@@ -169,12 +188,17 @@ def _recoded(terms: Sequence[Coded], bases: Mapping[int, int]) -> list[Coded]:
     terms = list(terms)
     ordinary = [k for k, x in enumerate(terms) if x.grid is None or not x.grid.is_smooth]
     ordinary.sort(key=lambda k: -len(terms[k].factors))
-    for wide in ordinary:
-        for narrow in ordinary:
-            term, margin = terms[wide], terms[narrow]
-            if margin.factors < term.factors and term.factors - margin.factors <= bases.keys():
-                moved = term.rows[term.cells_at({**bases, **margin.codes}, margin.rows.shape[0])]
-                spread = moved[margin.cells_at(term.codes, term.rows.shape[0])]
-                terms[wide] = replace(term, rows=term.rows - spread)
-                terms[narrow] = replace(margin, rows=margin.rows + moved)
+    for wide, narrow in product(ordinary, ordinary):
+        term, margin = terms[wide], terms[narrow]
+        inner = term.factors - margin.factors
+        if not (margin.factors < term.factors and inner <= bases.keys()):
+            continue
+        parents = margin.cells_at(term.codes, len(term.volume))
+        if term.merit is None or any(other.factors == inner for other in terms):
+            base_cells = term.cells_at({**bases, **margin.codes}, len(margin.volume))
+        else:  # Nested levels, as in region / zone, have a base within each parent.
+            base_cells = pd.Series(term.merit).groupby(parents).idxmax().to_numpy()
+        moved = term.rows[base_cells]
+        terms[wide] = replace(term, rows=term.rows - moved[parents])
+        terms[narrow] = replace(margin, rows=margin.rows + moved)
     return terms

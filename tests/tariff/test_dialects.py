@@ -226,7 +226,7 @@ def test_a_long_product_does_not_overflow_in_duckdb(tmp_path):
 def test_the_query_needs_a_tables_name_and_quotes_it():
     flat = tariff(1.25)
     assert flat.to_sql('my.odd"name', column="p").split() == (
-        ['SELECT', 'policy.*,', '1.25E0', 'AS', '"p"', 'FROM', '"my"."odd""name"', 'AS', 'policy']
+        ["SELECT", "policy.*,", "1.25E0", "AS", '"p"', "FROM", '"my"."odd""name"', "AS", "policy"]
     )
     for name in ("", ROWS):
         with pytest.raises(errors.ModelError, match="name of the table"):

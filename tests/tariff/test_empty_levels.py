@@ -90,6 +90,19 @@ def test_an_interaction_and_its_margins_move_together():
     assert_allclose(fit.tariff().predict(BOOK) * BOOK["years"], fit.predict(BOOK))
 
 
+@pytest.mark.filterwarnings("ignore::hglm.errors.AliasingWarning")
+def test_nested_levels_have_a_base_within_each_parent():
+    rows = BOOK.assign(region=np.where(BOOK["area"] < "C", "north", "south"))
+    fit = fitted("region / area", rows)
+    sums = rows.groupby("area")[["n", "years"]].sum()
+    rates = sums["n"] / sums["years"]
+    tables = fit.tariff().relativities
+    assert flagged(fit) == {"region:area": [("north", "A")]}
+    assert_allclose(tables["region"], [rates["B"] / rates["C"], 1], rtol=1e-5)
+    assert_allclose(tables["region:area"].dropna(), [0, 1, 1, rates["D"] / rates["C"]], atol=1e-5)
+    assert_allclose(fit.tariff().predict(rows) * rows["years"], fit.predict(rows))
+
+
 def test_a_slope_by_level_is_that_of_the_new_base():
     fit = fitted("area * value")
     expected = np.log(glm_without_area_a("area * value").loc["value"])
