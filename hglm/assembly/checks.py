@@ -20,6 +20,7 @@ from hglm.errors import (
 from hglm.families.truncated import TruncatedNegativeBinomial
 from hglm.formula import MatrixSpec
 from hglm.solver import Problem, Solution
+from hglm.tariff.coding import Coefficients, empty_levels
 
 # Each level beyond its parent's first gives one degree of freedom to tell two variances apart.
 _FEW_SPLITS = 2
@@ -86,9 +87,12 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
         reason = "have no events, or nothing else"
         if solution.family.plain.truncated:
             reason = "have no count above one, or do not show how many zeros were cut"
+        cause = f"Their rows {reason}."
+        if levels := _empty_levels(solution, fixed):
+            cause = f"The cause is {' and '.join(levels)}, whose rows {reason}."
         warn(
-            f"These coefficients have no finite estimate: {separated}. Their rows {reason}. Merge "
-            "such levels with others, or make the factor random.",
+            f"These coefficients have no finite estimate: {separated}. {cause} Merge such levels "
+            "with others, or make the factor random.",
             SeparationWarning,
         )
     family = solution.family.plain
@@ -147,6 +151,13 @@ def warn_of_aliases(solution: Solution, names: Sequence[str], start: int, of: st
             f"{_listed(described, np.ones(len(described)))}.",
             AliasingWarning,
         )
+
+
+def _empty_levels(solution: Solution, fixed: MatrixSpec) -> list[str]:
+    """Name the levels behind separated coefficients. A base level has no coefficient to name."""
+    own = slice(len(fixed.names))
+    beta, covariance = map(np.nan_to_num, (solution.beta[own], solution.covariance[own, own]))
+    return empty_levels(fixed, Coefficients(beta, covariance, solution.separated[own], True))
 
 
 def _why_not_converged(solution: Solution) -> str:

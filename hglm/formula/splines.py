@@ -109,8 +109,11 @@ def _roughness_root(knots: Floats, values: Floats, periodic: bool) -> Floats:
 
 def _points(distinct: Floats, knots: Floats, most: int) -> Floats:
     """Choose every whole number in the range, or else steps, with every value if they are few."""
-    if (distinct == np.rint(distinct)).all() and distinct[-1] - distinct[0] < most:
-        return np.arange(distinct[0], distinct[-1] + 1)
+    whole = np.rint(distinct)
+    # Whole but for rounding: 0.57 * 100 is 56.99999999999999.
+    is_whole = np.allclose(distinct, whole, rtol=1e-14, atol=1e-14 * np.ptp(distinct))
+    if is_whole and whole[-1] - whole[0] < most:
+        return np.arange(whole[0], whole[-1] + 1)
     few = len(distinct) <= most // 2
     # A straight step errs by its width squared times a curvature, which is less between far knots.
     reach = np.append(0, np.sqrt(np.diff(knots)).cumsum())

@@ -209,6 +209,7 @@ class HGLMResults(Result):
     def pearson_scale(self) -> float:
         """Pearson's estimate of φ: X² given the effects, over `nobs` less `effective_df`.
 
+        It is NaN where φ is zero.
         Where the dispersions are from moments, no row's own response has moved its effects in it.
         """
         return self._estimates.pearson_scale
@@ -317,7 +318,10 @@ class HGLMResults(Result):
 
     @property
     def hlik(self) -> float:
-        """The h-likelihood log f(y | v) + log f(v), without the terms whose λ is zero."""
+        """The h-likelihood log f(y | v) + log f(v), without the terms whose λ is zero.
+
+        It is NaN where φ is zero.
+        """
         return self._estimates.likelihoods.h
 
     @property
@@ -367,7 +371,10 @@ class HGLMResults(Result):
 
     @property
     def conditional_aic(self) -> float:
-        """−2 log f(y | v) + 2 (`effective_df` + the response's estimated dispersions)."""
+        """−2 log f(y | v) + 2 (`effective_df` + the response's estimated dispersions).
+
+        It is NaN where φ is zero, and where `aic` is.
+        """
         e = self._estimates
         return self._criterion(e.likelihoods.conditional, 2 * (e.effective_df + e.n_parameters[0]))
 
@@ -923,7 +930,8 @@ class HGLMResults(Result):
         kind : {"deviance", "pearson", "response", "quantile"}
             As in statsmodels, the first two are weighted but not divided by √φ. Quantile residuals
             are standard normal under the model, even for small counts. Only response residuals
-            see a loading, or the part of a response above a cap.
+            see a loading, or the part of a response above a cap. Where φ is zero, quantile
+            residuals are a series' standardised innovations.
         seed : int or numpy Generator
             Quantile residuals draw at random within each jump of the distribution function.
 

@@ -102,8 +102,8 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
         "Quasi-log-likelihood" if e.by_moments else "Log-likelihood": fit.llf,
         "Restricted": fit.llf_restricted,
     }
-    if e.plan.criteria.value != "none":
-        criteria |= {"AIC": fit.aic, "BIC": fit.bic, "Conditional AIC": fit.conditional_aic}
+    others = {"AIC": fit.aic, "BIC": fit.bic, "Conditional AIC": fit.conditional_aic}
+    criteria |= {name: value for name, value in others.items() if not np.isnan(value)}
     return {
         "Response": fit._spec.response_name,
         **({"Event": f"{event[1]} (against {event[0]})"} if event else {}),

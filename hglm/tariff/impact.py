@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _EDGES = np.array([-50, -30, -20, -10, -5, 5, 10, 20, 30, 50, 100])
 _BANDS = [
-    f"under {_EDGES[0]:+}%",
+    f"{_EDGES[0]:+}% or less",
     *(f"{low:+}% to {high:+}%" for low, high in pairwise(_EDGES)),
     f"over {_EDGES[-1]:+}%",
 ]
@@ -56,8 +56,8 @@ class Impact(Reported):
         """By band of the change: the rows' ``share``, and their ``current`` and ``new`` totals."""
         # A premium that is on a cap is on it only to rounding.
         percent = np.round(100 * self._rows["change"].to_numpy(), 8)
-        # A change that is on an edge belongs to the band nearer to zero, for falls as for rises.
-        codes = np.searchsorted(_EDGES, percent) + np.isin(percent, _EDGES[_EDGES < 0])
+        # A change on an edge belongs to the band nearer to zero, unless a band's name includes it.
+        codes = np.searchsorted(_EDGES, percent) + np.isin(percent, _EDGES[_EDGES < 0][1:])
         bands = Labels(codes, pd.Index(_BANDS, name="change"))
         return self._totals(bands).drop(columns="change")
 

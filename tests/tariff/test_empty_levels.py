@@ -124,6 +124,11 @@ def test_the_heaviest_level_is_no_base_if_it_is_empty_too():
     assert empty_levels(fit._spec.fixed, coefficients) == ["'area' at 'A', 'C'", "'fuel' at 'p'"]
 
 
+def test_the_fits_warning_names_the_empty_first_level():
+    with pytest.warns(errors.SeparationWarning, match="The cause is 'area' at 'A', whose rows"):
+        fitted("area + fuel")
+
+
 def test_a_later_empty_level_leaves_the_base_alone():
     fit = fitted("area", book(empty="D"))
     assert fit.relativities("area").loc["A", "relativity"] == 1

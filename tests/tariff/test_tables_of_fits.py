@@ -37,6 +37,11 @@ def test_rounding_noise_in_the_given_rows_adds_no_points(term):
     assert [list(x.index) for x in own.relativities.values()] == [list(range(50, 62))]
 
 
+def test_rounding_noise_in_the_fitted_rows_leaves_whole_points():
+    own = fitted("s(age, k=4)", ROWS.assign(age=ROWS["age"] / 100 * 100))
+    assert list(own.relativities("age").index) == list(range(50, 62))
+
+
 def test_a_curves_exposure_is_that_of_the_nearest_rows():
     table = fitted("bs(age, df=3)").tariff({"age": [50, 53, 61, np.nan]})._contents.tables[0]
     nearest = np.digitize(ROWS["age"], [51.5, 57], right=True)
