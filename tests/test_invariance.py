@@ -1,4 +1,4 @@
-"""Changes to the data that must leave a fit as it is."""
+"""Changes to the data that must leave a fit as it is, beyond those that tests/sweep/ tries."""
 
 import numpy as np
 import pandas as pd
@@ -19,26 +19,13 @@ def assert_same(a, b, rtol=1e-5):
 
 
 @families
-@pytest.mark.parametrize("seed", range(2))
-def test_order_and_names(family, seed):
-    data = portfolio(family, seed=seed)
-    other = data.sample(frac=1, random_state=seed).assign(
-        g=lambda d: "L" + (99 - d["g"]).astype(str)
-    )
-    a = hglm.fit(FORMULA, data, **options(family))
-    b = hglm.fit("y ~ (1 | h) + f + (1 | g) + x", other.set_axis([0] * 300), **options(family))
-    assert_same(a, b)
-    assert_allclose([a.llf, a.llf_restricted, a.hlik], [b.llf, b.llf_restricted, b.hlik])
-    assert_allclose(a.random_effects["g"], b.random_effects["g"][::-1], rtol=1e-4, atol=1e-6)
-
-
-@families
-def test_rows_with_no_weight(family):
+def test_names_of_levels(family):
     data = portfolio(family)
-    padded = pd.concat([data, data[:20].assign(w=0.0, g=99)])
-    a, b = (hglm.fit(FORMULA, d, **options(family)) for d in (data, padded))
+    renamed = data.assign(g="L" + (99 - data["g"]).astype(str))
+    a, b = (hglm.fit(FORMULA, d, **options(family)) for d in (data, renamed))
     assert_same(a, b)
-    assert (a.nobs, a.llf) == (b.nobs, pytest.approx(b.llf))
+    assert_allclose(a.hlik, b.hlik)
+    assert_allclose(a.random_effects["g"], b.random_effects["g"][::-1], rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "tweedie"])
@@ -71,30 +58,6 @@ def test_units_of_the_response(family, factor):
     assert_allclose(a.tvalues[1:], b.tvalues[1:], rtol=1e-5)
 
 
-def test_a_rate_a_total_and_an_offset_agree_for_counts():
-    data = portfolio().assign(k=lambda d: (d["y"] * d["w"]).round())
-    rate = hglm.fit(FORMULA, data, family="poisson", weights="w")
-    total = FORMULA.replace("y", "k")
-    for other in (
-        hglm.fit(total, data, family="poisson", exposure="w"),
-        hglm.fit(total, data, family="poisson", offset=np.log(data["w"])),
-        hglm.fit(total + " + offset(log(w))", data, family="poisson"),
-    ):
-        assert_same(rate, other)
-        assert_allclose(rate.llf, other.llf)
-
-
-def test_three_ways_to_give_trials():
-    data = portfolio("binomial").assign(k=lambda d: (d["y"] * d["w"]).round())
-    share = hglm.fit(FORMULA, data, family="binomial", weights="w")
-    for other in (
-        hglm.fit(FORMULA.replace("y", "cbind(k, w - k)"), data, family="binomial"),
-        hglm.fit(FORMULA.replace("y", "k"), data, family="binomial", exposure="w"),
-    ):
-        assert_same(share, other)
-        assert_allclose(share.llf, other.llf)
-
-
 def test_a_tweedie_record_split_into_part_years():
     data = portfolio("tweedie").assign(y=lambda d: d["y"] * d["w"])
     parts = pd.concat([data.assign(w=0.3 * data["w"]), data.assign(w=0.7 * data["w"], y=0.0)])
@@ -103,14 +66,6 @@ def test_a_tweedie_record_split_into_part_years():
     a, b = (hglm.fit(FORMULA, d, **settings) for d in (data, parts))
     assert_same(a, b)
     assert_allclose(a.random_effects["g"], b.random_effects["g"], rtol=1e-5, atol=1e-7)
-
-
-def test_the_density_of_a_total_has_its_jacobian():
-    data = portfolio("gamma")
-    rate = hglm.fit(FORMULA, data, family="gamma", weights="w")
-    total = hglm.fit(FORMULA, data.assign(y=data.y * data.w), family="gamma", exposure="w")
-    assert_same(rate, total)
-    assert_allclose(total.llf, rate.llf - np.log(data["w"]).sum())
 
 
 def test_threads_change_nothing_but_rounding():

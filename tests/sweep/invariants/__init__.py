@@ -1,0 +1,18 @@
+"""What must hold for every model, in a file for each subject. Importing a file registers it."""
+
+from . import (  # noqa: F401
+    equivalents,
+    intervals,
+    methods,
+    order,
+    plan,
+    predictions,
+    saving,
+    simulation,
+    tariffs,
+    units,
+    updating,
+)
+from .registry import INVARIANTS
+
+__all__ = ["INVARIANTS"]
