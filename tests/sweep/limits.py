@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from .families import ALL, QUASI, TRIALS
+from .families import ALL, TRIALS
 
 SECOND_PREDICTOR = {"inflation", "hurdle", "random_scale"}
 STRUCTURES = {"ar1", "walk", "series_within_groups", "matern", "car"}
@@ -30,10 +30,10 @@ def limit(words, *conditions):
 
 
 def with_second_predictor(words, *conditions):
-    """A formula for the α of a negative binomial, or the φ of a beta, is a second predictor too."""
+    """A formula for the α of a negative binomial is a second predictor too."""
     return [
         limit(words, SECOND_PREDICTOR, *conditions),
-        limit(words, {"scale_formula"}, NEGATIVE_BINOMIALS | NOT_EXPONENTIAL, *conditions),
+        limit(words, {"scale_formula"}, NEGATIVE_BINOMIALS, *conditions),
     ]
 
 
@@ -49,10 +49,8 @@ OF_FITS = [
     ),
     *with_second_predictor("by HL11 or ML", {"HL01", "EQL", "quadrature"}),
     limit(
-        "Quadrature needs one term", {"quadrature"}, STRUCTURES | SMOOTHS | {"slopes", "no_groups"}
+        "Quadrature", {"quadrature"}, STRUCTURES | {"slopes", "no_groups", "crossed", "iterative"}
     ),
-    limit("Quadrature needs one term", {"quadrature"}, {"nested"}, {"crossed", "iterative"}),
-    limit("only if one is nested in the other", {"quadrature"}, {"crossed", "iterative"}),
     limit(
         "Kenward and Roger's method is for",
         {"kenward_roger"},
@@ -71,14 +69,17 @@ OF_FITS = [
 ]
 
 OF_METHODS = [
+    limit("so it needs the rows in memory", {"dask"}, {"corrected"}),
     limit("the log or the identity link", OTHER_LINKS),
     limit("is no product of relativities", {"truncated_poisson", "inflation", "hurdle"}),
     limit("is not that of one curve", {"truncated_poisson", "inflation", "hurdle"}),
     limit("has no prediction intervals", {"cap"}),
     limit("the mean over the effects does not exist", {"inverse_link"}),
     limit("one new time for each group", {"series_within_groups"}),
-    limit("no distribution to draw from", QUASI),
-    limit("no distribution function", QUASI),
+    limit("quasibinomial family has no distribution", {"quasibinomial"}),
+    limit("quasibinomial family has no distribution", {"binomial"}, {"pearson"}),
+    limit("no distribution function", {"quasipoisson"}),
+    limit("no distribution function", {"poisson"}, {"pearson"}),
     limit("gives no zeros", ALL - COUNTS - TRIALS - {"tweedie", "quasipoisson"}),
     limit("update needs random terms", STRUCTURES | {"lambda_formula", "no_groups"}),
     *with_second_predictor("update takes no model with a second predictor"),

@@ -10,7 +10,9 @@ from .invariants import INVARIANTS
 from .limits import refuses_fit
 from .trial import FAILURES, REFUSED
 
-SEEDS = range(150)
+SEEDS = range(250)
+# These are the quickest to fit.
+COMMON_FAMILIES = ("gaussian", "poisson", "binomial", "gamma", "tweedie")
 
 
 def covering(contents):
@@ -24,7 +26,9 @@ def covering(contents):
 
 
 CASES = {case.seed: case for case in map(draw, SEEDS) if not refuses_fit(case)}
-QUICK = covering({seed: set(case.features) for seed, case in CASES.items()})
+QUICK = covering(
+    {seed: set(case.features) for seed, case in CASES.items() if case.has(*COMMON_FAMILIES)}
+)
 OTHERS = {seed: case for seed, case in CASES.items() if seed not in QUICK}
 SLOW = covering(
     {seed: {case.family, *case.features, *invariants_for(case)} for seed, case in OTHERS.items()}

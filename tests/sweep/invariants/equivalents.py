@@ -4,9 +4,14 @@ import numpy as np
 
 from hglm.errors import ApproximationWarning
 
-from ..families import TRIALS
+from ..families import QUASI, TRIALS
 from .agreement import assert_close, assert_same_fit
 from .registry import invariant
+
+
+def is_quasi(case):
+    """Whether `llf` is a quasi-likelihood of counts, which differs between a total and a rate."""
+    return case.has(*QUASI) or (case.has("pearson") and case.has("poisson", "binomial"))
 
 
 @invariant({"cap"}, share=0.5)
@@ -29,7 +34,7 @@ def a_total_with_exposure_is_a_rate_with_weights(trial):
     other = trial.refit(data, exposure=None, weights="w")
     # A density has a Jacobian. The probability of a count, or of no claims, has none.
     llf_gain = 0.0 if trial.case.has("poisson") else np.log(exposure[data["y"] != 0]).sum()
-    assert_same_fit(trial, other, data, factor=1 / exposure, llf_gain=llf_gain)
+    assert_same_fit(trial, other, data, 1 / exposure, None if is_quasi(trial.case) else llf_gain)
 
 
 @invariant(
@@ -48,8 +53,9 @@ def trials_can_be_given_in_three_ways(trial):
     trials = trial.data["w"]
     data = trial.data.assign(y=(trial.data["y"] * trials).round())
     two_columns = trial.case.formula.replace("y ~", "cbind(y, w - y) ~")
-    assert_same_fit(trial, trial.refit(data, two_columns, weights=None), data)
-    assert_same_fit(trial, trial.refit(data, weights=None, exposure="w"), data, factor=trials)
+    llf_gain = None if is_quasi(trial.case) else 0.0
+    assert_same_fit(trial, trial.refit(data, two_columns, weights=None), data, 1.0, llf_gain)
+    assert_same_fit(trial, trial.refit(data, weights=None, exposure="w"), data, trials, llf_gain)
 
 
 @invariant(share=0.2, unless={"held_lambda", "lambda_formula", "slopes", "no_groups"})
