@@ -164,7 +164,7 @@ def few_levels(case, rng):
     case.add_factor(rng, "g", 6)
 
 
-@feature(odds=0.6, claims=["levels of g"], excludes=["crossed"], cost=4)
+@feature(odds=0.6, claims=["levels of g"], excludes=["crossed"], cost=12)
 def iterative(case, rng):
     case.add_factor(rng, "g", 90)
     case.add_factor(rng, "g2", 75)

@@ -80,10 +80,13 @@ def plots_can_be_drawn(trial):
     calls = [
         ("plot_checks",),
         ("plot_effects", "g"),
-        ("plot_distribution", "g"),
         ("plot_credibility", "g"),
         ("plot_actual_expected", trial.data, "age"),
         ("plot_double_lift", trial.fit, trial.data),
     ]
-    call_each(trial, [*calls, ("plot_map",)] if trial.case.has("matern") else calls)
+    if "g" not in trial.fit.boundary:  # With a λ of zero there is no distribution to draw.
+        calls.append(("plot_distribution", "g"))
+    if trial.case.has("matern"):
+        calls.append(("plot_map",))
+    call_each(trial, calls)
     pyplot.close("all")
