@@ -106,7 +106,7 @@ def _read_coordinates(given: Any) -> pd.DataFrame:
     if not np.isfinite(table.to_numpy()).all():
         raise DataError("Some coordinates are infinite.")
     table = table[
-        ~pd.DataFrame(table.to_numpy()).assign(label=list(table.index)).duplicated().array
+        ~pd.DataFrame(table.to_numpy()).assign(label=list(table.index)).duplicated().to_numpy()
     ]
     if not table.index.is_unique:
         twice = table.index[table.index.duplicated()].unique()

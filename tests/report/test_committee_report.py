@@ -127,7 +127,8 @@ def test_the_report_has_its_order_its_warnings_and_a_small_size(tmp_path):
         "<h2>Factors",
         "<h2>Lift",
     ]
-    places = [page.index(text) for text in (*order, "<h2>Relativities", "<h2>Fixed effects")]
+    order += ["<h2>Relativities", "<h2>Fixed effects", "<h2>How the fit was made"]
+    places = [page.index(text) for text in order]
     assert places == sorted(places)
     assert "<h2>" not in page[places[-1] + 1 :]
     assert "&lt;0.001" in page

@@ -10,8 +10,10 @@ from scipy import sparse
 import hglm
 from benchmarks.crossed import DESIGNS, compare, draw
 from hglm import errors
-from hglm.linalg.choice import TermShape, analyse
+from hglm.linalg.choice import ITERATIVE, TermShape, analyse
 from hglm.linalg.conjugate_gradients import conjugate_gradients
+from hglm.plan import read_request
+from hglm.plan.decide import patience
 
 FORMULA = "y ~ x + z + (1 | a) + (1 | b) + (1 | small)"
 SIZES = 8_000, 600, 200
@@ -26,7 +28,8 @@ def system(sizes, n, solver, p=2):
     upper = sparse.triu(matrix).tocoo()
     edges = np.cumsum([0, *sizes])
     terms = [TermShape(span, 1, True) for span in map(slice, edges[:-1], edges[1:])]
-    return analyse(upper.row, upper.col, matrix.shape[0], terms, solver, 2), upper, matrix
+    rule = patience(read_request(solver=solver))
+    return analyse(upper.row, upper.col, matrix.shape[0], terms, rule, 2), upper, matrix
 
 
 @pytest.mark.parametrize("sizes", [(150, 100), (9, 100, 300, 80)])
@@ -130,7 +133,7 @@ def test_intervals_and_totals_of_new_rows(monkeypatch):
     fit = hglm.fit(FORMULA, data, family="poisson")
     new = data[:300].assign(b=data["b"].to_numpy()[300:600])
     exact = fit.predict_interval(new), fit.predict_total(new)
-    monkeypatch.setattr("hglm.solver.hessian.analyse", lambda *x: analyse(*x[:4], "iterative", 2))
+    monkeypatch.setattr("hglm.solver.hessian.analyse", lambda *x: analyse(*x[:4], ITERATIVE, 2))
     assert_allclose(fit.predict_interval(new), exact[0], rtol=0.02)
     assert_allclose(fit.predict_total(new), exact[1], rtol=1e-6)
 
