@@ -27,7 +27,8 @@ _FEW_SPLITS = 2
 # From this α a truncated negative binomial is all but its limit, the logarithmic distribution,
 # which depends only on the product of α and μ.
 _HUGE_ALPHA = 100.0
-# The most columns that a warning lists for one that is aliased with them.
+# The most columns that a warning lists: in all, and for one that is aliased with them.
+_MOST_LISTED = 20
 _MOST_PARTNERS = 5
 
 
@@ -137,18 +138,20 @@ def warn_of_aliases(solution: Solution, names: Sequence[str], start: int, of: st
     """Say what each aliased column is a combination of, among the `names` from column `start`."""
     if solution.aliases is None:
         return
-    described = []
+    causes = {}
     for column, relation in zip(
         np.flatnonzero(np.isnan(solution.beta)).tolist(), solution.aliases, strict=True
     ):
         if start <= column < start + len(names):
             partners = _listed(names, relation[start:column], _MOST_PARTNERS)
             cause = f"aliased with {partners}" if partners else "zero in every row"
-            described.append(f"{names[column - start]} ({cause})")
-    if described:
+            causes[names[column - start]] = cause
+    if causes:
+        details = [f"{name} is {cause}" for name, cause in causes.items()]
         warn(
             f"These columns{of} are combinations of earlier ones, and have no coefficient: "
-            f"{_listed(described, np.ones(len(described)))}.",
+            f"{_listed(list(causes), np.ones(len(causes)))}. Of these, "
+            f"{'; '.join(details[:_MOST_LISTED])}.",
             AliasingWarning,
         )
 
@@ -173,6 +176,6 @@ def _why_not_converged(solution: Solution) -> str:
     )
 
 
-def _listed(names: Sequence[str], chosen: Any, most: int = 20) -> str:
+def _listed(names: Sequence[str], chosen: Any, most: int = _MOST_LISTED) -> str:
     found = [names[i] for i in np.flatnonzero(chosen).tolist()]
     return ", ".join(found[:most]) + (f" and {len(found) - most} more" if len(found) > most else "")

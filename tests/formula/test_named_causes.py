@@ -56,7 +56,7 @@ def test_an_aliased_column_is_named_with_its_partners():
     with pytest.warns(AliasingWarning) as caught:
         hglm.fit("y ~ a * b + x + I(3 + x / 7)", GAPPED)
     assert str(caught[0].message).endswith(
-        "I(3 + x / 7) (aliased with Intercept, x), a[T.r]:b[T.v] (zero in every row)."
+        "I(3 + x / 7) is aliased with Intercept, x; a[T.r]:b[T.v] is zero in every row."
     )
 
 
