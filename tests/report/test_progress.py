@@ -21,8 +21,8 @@ def test_a_terminal_shows_progress_and_an_interrupt_clears_it(monkeypatch):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
 
-    def interrupted(problem, options):
-        options.report(3, -1.0, 0.1)
+    def interrupted(problem, facts, request, report):
+        report(3, -1.0, 0.1)
         for _ in range(500):
             if "iteration 3" not in terminal.getvalue():
                 time.sleep(0.01)
@@ -30,7 +30,7 @@ def test_a_terminal_shows_progress_and_an_interrupt_clears_it(monkeypatch):
 
     monkeypatch.setattr(sys, "stderr", terminal)
     monkeypatch.setattr("hglm.report.progress._PATIENCE", 0.0)
-    monkeypatch.setattr("hglm.model.solve", interrupted)
+    monkeypatch.setattr("hglm.model.run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         hglm.fit("y ~ (1 | g)", portfolio())
     assert "iteration 3" in terminal.getvalue()

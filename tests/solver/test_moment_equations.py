@@ -64,7 +64,8 @@ def test_the_agreement_of_a_level_with_its_other_records():
 @pytest.fixture(scope="module", params=["gamma", "tweedie"])
 def by_hand(request):
     """A fit by moments with a known mean, and the root of docs/claim-amounts.md's equations."""
-    rows, p = rows_of(request.param, n=300, levels=(100, 1), spread=0.4), POWERS[request.param]
+    spread = {"gamma": 0.4, "tweedie": 0.7}[request.param]
+    rows, p = rows_of(request.param, n=300, levels=(100, 1), spread=spread), POWERS[request.param]
 
     def calibration_terms(ratio):
         d = left_out(rows, p, ratio)
@@ -157,11 +158,13 @@ def test_thinness_of_slopes_and_of_a_series():
     assert thinness(maximum, 0) == approx((error / information, information), rel=1e-5)
 
     settings["random"] = hglm.AR1()
-    fit = hglm.fit("y ~ (1 | g)", rows, **settings)
+    fit = hglm.fit("y ~ 0 + (1 | g)", rows, **settings)
     variances = fit.random_effects["g"]["se"].to_numpy() ** 2
     credibility = fit.fittedvalues.groupby(rows["g"]).sum().to_numpy() * variances
     expected = np.average(variances, weights=credibility), credibility.sum()
-    assert thinness(maximum_of("y ~ (1 | g)", rows, **settings), 0) == approx(expected, rel=1e-4)
+    assert thinness(maximum_of("y ~ 0 + (1 | g)", rows, **settings), 0) == approx(
+        expected, rel=1e-4
+    )
 
 
 def test_the_coupling_of_balanced_crossed_terms():

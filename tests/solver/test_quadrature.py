@@ -35,6 +35,7 @@ def test_quadrature_on_binary_pairs(random):
 @pytest.mark.parametrize("method", ["HL11", "HL01"])
 def test_quadrature_equals_the_thin_level_correction(family, method):
     data, settings = portfolio(family, n=90, spread=2.0), {"method": method, **options(family)}
+    settings["scale"] = "likelihood"
     a, b = (
         hglm.fit("y ~ x + (1 | g)", data, integration=k, **settings) for k in ("auto", "quadrature")
     )

@@ -362,7 +362,7 @@ def test_what_is_warned_of():
         hglm.fit("y ~ (1 | fleet)", fleets("gaussian", 200, 3, rng), dispersion="~ (1 | fleet)")
     data = DATA.assign(count=rng.binomial(4, 0.3, len(DATA)), e=1.0)
     with pytest.warns(errors.SeparationWarning, match="no more zeros"):
-        fit = fitted("inflated", data, inflation="~ 1", cov_type="conditional")
+        fit = fitted("inflated", data, inflation="~ 1", cov_type="conditional", intervals="plug-in")
     assert_allclose(fit.predict_interval(data[:5], "prediction")["upper"], 4, atol=1)
     assert (fit.predict_interval(data[:5])["lower"] > 1).all()
 
