@@ -92,11 +92,11 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=25)
     parser.add_argument("--families", nargs="+", default=FAMILIES)
     parser.add_argument("--levels", nargs="+", type=int, default=LEVELS)
-    parser.add_argument("--cov-type", default="auto", help="'conditional' takes λ as known")
+    parser.add_argument("--intervals", default="auto", help="'plug-in' takes λ as known")
     parser.add_argument("--processes", type=int)
     options = parser.parse_args()
     cases = list(product(options.families, options.levels, SIZES))
-    work = partial(study, options.seed, options.replicates, cov_type=options.cov_type)
+    work = partial(study, options.seed, options.replicates, intervals=options.intervals)
     with ProcessPoolExecutor(options.processes) as pool:
         found = list(pool.map(work, cases))
     index = pd.MultiIndex.from_tuples(cases, names=["Family", "Levels", "λ"])

@@ -172,7 +172,7 @@ def run(seed: int, check: bool = True) -> Outcome:
             return Outcome(*about, f"{status}: {error}", time.perf_counter() - began)
         seconds = time.perf_counter() - began
         estimates = fit._estimates
-        has_no_gap = fit.method == "EQL" or estimates.by_moments or estimates.corrected
+        has_no_gap = fit.method == "EQL" or estimates.by_moments or estimates.plan.corrected
         if not (fit.converged and check) or has_no_gap:
             return Outcome(*about, "converged" if fit.converged else "not converged", seconds)
         reached = fit.llf if fit.method == "ML" else fit.llf_restricted

@@ -36,7 +36,7 @@ def test_the_study_of_small_designs(name):
 
 def test_the_study_of_intervals():
     case = "gaussian", 5, "small"
-    averaged, known = (intervals.study(0, 8, case, cov_type=x) for x in ("auto", "conditional"))
+    averaged, known = (intervals.study(0, 8, case, intervals=x) for x in ("auto", "plug-in"))
     assert (averaged >= known).all()
     assert known[0] < 0.9 < averaged[0]
 

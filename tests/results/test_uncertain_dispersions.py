@@ -143,7 +143,7 @@ def test_a_variance_that_was_given_is_known():
 def test_only_the_intervals_move():
     data = counts()
     default, known = (
-        hglm.fit(CROSSED, data, family="poisson", cov_type=x) for x in ("auto", "conditional")
+        hglm.fit(CROSSED, data, family="poisson", intervals=x) for x in ("auto", "plug-in")
     )
     for label in "gk":
         wide, narrow = default.random_effects[label], known.random_effects[label]

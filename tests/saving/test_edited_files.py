@@ -115,7 +115,7 @@ INFORMATION = ("estimates", "information")
         (("estimates", "scale"), -1, "number from 0"),
         (("estimates", "later"), 1, "newer release"),
         ((*INFORMATION, "entries", 0, 0, "values", 0), 10**6, "outside the matrix"),
-        ((*INFORMATION, "bases", 0, 1), 10**12, "does not fit the effects"),
+        ((*INFORMATION, "bases", 0, 1), 10**12, "further_errors has shape"),
     ],
 )
 def test_parts_that_do_not_fit_are_named(place, value, message, text_of, tmp_path):

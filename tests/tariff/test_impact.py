@@ -40,7 +40,7 @@ def test_a_change_on_an_edge_is_in_the_band_nearer_to_zero(band, least, most):
 
 def test_weighted_shares_totals_and_movers():
     impact = TARIFF.impact(ROWS, "now", weights="w")
-    assert_allclose(impact.spread.loc["-50% to -30%"], [0.25, 200, 100])
+    assert_allclose(impact.spread.loc["-50% or less"], [0.25, 200, 100])
     assert_allclose(impact.spread.loc["+5% to +10%"], [0.5, 400, 440])
     facts = impact._document(0.05, False).facts
     assert list(facts.values()) == [4, 825, 840, "+1.8%", "-50.0%", "+100.0%"]
