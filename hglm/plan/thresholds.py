@@ -31,7 +31,7 @@ class Ramp(NamedTuple):
 
 #: The first test: the standard errors by which the squared Pearson residuals are too large. Their
 #: distribution is skewed, so it takes three to keep false alarms under 1%.
-RESIDUAL_ERRORS = Ramp(3.0, 7.0)
+RESIDUAL_ERRORS = Ramp(3.0, 9.0)
 #: In a large book those are soon significant, so Pearson's φ must also exceed the likelihood's by
 #: this share. In 500 groups with no effect, a tenth would already pass for a significant λ.
 RESIDUAL_EXCESS = Ramp(0.05, 0.15)

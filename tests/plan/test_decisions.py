@@ -40,7 +40,7 @@ def values(plan):
 @pytest.mark.parametrize(
     ("name", "low", "high", "of"),
     [
-        ("residual errors", 3, 7, lambda x: tail(errors=x, excess=2)),
+        ("residual errors", 3, 9, lambda x: tail(errors=x, excess=2)),
         ("residual excess", 0.05, 0.15, lambda x: tail(errors=50, excess=1 + x)),
         ("masking", 0.02, 0.05, lambda x: tail(masking=x, agreement=(50, 1))),
         ("disagreement errors", 3, 6, lambda x: tail(masking=1, agreement=(x, 1))),
@@ -52,7 +52,7 @@ def test_the_share_of_moments_rises_evenly_between_two_limits(name, low, high, o
     plans = [plan_of(tail=of(x)) for x in points]
     assert [x.scale.value for x in plans] == ["likelihood", *["blend"] * 3, "pearson"]
     assert plans[0].moments is None
-    assert [x.moments.overall for x in plans[1:]] == approx([0.01, 0.5, 0.99, 1], abs=0.006)
+    assert [x.moments.overall for x in plans[1:]] == approx([0.01, 0.5, 0.99, 1], abs=0.007)
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,8 @@ def test_a_blend_lies_between_its_two_ends_by_the_share_that_it_states():
     share = np.log(middle.scale / start.scale) / np.log(end.scale / start.scale)
     assert f"{share:.0%} of the way" in middle.plan.loc["scale", "reason"]
     assert middle.pearson_scale == approx(end.scale)
-    z = [fit.random_effects["g"]["z"].iloc[0] for fit in (start, middle, end)]
+    # The credibility of a level with twice the 20 rows of each.
+    z = [40 / (40 + fit.scale / fit.lambdas["g"]) for fit in (start, middle, end)]
     assert z[1] == approx((1 - share) * z[0] + share * z[2], rel=1e-6)
     for fit in (start, middle, end):
         stated = fit.dispersions()["estimate"].to_dict()

@@ -8,6 +8,10 @@ from hglm.solver.moments.estimate import MomentEstimates
 from hglm.solver.parameters import Key
 from hglm.solver.solution import Maximum, Solution
 
+# The premiums that move most are those of large levels, so the blend follows a level with this many
+# times the typical volume.
+_LARGE = 2.0
+
 
 @dataclass(frozen=True)
 class HeldDispersions:
@@ -23,7 +27,7 @@ class HeldDispersions:
 def blend(
     maximum: Maximum, likelihood: Solution, moments: MomentEstimates, share: float
 ) -> HeldDispersions:
-    """Move log φ, and a typical level's credibility, that share of the way to the moments'.
+    """Move log φ, and a large level's credibility, that share of the way to the moments'.
 
     A premium is linear in its credibility z = n λ / (n λ + φ), where n is the level's volume. So
     premiums move evenly with the share, even if one of the two λ is zero.
@@ -36,7 +40,8 @@ def blend(
         for key, value in moments.natural.items()
     }
     variances = {}
-    for k, volume in moments.typical_volumes.items():
+    for k, typical in moments.typical_volumes.items():
+        volume = _LARGE * typical
         key = Key(k, "variance", (0,))
         first = volume * likelihood.natural[key] / likelihood.scale
         last = volume * moments.natural[key] / float(np.exp(end.log_scale))
