@@ -126,6 +126,11 @@ def test_the_correction_suits_the_model_and_gives_its_true_reason(changes, expec
     assert words in integration.reason
 
 
+@pytest.mark.parametrize(("errors", "expected"), [(8.9, "levels"), (9.1, "laplace")])
+def test_thin_levels_are_corrected_while_the_likelihood_has_a_share(errors, expected):
+    assert plan_of(terms=(THIN,), tail=tail(errors, 3)).integration.value == expected
+
+
 @pytest.mark.parametrize(
     ("option", "value", "expected"),
     [

@@ -1,5 +1,6 @@
 """What reads the plan: warnings, refits and saved files."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -69,6 +70,33 @@ def test_thin_slopes_beside_extra_zeros_are_not_said_to_have_failed():
 def test_pearsons_scale_is_refused_beside_extra_zeros_for_that_reason():
     with pytest.raises(errors.ModelError, match="cannot be combined with inflation="):
         hglm.fit("y ~ 1", {"y": [0, 0, 1, 4]}, family="poisson", inflation="~ 1", scale="pearson")
+
+
+def test_the_plan_says_when_there_is_no_marginal_covariance():
+    rows = {"y": [0, 0, 0, 1, 3, 2, 0, 4], "f": list("aaabbbbb")}
+    settings = {"family": "poisson", "cov_type": "marginal"}
+    assert hglm.fit("y ~ 1", rows, **settings).cov_type == "marginal"
+    assert "no marginal covariance" in heard_from("y ~ f", rows, **settings)
+    with pytest.warns(errors.HGLMWarning):
+        separated = hglm.fit("y ~ f", rows, **settings)
+    assert separated.cov_type == "conditional"
+    assert "separated" in separated.plan.loc["cov_type", "reason"]
+
+
+def test_one_conjugate_term_is_predicted_by_credibility_and_has_regular_errors():
+    rows = {"y": [0, 1, 0, 5, 3, 4, 0, 2, 9], "g": list("aaabbbccc")}
+    plan = hglm.fit("y ~ (1 | g)", rows, family="poisson").plan
+    assert plan.loc["prediction", "choice"] == "credibility"
+    assert "hardly depend" in plan.loc["cov_type", "reason"]
+
+
+@pytest.mark.parametrize(("integration", "words"), [("auto", "corrected"), ("laplace", "Laplace")])
+def test_the_summary_names_the_integration_of_a_double_hglm(integration, words):
+    rng = np.random.default_rng(0)
+    g = np.arange(200) % 8
+    rows = {"g": g, "y": rng.normal(g, np.exp(g / 8))}
+    fit = hglm.fit("y ~ (1 | g)", rows, dispersion="~ (1 | g)", integration=integration)
+    assert re.search(rf"Integration:? +{words}", str(fit.summary()))
 
 
 def test_a_bootstrap_keeps_moments_though_its_draws_are_gamma():

@@ -204,6 +204,16 @@ def test_the_ratio_test_and_aic_are_those_of_quasi_likelihood():
     assert small.aic - large.aic == approx(statistic - 2, rel=0.15, abs=0.3)
 
 
+def test_a_quasi_likelihood_test_of_a_slopes_variance_estimates_both_variances():
+    data = claims(levels=30, each=10, variance=0.2)
+    formulas = MIXED, "y ~ x + (1 + x || g)"
+    settings = {"family": "gamma", "random": "normal", "method": "ML"}
+    small, large = (hglm.fit(x, data, **settings, scale="pearson") for x in formulas)
+    a, b = (hglm.fit(x, data, **settings, fixed={"scale": large.scale}) for x in formulas)
+    found = hglm.compare.likelihood_ratio(small, large).statistic
+    assert found == approx(2 * (b.llf - a.llf), abs=1e-4)
+
+
 def test_a_smaller_fit_by_moments_is_tested_by_the_larger_ones_likelihood():
     data = portfolio("gamma", n=2000, spread=0.8)
     formula = "y ~ x + f + (1 + x || g) + (1 | h)"

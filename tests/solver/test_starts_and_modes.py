@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from posed import criterion_of, maximum_of, start_of
+from posed import criterion_of, maximum_of, problem_of, start_of
 from pytest import approx
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from simulate import FAMILIES, options, portfolio
 
 import hglm
 from hglm import errors
 from hglm.solver.information import _made_positive
 from hglm.solver.mode import _damping, find_mode
+from hglm.solver.rows import lay_out
 from hglm.solver.search import Optimum
 from hglm.solver.search.other_starts import other_extremes, swaps, widened
 from hglm.solver.search.start import _moment_variance, _sampling_variance
@@ -64,6 +65,30 @@ def test_an_ordinary_fit_starts_near_its_end_and_takes_few_steps(family):
     distances = np.abs(maximum.theta - parameters.start)
     assert np.delete(distances, parameters.of_family).max() < (0.35 if like == family else 1)
     assert maximum.optimum.iterations <= (7 if like == family else 14)
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_the_first_predictor_fits_the_overall_mean_with_its_offset(link):
+    rows = portfolio("gamma", n=40).assign(o=lambda d: d["w"] / 3)
+    problem = problem_of("y ~ 1 + offset(o)", rows, link=link)
+    layout = lay_out(problem, 1)
+    (beta,) = layout.nearest_beta(layout.rows.products_with_flat_predictor(problem.family))
+    assert problem.family.link.inverse(beta + rows["o"]).mean() == approx(rows["y"].mean())
+
+
+def test_alpha_starts_at_a_half_and_is_searched_as_the_log_of_its_factor_on_the_variance():
+    rows = {"y": [0, 3, 12, 40, 5, 0]}
+    _, parameters, _ = start_of("y ~ 1", rows, family="negative_binomial")
+    assert parameters.start == approx([np.log(1 + 0.5 * np.mean(rows["y"]))])
+
+
+def test_the_information_about_a_gamma_scale_is_that_of_its_shape():
+    """For the shape k = 1/φ, n rows have the information n k² (ψ′(k) − 1/k) about log k."""
+    rows = portfolio("gamma", n=200)
+    maximum = maximum_of("y ~ 1", rows, family="gamma", method="ML")
+    k = 1 / maximum.solution.scale
+    expected = 200 * k**2 * (special.polygamma(1, k) - 1 / k)
+    assert maximum.optimum.point.information[0, 0] == approx(expected, rel=1e-4)
 
 
 def test_a_constant_response_and_an_impossible_link_are_refused():
