@@ -10,7 +10,7 @@ from functools import partial
 
 from .examine import examine_seed
 from .invariants import INVARIANTS
-from .trial import FAILURES, KINDS, METHOD_REFUSED, REFUSED, WRONGLY_REFUSED
+from .trial import FAILURES, KINDS, METHOD_REFUSED, REFUSED, STOPPED, WRONGLY_REFUSED
 
 
 def read_arguments():
@@ -21,6 +21,7 @@ def read_arguments():
     parser.add_argument("-v", "--verbose", action="store_true", help="list the known refusals too")
     parser.add_argument("--all", action="store_true", help="try every invariant on every model")
     parser.add_argument("--only", nargs="+", choices=INVARIANTS, metavar="INVARIANT")
+    parser.add_argument("--seconds", type=float, default=120, help="of CPU time for one model")
     return parser.parse_args()
 
 
@@ -40,14 +41,16 @@ def cause(finding):
 def main():
     arguments = read_arguments()
     seeds = range(arguments.first, arguments.first + arguments.count)
-    run = partial(examine_seed, every=arguments.all, only=arguments.only)
+    run = partial(examine_seed, seconds=arguments.seconds, every=arguments.all, only=arguments.only)
     models, causes, seconds = Counter(), Counter(), 0.0
     with one_thread_each(arguments.processes) as pool:
         for description, findings, own_seconds in pool.map(run, seeds):
             seconds += own_seconds
             models.update({finding.kind for finding in findings})
             causes.update({cause(finding) for finding in findings})
-            if failures := [finding for finding in findings if finding.kind in FAILURES]:
+            if failures := [
+                finding for finding in findings if finding.kind in (*FAILURES, STOPPED)
+            ]:
                 print(description, *failures, sep="\n    ", flush=True)
     for (kind, what), count in sorted(causes.items()):
         if kind in FAILURES or arguments.verbose:

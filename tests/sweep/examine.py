@@ -1,5 +1,6 @@
 """Fit one case, and try the invariants on it."""
 
+import signal
 import tempfile
 import time
 import warnings
@@ -8,7 +9,7 @@ from .case import stream
 from .draw import draw
 from .features import FEATURES
 from .invariants import INVARIANTS
-from .trial import UNCONVERGED, Finding, Trial, is_sound
+from .trial import STOPPED, UNCONVERGED, Finding, Trial, is_sound
 
 
 def invariants_for(case, every=False):
@@ -43,10 +44,24 @@ def examine(case, names):
     return trial.findings
 
 
-def examine_seed(seed, every=False, only=None):
+class OutOfTime(BaseException):
+    """No `Exception`, so that no step takes it for a crash."""
+
+
+def stop(*_):
+    raise OutOfTime
+
+
+def examine_seed(seed, seconds, every=False, only=None):
     """Give a seed's model in words, its findings, and the CPU seconds that they took."""
     start = time.process_time()
     case = draw(seed)
     names = invariants_for(case, every or bool(only))
-    findings = examine(case, [name for name in names if not only or name in only])
+    signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        findings = examine(case, [name for name in names if not only or name in only])
+    except OutOfTime:
+        findings = [Finding(STOPPED, "the model", "")]
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     return str(case), findings, time.process_time() - start

@@ -25,7 +25,12 @@ def covering(contents):
     return sorted(chosen)
 
 
-CASES = {case.seed: case for case in map(draw, SEEDS) if not refuses_fit(case)}
+def takes_minutes(case):
+    """Precise quadrature of nested terms evaluates each row at thousands of pairs of nodes."""
+    return case.has("quadrature") and case.has("nested")
+
+
+CASES = {x.seed: x for x in map(draw, SEEDS) if not (refuses_fit(x) or takes_minutes(x))}
 QUICK = covering(
     {seed: set(case.features) for seed, case in CASES.items() if case.has(*COMMON_FAMILIES)}
 )

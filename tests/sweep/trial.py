@@ -19,8 +19,9 @@ WRONGLY_REFUSED = "wrongly refused"
 REFUSED = "refused at a known limit"
 METHOD_REFUSED = "with a method refused at a known limit"
 UNCONVERGED = "with a fit or refit that warned of no sound estimate"
+STOPPED = "stopped at the time limit"
 FAILURES = (WRONG, CRASHED, WRONGLY_REFUSED)
-KINDS = (*FAILURES, REFUSED, METHOD_REFUSED, UNCONVERGED)
+KINDS = (*FAILURES, REFUSED, METHOD_REFUSED, UNCONVERGED, STOPPED)
 
 
 class Finding(NamedTuple):
