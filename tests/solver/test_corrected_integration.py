@@ -163,7 +163,9 @@ def test_a_test_of_a_term_compares_likelihoods_under_one_correction():
         integration="corrected",
     )
     expected = 2 * (large.llf_restricted - at_zero.llf_restricted)
-    assert_allclose(hglm.compare.likelihood_ratio(small, large).statistic, expected, atol=0.02)
+    test = hglm.compare.likelihood_ratio(small, large)
+    assert_allclose(test.statistic, expected, atol=0.02)
+    assert "refitted with one correction" in test.method
 
 
 def test_partitions_get_the_corrections_that_need_no_state_and_a_word_about_the_other():

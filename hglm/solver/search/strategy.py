@@ -60,7 +60,8 @@ def _search(
     if not found.converged and found.iterations < maxiter:
         with criterion.h.limited(_FALLBACK):
             found = fall_back(criterion, found, maxiter)
-    if not found.converged or criterion.h.rows.n_records > _CHEAP:
+    # The iterative solver's steps are never cheap, and its noise would hide the better maximum.
+    if not (found.converged and criterion.h.exact) or criterion.h.rows.n_records > _CHEAP:
         return criterion, found
     return _look_again(criterion, found, tol, options)
 
