@@ -12,6 +12,13 @@ from hglm.compare import likelihood_ratio
 POISSON = options("poisson")
 
 
+def test_a_held_slope_and_an_offset_that_cancel_are_nested():
+    data = portfolio("gaussian", n=40).assign(o=lambda d: d["w"] / 2)
+    small = hglm.fit("y ~ w", data, restrict={"w": 0.5}, method="ML")
+    large = hglm.fit("y ~ x + offset(o)", data, method="ML")
+    assert_allclose(likelihood_ratio(small, large).statistic, 2 * (large.llf - small.llf))
+
+
 def test_likelihood_ratio_uses_the_right_likelihood():
     data = portfolio("gaussian", spread=0.1)
     fits = [

@@ -34,6 +34,16 @@ def test_one_normal_term_under_a_log_link(rate, rtol):
     assert_allclose(fit.balance, 1, atol=1e-3)
 
 
+def test_a_binomial_level_with_no_correction_is_averaged_over_its_posterior():
+    rows = pd.DataFrame({"g": range(4), "k": [3, 8, 21, 27]})
+    formula = "cbind(k, 30 - k) ~ 0 + (1 | g)"
+    fit = hglm.fit(formula, rows, family="binomial", random="normal", fixed={"g": 1.0})
+    log_mass = stats.binom.logpmf(rows[["k"]], 30, special.expit(GRID)) - GRID**2 / 2
+    expected = special.softmax(log_mass, axis=1) @ special.expit(GRID)
+    assert fit.plan.loc["integration", "choice"] == "laplace"
+    assert_allclose(fit.predict(rows), expected, rtol=5e-3)
+
+
 def test_one_beta_term_under_the_logit():
     data = counts().assign(y=lambda d: d["y"] > 0)
     fit = hglm.fit("y ~ 0 + (1 | a)", data, family="binomial")

@@ -1,5 +1,7 @@
 """How rows become coefficients, and the linear model that stands for a fit, by dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,8 @@ from hglm.solver.averaging import _equivalent_variance, _Profile
 from hglm.solver.posterior import _farthest_shifts
 from hglm.solver.rows import lay_out
 from hglm.solver.rows.cells import merge_cells
-from hglm.solver.standard_errors import free_parameters, inner_parameters
+from hglm.solver.stages import fit_by_likelihood
+from hglm.solver.standard_errors import free_parameters, inner_parameters, standard_errors
 from hglm.solver.working import Spectrum, WorkingSystem
 
 
@@ -142,3 +145,33 @@ def test_only_the_outputs_that_were_asked_for_are_computed():
     assert bare.cov_type == "conditional"
     balance = solve(problem, Options(), Outputs(checks=True)).balance
     assert (balance.actual, balance.factor) == (approx(rows["w"] @ rows["y"]), 1)
+
+
+def test_a_small_fit_is_polished_unless_it_is_a_refit():
+    problem = problem_of("y ~ x + (1 | g)", portfolio(n=60, levels=(6, 1)), **options("poisson"))
+    polished, rough = (solve(problem, Options("ML", polish=x)) for x in (True, False))
+    assert polished.decrement < 1e-10
+    assert rough.iterations < polished.iterations
+
+
+@pytest.mark.parametrize("information", [[[1.0, 2.0], [2.0, 1.0]], [[1.0, 0.0], [0.0, np.inf]]])
+def test_an_information_that_is_no_maximums_gives_no_errors(information, monkeypatch):
+    maximum = maximum_of("y ~ (1 | g)", portfolio("gaussian", n=60, levels=(6, 1)))
+    name = "hglm.solver.standard_errors.observed_information"
+    monkeypatch.setattr(name, lambda *_: np.array(information))
+    assert np.isnan(list(standard_errors(maximum.criterion, maximum.optimum).values())).all()
+
+
+def test_propagation_of_a_normal_likelihood_has_the_exact_posterior_covariance():
+    """A t with a huge df is normal, but is not known to be, so it is propagated."""
+    rows = portfolio("gaussian", n=30, levels=(5, 3))
+    problem = problem_of(
+        "y ~ x + (1 | g) + (1 | h)", rows, {"g": 0.5, "h": 0.2}, family="student_t"
+    )
+    problem = problem.holding(replace(problem.family, df=1e6), 0.7)
+    with np.errstate(all="ignore"):
+        maximum = fit_by_likelihood(problem, Options(integration="propagation"))
+    found = maximum.local.correction.moments().covariance
+    exact = maximum.criterion.h.trace_weights(maximum.mode.hessian, whole=False)
+    assert found.on_data == approx(exact.on_data, abs=1e-4)
+    assert found.on_prior == approx(exact.on_prior, abs=1e-4)

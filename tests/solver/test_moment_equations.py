@@ -12,6 +12,7 @@ import hglm
 from hglm.families import Multiplicative, Normal
 from hglm.plan.evidence import ModelFacts, gather
 from hglm.solver import Options
+from hglm.solver.moments.blend import _blended_error
 from hglm.solver.moments.checks import agreements, check_scale
 from hglm.solver.moments.estimate import _translate
 from hglm.solver.thinness import coupling, thinness
@@ -190,3 +191,11 @@ def test_the_evidence_describes_each_term():
     ratio = found.tail.residuals.pearson / variance
     assert found.tail.shrinkages == approx(((ratio / (volumes + ratio)).mean(), 0, 0), rel=1e-6)
     assert (found.n_rows, found.n_columns, found.nested, found.iterative) == (150, 2, (), False)
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "share", "expected"),
+    [(2, 6, 0.25, 3), (np.nan, 6, 0.25, 6), (2, np.nan, 0.25, 2), (2, np.nan, 1, np.nan)],
+)
+def test_the_error_of_a_blend_where_an_end_is_zero_and_has_none(start, end, share, expected):
+    assert _blended_error(start, end, share) == approx(expected, nan_ok=True)
