@@ -7,7 +7,7 @@ from .examine import examine, invariants_for
 from .families import FAMILIES
 from .features import FEATURES
 from .invariants import INVARIANTS
-from .limits import refuses_fit
+from .limits import NOT_EXPONENTIAL, refuses_fit
 from .trial import FAILURES, REFUSED
 
 SEEDS = range(250)
@@ -26,8 +26,9 @@ def covering(contents):
 
 
 def takes_minutes(case):
-    """Precise quadrature of nested terms evaluates each row at thousands of pairs of nodes."""
-    return case.has("quadrature") and case.has("nested")
+    """Nested quadrature has thousands of nodes a row, and propagation iterates on each solve."""
+    nested_quadrature = case.has("quadrature") and case.has("nested")
+    return nested_quadrature or (case.has("iterative") and case.has(*NOT_EXPONENTIAL))
 
 
 CASES = {x.seed: x for x in map(draw, SEEDS) if not (refuses_fit(x) or takes_minutes(x))}

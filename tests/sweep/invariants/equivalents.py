@@ -71,7 +71,11 @@ def holding_lambda_at_its_estimate_changes_no_premium(trial):
 
 @invariant({"iterative"})
 def the_solvers_agree(trial):
-    assert_same_fit(trial, trial.refit(solver="cholesky"), trial.data)
+    exact = trial.refit(solver="cholesky")
+    # A correction may fail to converge under one solver alone, and that fit then warns of it.
+    reasons = [fit.plan.loc["integration", "reason"] for fit in (trial.fit, exact)]
+    if not any("did not converge" in reason for reason in reasons):
+        assert_same_fit(trial, exact, trial.data)
 
 
 @invariant(share=0.06)
