@@ -30,7 +30,7 @@ def random_levels_can_be_renamed(trial):
     if not trial.case.has("no_groups"):
         ours = trial.fit.random_effects["g"]["se"]
         theirs = other.random_effects["g"]["se"]
-        assert_close(np.sort(theirs), np.sort(ours), 0.02 * noise(other), 0.005)
+        assert_close(np.sort(theirs, axis=0), np.sort(ours, axis=0), 0.02 * noise(other), 0.005)
 
 
 @invariant(share=0.2)
