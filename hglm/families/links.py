@@ -43,6 +43,10 @@ class Link(ABC):
             return self.inverse(eta) + variance * self.derivatives(eta)[1] / 2
         return normal_average(self.inverse, eta, variance)
 
+    def mean_range(self, low: Floats, high: Floats) -> Floats:
+        """Give the least and the greatest mean of the η between two ends, as two rows."""
+        return np.sort(self.inverse(self.restrict(np.array([low, high]))), axis=0)
+
     def restrict(self, eta: Floats) -> Floats:
         """Bring η into the range where the derivatives hold; NaN where no mean has that η."""
         return eta
@@ -157,6 +161,15 @@ class _Inverse(Link):
         square = mu * mu
         return -square, 2 * square * mu, -6 * square * square
 
+    def mean_range(self, low: Floats, high: Floats) -> Floats:
+        """Give the mean no bound where η may be zero."""
+        through_zero = (low <= 0) & (high >= 0)
+        ends = self.inverse(np.where(through_zero, 1.0, [high, low]))
+        with np.errstate(divide="ignore"):
+            above = [1 / high, np.full_like(low, np.inf)]
+            below = [np.full_like(low, -np.inf), 1 / low]
+        return np.where(through_zero, np.where(high > -low, above, below), ends)
+
 
 class _Sqrt(Link):
     name = "sqrt"
@@ -173,6 +186,10 @@ class _Sqrt(Link):
 
     def restrict(self, eta: Floats) -> Floats:
         return np.where(eta > 0, eta, np.nan)
+
+    def mean_range(self, low: Floats, high: Floats) -> Floats:
+        """Stop at a mean of zero where η may be below zero."""
+        return self.inverse(np.maximum([low, self.restrict(high)], 0.0))
 
 
 LINKS: dict[str, Link] = {

@@ -114,3 +114,16 @@ def test_an_unseen_level_gets_the_quantiles_of_its_prior(family, random, prior):
     fit = hglm.fit("y ~ 0 + (1 | g)", portfolio(family), **options(family), random=random, **known)
     expected = prior.ppf([0.025, 0.975]) ** (2 if family == "tweedie" else 1)
     assert_allclose(fit.predict_interval({"g": [-1]}).iloc[0, 1:], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("effects", ["credibility", "fixed"])
+@pytest.mark.parametrize(("link", "power", "edge"), [("inverse", -1, np.inf), ("sqrt", 2, 0.0)])
+def test_an_interval_whose_eta_reaches_zero_ends_at_the_edge_of_the_means(
+    link, power, edge, effects
+):
+    rows = {"y": [4.0, 4.0]}
+    fit = hglm.fit("y ~ 1", rows, family="gamma", link=link, fixed={"scale": 3})
+    eta, margin = fit.params.item(), stats.norm.ppf(0.975) * fit.bse.item()
+    band = fit.predict_interval(rows, effects=effects).iloc[0]
+    assert margin > eta
+    assert_allclose([band["lower"], band["upper"]], sorted([edge, (eta + margin) ** power]))

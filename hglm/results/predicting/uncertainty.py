@@ -121,8 +121,8 @@ def intervals(
         if rng is None and (family.truncated or design.spec.has_zero_part):
             ends = _of_two_parts(estimates, design, down, up, z)
         elif rng is None:
-            means = family.link.inverse(family.link.restrict(np.array([eta - down, eta + up])))
-            ends = estimates.loaded(np.sort(means, axis=0)) * exposure
+            means = family.link.mean_range(eta - down, eta + up)
+            ends = estimates.loaded(means) * exposure
         elif family.quadratic and estimates.second is None:
             margin = np.sqrt(up**2 + t**2 / outcome(estimates, design)[1])
             ends = (estimates.loaded(eta) + np.array([-margin, margin])) * exposure
@@ -150,10 +150,8 @@ def fixed_intervals(reference: Reference, design: Design, alpha: float) -> dict[
         margin[part] = table["upper"] - table["estimate"]
     eta = fixed_part(estimates, design)
     with np.errstate(over="ignore"):
-        means = link.inverse(link.restrict(np.array([eta - margin, eta + margin])))
-    ends = estimates.loaded(np.sort(means, axis=0)) * (
-        1.0 if design.exposure is None else design.exposure
-    )
+        means = link.mean_range(eta - margin, eta + margin)
+    ends = estimates.loaded(means) * (1.0 if design.exposure is None else design.exposure)
     return {"mean": predict_mean(estimates, design, "fixed"), "lower": ends[0], "upper": ends[1]}
 
 
