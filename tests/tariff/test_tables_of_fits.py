@@ -121,3 +121,13 @@ def test_the_page_lists_thirty_levels_whole_and_no_curve():
     page = full_report(fitted("bs(age, df=3) + (1 | g)", ROWS[ROWS["g"] > 0]), None, None)
     assert page.page_tables["Relativities"].index.get_level_values(0).tolist() == ["g"] * 30
     assert list(page.charts["Lift"]) == ["Lift on the fitted rows"]
+
+
+def test_a_second_order_walk_is_charged_past_its_ends_as_it_is_predicted():
+    year = np.arange(40) % 8 + 2010
+    rows = {"year": year, "y": np.random.default_rng(0).poisson(np.exp(np.sin(year / 2)))}
+    walk = {"random": hglm.RandomWalk(2), "fixed": {"year": 0.1}}
+    fit = hglm.fit("y ~ (1 | year)", rows, family="poisson", **walk)
+    new = {"year": [2006, 2009, 2010, 2017, 2018, 2021]}
+    assert_allclose(fit.tariff().rebase().predict(new), fit.predict(new))
+    assert list(fit.relativities("year").index) == list(range(2010, 2018))

@@ -47,11 +47,23 @@ def level_effects(
     if group.step is None:
         return found
     if term.kind.is_curve and group.step > 0 and is_numeric_dtype(term.levels):
-        return [replace(found[0], beyond=("level", "linear")[term.kind.free_polynomials - 1])]
+        beyond = ("level", "linear")[term.kind.free_polynomials - 1]
+        outer = _outer(term, effects[0]) if beyond == "linear" and log_link else None
+        return [replace(found[0], beyond=beyond, outer=outer)]
     found = [replace(own, unseen=np.nan) for own in found]
     if data is not None and term.columns == ("Intercept",):
         return [_with_forecasts(term, group, found[0], data, log_link)]
     return found
+
+
+def _outer(term: FittedTerm, effects: Floats) -> pd.Series | None:
+    """Go one step past each end as `predict` does: the mean goes on, and the variance stays."""
+    if term.posterior is None:
+        return None
+    ends, inner = [0, -1], [1, -2]
+    means = term.posterior.means[0]
+    points = 2 * term.levels[ends] - term.levels[inner]
+    return pd.Series(effects[ends] + means[ends] - means[inner], points)
 
 
 def _unseen(term: FittedTerm) -> Floats:

@@ -47,6 +47,8 @@ class LevelEffects:
         The effect of any other level; NaN if no one number serves.
     beyond : str or None
         As in `Key`, for a curve along numbers.
+    outer : Series or None
+        The effects one step past each end, if the curve goes on at another slope than its last.
     """
 
     columns: tuple[int, ...]
@@ -55,6 +57,7 @@ class LevelEffects:
     bounds: Floats | None = None
     unseen: float = 0.0
     beyond: str | None = None
+    outer: pd.Series | None = None
 
 
 @dataclass(frozen=True)
@@ -165,9 +168,12 @@ def _empty_cells(grid: TermGrid, beta: Floats, aliases: Floats) -> Bools:
 
 
 def random_tables(
-    spec: DesignSpec, rating: Rating, design: Design | None
+    spec: DesignSpec, rating: Rating, design: Design | None, past_ends: bool = False
 ) -> Iterator[tuple[int, RatingTable]]:
-    """Give the tables of the random terms, each with its term's number."""
+    """Give the tables of the random terms, each with its term's number.
+
+    A tariff continues a curve from its last two points, so it needs those `past_ends` too.
+    """
     for k, group in enumerate(spec.groups):
         exposure = spec.volumes.get(f"| {group.label}")
         if design is not None and (codes := design.groups[k].codes).ndim == 1:
@@ -176,7 +182,13 @@ def random_tables(
             table = _level_table(group, own, rating, taken=group.label in spec.fixed.terms)
             if exposure is not None:  # Forecasts come after the fitted levels.
                 exposure = np.pad(exposure, (0, max(len(own.levels) - len(exposure), 0)))
-            yield k, _with_volumes(table, exposure, np.isneginf(own.effects))
+            table = _with_volumes(table, exposure, np.isneginf(own.effects))
+            if past_ends and own.outer is not None:
+                values = rating.entries(own.outer.to_numpy())
+                outer = pd.DataFrame({"value": values}, own.outer.index)
+                outer = outer.assign(exposure=0.0, no_claims=0.0)
+                table = replace(table, cells=pd.concat([table.cells, outer]).sort_index())
+            yield k, table
 
 
 def _level_table(group: GroupSpec, own: LevelEffects, rating: Rating, taken: bool) -> RatingTable:
@@ -211,7 +223,7 @@ def make_tariff(spec: DesignSpec, rating: Rating, design: Design | None, data: A
         raise ModelError("A tariff needs a formula, and the log or the identity link.")
     grids = [term_grid(fixed, term, data) for term in tabled_terms(fixed)]
     intercept, tables = fixed_tables(spec, rating, grids, design)
-    tables += [table for _, table in random_tables(spec, rating, design)]
+    tables += [table for _, table in random_tables(spec, rating, design, past_ends=True)]
     tables = [_with_typical(table, spec) for table in tables]
     if rating.multiplicative:
         check_range(intercept, tables)
