@@ -449,7 +449,6 @@ def fit(
         Whether the covariance of β takes the dispersions as known, or comes from the full
         information. "auto" is "marginal" in a corrected fit, with a second predictor, and for the
         t, beta, beta prime, beta-binomial, truncated and linear negative binomial families.
-        "conditional" also makes intervals for effects and predictions take each λ as known.
     ddf : {"auto", "satterthwaite", "kenward-roger", "normal"}
         The denominator degrees of freedom of tests and intervals for β. "auto" is Satterthwaite's
         for a Gaussian response, or a term of up to 50 levels; under a named estimator,
