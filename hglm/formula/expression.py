@@ -77,6 +77,8 @@ class Expression:
         The categories of each ordered column that the code compares with < or >.
     rowwise : bool
         False if a row's value depends on other rows, as in ``x - x.mean()``.
+    if_missing : label, number or None
+        Its value on a row that lacks one of its columns. With None such a row has no value.
     """
 
     text: str
@@ -86,6 +88,7 @@ class Expression:
     kinds: tuple[str, ...] = ()
     orders: dict[str, list[Any]] = field(default_factory=dict)
     rowwise: bool = True
+    if_missing: Any = None
 
     @property
     def plain(self) -> bool:

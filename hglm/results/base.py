@@ -130,7 +130,7 @@ class Result(Reported):
         Tariff
         """
         tariff = self._tariff(data)
-        for text in tariff._doubts:
+        for text in tariff._contents.doubts:
             warn(text, SeparationWarning)
         return tariff
 

@@ -18,7 +18,8 @@ from hglm.saving import envelope, schema
 from hglm.saving.codec import Invalid, Text, inside, members, need
 from hglm.saving.expressions import OWN
 from hglm.saving.upgrades import UPGRADES
-from hglm.tariff.tariff import Contents, Tariff
+from hglm.tariff.contents import Contents
+from hglm.tariff.tariff import Tariff
 
 
 def save(path: Any, cls: type, spec: DesignSpec, estimates: Any) -> None:

@@ -59,10 +59,11 @@ from hglm.saving.labels import LABEL, LABELS
 from hglm.solver import MomentShares
 from hglm.solver.hessian import Hessian
 from hglm.solver.solution import Sampling
+from hglm.tariff.contents import Contents
 from hglm.tariff.keys import BEYOND, Covariate, Key
+from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import ROLES, RatingTable
-from hglm.tariff.tariff import Contents
 from hglm.terms import KINDS
 
 VERSION = 3
@@ -90,6 +91,7 @@ EXPRESSION = Record(
     Field("column_kinds", "kinds", TEXTS),
     Field("category_orders", "orders", Map(TEXT, List(LABEL, container=list))),
     Field("rowwise", "rowwise", FLAG),
+    Field("if_missing", "if_missing", LABEL, absent=None),
     check_in_scope=check_expression,
 )
 CODING = Record(
@@ -485,6 +487,13 @@ RATING_TABLE = Record(
     Field("error_forms", "error_forms", Nullable(Array("float", 3, FINITE)), absent=None),
     check=tariff_checks.check_table,
 )
+PREMIUM_LIMITS = Record(
+    "premium_limits",
+    Limits,
+    Field("minimum", "minimum", Number(nan=False)),
+    Field("maximum", "maximum", Number(nan=False)),
+    check=tariff_checks.check_limits,
+)
 PERIL = Record(
     "peril",
     Peril,
@@ -496,6 +505,9 @@ PERIL = Record(
     Field("exposure", "exposure", Nullable(TEXT)),
     Field("response", "response", Nullable(EXPRESSION)),
     Field("charged_on_exposure", "on_exposure", FLAG, absent=False),
+    Field("condition", "condition", Nullable(EXPRESSION), absent=None),
+    Field("limits", "limits", PREMIUM_LIMITS, absent=Limits()),
+    Field("named", "is_named", FLAG, absent=False),
     check=tariff_checks.check_peril,
 )
 TARIFF = Record(
@@ -505,6 +517,7 @@ TARIFF = Record(
     Field("changes", "changes", TEXTS),
     Field("notes", "notes", TEXTS),
     Field("example", "example", Map(TEXT, LABEL)),
+    Field("limits", "limits", PREMIUM_LIMITS, absent=Limits()),
     left_out={"context"},
     check=tariff_checks.check_tariff,
 )

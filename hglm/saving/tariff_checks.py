@@ -4,9 +4,10 @@ import numpy as np
 from pandas.api.types import is_numeric_dtype
 
 from hglm.saving.codec import need
+from hglm.tariff.contents import Contents
+from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import COLUMNS, RatingTable
-from hglm.tariff.tariff import Contents
 
 # Each curve doubles the cells that a row takes from.
 _MOST_CURVES = 8
@@ -40,6 +41,12 @@ def check_table(table: RatingTable) -> None:
         need(len(forms) and forms.shape[1:] == 2 * width, "its degrees of freedom do not fit")
     if table.multiplicative:
         need(not (cells["value"] < 0).any() and not table.unseen < 0, "a relativity is negative")
+
+
+def check_limits(limits: Limits) -> None:
+    """Check that some finite premium is within them."""
+    is_finite = np.isfinite(limits.apply(np.zeros(1))).all()
+    need(limits.minimum <= limits.maximum and is_finite, "no premium is within them")
 
 
 def check_peril(peril: Peril) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hglm.errors import DataWarning, ModelError, warn
 from hglm.report.document import label
+from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable, find_table
 
@@ -28,6 +29,15 @@ def positive(value: Any, what: str) -> float:
     if not finite(value, what) > 0:
         raise ModelError(f"{what} must be positive, not {value!r}.")
     return float(value)
+
+
+def read_limits(minimum: Any, maximum: Any) -> Limits:
+    """Check a least and a greatest value, of which either may be None."""
+    low = -math.inf if minimum in (None, -math.inf) else finite(minimum, "A minimum")
+    high = math.inf if maximum in (None, math.inf) else finite(maximum, "A maximum")
+    if low > high:
+        raise ModelError(f"The minimum, {low:g}, is above the maximum, {high:g}.")
+    return Limits(low, high)
 
 
 def by_table(given: Any, what: str) -> Mapping[str, Any]:

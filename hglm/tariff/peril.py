@@ -14,8 +14,10 @@ from hglm.errors import DataWarning, ModelError, warn
 from hglm.formula.design import ARRAY
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
+from hglm.formula.selection import any_missing
 from hglm.report.document import label
 from hglm.tariff.keys import arithmetic, with_constants
+from hglm.tariff.limits import Limits
 from hglm.tariff.merging import can_merge, merged
 from hglm.tariff.table import RatingTable
 
@@ -35,6 +37,12 @@ class Peril:
     on_exposure : bool
         Whether the rate is multiplied by the row's own `exposure`, as in a sum of perils whose
         exposures differ.
+    condition : Expression or None
+        True for the rows that have this cover. The others are charged nothing.
+    limits : Limits
+        Those of a covered row's rate, before any exposure.
+    is_named : bool
+        Whether the user chose the name.
     """
 
     name: str
@@ -45,14 +53,37 @@ class Peril:
     exposure: str | None = None
     response: Expression | None = None
     on_exposure: bool = False
+    condition: Expression | None = None
+    limits: Limits = field(default_factory=Limits)
+    is_named: bool = False
 
-    def rates(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
-        """Give each row's rate."""
+    @property
+    def needed(self) -> list[str]:
+        """The columns without which a covered row has no rate."""
+        return list(dict.fromkeys(name for table in self.tables for name in table.needed))
+
+    def covers(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
+        """Give one for a row that is covered, zero for one that is not, and NaN if unknown."""
+        if self.condition is None:
+            return np.ones(len(frame))
+        return self.condition.numbers(frame, context)
+
+    def premiums(self, frame: Frame, context: Mapping[str, Any], covers: Floats) -> Floats:
+        """Give each row's premium. Nothing is read of a row that is not covered."""
+        premiums = np.where(covers == 0, 0.0, np.nan)
+        gaps = any_missing({name: frame.missing(name) for name in self.needed}, len(frame))
+        if (rated := (covers == 1) & ~gaps).any():
+            rows = frame.select(rated)
+            exposure = rows.vector(self.exposure, "exposure") if self.on_exposure else 1.0
+            premiums[rated] = exposure * self.limits.apply(self._rates(rows, context))
+        return premiums
+
+    def _rates(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
         rates = np.full(len(frame), self.base)
         for table in self.tables:
             own = table.apply(frame, context)
             rates = rates * own if self.multiplicative else rates + own
-        return rates * frame.vector(self.exposure, "exposure") if self.on_exposure else rates
+        return rates
 
     @property
     def charged_on(self) -> Expression | None:

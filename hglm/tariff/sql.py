@@ -7,16 +7,18 @@ from itertools import pairwise
 from typing import Any
 
 from hglm.errors import ModelError
+from hglm.tariff.contents import Contents
 from hglm.tariff.dialect import Condition, Dialect, Untranslatable
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
 
 
-def query(perils: Sequence[Peril], context: Mapping[str, Any], table: str, column: str) -> str:
+def query(contents: Contents, table: str, column: str) -> str:
     """Give the rating tables as common table expressions, and join them to the policies."""
     if not (isinstance(table, str) and table):
         raise ModelError(f"to_sql takes the name of the table of policies, not {table!r}.")
-    sql = _SQL(context)
+    perils = contents.perils
+    sql = _SQL(contents.context)
     try:
         rates = [_rate(peril, sql) for peril in perils]
     except Untranslatable as error:

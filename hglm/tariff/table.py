@@ -100,7 +100,7 @@ class RatingTable:
             else [key.expression for key in self.keys if not key.is_curve]
         )
         needed = (x for x in self.expressions if not (x.plain and any(x is y for y in optional)))
-        return [name for expression in needed for name in expression.columns]
+        return [name for x in needed if x.if_missing is None for name in x.columns]
 
     @property
     def level_names(self) -> list[str]:

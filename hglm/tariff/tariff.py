@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,53 +12,19 @@ import pandas as pd
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError, whole_number
 from hglm.families import choose
-from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, is_partitioned
-from hglm.formula.selection import any_missing, refuse
+from hglm.formula.selection import refuse
 from hglm.report.document import Document
 from hglm.report.export import write_whole
 from hglm.report.reported import Reported
-from hglm.tariff import changes, rules
+from hglm.tariff import changes
+from hglm.tariff.conditions import both, read_condition
+from hglm.tariff.contents import LIMIT_ADJUSTMENT, Contents
 from hglm.tariff.impact import Impact, measure_impact
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.peril import Peril, distinct_name, on_own_exposures
+from hglm.tariff.report import tariff_document
 from hglm.tariff.table import RatingTable
-
-# A summary shows a table whole up to this many levels, and otherwise its first few.
-_MOST_LEVELS = 30
-_FIRST_LEVELS = 5
-
-
-@dataclass(frozen=True)
-class Contents:
-    """All that a tariff holds.
-
-    Attributes
-    ----------
-    changes, notes : tuple of str
-        What was done to it since the fit, and what a reader must know.
-    example : dict
-        A typical value of some columns, to start a calculator with.
-    context : dict
-        The user's functions and constants that its expressions name.
-    """
-
-    perils: tuple[Peril, ...]
-    changes: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    example: Mapping[str, Any] = field(default_factory=dict)
-    context: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def tables(self) -> list[RatingTable]:
-        """The tables of all perils."""
-        return [table for peril in self.perils for table in peril.tables]
-
-    @property
-    def expressions(self) -> list[Expression]:
-        """All that it can evaluate."""
-        totals = [peril.response for peril in self.perils if peril.response]
-        return [x for table in self.tables for x in table.expressions] + totals
 
 
 class Tariff(Reported):
@@ -152,39 +118,74 @@ class Tariff(Reported):
     @property
     def rules(self) -> pd.Series:
         """By table, how a row gets its entry: also an unseen level, and a value out of range."""
-        return self._by_peril(
-            lambda peril: pd.Series({x.name: rules.rule(x) for x in peril.tables}, dtype=object)
-        ).rename("rule")
+        return self._contents.rules()
 
     @property
     def table(self) -> pd.DataFrame:
         """All of it, by ``factor`` and ``level``; for a sum, by ``peril`` first."""
-        return self._by_peril(Peril.listing)
+        return self._contents.by_peril(Peril.listing)
 
-    def predict(self, data: Any) -> pd.Series:
+    def predict(self, data: Any, *, by_peril: bool = False) -> Any:
         """Give each row's rate, per unit of exposure.
 
         Parameters
         ----------
         data : DataFrame
-            The rows. A Dask DataFrame gives a Dask Series.
+            The rows. A Dask DataFrame gives a Dask result.
+        by_peril : bool
+            Whether to give a column for each peril. If their total has limits, a last column,
+            ``limit adjustment``, has what those add or take off. The columns add up to the rate.
 
         Returns
         -------
-        Series
-            NaN where a value is missing, or a cell has no entry.
+        Series or DataFrame
+            Zero for a peril that does not cover the row. NaN where a value is missing, or a cell
+            has no entry.
         """
+        headings = self._contents.headings
         if is_partitioned(data):
-            return data.map_partitions(self.predict, meta=("rate", float))
+            meta = dict.fromkeys(headings, float) if by_peril else ("rate", float)
+            return data.map_partitions(self.predict, by_peril=by_peril, meta=meta)
         frame = Frame(data)
-        contents = self._contents
-        needed = {name: frame.missing(name) for table in contents.tables for name in table.needed}
-        complete = ~any_missing(needed, len(frame))
-        rates = np.full(len(frame), np.nan)
-        if complete.any():
-            rows = frame.select(complete)
-            rates[complete] = sum(peril.rates(rows, contents.context) for peril in contents.perils)
-        return pd.Series(rates, frame.index, name="rate")
+        parts = self._contents.parts(frame)
+        if by_peril:
+            return pd.DataFrame(parts.T, frame.index, headings)
+        return pd.Series(parts.sum(axis=0), frame.index, name="rate")
+
+    # Perils.
+
+    def named(self, name: str) -> "Tariff":
+        """Name a peril. Name each before you add them.
+
+        Parameters
+        ----------
+        name : str
+            Its name in `perils`, and in every output.
+
+        Returns
+        -------
+        Tariff
+        """
+        if not (isinstance(name, str) and name.strip()) or name in ("rate", LIMIT_ADJUSTMENT):
+            raise ModelError(f"A peril cannot be named {name!r}.")
+        return self._changed([replace(self._only, name=name, is_named=True)], [])
+
+    def when(self, condition: str) -> "Tariff":
+        """Charge only the rows that have the cover. The others need none of its columns.
+
+        Parameters
+        ----------
+        condition : str
+            As for pandas' ``query``, such as ``"theft_premium > 0"`` or
+            ``"cover in ['full', 'fire'] and age < 80"``. It is added to any earlier condition.
+
+        Returns
+        -------
+        Tariff
+        """
+        new = read_condition(condition)
+        perils = [replace(x, condition=both(x.condition, new)) for x in self._contents.perils]
+        return self._changed(perils, [])
 
     # Combining and changing.
 
@@ -271,6 +272,39 @@ class Tariff(Reported):
             for peril in self._contents.perils
         ]
         return self._changed(perils, [f"Rounded the entries to {digits} decimals."])
+
+    def limit(
+        self,
+        minimum: float | None = None,
+        maximum: float | None = None,
+        *,
+        peril: str | None = None,
+    ) -> "Tariff":
+        """Set a minimum and a maximum premium, in place of any earlier ones.
+
+        `rebalance` keeps them where they are, and `load` multiplies them with the rates. A row
+        with no cover is still charged nothing.
+
+        Parameters
+        ----------
+        minimum, maximum : float, optional
+            In the units of `predict`.
+        peril : str, optional
+            Which of a sum's perils to limit. By default it is their total.
+
+        Returns
+        -------
+        Tariff
+        """
+        limits = changes.read_limits(minimum, maximum)
+        contents = self._contents
+        how = f"to {limits}" if limits else "no longer"
+        if peril is None and len(contents.perils) > 1:
+            limited = Tariff._of(replace(contents, limits=limits))
+            return limited._changed(contents.perils, [f"Limited the total premium {how}."])
+        (name,) = self._chosen(peril)
+        perils = [replace(x, limits=limits) if x.name == name else x for x in contents.perils]
+        return self._changed(perils, [f"Limited the premium of {name} {how}."])
 
     def load(self, factor: float, reason: str = "Loading") -> "Tariff":
         """Multiply every rate, as for expenses or inflation.
@@ -369,7 +403,7 @@ class Tariff(Reported):
         """
         from hglm.tariff.sql import query
 
-        return query(self._contents.perils, self._contents.context, table, column)
+        return query(self._contents, table, column)
 
     def export(self, path: Any) -> None:
         """Write every table to one file. If that fails, an earlier file is left whole.
@@ -411,13 +445,10 @@ class Tariff(Reported):
     def _on_exposure(self) -> bool:
         return any(peril.on_exposure for peril in self._contents.perils)
 
-    @property
-    def _doubts(self) -> list[str]:
-        return [text for table in self._contents.tables if (text := rules.doubt(table))]
-
-    def _by_peril(self, describe: Callable[[Peril], Any]) -> Any:
-        parts = {peril.name: describe(peril) for peril in self._contents.perils}
-        return pd.concat(parts, names=["peril"]) if len(parts) > 1 else next(iter(parts.values()))
+    def _chosen(self, peril: str | None) -> list[str]:
+        """Name the perils that a change applies to: the one that is given, or else all."""
+        names = [own.name for own in self._contents.perils]
+        return names if peril is None else [choose("peril", peril, names)]
 
     def _changed(self, perils: Iterable[Peril], done: Iterable[str]) -> "Tariff":
         changed = (*self._contents.changes, *done)
@@ -475,28 +506,4 @@ class Tariff(Reported):
         return float(values.sum())
 
     def _document(self, alpha: float, full: bool) -> Document:
-        contents = self._contents
-        facts: dict[str, Any] = {}
-        for peril in contents.perils:
-            of = f" of {peril.name}" * (len(contents.perils) > 1)
-            facts[f"Base rate{of}"] = peril.base
-            facts[f"Entries{of}"] = "multiply" if peril.multiplicative else "add"
-            if peril.exposure:
-                how = "multiplied by" if peril.on_exposure else "per unit of"
-                facts[f"Rate{of} is {how}"] = peril.exposure
-            facts |= {f"{name}{of} (included)": x for name, x in peril.loadings.items()}
-        table = self.table
-        warnings = self._doubts if full else []
-        notes = [*contents.notes] if full else [*self._doubts, *contents.notes]
-        if not full:
-            groups = table.groupby(level=list(range(table.index.nlevels - 1)), sort=False)
-            is_long = groups.transform("size") > _MOST_LEVELS
-            table = table[~is_long | (groups.cumcount() < _FIRST_LEVELS)]
-            if is_long.any():
-                notes.append(f"A long table shows its first {_FIRST_LEVELS} levels.")
-        tables = {"Relativities": table}
-        if full:
-            tables["Rules"] = self.rules.to_frame()
-        steps = pd.RangeIndex(1, len(contents.changes) + 1, name="step")
-        tables["Changes"] = pd.DataFrame({"change": list(contents.changes)}, steps)
-        return Document("Tariff", facts, tables, notes, warnings=warnings)
+        return tariff_document(self._contents, full)

@@ -6,10 +6,10 @@ import pandas as pd
 from hglm.formula.expression import bind
 from hglm.formula.frame import Frame
 from hglm.tariff import Tariff
+from hglm.tariff.contents import Contents
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
-from hglm.tariff.tariff import Contents
 
 
 def table(name, entries, beyond=None, multiplicative=True, cells=None, **others):

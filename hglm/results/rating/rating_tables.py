@@ -25,11 +25,11 @@ from hglm.results.predicting.estimability import breaks, columns_of_levels
 from hglm.tariff import Tariff
 from hglm.tariff.checks import check_range, check_surface
 from hglm.tariff.coding import Coefficients, coded_terms
+from hglm.tariff.contents import Contents
 from hglm.tariff.grids import TermGrid, column_covariates, grid_volumes, tabled_terms, term_grid
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
-from hglm.tariff.tariff import Contents
 
 # An eigenvalue of correlations that is below this is rounding.
 _SINGULAR = 1e-14
