@@ -82,6 +82,10 @@ class Dialect(ABC):
         """Tell whether x is one of some labels or numbers, of which there is at least one."""
         return self.connect("OR", [self.equal(x, self.constant(value)) for value in values])
 
+    def is_missing(self, name: str) -> Condition:
+        """Tell whether a row lacks a column of the data."""
+        return self.equal(self.column(name), self.text(""))
+
     def numeral(self, value: float) -> str:
         """Write a number."""
         return repr(value)
@@ -120,6 +124,18 @@ class Dialect(ABC):
 
     def expression(self, expression: Expression) -> str:
         """Translate an expression of a formula."""
+        formula = self.where_present(expression)
+        if expression.if_missing is None:
+            return formula
+        fallback = self.constant(expression.if_missing)
+        return self.choice([(self.lacks_any(expression.columns), fallback)], formula)
+
+    def lacks_any(self, names: Sequence[str]) -> Condition:
+        """Tell whether a row lacks any of some columns, of which there is at least one."""
+        return self.connect("OR", [self.is_missing(name) for name in names])
+
+    def where_present(self, expression: Expression) -> str:
+        """Translate an expression for the rows that have all its columns."""
         if not expression.rowwise:
             raise Untranslatable(expression.text)
         return _Translator(self, expression).visit(with_constants(expression))

@@ -13,10 +13,14 @@ from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
 
 
-def query(contents: Contents, table: str, column: str) -> str:
+def query(
+    contents: Contents, table: str, column: str, dialect: str | None, by_peril: bool | None
+) -> str:
     """Give the rating tables as common table expressions, and join them to the policies."""
     if not (isinstance(table, str) and table):
         raise ModelError(f"to_sql takes the name of the table of policies, not {table!r}.")
+    if dialect not in (None, "sqlite", "duckdb") or by_peril:
+        raise ModelError("to_sql writes the total only, for SQLite and DuckDB.")
     perils = contents.perils
     sql = _SQL(contents.context)
     try:
@@ -64,6 +68,9 @@ class _SQL(Dialect):
 
     def column(self, name: str) -> str:
         return f"policy.{_quoted(name)}"
+
+    def is_missing(self, name: str) -> Condition:
+        return Condition(f"({self.column(name)} IS NULL)")
 
     def number(self, formula: str) -> str:
         # SQLite keeps an imported file's numbers as text, and would compare them as that.

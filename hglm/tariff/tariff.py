@@ -385,10 +385,17 @@ class Tariff(Reported):
 
     # Leaving Python.
 
-    def to_sql(self, table: str, *, column: str = "rate") -> str:
+    def to_sql(
+        self,
+        table: str,
+        *,
+        column: str = "rate",
+        dialect: str | None = None,
+        by_peril: bool | None = None,
+    ) -> str:
         """Write a query that adds the column ``rate`` to a table of policies.
 
-        It needs the functions LN, EXP, POWER and FLOOR. A row with no rate gets NULL.
+        It gives one row for each policy. A policy with no rate gets NULL.
 
         Parameters
         ----------
@@ -396,6 +403,13 @@ class Tariff(Reported):
             The table's name, with its schema if need be. Its columns have the names of the fit's.
         column : str
             Another name for the new column.
+        dialect : str, optional
+            "sqlite", "duckdb", "postgresql", "mysql" or "mariadb"; or "sqlserver", "snowflake",
+            "bigquery", "spark" or "oracle", which have not been run on their engines. By default
+            the query runs in SQLite and DuckDB.
+        by_peril : bool, optional
+            Whether to add a column for each peril too, such as ``rate_theft``. By default they
+            are added if there are several, and any has a name or a condition.
 
         Returns
         -------
@@ -403,7 +417,7 @@ class Tariff(Reported):
         """
         from hglm.tariff.sql import query
 
-        return query(self._contents, table, column)
+        return query(self._contents, table, column, dialect, by_peril)
 
     def export(self, path: Any) -> None:
         """Write every table to one file. If that fails, an earlier file is left whole.
