@@ -14,7 +14,7 @@ from hglm.terms import AR1, CAR, SAR, Correlated, Matern, RandomWalk
 if TYPE_CHECKING:
     from hglm import compare, credibility
     from hglm.saving import load
-    from hglm.tables import read_table
+    from hglm.tables import attach_claims, read_table
 
 __version__ = "0.3.0"
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "RandomWalk",
     "Tariff",
     "TestResult",
+    "attach_claims",
     "compare",
     "credibility",
     "datasets",
@@ -61,7 +62,7 @@ def __getattr__(name: str) -> Any:
     """Import the rest on first use, to keep the start quick."""
     if name in ("compare", "credibility", "sklearn"):
         return importlib.import_module(f"hglm.{name}")
-    if module := {"load": "saving", "read_table": "tables"}.get(name):
+    if module := {"load": "saving", "read_table": "tables", "attach_claims": "tables"}.get(name):
         return getattr(importlib.import_module(f"hglm.{module}"), name)
     raise AttributeError(f"module 'hglm' has no attribute {name!r}")
 

@@ -5,6 +5,7 @@ import threading
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from hglm.formula.dates import UnclearDates, match_dates
 # An index fills its hash table at the first search. A second thread that comes meanwhile finds
 # the table short, and takes the index for one with duplicates.
 _SEARCHING = threading.Lock()
+
+#: The label of the rows that lack a value, where they are kept as a level of their own.
+MISSING = "Missing"
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,22 @@ class Labels:
         lookup = np.full(len(self.levels) + 1, -1, dtype=np.int32)
         lookup[present] = _find(self.levels[present], levels, name)
         return lookup[self.codes]
+
+
+def missing_label(levels: pd.Index) -> str:
+    """Give a label for missing values that is none of these, in any letter case."""
+    taken = set() if is_numeric_dtype(levels) else set(_folded(levels))
+    candidates = chain([MISSING], (f"{MISSING} ({k})" for k in count(2)))
+    return next(label for label in candidates if fold(label) not in taken)
+
+
+def with_missing_level(labels: Labels) -> Labels:
+    """Give the rows with no label a level of their own, which comes last."""
+    if not (gaps := labels.codes < 0).any():
+        return labels
+    levels = pd.Index([*labels.levels, missing_label(labels.levels)], tupleize_cols=False)
+    codes = np.where(gaps, len(labels.levels), labels.codes.astype(np.int32))
+    return Labels(codes, levels, ordered=labels.ordered)
 
 
 def banded(x: Floats, n_bands: int) -> Labels:
