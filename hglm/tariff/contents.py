@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,14 @@ from hglm.tariff.table import RatingTable
 
 #: Beside the perils' premiums, the heading of what the limits on their total add or take off.
 LIMIT_ADJUSTMENT = "limit adjustment"
+
+
+class Rates(NamedTuple):
+    """For each peril, what `Peril.covers`, `Peril.rates` and `Peril.units` give for some rows."""
+
+    covers: list[Floats]
+    rates: list[Floats]
+    units: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -63,14 +71,36 @@ class Contents:
         """The names of the parts that add up to a premium."""
         return [peril.name for peril in self.perils] + [LIMIT_ADJUSTMENT] * bool(self.limits)
 
+    @property
+    def on_exposure(self) -> bool:
+        """Whether it gives each row's whole premium, and not a rate per unit."""
+        return any(peril.on_exposure for peril in self.perils)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether the total or any peril has a minimum or a maximum."""
+        return bool(self.limits) or any(peril.limits for peril in self.perils)
+
     def parts(self, frame: Frame) -> Floats:
         """Give the rows' premiums under each of `headings`, as a (headings, rows) array."""
+        return self.charge(self.rates(frame))
+
+    def rates(self, frame: Frame) -> Rates:
+        """Read all that the premiums need from the rows."""
         covers = [peril.covers(frame, self.context) for peril in self.perils]
         pairs = zip(self.perils, covers, strict=True)
-        parts = [peril.premiums(frame, self.context, cover) for peril, cover in pairs]
+        rates = [peril.rates(frame, self.context, cover) for peril, cover in pairs]
+        return Rates(covers, rates, [peril.units(frame) for peril in self.perils])
+
+    def charge(self, rates: Rates, factor: float = 1.0) -> Floats:
+        """Give `parts`, with every rate multiplied by a factor before the limits."""
+        parts = [
+            np.where(covers == 0, 0.0, units * peril.limits.apply(factor * own))
+            for peril, covers, own, units in zip(self.perils, *rates, strict=True)
+        ]
         if self.limits:
             total = np.sum(parts, axis=0)
-            parts.append((self.limits.apply(total) - total) * np.max(covers, axis=0))
+            parts.append((self.limits.apply(total) - total) * np.max(rates.covers, axis=0))
         return np.array(parts)
 
     def by_peril(self, describe: Callable[[Peril], Any]) -> Any:

@@ -16,6 +16,7 @@ from hglm.formula.selection import refuse
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
 from hglm.tariff.table import RatingTable
+from hglm.tariff.totals import balancing_factor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,18 +171,10 @@ def _read_cap(cap: Any) -> tuple[float, float]:
 
 def _balancing_factor(rates: Floats, limits: tuple[Floats, Floats], weights: Floats) -> float:
     """Find the factor c at which Σ w clip(c rate) is Σ w rate. That sum rises with c."""
-    from scipy.optimize import brentq
-
-    total = weights @ rates
-
-    def excess(log_factor: float) -> float:
-        return float(weights @ np.clip(np.exp(log_factor) * rates, *limits) / total - 1)
-
-    if abs(excess(0.0)) < 1e-12:
-        return 1.0
-    if excess(-50.0) > 0 or excess(50.0) < 0:
+    factor = balancing_factor(lambda c: weights @ np.clip(c * rates, *limits), weights @ rates)
+    if factor is None:
         raise DataError(
             "The tariff's total itself moves by more than cap= allows, so no cap can keep it. "
             "Rebalance the tariff first, or widen the cap."
         )
-    return float(np.exp(brentq(excess, -50.0, 50.0, xtol=1e-14)))
+    return factor

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.formula.selection import any_missing
 from hglm.report.document import label
+from hglm.tariff.conditions import both
 from hglm.tariff.keys import arithmetic, with_constants
 from hglm.tariff.limits import Limits
 from hglm.tariff.merging import can_merge, merged
@@ -58,6 +60,11 @@ class Peril:
     is_named: bool = False
 
     @property
+    def columns(self) -> list[str]:
+        """The columns that its tables read."""
+        return list(dict.fromkeys(name for table in self.tables for name in table.columns))
+
+    @property
     def needed(self) -> list[str]:
         """The columns without which a covered row has no rate."""
         return list(dict.fromkeys(name for table in self.tables for name in table.needed))
@@ -68,22 +75,20 @@ class Peril:
             return np.ones(len(frame))
         return self.condition.numbers(frame, context)
 
-    def premiums(self, frame: Frame, context: Mapping[str, Any], covers: Floats) -> Floats:
-        """Give each row's premium. Nothing is read of a row that is not covered."""
-        premiums = np.where(covers == 0, 0.0, np.nan)
+    def rates(self, frame: Frame, context: Mapping[str, Any], covers: Floats) -> Floats:
+        """Give each row's rate before limits, or NaN. Nothing is read of one that is not covered."""
+        rates = np.full(len(frame), np.nan)
         gaps = any_missing({name: frame.missing(name) for name in self.needed}, len(frame))
         if (rated := (covers == 1) & ~gaps).any():
             rows = frame.select(rated)
-            exposure = rows.vector(self.exposure, "exposure") if self.on_exposure else 1.0
-            premiums[rated] = exposure * self.limits.apply(self._rates(rows, context))
-        return premiums
-
-    def _rates(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
-        rates = np.full(len(frame), self.base)
-        for table in self.tables:
-            own = table.apply(frame, context)
-            rates = rates * own if self.multiplicative else rates + own
+            combine = np.multiply if self.multiplicative else np.add
+            entries = (table.apply(rows, context) for table in self.tables)
+            rates[rated] = reduce(combine, entries, np.full(len(rows), self.base))
         return rates
+
+    def units(self, frame: Frame) -> Floats:
+        """Give what a covered row's rate is multiplied by within the tariff."""
+        return frame.vector(self.exposure if self.on_exposure else 1.0, "exposure")
 
     @property
     def charged_on(self) -> Expression | None:
@@ -91,7 +96,7 @@ class Peril:
         return arithmetic(self.exposure) if self.exposure and self.on_exposure else None
 
     def loaded(self, factor: float, reason: str) -> "Peril":
-        """Multiply every rate."""
+        """Multiply every rate, and leave its limits."""
         tables = (
             self.tables if self.multiplicative else tuple(x.scaled(factor) for x in self.tables)
         )
@@ -102,6 +107,8 @@ class Peril:
         """Multiply two rates, such as a frequency and a severity."""
         if not (self.multiplicative and other.multiplicative):
             raise ModelError("Only tariffs whose entries multiply can be multiplied by each other.")
+        if self.limits or other.limits:
+            raise ModelError("Multiply the tariffs first, and then limit their product.")
         if self.exposure and self.exposure == other.exposure:
             warn(
                 f"The tariffs of {self.name} and {other.name} are both per unit of "
@@ -126,7 +133,7 @@ class Peril:
         for reason, factor in second.loadings.items():
             loadings[reason] = factor * loadings.get(reason, 1.0)
         return Peril(
-            name=second.name,
+            name=first.name if first.is_named and not second.is_named else second.name,
             base=first.base * second.base,
             tables=tuple(tables.values()),
             multiplicative=True,
@@ -134,6 +141,8 @@ class Peril:
             exposure=first.exposure,
             response=second.response if _follows(second, first) else None,
             on_exposure=first.on_exposure,
+            condition=both(first.condition, second.condition),
+            is_named=first.is_named or second.is_named,
         )
 
     def with_table(self, new: RatingTable) -> "Peril":

@@ -267,6 +267,10 @@ class RatingTable:
             self, cells=pd.DataFrame(numbers, self.cells.index, COLUMNS), error_root=root
         )
 
+    def with_entries(self, entries: Floats) -> "RatingTable":
+        """Give a table that has no intervals other entries."""
+        return replace(self, cells=self.cells.assign(value=entries))
+
     def scaled(self, factor: float) -> "RatingTable":
         """Multiply every amount of a table whose entries add."""
         cells = self.cells.copy()
@@ -292,22 +296,28 @@ class RatingTable:
         return replace(self, cells=self.cells.assign(value=new), unseen=round(self.unseen, digits))
 
 
-def find_table(name: Any, tables: Sequence[RatingTable]) -> RatingTable:
-    """Find a table by its term, or by the one column that it reads."""
+def matching_tables(name: Any, tables: Sequence[RatingTable]) -> list[RatingTable]:
+    """List the tables that a name fits best: as their term, or as a column that they read."""
     wanted = str(name).replace(" ", "")
     terms = [table for table in tables if table.role == "term"]
-    for matches in (
+    candidates = (
         [table for table in tables if table.name == name],
         [table for table in terms if table.name.replace(" ", "") == wanted],
         [table for table in terms if table.columns == [name]],
         [table for table in terms if wanted.startswith(table.name.replace(" ", "")[:-1] + ",")],
         [table for table in terms if name in table.columns],
-    ):
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise ModelError(f"{name!r} may mean {listed([x.name for x in matches])}. Name one.")
-    names = [table.name for table in terms]
+    )
+    return next(filter(None, candidates), [])
+
+
+def find_table(name: Any, tables: Sequence[RatingTable]) -> RatingTable:
+    """Find a table by its term, or by the one column that it reads."""
+    matches = matching_tables(name, tables)
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise ModelError(f"{name!r} may mean {listed([x.name for x in matches])}. Name one.")
+    names = list(dict.fromkeys(table.name for table in tables if table.role == "term"))
     near = nearest(str(name), names)
     hint = f"Did you mean {near!r}?" if near else f"The terms are {listed(names, 20)}."
     raise ModelError(f"There is no term {name!r}. {hint}")

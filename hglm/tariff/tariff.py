@@ -6,25 +6,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats
-from hglm.errors import DataError, ModelError, whole_number
+from hglm.errors import ModelError, whole_number
 from hglm.families import choose
 from hglm.formula.frame import Frame, is_partitioned
-from hglm.formula.selection import refuse
 from hglm.report.document import Document
 from hglm.report.export import write_whole
 from hglm.report.reported import Reported
-from hglm.tariff import changes
+from hglm.tariff import changes, controls
 from hglm.tariff.conditions import both, read_condition
 from hglm.tariff.contents import LIMIT_ADJUSTMENT, Contents
 from hglm.tariff.impact import Impact, measure_impact
 from hglm.tariff.keys import Covariate, Key, column
+from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril, distinct_name, on_own_exposures
 from hglm.tariff.report import tariff_document
 from hglm.tariff.table import RatingTable
+from hglm.tariff.totals import rebalancing
 
 
 class Tariff(Reported):
@@ -106,8 +105,8 @@ class Tariff(Reported):
 
     @property
     def perils(self) -> dict[str, "Tariff"]:
-        """The tariffs that this one is the sum of, by the names of their responses."""
-        contents = self._contents
+        """The tariffs that this one is the sum of, by name, without limits on their total."""
+        contents = replace(self._contents, limits=Limits())
         return {x.name: Tariff._of(replace(contents, perils=(x,))) for x in contents.perils}
 
     @property
@@ -273,6 +272,75 @@ class Tariff(Reported):
         ]
         return self._changed(perils, [f"Rounded the entries to {digits} decimals."])
 
+    def drop(
+        self, columns: Any, data: Any, *, exposure: Any = None, peril: str | None = None
+    ) -> "Tariff":
+        """Stop rating on some columns, such as the year or a factor that the law forbids.
+
+        Their tables go, and the base rate moves so that each peril's total on `data` is kept. An
+        interaction is averaged over them, with the same weights at every level of its other factors.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Their names. The new tariff does not need them.
+        data : DataFrame
+            The rows whose total to keep. For the latest year's level, give that year's rows.
+        exposure : str, array or float, optional
+            By default as at the fit.
+        peril : str, optional
+            Which of a sum's perils to change; by default all.
+
+        Returns
+        -------
+        Tariff
+        """
+        chosen = self._chosen(peril)
+        dropped = controls.drop(self._contents, chosen, columns, Frame(data), exposure)
+        return self._changed(*dropped)._keeping_total_of(self, data, exposure)
+
+    def band(
+        self,
+        breaks: Mapping[str, Any],
+        data: Any,
+        *,
+        exposure: Any = None,
+        peril: str | None = None,
+    ) -> "Tariff":
+        """Replace the curves or slopes of some numbers by bands, each of which keeps its total.
+
+        Parameters
+        ----------
+        breaks : dict
+            By column, the upper ends of its bands, as in ``{"age": [25, 40, 60]}``, or a number of
+            bands of equal exposure. The outer bands are open, and one with no rows joins the next.
+        data, exposure, peril
+            As in `drop`.
+
+        Returns
+        -------
+        Tariff
+        """
+        banded = controls.band(self._contents, self._chosen(peril), breaks, Frame(data), exposure)
+        return self._changed(*banded)._keeping_total_of(self, data, exposure)
+
+    def clip(self, ranges: Mapping[str, Any], *, peril: str | None = None) -> "Tariff":
+        """Put a floor and a ceiling on the entries of some tables. A curve's ends then stay level.
+
+        Parameters
+        ----------
+        ranges : dict
+            By table, its floor and ceiling, as in ``{"age": (0.8, 2.5)}``. Either may be None.
+            They apply to the entries as they stand, so `rebase` first.
+        peril : str, optional
+            Which of a sum's perils to change; by default all that have the table.
+
+        Returns
+        -------
+        Tariff
+        """
+        return self._changed(*controls.clip(self._contents, self._chosen(peril), ranges))
+
     def limit(
         self,
         minimum: float | None = None,
@@ -321,19 +389,27 @@ class Tariff(Reported):
         Tariff
         """
         factor = changes.positive(factor, "A loading")
-        perils = [peril.loaded(factor, reason) for peril in self._contents.perils]
-        return self._changed(perils, [f"{reason}: every rate times {factor:.6g}."])
+        contents = self._contents
+        perils = [
+            replace(peril.loaded(factor, reason), limits=peril.limits.scaled(factor))
+            for peril in contents.perils
+        ]
+        loaded = Tariff._of(replace(contents, limits=contents.limits.scaled(factor)))
+        what = "every rate and limit" if contents.has_limits else "every rate"
+        return loaded._changed(perils, [f"{reason}: {what} times {factor:.6g}."])
 
     def rebalance(self, data: Any, total: Any = None, *, exposure: Any = None) -> "Tariff":
         """Multiply every rate, so that the premiums of some rows add up to a total.
 
+        A minimum or maximum premium stays where it is, and the other rows make up the difference.
+
         Parameters
         ----------
         data : DataFrame
-            The rows.
+            The rows. They may be a Dask DataFrame.
         total : float, str or Tariff, optional
             A number, a column to add up, or another tariff whose premiums to match. By default it
-            is the rows' own total of the response that was fitted.
+            is the rows' own total of the response that was fitted, for the covers they have.
         exposure : str, array or float, optional
             By default as at the fit.
 
@@ -341,17 +417,12 @@ class Tariff(Reported):
         -------
         Tariff
         """
-        if exposure is not None and self._on_exposure:
-            raise ModelError("Leave out exposure=: each of these perils is charged on its own.")
-        volume = self._exposure(data, exposure)
-        charged = self._charged(data, volume)
-        wanted = self._total(data, total, volume)
-        if not charged * wanted > 0:
-            raise DataError(f"No loading turns a total of {charged:.6g} into {wanted:.6g}.")
-        factor = wanted / charged
-        perils = [peril.loaded(factor, "Rebalanced by") for peril in self._contents.perils]
-        change = f"Rebalanced to a total of {wanted:,.8g} on {len(volume):,} rows"
-        return self._changed(perils, [f"{change}: every rate times {factor:.6g}."])
+        wanted = total._contents if isinstance(total, Tariff) else total
+        found = rebalancing(self._contents, data, wanted, exposure)
+        perils = [peril.loaded(found.factor, "Rebalanced by") for peril in self._contents.perils]
+        change = f"Rebalanced to a total of {found.total:,.8g} on {found.n_rows:,} rows"
+        before = ", before the limits" * self._contents.has_limits
+        return self._changed(perils, [f"{change}: every rate times {found.factor:.6g}{before}."])
 
     def impact(self, data: Any, current: Any, *, cap: Any = None, weights: Any = 1.0) -> Impact:
         """Compare the rates with current premiums: how the changes are spread, and who moves.
@@ -373,7 +444,10 @@ class Tariff(Reported):
         Impact
         """
         frame = Frame(data)
-        if isinstance(current, Tariff) and current._on_exposure != self._on_exposure:
+        if (
+            isinstance(current, Tariff)
+            and current._contents.on_exposure != self._contents.on_exposure
+        ):
             raise ModelError(
                 "One tariff gives rates per unit of exposure, and the other premiums for each "
                 "peril's own. Give the current premiums as a column, on the new tariff's basis."
@@ -455,10 +529,6 @@ class Tariff(Reported):
             raise ModelError(f"This tariff is a sum. Take one of its .perils: {list(self.perils)}.")
         return perils[0]
 
-    @property
-    def _on_exposure(self) -> bool:
-        return any(peril.on_exposure for peril in self._contents.perils)
-
     def _chosen(self, peril: str | None) -> list[str]:
         """Name the perils that a change applies to: the one that is given, or else all."""
         names = [own.name for own in self._contents.perils]
@@ -468,8 +538,19 @@ class Tariff(Reported):
         changed = (*self._contents.changes, *done)
         return Tariff._of(replace(self._contents, perils=tuple(perils), changes=changed))
 
+    def _keeping_total_of(self, earlier: "Tariff", data: Any, exposure: Any) -> "Tariff":
+        """Restore the total, where its limits now bind on other rows than they did."""
+        if not self._contents.limits:
+            return self
+        return self.rebalance(data, earlier, exposure=exposure)
+
     def _joined(self, other: "Tariff", perils: Iterable[Peril]) -> "Tariff":
         a, b = self._contents, other._contents
+        if a.limits or b.limits:
+            raise ModelError(
+                "One of these tariffs has limits on its total. Combine the tariffs first, and "
+                "then limit the result."
+            )
         for name in a.context.keys() & b.context.keys():
             if a.context[name] is not b.context[name] and repr(a.context[name]) != repr(
                 b.context[name]
@@ -484,40 +565,6 @@ class Tariff(Reported):
         notes = tuple(dict.fromkeys(a.notes + b.notes))
         dicts = {**b.example, **a.example}, {**a.context, **b.context}
         return Tariff._of(Contents(tuple(named.values()), a.changes + b.changes, notes, *dicts))
-
-    def _exposure(self, data: Any, given: Any) -> Floats:
-        if self._on_exposure:  # It is in the rates already.
-            given = 1.0
-        elif given is None:
-            known = {peril.exposure for peril in self._contents.perils} - {None}
-            if len(known) > 1 or "" in known:
-                raise DataError("Pass exposure=: the fits do not name one column for it.")
-            given = known.pop() if known else 1.0
-        return Frame(data).vector(given, "exposure")
-
-    def _charged(self, data: Any, volume: Floats) -> float:
-        premiums = self.predict(data) * volume
-        refuse(premiums.isna().to_numpy(), "There is no rate or no exposure", premiums.index)
-        return float(premiums.sum())
-
-    def _total(self, data: Any, total: Any, volume: Floats) -> float:
-        frame = Frame(data)
-        if isinstance(total, Tariff):
-            is_alike = total._on_exposure == self._on_exposure
-            return total._charged(data, volume if is_alike else total._exposure(data, None))
-        if isinstance(total, numbers.Real):
-            return changes.finite(total, "total=")
-        responses = [peril.response for peril in self._contents.perils]
-        if total is not None:
-            values = frame.vector(total, "total")
-        elif all(responses):
-            distinct = {x.text: x for x in responses if x}  # A blend predicts its response once.
-            context = self._contents.context
-            values = np.sum([x.numbers(frame, context) for x in distinct.values()], axis=0)
-        else:
-            raise ModelError("Pass total=: this tariff does not know which column it predicts.")
-        refuse(np.isnan(values), "The total has a missing value", frame.index)
-        return float(values.sum())
 
     def _document(self, alpha: float, full: bool) -> Document:
         return tariff_document(self._contents, full)

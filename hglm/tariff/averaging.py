@@ -1,0 +1,239 @@
+"""Averaging a peril's tables over some columns: over all rows to drop them, or within bands."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Floats, Ints
+from hglm.errors import DataError, ModelError
+from hglm.formula.expression import Expression
+from hglm.formula.frame import Frame
+from hglm.formula.labels import listed
+from hglm.tariff.keys import Key
+from hglm.tariff.peril import Peril, distinct_name
+from hglm.tariff.table import RatingTable
+from hglm.tariff.totals import balancing_factor
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that a peril charges: their columns, their `volume` and their `rates`."""
+
+    frame: Frame
+    volume: Floats
+    rates: Floats
+
+    @classmethod
+    def of(cls, peril: Peril, frame: Frame, volume: Floats, context: Mapping[str, Any]) -> "Rows":
+        """Keep those that are covered, and have a rate and some exposure."""
+        covers = peril.covers(frame, context)
+        rates = peril.rates(frame, context, covers)
+        volume = volume * peril.units(frame)
+        keep = (covers == 1) & ~np.isnan(rates) & (volume > 0)
+        if not keep.any():
+            raise DataError(f"{peril.name} charges none of these rows, so they give no average.")
+        return cls(frame.select(keep), volume[keep], rates[keep])
+
+
+def dropped(
+    peril: Peril, columns: Collection[str], rows: Rows, context: Mapping[str, Any]
+) -> Peril:
+    """Remove some columns from every table, and move the base so that the total is kept."""
+    one_band = np.zeros(len(rows.frame), dtype=np.int64)
+    tables: dict[str, RatingTable] = {}
+    taken = {table.name: table for table in peril.tables}
+    for table in peril.tables:
+        if not set(columns) & set(table.columns):
+            tables[table.name] = table
+        elif set(table.columns) - set(columns):
+            averaged = _averaged(table, columns, rows.frame, rows.volume, one_band, context)
+            name = (
+                f"{table.name}, averaged over {', '.join(x for x in table.columns if x in columns)}"
+            )
+            name = distinct_name(name, "", taken)
+            tables[name] = averaged.table(name, None)
+    return _keeping_total(replace(peril, tables=tuple(tables.values())), rows, context)
+
+
+def banded(peril: Peril, bands: Key, rows: Rows, context: Mapping[str, Any]) -> Peril:
+    """Replace all that a number does by steps, so that each band keeps its total before limits."""
+    (name,) = bands.expression.columns
+    labels = pd.Index(bands.bands["labels"] if bands.bands else [])
+    frame, volume = rows.frame, rows.volume
+    if name not in peril.needed:  # A missing number has a rate, whether or not any row shows it.
+        bands = Key(replace(bands.expression, if_missing=MISSING))
+        labels = labels.append(pd.Index([MISSING]))
+        frame = Frame({name: np.append(frame.numbers(name), np.nan)})
+        volume = np.append(volume, _NO_VOLUME)
+    codes = bands.read(frame, context).among(labels, name)
+    labels = labels.rename(bands.expression.text)
+    effects = np.zeros(len(labels))
+    tables = []
+    for table in peril.tables:
+        if name not in table.columns:
+            tables.append(table)
+            continue
+        averaged = _averaged(table, [name], frame, volume, codes, context)
+        if table.columns == [name]:
+            effects += averaged.effects[:, 0]
+        else:
+            tables.append(averaged.table(f"{table.name}, in bands of {name}", (bands, labels)))
+    title = distinct_name(f"{name} band", "", {table.name: table for table in tables})
+    steps = RatingTable.of(title, [bands], pd.Series(effects, labels), peril.multiplicative)
+    steps = steps.with_entries(steps.from_effects(effects))
+    stepped = replace(peril, tables=(*tables, steps))
+    steps = _keeping_band_totals(stepped, steps, codes[: len(rows.frame)], rows, context)
+    place = next(k for k, table in enumerate(peril.tables) if name in table.columns)
+    tables.insert(place, steps)
+    return _keeping_total(replace(peril, tables=tuple(tables)), rows, context)
+
+
+MISSING = "Missing"
+_NO_VOLUME = 1e-200
+
+
+def band_key(name: str, state: Mapping[str, Any]) -> Key:
+    """Give the key of a column's bands, from the state of `cut`."""
+    edges = ", ".join(np.format_float_positional(edge, trim="-") for edge in state["edges"])
+    text, code = (f"cut({x}, [{edges}])" for x in (name, "_0"))
+    return Key(Expression(text, code, (name,), {0: dict(state)}, kinds=("numbers",)))
+
+
+@dataclass(frozen=True)
+class _Averaged:
+    """What is left of a table once some of its keys and covariates are averaged out.
+
+    Attributes
+    ----------
+    rest : RatingTable
+        Has the other keys and covariates.
+    effects : (bands, cells of rest) array
+    """
+
+    rest: RatingTable
+    effects: Floats
+
+    def table(self, name: str, bands: tuple[Key, pd.Index] | None) -> RatingTable:
+        """Give it entries; with `bands`, those are a first key."""
+        rest = self.rest
+        index = rest.cells.index
+        if bands is None:
+            return replace(rest, name=name).with_entries(rest.from_effects(self.effects[0]))
+        key, labels = bands
+        if rest.keys:
+            pairs = labels.to_frame(index=False).merge(index.to_frame(index=False), how="cross")
+            labels = pd.MultiIndex.from_frame(pairs)
+        values = pd.Series(rest.from_effects(self.effects.ravel()), labels)
+        others = {"covariates": rest.covariates, "unseen": rest.unseen, "role": rest.role}
+        return RatingTable.of(name, (key, *rest.keys), values, rest.multiplicative, **others)
+
+
+def _averaged(
+    table: RatingTable,
+    columns: Collection[str],
+    frame: Frame,
+    volume: Floats,
+    bands: Ints,
+    context: Mapping[str, Any],
+) -> _Averaged:
+    """Average a table's effects over the rows of each band, at every cell of its other keys.
+
+    For band b and cell c of the other keys, with e(j, c) the effect at cell j of the averaged keys,
+
+        ē(b, c) = Σⱼ m(b, j) e(j, c) / Σⱼ v(b, j),
+
+    where v(b, j) is the band's volume at j, and m(b, j) the same times the averaged covariates. The
+    sums run over the cells that have an entry. The weights do not depend on c, so that the other
+    keys do not come to stand in for the columns.
+    """
+    is_averaged = [_reads_only(key.expression, columns, table) for key in table.keys]
+    gone = [x for x in table.covariates if _reads_only(x.factor.expression, columns, table)]
+    own_cells, own = _part(table, is_averaged)
+    other_cells, rest = _part(table, [not x for x in is_averaged])
+    places, shares = own.locate(own.read_keys(frame, context), len(frame))
+    power = math.prod(covariate.read(frame, context) for covariate in gone)
+    shape = bands.max() + 1, len(own.cells) + 1  # The first column is for unseen levels.
+    slots = (bands * shape[1] + places + 1).ravel()
+    volumes, moments = (
+        np.bincount(slots, (shares * weights).ravel(), math.prod(shape)).reshape(shape)
+        for weights in (volume, volume * power)
+    )
+    effects = table.to_effects(table.cells["value"].to_numpy())
+    known = np.isfinite(effects)
+    averages = np.empty((shape[0], len(rest.cells)))
+    for band in range(shape[0]):
+        sums = (moments[band, own_cells + 1] * effects, volumes[band, own_cells + 1])
+        above, below = (np.bincount(other_cells[known], x[known], len(rest.cells)) for x in sums)
+        averages[band] = np.divide(above, below, out=np.full(len(below), np.nan), where=below > 0)
+    unseen = table.to_effects(table.unseen) * moments.sum() / volumes.sum()
+    rest = replace(
+        rest,
+        covariates=tuple(x for x in table.covariates if all(x is not y for y in gone)),
+        unseen=float(table.from_effects(unseen)) if rest.keys else math.nan,
+    )
+    return _Averaged(rest, np.where(np.isnan(averages), unseen, averages))
+
+
+def _reads_only(expression: Expression, columns: Collection[str], table: RatingTable) -> bool:
+    """Tell whether an expression is averaged out. It must read all or none of the columns' kind."""
+    others = [name for name in expression.columns if name not in columns]
+    if others and len(others) < len(expression.columns):
+        raise ModelError(
+            f"In {table.name!r}, {expression.text} also reads {listed(others)}, so one column "
+            "cannot be taken out of it. Drop them together, or fit again without that term."
+        )
+    return not others
+
+
+def _part(table: RatingTable, chosen: Sequence[bool]) -> tuple[Ints, RatingTable]:
+    """Give a table on some of the keys with no entries yet, and each cell's place in that."""
+    keys = [key for key, is_chosen in zip(table.keys, chosen, strict=True) if is_chosen]
+    if keys:
+        index = table.cells.index.droplevel([k for k, x in enumerate(chosen) if not x])
+    else:
+        index = pd.Index([""] * len(table.cells))
+    places, distinct = index.factorize()
+    values = pd.Series(np.nan, distinct.set_names(index.names))
+    role = table.role if keys else "term"
+    part = RatingTable.of(table.name, keys, values, table.multiplicative, role=role)
+    exposure = table.cells["exposure"].groupby(places).sum(min_count=1).to_numpy()
+    return places, replace(part, cells=part.cells.assign(exposure=exposure))
+
+
+def _keeping_band_totals(
+    peril: Peril, steps: RatingTable, bands: Ints, rows: Rows, context: Mapping[str, Any]
+) -> RatingTable:
+    """Move each step, so that the band's rows are charged in all what they were."""
+    rates = peril.rates(rows.frame, context, np.ones(len(rows.frame)))
+    volume, before, after = (
+        np.bincount(bands, rows.volume * x, len(steps.cells)) for x in (1.0, rows.rates, rates)
+    )
+    entries = steps.values.to_numpy(copy=True)
+    used = volume > 0
+    if peril.multiplicative:
+        entries[used] *= before[used] / after[used]
+    else:
+        entries[used] += (before - after)[used] / volume[used]
+    return replace(steps, cells=steps.cells.assign(value=entries, exposure=volume))
+
+
+def _keeping_total(peril: Peril, rows: Rows, context: Mapping[str, Any]) -> Peril:
+    """Move the base, so that within the peril's limits the rows are charged what they were."""
+    rates = peril.rates(rows.frame, context, np.ones(len(rows.frame)))
+    wanted = float(rows.volume @ peril.limits.apply(rows.rates))
+    size = float(np.abs(rows.rates).max())
+
+    def moved(values: Any, factor: float) -> Any:
+        return values * factor if peril.multiplicative else values + size * math.log(factor)
+
+    def total_at(factor: float) -> float:
+        return float(rows.volume @ peril.limits.apply(moved(rates, factor)))
+
+    factor = balancing_factor(total_at, wanted) if wanted else None
+    if factor is None:
+        raise DataError(f"No base rate keeps the total of {peril.name} at {wanted:,.8g}.")
+    return replace(peril, base=moved(peril.base, factor))
