@@ -76,7 +76,7 @@ class Peril:
         return self.condition.numbers(frame, context)
 
     def rates(self, frame: Frame, context: Mapping[str, Any], covers: Floats) -> Floats:
-        """Give each row's rate before limits, or NaN. Nothing is read of one that is not covered."""
+        """Give each row's rate before limits, or NaN. Nothing is read of an uncovered row."""
         rates = np.full(len(frame), np.nan)
         gaps = any_missing({name: frame.missing(name) for name in self.needed}, len(frame))
         if (rated := (covers == 1) & ~gaps).any():

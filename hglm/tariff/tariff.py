@@ -15,6 +15,7 @@ from hglm.report.document import Document
 from hglm.report.export import write_whole
 from hglm.report.reported import Reported
 from hglm.tariff import changes, controls
+from hglm.tariff.comparison import TariffComparison, compare
 from hglm.tariff.conditions import both, read_condition
 from hglm.tariff.contents import LIMIT_ADJUSTMENT, Contents
 from hglm.tariff.impact import Impact, measure_impact
@@ -278,7 +279,7 @@ class Tariff(Reported):
         """Stop rating on some columns, such as the year or a factor that the law forbids.
 
         Their tables go, and the base rate moves so that each peril's total on `data` is kept. An
-        interaction is averaged over them, with the same weights at every level of its other factors.
+        interaction is averaged over them, with the same weights at all levels of its other factors.
 
         Parameters
         ----------
@@ -456,6 +457,32 @@ class Tariff(Reported):
         premiums = frame.vector(given, "current"), self.predict(data).to_numpy()
         volume = frame.vector(weights, "weights")
         return measure_impact(frame, *premiums, volume, cap, self._contents.tables)
+
+    def compare(self, old: "Tariff", data: Any, *, exposure: Any = None) -> TariffComparison:
+        """Set this tariff beside another, peril by peril and table by table.
+
+        Perils are paired by name, and tables by the columns that they read. So a curve can be set
+        beside the bands that it replaces.
+
+        Parameters
+        ----------
+        old : Tariff
+            The one in force.
+        data : DataFrame
+            The policies, which give the levels to show and their exposure.
+        exposure : str, array or float, optional
+            By default as at the fit.
+
+        Returns
+        -------
+        TariffComparison
+        """
+        if not isinstance(old, Tariff):
+            raise ModelError(
+                "compare takes the old tariff, and then the rows. For a column of current "
+                "premiums, use impact."
+            )
+        return compare(self._contents, old._contents, Frame(data), exposure)
 
     # Leaving Python.
 
