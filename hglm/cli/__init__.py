@@ -1,4 +1,4 @@
-"""The command line: hglm fit, predict, score, tariff and compare."""
+"""The command line: hglm attach, fit, predict, score, check, tariff and compare."""
 
 import argparse
 import io
@@ -51,7 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _check_outputs(options: argparse.Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file."""
     given = vars(options)
-    inputs = [*map(given.get, ("data", "model", "held_out")), *given.get("models", ())]
+    inputs = [
+        *map(given.get, ("data", "model", "held_out", "claims", "against")),
+        *given.get("models", ()),
+    ]
     seen = [Path(name).expanduser().resolve() for name in filter(None, inputs)]
     outputs = [*given.get("export", ()), *map(given.get, ("save", "output", "sql"))]
     for name in filter(None, outputs):

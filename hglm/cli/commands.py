@@ -1,11 +1,7 @@
 """What each command does with its options. Each gives the exit code."""
 
 import argparse
-import operator
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
-from importlib.util import find_spec
-from itertools import groupby
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +10,24 @@ import pandas as pd
 
 import hglm
 from hglm.cli.messages import CLAIMS, MODEL, READING, say
+from hglm.cli.options import (
+    finish,
+    given_options,
+    number_or_text,
+    read_entries,
+    read_number,
+    read_rows,
+    read_whole,
+    with_index,
+)
 from hglm.errors import ModelError
-from hglm.formula.frame import LOOSE_NAMES
-from hglm.partitioned.tables import open_folder
-from hglm.report.export import write_whole
+from hglm.report.document import cell
 from hglm.report.rows import is_parquet, write_rows, write_text
 from hglm.tables.parquet import each_part, to_pandas
-from hglm.tables.passing import with_column
+from hglm.tables.passing import with_columns
 from hglm.tables.read import read_source
 
-_NOT_CONVERGED = 3
+Columns = dict[str, np.ndarray]
 
 
 def fit(options: argparse.Namespace) -> int:
@@ -33,25 +37,41 @@ def fit(options: argparse.Namespace) -> int:
     others += "inflation", "hurdle", "solver", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
-    held_out = _read_whole(options.held_out, options) if options.held_out else None
+    held_out = read_whole(options.held_out, options) if options.held_out else None
     result = hglm.fit(
         options.formula,
-        _read(options),
+        read_rows(options),
         random=random.get("", random),
-        fixed={label: _number(value, "--fixed") for label, value in options.fixed},
+        fixed={label: read_number(value, "--fixed") for label, value in options.fixed},
         dispersion={label or "scale": formula for label, formula in options.dispersion},
-        restrict=_entries(options.restrict, "--restrict"),
-        **_given(options, *MODEL, *CLAIMS, *others),
+        restrict=read_entries(options.restrict, "--restrict"),
+        **given_options(options, *MODEL, *CLAIMS, *others),
     )
     if options.save:
         result.save(options.save)
-    return _finish(result, options, result.converged, title=options.title, held_out=held_out)
+    return finish(result, options, result.converged, title=options.title, held_out=held_out)
+
+
+def attach(options: argparse.Namespace) -> int:
+    """Add each policy's number and amount of claims, by peril, to a table of policies."""
+    policies, claims = (read_whole(path, options) for path in (options.data, options.claims))
+    book = hglm.attach_claims(policies, claims, on=options.on, amount=options.amount, by=options.by)
+    write_rows([book], options.output)
+    return 0
+
+
+def check(options: argparse.Namespace) -> int:
+    """Print actual against expected by a column, for a saved model or tariff."""
+    rows = read_whole(options.data, options)
+    table = hglm.load(options.model).actual_expected(options.column, rows, by=options.by)
+    print(table.to_string(float_format=cell))
+    return 0
 
 
 def predict(options: argparse.Namespace) -> int:
     """Add a saved model's predictions, or a saved tariff's rates, to a table."""
     model = hglm.load(options.model)
-    chosen = _given(options, "effects", "which", "unseen", "exposure")
+    chosen = given_options(options, "effects", "which", "unseen", "exposure")
     if chosen and isinstance(model, hglm.Tariff):
         raise ModelError(
             f"A tariff gives rates by its own rules, and takes no --{next(iter(chosen))}."
@@ -59,18 +79,18 @@ def predict(options: argparse.Namespace) -> int:
     for flag in ("effects", "which"):
         if flag in chosen and not isinstance(model, hglm.HGLMResults):
             raise ModelError(f"--{flag} is for HGLMs; this is a credibility model.")
+    if options.by_peril and not isinstance(model, hglm.Tariff):
+        raise ModelError("--by-peril is for tariffs; this is a model.")
     if "exposure" in chosen:
-        chosen["exposure"] = _number_or_text(chosen["exposure"])
+        chosen["exposure"] = number_or_text(chosen["exposure"])
     empty: list[np.ndarray] = []
 
-    def predicted(table: pd.DataFrame) -> np.ndarray:
-        if options.name in table.columns:
-            raise ModelError(
-                f"The data have a column {options.name!r} already. Choose another --name."
-            )
-        values = np.asarray(model.predict(table, **chosen), dtype=float)
-        empty.append(np.isnan(values))
-        return values
+    def predicted(table: pd.DataFrame) -> Columns:
+        columns = _predictions(model, table, options, chosen)
+        if taken := [name for name in columns if name in table.columns]:
+            raise ModelError(f"The data have a column {taken[0]!r} already. Choose another --name.")
+        empty.append(np.isnan(list(columns.values())).any(axis=0))
+        return columns
 
     _write_predictions(options, predicted)
     if count := sum(map(np.count_nonzero, empty)):
@@ -82,162 +102,59 @@ def predict(options: argparse.Namespace) -> int:
     return 0
 
 
+def _predictions(
+    model: Any, table: pd.DataFrame, options: argparse.Namespace, chosen: dict[str, Any]
+) -> Columns:
+    if not options.by_peril:
+        return {options.name: np.asarray(model.predict(table, **chosen), dtype=float)}
+    parts = model.predict(table, by_peril=True)
+    columns = {f"{options.name}_{peril}": parts[peril].to_numpy() for peril in parts}
+    return {options.name: parts.to_numpy().sum(axis=1)} | columns
+
+
 def _write_predictions(
-    options: argparse.Namespace, predict: Callable[[pd.DataFrame], np.ndarray]
+    options: argparse.Namespace, predict: Callable[[pd.DataFrame], Columns]
 ) -> None:
-    """Write the input's rows with one more column, by the way that changes no cell."""
+    """Write the input's rows with the new columns, by the way that changes no cell."""
     path = Path(options.data).expanduser()
     if path.is_dir():
-        parts = _folder_with_column(path, options.name, predict)
+        parts = _folder_with_columns(path, predict)
         write_rows(parts if is_parquet(options.output) else map(to_pandas, parts), options.output)
         return
-    source = read_source(path, **_given(options, *READING))
-    table = _with_index(source.table)
-    values = predict(table)
+    source = read_source(path, **given_options(options, *READING))
+    table = with_index(source.table)
+    columns = predict(table)
     if source.layout and not is_parquet(options.output):
-        rows = with_column(source.layout, options.name, values, source.decimal)
-        write_text(rows, options.output)
+        write_text(with_columns(source.layout, columns, source.decimal), options.output)
     else:
-        write_rows([table.assign(**{options.name: values})], options.output)
+        write_rows([table.assign(**columns)], options.output)
 
 
-def _folder_with_column(
-    path: Path, name: str, predict: Callable[[pd.DataFrame], np.ndarray]
-) -> Iterator[Any]:
+def _folder_with_columns(path: Path, predict: Callable[[pd.DataFrame], Columns]) -> Iterator[Any]:
     for part in each_part(path):
-        yield part.append_column(name, [predict(_with_index(to_pandas(part)))])
-
-
-def _with_index(table: pd.DataFrame) -> pd.DataFrame:
-    """Make columns of a Parquet file's named index."""
-    names = [x for x in table.index.names if x is not None and x not in table.columns]
-    table = table.reset_index(names) if names else table
-    table.attrs[LOOSE_NAMES] = True
-    return table
+        for name, values in predict(with_index(to_pandas(part))).items():
+            part = part.append_column(name, [values])
+        yield part
 
 
 def compare(options: argparse.Namespace) -> int:
     """Compare the plain GLM, credibility and the HGLM on held-out rows."""
     found = hglm.compare.methods(
         options.formula,
-        _read_whole(options.data, options),
-        **_given(options, *MODEL, "holdout", "seed"),
+        read_whole(options.data, options),
+        **given_options(options, *MODEL, "holdout", "seed"),
     )
-    return _finish(found, options, all(fit.converged for fit in found.fits.values()))
+    return finish(found, options, all(fit.converged for fit in found.fits.values()))
 
 
 def score(options: argparse.Namespace) -> int:
-    """Score saved models on rows that they have not seen."""
+    """Score saved models and tariffs on rows that they have not seen."""
     stems = [Path(path).stem for path in options.models]
     names = stems if len(set(stems)) == len(stems) else options.models
     fits = {name: hglm.load(path) for name, path in zip(names, options.models, strict=True)}
-    given = _given(options, "power", "groups", "weights", "exposure")
-    return _finish(
-        hglm.compare.score(fits, _read_whole(options.data, options), **given), options, True
+    if options.current:
+        fits = {options.current: options.current} | fits
+    given = given_options(options, "power", "groups", "weights", "exposure", "response")
+    return finish(
+        hglm.compare.score(fits, read_whole(options.data, options), **given), options, True
     )
-
-
-def tariff(options: argparse.Namespace) -> int:
-    """Make one tariff from saved models, change it, and export it."""
-    rows = _read_whole(options.data, options) if options.data else None
-    if rows is None and (options.rebalance is not None or options.current):
-        raise ModelError("--rebalance and --current need rows: give --data.")
-    if options.cap is not None and not options.current:
-        raise ModelError("--cap limits the movement from premiums that --current names.")
-    result = _combined(options.models, rows)
-    if options.rebase:
-        result = result.rebase()
-    if options.override:
-        result = result.override(_entries(options.override, "--override"), peril=options.peril)
-    if options.round is not None:
-        result = result.round(options.round)
-    if options.rebalance is not None:
-        total = _number_or_text(options.rebalance) if options.rebalance else None
-        result = result.rebalance(rows, total, exposure=_number_or_text(options.exposure))
-    for reason, factor in options.load:
-        result = result.load(_number(factor, "--load"), reason or "Loading")
-    impact = result.impact(rows, options.current, cap=options.cap) if options.current else None
-    if options.sql:
-        write_whole(options.sql, result.to_sql(options.table))
-    if options.save:
-        result.save(options.save)
-    code = _finish(result, options, True)
-    if impact and not options.quiet:
-        print(impact.summary())
-    return code
-
-
-def _combined(words: Sequence[str], rows: Any) -> hglm.Tariff:
-    """Multiply neighbouring models, and add the products that a + separates."""
-
-    def load(path: str) -> Any:
-        if isinstance(number := _number_or_text(path), float) and not Path(path).exists():
-            return number
-        saved = hglm.load(path)
-        if isinstance(saved, hglm.Tariff):
-            return saved
-        # Only a series needs the rows, for its forecasts. Curves keep their whole range.
-        has_series = any(group.step is not None for group in saved._spec.groups)
-        return saved.tariff(rows if has_series else None)
-
-    if "+" in (words[0], words[-1]):
-        raise ModelError("A + stands between the models of two perils.")
-    perils = (paths for is_sign, paths in groupby(words, lambda x: x == "+") if not is_sign)
-    total = reduce(operator.add, [reduce(operator.mul, map(load, paths)) for paths in perils])
-    if not isinstance(total, hglm.Tariff):
-        raise ModelError("A tariff needs a saved model, and not just numbers.")
-    return total
-
-
-def _finish(result: Any, options: argparse.Namespace, converged: bool, **report: Any) -> int:
-    for path in options.export:
-        result.export(path, **report)
-    if not options.quiet:
-        print(result.summary())
-    return 0 if converged else _NOT_CONVERGED
-
-
-def _read(options: argparse.Namespace) -> Any:
-    """Read the data; a folder stays on disk, if Dask is installed."""
-    if (path := Path(options.data).expanduser()).is_dir() and find_spec("dask"):
-        return open_folder(path)
-    return _read_whole(options.data, options)
-
-
-def _read_whole(path: str, options: argparse.Namespace) -> pd.DataFrame:
-    return _with_index(read_source(path, **_given(options, *READING)).table)
-
-
-def _entries(given: Sequence[Sequence[str]], flag: str) -> dict[str, Any]:
-    """Read TERM LEVEL NUMBER, with a level for each of the term's keys, or none."""
-    entries: dict[str, Any] = {}
-    for words in given:
-        if len(words) < 2:
-            raise ModelError(
-                f"{flag} takes a term, its level and a number, such as cover full 1.25."
-            )
-        term, *level, value = words
-        if level:
-            key = tuple(level) if len(level) > 1 else level[0]
-            entries.setdefault(term, {})[key] = _number(value, flag)
-        else:
-            entries[term] = _number(value, flag)
-    return entries
-
-
-def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
-
-
-def _number(text: str, flag: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ModelError(f"{flag} takes a number, not {text!r}.") from None
-
-
-def _number_or_text(text: str | None) -> Any:
-    try:
-        return text and float(text)
-    except ValueError:
-        return text

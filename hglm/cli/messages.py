@@ -28,6 +28,7 @@ def say(kind: str, message: Any) -> None:
     names = "|".join([*READING, *MODEL, *CLAIMS, *_OTHERS])
     line = line.replace("rebalance=True", "--rebalance")
     line = line.replace("Pass total=", "Give --rebalance a total")
+    line = line.replace("Pass response=", "Give --response")
     line = re.sub(rf" ({names})=(?:\[?('[^']*')\]?)?", _as_flag, line)
     print(f"hglm: {kind}: {line}", file=sys.stderr)
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import hglm
 from hglm.cli import commands
+from hglm.cli.tariff import tariff
 from hglm.families import FAMILIES, LINKS
 
 _EPILOG = """examples:
+  hglm attach policies.csv claims.csv --on policy --amount paid --by peril -o book.parquet
   hglm fit policies.csv "nclaims ~ fuel + (1 | postcode)" --family poisson \\
       --exposure "days / 365" --save frequency.json --export report.html
   hglm score frequency.json other.json next_year.csv
@@ -35,10 +37,12 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"hglm {hglm.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for run, add_arguments in (
+        (commands.attach, _attach),
         (commands.fit, _fit),
         (commands.predict, _predict),
         (commands.score, _score),
-        (commands.tariff, _tariff),
+        (commands.check, _check),
+        (tariff, _tariff),
         (commands.compare, _compare),
     ):
         about = run.__doc__
@@ -81,6 +85,33 @@ def _output(add: Add) -> None:
     add("--quiet", action="store_true", help="print no summary")
 
 
+def _where(add: Add) -> None:
+    add("--where", metavar="CONDITION", help='read only such rows, as in "year == 2003"')
+
+
+def _rows_output(add: Add) -> None:
+    add(
+        "--output", "-o", metavar="FILE", help=".csv or .parquet; by default CSV on standard output"
+    )
+
+
+def _attach(add: Add) -> None:
+    add("data", metavar="POLICIES", help=_DATA)
+    add("claims", metavar="CLAIMS", help="a file with a row for each claim")
+    add("--on", required=True, nargs="+", metavar="COLUMN", help="the keys, in both files")
+    add("--amount", required=True, metavar="COLUMN", help="the amount of each claim")
+    add("--by", metavar="COLUMN", help="the peril of each claim")
+    _rows_output(add)
+
+
+def _check(add: Add) -> None:
+    add("model", metavar="MODEL", help="a file written by --save")
+    add("data", metavar="DATA", help=_DATA)
+    add("column", metavar="COLUMN", help="any column, in the model or not")
+    add("--by", metavar="COLUMN", help="a second one, such as the year")
+    _where(add)
+
+
 def _model(add: Add, families: str) -> None:
     add("data", metavar="DATA", help=_DATA)
     add("formula", metavar="FORMULA", help='such as "y ~ x + (1 | group)"')
@@ -88,7 +119,8 @@ def _model(add: Add, families: str) -> None:
     add("--power", type=float, help="the Tweedie power")
     _volumes(add)
     add("--method", help="HL11 (default), HL01, ML or EQL")
-    add("--missing", choices=("drop", "raise"), help="what to do with incomplete rows")
+    add("--missing", choices=("drop", "raise", "level"), help="what to do with incomplete rows")
+    _where(add)
     _output(add)
 
 
@@ -146,10 +178,9 @@ def _fit(add: Add) -> None:
 def _predict(add: Add) -> None:
     add("model", metavar="MODEL", help="a file written by --save")
     add("data", metavar="DATA", help=_DATA)
-    add(
-        "--output", "-o", metavar="FILE", help=".csv or .parquet; by default CSV on standard output"
-    )
+    _rows_output(add)
     add("--name", default="prediction", help="the new column's name")
+    add("--by-peril", action="store_true", help="for a tariff, add a column for each peril too")
     add(
         "--effects",
         choices=("credibility", "mode", "population", "fixed"),
@@ -170,7 +201,10 @@ def _score(add: Add) -> None:
     add("data", metavar="DATA", help=_DATA)
     add("--power", type=float, help="that of the deviance; by default the first model's")
     add("--groups", metavar="COLUMN", help="labels of rows that are not independent")
+    add("--current", metavar="COLUMN", help="premiums in force, to set the others against")
+    add("--response", metavar="COLUMN", help="the actual totals, if a tariff does not know them")
     _volumes(add)
+    _where(add)
     _output(add)
 
 
@@ -181,8 +215,22 @@ def _tariff(add: Add) -> None:
         nargs="+",
         help="saved models or tariffs to multiply; a + between them adds perils",
     )
-    add("--data", metavar="FILE", help="rows for --rebalance and --current")
-    add("--rebase", action="store_true", help="first, make the levels with most exposure the base")
+    add("--name", **_REPEATED, help="a peril's name; give one for each, in order")
+    add("--when", **_REPEATED, metavar="CONDITION", help="who has a peril's cover; one for each")
+    add(
+        "--data", metavar="FILE", help="the policies, for the changes that need them and the report"
+    )
+    _where(add)
+    add("--drop", **_REPEATED, metavar="COLUMN", help="first, stop rating on this; may repeat")
+    add("--band", **_REPEATED, nargs="+", metavar="WORD", help="then band COLUMN BREAK [BREAK ...]")
+    add("--rebase", action="store_true", help="then make the levels with most exposure the base")
+    add(
+        "--clip",
+        **_REPEATED,
+        nargs=3,
+        metavar=("TERM", "FLOOR", "CEILING"),
+        help="then keep a table within these, of which either may be none; may repeat",
+    )
     add(
         "--override",
         **_REPEATED,
@@ -190,8 +238,10 @@ def _tariff(add: Add) -> None:
         metavar="WORD",
         help="then set TERM LEVEL RELATIVITY; may repeat",
     )
-    add("--peril", help="which of several perils to override")
+    add("--peril", help="the one peril that the changes above are for")
     add("--round", type=int, metavar="DIGITS", help="then round the relativities")
+    add("--minimum", type=float, metavar="AMOUNT", help="the least final premium")
+    add("--maximum", type=float, metavar="AMOUNT", help="the greatest final premium")
     add(
         "--rebalance",
         nargs="?",
@@ -209,7 +259,10 @@ def _tariff(add: Add) -> None:
     )
     add("--current", metavar="COLUMN", help="print the changes from these premiums")
     add("--cap", type=float, metavar="SHARE", help="the largest such change, such as 0.2")
+    add("--against", metavar="FILE", help="print the changes from this saved tariff, by table")
+    add("--title", help="the heading of the exports")
     add("--sql", metavar="FILE", help="write the tariff as a query")
+    add("--dialect", help="its database, such as sqlite, duckdb, postgresql or mysql")
     add("--table", default="policies", help="the table that it reads (default policies)")
     add("--save", metavar="FILE", help="save the tariff as JSON")
     _output(add)

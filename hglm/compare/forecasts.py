@@ -1,7 +1,7 @@
 """What models predict for held-out rows, brought to the same rows and the same volumes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -13,11 +13,14 @@ from hglm.compare.deviance import Deviance
 from hglm.errors import DataError, ModelError
 from hglm.formula import Design
 from hglm.formula.arrays import ArraySpec
-from hglm.formula.design import Sources
+from hglm.formula.design import ARRAY, Sources
 from hglm.formula.frame import Frame
 from hglm.formula.held_out import held_out_rows, select
 from hglm.formula.selection import refuse
 from hglm.results.base import Result
+from hglm.tariff import Tariff
+from hglm.tariff.outcomes import outcomes, response_name
+from hglm.tariff.totals import exposure_of
 
 VECTORS = ("weights", "exposure", "offset")
 
@@ -83,6 +86,16 @@ class Outcomes:
     response_name: str
     volume_name: str
 
+    def with_premiums(self, premiums: Mapping[Any, Floats], order: Sequence[Any]) -> "Outcomes":
+        """Add some columns of premiums per unit of volume, and put all the names in order."""
+        totals = {name: own[self.rows] * self.volume for name, own in premiums.items()}
+        expected, predictions = ({**x, **totals} for x in (self.expected, self.predictions))
+        return replace(
+            self,
+            expected={name: expected[name] for name in order},
+            predictions={name: predictions[name] for name in order},
+        )
+
 
 def check_fit(name: Any, fit: Any) -> Result:
     """Refuse what cannot be scored on a table."""
@@ -118,6 +131,37 @@ def forecast(fit: Any, frame: Frame, held_out: Bools, given: Mapping[str, Any]) 
         deviance=Deviance.of_fit(fit),
         log_link=fit._fixed_rating().link == "log",
         converged=fit.converged,
+    )
+
+
+def tariff_forecast(
+    tariff: Tariff, frame: Frame, held_out: Bools, response: Any, exposure: Any
+) -> Forecast:
+    """Charge the rows that are marked and have some cover."""
+    contents = tariff._contents
+    rows = outcomes(contents, frame, response, exposure)
+    rows = rows[held_out[rows.index]]
+    lacking = rows.index[rows.isna().any(axis=1)].to_numpy()
+    rows = rows.dropna()
+    unit = exposure_of(contents, exposure)
+    options = {} if np.ndim(unit) == 0 and unit == 1 else {"exposure": ARRAY}
+    return Forecast(
+        rows=rows.assign(
+            response=rows["actual"],
+            prediction=rows["expected"],
+            weight=1.0,
+            offset=0.0,
+            beyond=False,
+        ),
+        missing={"a tariff's columns": lacking},
+        unseen={},
+        sources=Sources(
+            response_name(contents, response),
+            options={"exposure": unit} if isinstance(unit, str) else options,
+        ),
+        deviance=Deviance.of_power(1),
+        log_link=False,
+        converged=True,
     )
 
 

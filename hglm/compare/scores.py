@@ -10,15 +10,27 @@ import pandas as pd
 from hglm._typing import Ints
 from hglm.compare.deviance import Deviance
 from hglm.compare.folds import read_labels
-from hglm.compare.forecasts import Forecast, Outcomes, align, check_fit, forecast, read_vectors
+from hglm.compare.forecasts import (
+    Forecast,
+    Outcomes,
+    align,
+    check_fit,
+    forecast,
+    read_vectors,
+    tariff_forecast,
+)
 from hglm.compare.measures import Measure, mean_gini, ratio
 from hglm.errors import DataError, DataWarning, HGLMWarning, MissingDataWarning, ModelError, warn
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels, listed
+from hglm.formula.selection import any_missing
 from hglm.report.document import Document
 from hglm.report.reported import Reported
+from hglm.tariff import Tariff
 
 _MEASURES = ("deviance", "balance", "gini")
+# Fits to the same claims seldom differ in their totals by this factor.
+_UNLIKE_BALANCES = 1.15
 
 
 @dataclass(frozen=True)
@@ -60,29 +72,34 @@ def score(
     weights: Any = None,
     exposure: Any = None,
     offset: Any = None,
+    response: Any = None,
 ) -> Scores:
-    """Score fitted models on the same rows, which should be rows that they have not seen.
+    """Score fitted models, tariffs and current premiums on the same rows.
 
-    A row is left out for all models, with a warning, if one of them lacks a value in it, or the
-    level of a fixed factor. Beyond its fitted range a spline is held level, unless the formula
-    gives it an ``extrapolation=``.
+    These should be rows that the models have not seen. A row is left out for all, with a warning, if
+    one of them lacks a value in it, or a model lacks the level of a fixed factor. Beyond its fitted
+    range a spline is held level, unless the formula gives it an ``extrapolation=``. Rows that a
+    tariff does not cover are not scored.
 
     Parameters
     ----------
     fits : dict
-        HGLM or credibility results by name, all with the same response. The first is the one
-        that the others are set against.
+        By name, HGLM or credibility results and tariffs, all with the same response; or the name of
+        a column of premiums per unit of exposure. The others are set against the first.
     data : DataFrame
         The rows, with their response. Polars and Arrow tables and dicts of columns work too.
     power : float, optional
         The power of the Tweedie deviance: 0 for squared error, 1 for Poisson and 2 for gamma. By
-        default the deviance is the first model's.
+        default the deviance is the first model's, and Poisson's for a tariff.
     groups : str or array, optional
         Labels of rows that are not independent, by which the standard errors are clustered.
     weights, exposure, offset : str, array or float, optional
         By default the columns named at the fit. The volumes are those of the first model with an
         exposure. If none has one, they are `exposure`, or else exp(offset) of an unweighted
         Poisson or Tweedie model.
+    response : str or array, optional
+        Each row's actual total, for tariffs and columns of premiums. By default a tariff has the
+        sum of the responses that its perils were fitted to.
 
     Returns
     -------
@@ -103,20 +120,35 @@ def score(
     frame = Frame(data)
     if not len(frame):
         raise DataError("The data have no rows.")
-    options = {name: check_fit(name, fit)._spec.sources.options for name, fit in fits.items()}
+    columns = {name: frame.numbers(x) for name, x in fits.items() if isinstance(x, str)}
+    models = {name: x for name, x in fits.items() if name not in columns}
+    # Any tariff gives columns alone their outcomes.
+    models = models or dict.fromkeys(columns, Tariff(1.0, {}, {}, multiplicative=True))
+    options = {
+        name: check_fit(name, fit)._spec.sources.options
+        for name, fit in models.items()
+        if not isinstance(fit, Tariff)
+    }
+    if response is not None and len(options) == len(models):
+        raise ModelError("response= is for tariffs and premiums. A fitted model has its own.")
     if offset is not None and not any("offset" in own for own in options.values()):
         raise ModelError("offset= replaces that of the fit, but no model was fitted with offset=.")
     given = read_vectors(frame, {"weights": weights, "exposure": exposure, "offset": offset})
     clusters = None if groups is None else read_labels(frame, groups, "groups")
-    known = np.ones(len(frame), dtype=bool) if clusters is None else clusters.codes >= 0
+    gaps = {fits[name]: np.isnan(premiums) for name, premiums in columns.items()}
+    gaps |= {} if clusters is None else {"groups=": clusters.codes < 0}
+    known = ~any_missing(gaps, len(frame))
 
     forecasts = {}
-    for name, fit in fits.items():
+    for name, fit in models.items():
+        if isinstance(fit, Tariff):
+            forecasts[name] = [tariff_forecast(fit, frame, known, response, given["exposure"])]
+            continue
         # A model that had no exposure= or offset= predicts the response without them.
         own = {k: x if k == "weights" or k in options[name] else None for k, x in given.items()}
         forecasts[name] = [forecast(fit, frame, known, own)]
-    outcomes = align(forecasts, frame, given["exposure"])
-    missing = [("groups=", np.flatnonzero(~known))]
+    outcomes = align(forecasts, frame, given["exposure"]).with_premiums(columns, list(fits))
+    missing = [(name, np.flatnonzero(lacking)) for name, lacking in gaps.items()]
     one_fold = np.zeros(len(frame), dtype=int)
     return judge(forecasts, outcomes, frame.index, deviance, clusters, one_fold, missing)
 
@@ -163,6 +195,7 @@ def judge(
             "balance": ratio(expected, outcomes.actual),
             "gini": mean_gini(outcomes.actual, outcomes.volume, rate, folds[rows]),
         }
+    notes += _loading_notes(measures)
     notes += _undefined_notes(outcomes, folds[rows], units)
 
     facts = {
@@ -224,6 +257,17 @@ def _warn_of_loss(
     message = f"No model is scored on {count:,} of {n:,} rows, for {reason} {names}."
     warn(message, category)
     return [message]
+
+
+def _loading_notes(measures: Mapping[Any, Mapping[str, Measure]]) -> list[str]:
+    """Say so where a loading, and not the ranking of risks, may decide the deviances."""
+    balances = np.array([own["balance"].value for own in measures.values()])
+    if not balances.max() > _UNLIKE_BALANCES * balances.min():
+        return []
+    return [
+        "The balances differ widely, as when premiums include expenses, and that weighs on the "
+        "deviances. Gini measures only how well the risks are ranked."
+    ]
 
 
 def _undefined_notes(outcomes: Outcomes, folds: Ints, clusters: Ints) -> list[str]:
