@@ -8,7 +8,7 @@ from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
 from hglm.results import HGLMResults, TestResult
 from hglm.results.base import Result as _Result
-from hglm.tariff import Impact, Tariff
+from hglm.tariff import Impact, Tariff, TariffComparison
 from hglm.terms import AR1, CAR, SAR, Correlated, Matern, RandomWalk
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ __all__ = [
     "Quasi",
     "RandomWalk",
     "Tariff",
+    "TariffComparison",
     "TestResult",
     "attach_claims",
     "compare",

@@ -105,11 +105,9 @@ def predict(options: argparse.Namespace) -> int:
 def _predictions(
     model: Any, table: pd.DataFrame, options: argparse.Namespace, chosen: dict[str, Any]
 ) -> Columns:
-    if not options.by_peril:
-        return {options.name: np.asarray(model.predict(table, **chosen), dtype=float)}
-    parts = model.predict(table, by_peril=True)
-    columns = {f"{options.name}_{peril}": parts[peril].to_numpy() for peril in parts}
-    return {options.name: parts.to_numpy().sum(axis=1)} | columns
+    columns = {options.name: np.asarray(model.predict(table, **chosen), dtype=float)}
+    parts = model.predict(table, by_peril=True) if options.by_peril else {}
+    return columns | {f"{options.name}_{peril}": parts[peril].to_numpy() for peril in parts}
 
 
 def _write_predictions(

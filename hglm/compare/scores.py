@@ -76,16 +76,16 @@ def score(
 ) -> Scores:
     """Score fitted models, tariffs and current premiums on the same rows.
 
-    These should be rows that the models have not seen. A row is left out for all, with a warning, if
-    one of them lacks a value in it, or a model lacks the level of a fixed factor. Beyond its fitted
-    range a spline is held level, unless the formula gives it an ``extrapolation=``. Rows that a
-    tariff does not cover are not scored.
+    These should be rows that the models have not seen. A row is left out for all, with a warning,
+    if one of them lacks a value in it, or a model lacks the level of a fixed factor. Beyond its
+    fitted range a spline is held level, unless the formula gives it an ``extrapolation=``. Rows
+    that a tariff does not cover are not scored.
 
     Parameters
     ----------
     fits : dict
-        By name, HGLM or credibility results and tariffs, all with the same response; or the name of
-        a column of premiums per unit of exposure. The others are set against the first.
+        By name, HGLM or credibility results and tariffs, all with the same response; or the name
+        of a column of premiums per unit of exposure. The others are set against the first.
     data : DataFrame
         The rows, with their response. Polars and Arrow tables and dicts of columns work too.
     power : float, optional

@@ -126,7 +126,7 @@ class _Averaged:
         key, labels = bands
         if rest.keys:
             pairs = labels.to_frame(index=False).merge(index.to_frame(index=False), how="cross")
-            labels = pd.MultiIndex.from_frame(pairs)
+            labels = pd.MultiIndex.from_frame(pairs, names=[labels.name, *index.names])
         values = pd.Series(rest.from_effects(self.effects.ravel()), labels)
         others = {"covariates": rest.covariates, "unseen": rest.unseen, "role": rest.role}
         return RatingTable.of(name, (key, *rest.keys), values, rest.multiplicative, **others)

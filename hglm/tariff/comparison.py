@@ -171,8 +171,16 @@ def compare(new: Contents, old: Contents, frame: Frame, exposure: Any) -> Tariff
         for factor, table in _tables(old_sides[name], new_sides[name], frame, volume)
     }
     names = ["peril", "factor", "level"]
-    table = pd.concat(tables, names=names) if tables else _no_tables(names)
+    table = _in_given_order(pd.concat(tables, names=names)) if tables else _no_tables(names)
     return TariffComparison(perils.rename_axis("peril"), table)
+
+
+def _in_given_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Give the index codes that rise, since pandas warns at any look-up among others."""
+    layers = (table.index.get_level_values(k).factorize() for k in range(table.index.nlevels))
+    codes, levels = zip(*layers, strict=True)
+    index = pd.MultiIndex(levels, codes, names=table.index.names)
+    return table.set_axis(index).iloc[np.lexsort(codes[1::-1])]
 
 
 def _no_tables(names: Sequence[str]) -> pd.DataFrame:

@@ -92,16 +92,22 @@ class Contents:
         rates = [peril.rates(frame, self.context, cover) for peril, cover in pairs]
         return Rates(covers, rates, [peril.units(frame) for peril in self.perils])
 
-    def charge(self, rates: Rates, factor: float = 1.0) -> Floats:
-        """Give `parts`, with every rate multiplied by a factor before the limits."""
-        parts = [
+    def charge(self, rates: Rates) -> Floats:
+        """Give `parts` from what has been read."""
+        parts = self._premiums(rates, 1.0)
+        adjustment = [self.total(rates) - np.sum(parts, axis=0)] if self.limits else []
+        return np.array(parts + adjustment)
+
+    def total(self, rates: Rates, factor: float = 1.0) -> Floats:
+        """Give each row's whole premium, with every rate times a factor before the limits."""
+        total = np.sum(self._premiums(rates, factor), axis=0)
+        return self.limits.apply(total) * np.max(rates.covers, axis=0)
+
+    def _premiums(self, rates: Rates, factor: float) -> list[Floats]:
+        return [
             np.where(covers == 0, 0.0, units * peril.limits.apply(factor * own))
             for peril, covers, own, units in zip(self.perils, *rates, strict=True)
         ]
-        if self.limits:
-            total = np.sum(parts, axis=0)
-            parts.append((self.limits.apply(total) - total) * np.max(rates.covers, axis=0))
-        return np.array(parts)
 
     def by_peril(self, describe: Callable[[Peril], Any]) -> Any:
         """Describe the one peril, or stack the descriptions of several under their names."""

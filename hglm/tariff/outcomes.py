@@ -36,5 +36,5 @@ def outcomes(contents: Contents, frame: Frame, response: Any, exposure: Any) -> 
     refuse(volume < 0, "The exposure is negative", frame.index)
     rates = contents.rates(frame)
     is_at_risk = (np.max(rates.covers, axis=0) != 0) & (volume != 0)
-    expected = contents.charge(rates).sum(axis=0) * volume
+    expected = contents.total(rates) * volume
     return pd.DataFrame({"actual": actual, "expected": expected, "volume": volume})[is_at_risk]

@@ -142,15 +142,14 @@ class Tariff(Reported):
             Zero for a peril that does not cover the row. NaN where a value is missing, or a cell
             has no entry.
         """
-        headings = self._contents.headings
+        contents = self._contents
         if is_partitioned(data):
-            meta = dict.fromkeys(headings, float) if by_peril else ("rate", float)
+            meta = dict.fromkeys(contents.headings, float) if by_peril else ("rate", float)
             return data.map_partitions(self.predict, by_peril=by_peril, meta=meta)
         frame = Frame(data)
-        parts = self._contents.parts(frame)
         if by_peril:
-            return pd.DataFrame(parts.T, frame.index, headings)
-        return pd.Series(parts.sum(axis=0), frame.index, name="rate")
+            return pd.DataFrame(contents.parts(frame).T, frame.index, contents.headings)
+        return pd.Series(contents.total(contents.rates(frame)), frame.index, name="rate")
 
     # Perils.
 

@@ -118,7 +118,7 @@ class _Book:
     def read(cls, contents: Contents, frame: Frame, total: Any, exposure: Any) -> "_Book":
         volume = volumes(contents, frame, exposure)
         rates = contents.rates(frame)
-        premiums = contents.charge(rates).sum(axis=0) * volume
+        premiums = contents.total(rates) * volume
         refuse(np.isnan(premiums), "There is no rate or no exposure", frame.index)
         return cls(contents, rates, volume, _wanted(contents, frame, total, volume))
 
@@ -127,7 +127,7 @@ class _Book:
         return len(self.volume)
 
     def total(self, factor: float) -> float:
-        return float(self.contents.charge(self.rates, factor).sum(axis=0) @ self.volume)
+        return float(self.contents.total(self.rates, factor) @ self.volume)
 
 
 def _wanted(contents: Contents, frame: Frame, total: Any, volume: Floats) -> float:
