@@ -7,7 +7,14 @@ from hglm.families.binomial import Binomial
 from hglm.families.power import Poisson
 from hglm.families.quasi import Extended
 from hglm.plan import thresholds
-from hglm.plan.decide import misfit, nested_terms, quoted_labels, thin_terms, uncorrectable
+from hglm.plan.decide import (
+    NO_MARGINAL_COVARIANCE,
+    misfit,
+    nested_terms,
+    quoted_labels,
+    thin_terms,
+    uncorrectable,
+)
 from hglm.plan.evidence import Evidence, ModelFacts
 from hglm.plan.record import Plan
 from hglm.plan.request import Request
@@ -49,11 +56,7 @@ def warn_of_covariance(request: Request, plan: Plan, solution: Solution) -> None
     """Warn if the marginal covariance was asked for, or H's is irregular, and there is none."""
     irregular = math.isnan(solution.restricted) and not plan.moments
     if (request.value("cov_type") == "marginal" or irregular) and plan.cov_type.value != "marginal":
-        warn(
-            "There is no marginal covariance for a fit that is by moments, separated, or not at a "
-            "regular maximum. The standard errors take the dispersions as known.",
-            ApproximationWarning,
-        )
+        warn(NO_MARGINAL_COVARIANCE, ApproximationWarning)
 
 
 def warn_of_edge(plan: Plan, evidence: Evidence, facts: ModelFacts) -> None:

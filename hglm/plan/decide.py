@@ -14,6 +14,10 @@ from hglm.solver import MomentShares, Options
 from hglm.solver.corrections import COSTLY
 from hglm.solver.sampling import SMALL_DESIGN
 
+NO_MARGINAL_COVARIANCE = (
+    "There is no marginal covariance for a fit that is by moments, separated, or not at a regular "
+    "maximum. The standard errors take the dispersions as known."
+)
 _CORRECTIONS = {
     "closed_form": "The effects are conjugate to the response, so their integrals have a formula.",
     "levels": "Each level's effect is integrated numerically.",
@@ -258,11 +262,7 @@ def _cov_type(request: Request, evidence: Evidence, integration: Choice, share: 
     if asked and asked.value == "conditional":
         return asked
     if share or "cov_type" in evidence.failed:
-        return Choice(
-            "conditional",
-            "There is no marginal covariance for a fit that is by moments, separated, or not at a "
-            "regular maximum. The standard errors take the dispersions as known.",
-        )
+        return Choice("conditional", NO_MARGINAL_COVARIANCE)
     if asked:
         return asked
     if integration.value in COSTLY:

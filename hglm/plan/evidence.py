@@ -10,7 +10,7 @@ from hglm.plan import thresholds
 from hglm.solver import Options, Problem
 from hglm.solver.corrections import Nesting, conjugate_terms, scalar_terms
 from hglm.solver.methods import is_linear
-from hglm.solver.moments.checks import Agreement, ScaleCheck, agreements, check_scale
+from hglm.solver.moments.checks import Agreement, ScaleCheck, agreements
 from hglm.solver.moments.estimate import can_calibrate, mean_credibility
 from hglm.solver.solution import Maximum
 from hglm.solver.stages import fit_by_likelihood
@@ -208,7 +208,7 @@ def _tail(problem: Problem, pilot: Maximum, options: Options) -> TailEvidence:
     if problem.is_hurdle and problem.scale_depends_on_shape:
         problem = problem.over_the_hurdle()
         pilot = fit_by_likelihood(problem, Options(options.method, threads=options.threads))
-    residuals = check_scale(pilot)
+    residuals = pilot.scale_check
     if not problem.scale_depends_on_shape or problem.second_columns:
         return TailEvidence(residuals)
     calibrated = [can_calibrate(problem, k) for k in range(len(problem.priors))]

@@ -7,8 +7,7 @@ from hglm.plan.decide import decide, patience, pilot_options
 from hglm.plan.evidence import Evidence, ModelFacts, gather
 from hglm.plan.record import Plan
 from hglm.plan.request import Request, check_request
-from hglm.solver import Outputs, Problem, Solution
-from hglm.solver.moments.checks import check_scale
+from hglm.solver import Options, Outputs, Problem, Solution
 from hglm.solver.problem import Report
 from hglm.solver.sampling import SMALL_DESIGN
 from hglm.solver.solution import Maximum
@@ -37,21 +36,21 @@ def run(
 
         # 2. Decide, and make any correction. One that fails is evidence too.
         plan = decide(request, evidence)
-        if (maximum := _corrected(pilot, plan, request, report)) is None:
+        options = replace(plan.options(request.maxiter, request.threads), report=report)
+        if (maximum := _corrected(pilot, plan, options)) is None:
             maximum = pilot
             evidence = _after_failure(evidence, "integration")
             plan = decide(request, evidence)
+            options = replace(options, integration=plan.integration.value)
 
         # 3. Move the dispersions towards moments, and compute what readers need.
-        options = replace(plan.options(request.maxiter, request.threads), report=report)
         solution = conclude(problem, maximum, options, _outputs(problem, facts, request, plan))
         if solution.cov_type != plan.cov_type.value:
             evidence = _after_failure(evidence, "cov_type")
             plan = decide(request, evidence)
         residuals = evidence.tail.residuals
         if not plan.moments:
-            if maximum is not pilot or problem.is_hurdle:
-                residuals = check_scale(maximum)
+            residuals = maximum.scale_check
             solution = replace(solution, pearson_scale=residuals.pearson)
 
     cautions.warn_of_edge(plan, evidence, facts)
@@ -64,11 +63,8 @@ def run(
     return plan, solution
 
 
-def _corrected(
-    pilot: Maximum, plan: Plan, request: Request, report: Report | None
-) -> Maximum | None:
+def _corrected(pilot: Maximum, plan: Plan, options: Options) -> Maximum | None:
     """Go on under the plan's correction; None if it was the default's own choice, and fails."""
-    options = replace(plan.options(request.maxiter, request.threads), report=report)
     found = corrected(pilot, options)
     if plan.integration.source != "default":
         return require_correction(found)

@@ -14,6 +14,7 @@ from hglm.solver.h_likelihood import HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.hessian import Hessian
 from hglm.solver.local import LocalProfiles
 from hglm.solver.mode import Mode
+from hglm.solver.moments.checks import ScaleCheck, check_scale
 from hglm.solver.parameters import Dispersions, Key
 from hglm.solver.search import Optimum
 from hglm.solver.separation import separated_coefficients, term_separates
@@ -60,14 +61,14 @@ class Maximum:
         return self.criterion.likelihoods(self.theta, self.dispersions, self.mode, _FINAL_TOLERANCE)
 
     @cached_property
-    def inverse(self) -> TraceWeights:
-        """H⁻¹, on the pattern of H."""
-        return self.criterion.h.trace_weights(self.mode.hessian)
-
-    @cached_property
     def solution(self) -> "Solution":
         """The estimates."""
         return collect(self)
+
+    @cached_property
+    def scale_check(self) -> ScaleCheck:
+        """Pearson's estimate of φ, set against the likelihood's."""
+        return check_scale(self)
 
 
 @dataclass(frozen=True)
@@ -261,7 +262,7 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         expected = h.rows.expand(mode.coef, response, "expected")
         if hessian := h.factorise(expected, mode.prior):
             mode = replace(mode, data=expected, hessian=hessian)
-    inverse = maximum.inverse if mode is maximum.mode else h.trace_weights(mode.hessian)
+    inverse = h.trace_weights(mode.hessian)
     terms = _terms(maximum, inverse)
     beta, covariance, separated = _fixed_effects(h, mode)
 

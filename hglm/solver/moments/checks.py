@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hglm._typing import Floats
 from hglm.solver.moments.left_out import LeaveOneOut, LeftOut
 from hglm.solver.rows import Records, Response
-from hglm.solver.solution import Maximum
+
+if TYPE_CHECKING:
+    from hglm.solver.solution import Maximum
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Agreement:
     shortfall: float
 
 
-def check_scale(maximum: Maximum) -> ScaleCheck:
+def check_scale(maximum: "Maximum") -> ScaleCheck:
     """Set the squared Pearson residuals against their expectation under the family.
 
     Each is weighted by the inverse of its variance, so that one claim on a tiny exposure, which
@@ -101,7 +104,7 @@ def _pearson_sums(response: Response, records: Records) -> Floats:
     return np.array([squares.sum(), (weights * squares).sum(), weights.sum(), counted.sum()])
 
 
-def agreements(maximum: Maximum) -> tuple[Agreement, ...]:
+def agreements(maximum: "Maximum") -> tuple[Agreement, ...]:
     """Test, for each term, whether a level's other records bear out its effect."""
     left_out = LeaveOneOut.of(maximum.criterion.h, maximum.mode, maximum.dispersions, 1e-4)
     if left_out is None:

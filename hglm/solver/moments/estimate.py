@@ -9,7 +9,6 @@ from hglm._typing import Floats
 from hglm.errors import ModelError
 from hglm.families import Distribution, Family, Multiplicative
 from hglm.solver.credibility import expected_part
-from hglm.solver.moments.checks import check_scale
 from hglm.solver.moments.equations import MomentEquations
 from hglm.solver.moments.root import find_root
 from hglm.solver.parameters import Key
@@ -66,7 +65,7 @@ def estimate_moments(likelihood: Maximum, options: Options, with_errors: bool) -
     ]
     parameters = replace(likelihood.criterion.parameters, family=family, priors=tuple(priors))
     theta = np.delete(likelihood.theta, likelihood.criterion.parameters.of_family)
-    if 0 < (excess := check_scale(likelihood).excess) < np.inf:
+    if 0 < (excess := likelihood.scale_check.excess) < np.inf:
         theta[0] += np.log(excess)
 
     equations = MomentEquations(likelihood.criterion.h, parameters, terms, _mean_volume(likelihood))

@@ -8,7 +8,6 @@ from scipy import linalg
 from hglm.errors import HGLMError
 from hglm.solver.finishing import finish
 from hglm.solver.moments.blend import blend
-from hglm.solver.moments.checks import check_scale
 from hglm.solver.moments.collective import at_linear_collective
 from hglm.solver.moments.estimate import estimate_moments
 from hglm.solver.moments.quasi_likelihood import null_problem, with_quasi_likelihoods
@@ -99,4 +98,4 @@ def _null_fits(
         flat = fit_by_likelihood(null.holding(fit.family, fit.scale), options, layout)
     except HGLMError:
         return None, None
-    return replace(maximum.solution, pearson_scale=check_scale(maximum).pearson), flat.solution
+    return replace(maximum.solution, pearson_scale=maximum.scale_check.pearson), flat.solution
