@@ -469,8 +469,10 @@ def fit(
     restrict : dict, optional
         Relativities to hold while the others are fitted: by fixed factor, a dict of them by level,
         as in ``{"cover": {"full": 1.25}}``; or for a covariate, its relativity per unit.
-    missing : {"drop", "raise"}
-        Whether rows with missing values are dropped, with a warning, or are an error.
+    missing : {"drop", "raise", "level"}
+        Whether rows with missing values are dropped, with a warning, or are an error. "level" keeps
+        those that lack only a predictor: a factor or a banded number gets the level "Missing", and
+        any other number x gets a relativity in the added term ``missing(x)``.
     context : dict, optional
         Your own functions and constants, for use in the formula.
     solver : {"auto", "cholesky", "iterative"}

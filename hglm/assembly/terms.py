@@ -297,6 +297,11 @@ def with_all_rows(group: Group, design: Design, parts: Parts[PreparedRows], k: i
 
 def _structured(spec: GroupSpec, rows: GroupRows, structure: Structure, modelled: bool) -> Group:
     """Move a group onto the levels of its structure."""
+    if spec.factors and (name := spec.factors[-1]) in spec.if_missing:
+        raise ModelError(
+            f"Rows that lack {name!r} have no place among its correlated levels. Drop them, or "
+            f"fill the column in. If it is a number, s({name}) can keep them."
+        )
     found = structure._resolve(spec)
     needs_intercept = found.kind.is_curve or found.kind.is_within_groups
     if modelled or len(spec.columns) > 1 or (needs_intercept and rows.values is not None):

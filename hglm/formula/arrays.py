@@ -12,11 +12,11 @@ from hglm._typing import Bools, Floats
 from hglm.errors import DataError
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources, is_strict, rows_to_predict
 from hglm.formula.events import code_events, learn_event
-from hglm.formula.frame import Frame, as_numbers, convert
+from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.groups import GroupRows, GroupSpec, combine
-from hglm.formula.labels import Labels, match, warn_of_no_known_level
+from hglm.formula.labels import Labels, match, missing_label, warn_of_no_known_level
 from hglm.formula.matrix import MatrixSpec
-from hglm.formula.selection import choose_rows, refuse
+from hglm.formula.selection import choose_rows, read_missing, refuse
 from hglm.linalg.columns import Columns
 
 
@@ -88,7 +88,7 @@ class ArraySpec(DesignSpec):
                 built.append(replace(rows, codes=places[rows.codes]))
             else:
                 places = np.array([0 if len(term.names) == len(group.columns) else -1])
-                labels = [term.labels[keep]]
+                labels = [term.labels[keep].filled(group.if_missing.get(group.label))]
                 built.append(group.rows(labels, rows.values, index[keep], is_strict(unseen)))
                 if groups:
                     expected = options.get("expect_new", False)
@@ -162,8 +162,11 @@ def array_design(
         if len(own) != len(index):
             raise DataError(f"dispersion[{label!r}] has {len(own):,} rows, not {len(index):,}.")
         gaps[f"dispersion[{label!r}]"] = np.isnan(columns).any(axis=0)
-    for label, term in read.items():
-        gaps[label] = term.gaps() | (term.labels is not None and term.labels.codes < 0)
+    gaps |= {label: term.gaps() for label, term in read.items()}
+    if read_missing(missing) == "level":
+        _refuse_missing_numbers(gaps, ["X", *read, *(f"dispersion[{x!r}]" for x in extra)], index)
+    else:
+        gaps |= {k: gaps[k] | (x.labels.codes < 0) for k, x in read.items() if x.labels is not None}
     keep = choose_rows(vectors, sources.names, gaps, index, missing)
     specs = []
     groups = []
@@ -172,10 +175,14 @@ def array_design(
             specs.append(GroupSpec(label, (), pd.Index(term.names, name=label)))
             groups.append(term.rows(keep, None))
         else:
-            labels = combine([term.labels[keep]], [label])
+            given_labels = term.labels[keep]
+            is_incomplete = (given_labels.codes < 0).any()
+            if_missing = {label: missing_label(given_labels.levels)} if is_incomplete else {}
+            labels = combine([given_labels.filled(if_missing.get(label))], [label])
             slopes = tuple(term.names)
+            blocks = (tuple(range(len(slopes))),)
             specs.append(
-                GroupSpec(label, (label,), labels.levels, slopes, (tuple(range(len(slopes))),))
+                GroupSpec(label, (label,), labels.levels, slopes, blocks, if_missing=if_missing)
             )
             groups.append(term.rows(keep, labels.codes))
     formula = " + ".join([f"{sources.response_name} ~ X", *(f"Z[{label}]" for label in read)])
@@ -193,6 +200,15 @@ def array_design(
             k: Columns.from_array(columns[:, keep].T) for k, (columns, _, _) in extra.items()
         },
     )
+
+
+def _refuse_missing_numbers(gaps: Mapping[str, Any], names: list[str], index: pd.Index) -> None:
+    for name in names:
+        if gaps[name].any():
+            raise DataError(
+                f'{name} lacks a number {where(index, gaps[name])}. With arrays, missing="level" '
+                "keeps only a term's missing labels. For missing numbers, use a formula."
+            )
 
 
 def _matrix(values: Any, what: str) -> tuple[Floats, list[str], pd.Index]:

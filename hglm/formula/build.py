@@ -18,9 +18,9 @@ from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupPlan
 from hglm.formula.matrix import PENALISED_PLANS, MatrixPlan
 from hglm.formula.parse import RandomTerm, one_sided, parse, pointing
-from hglm.formula.penalised import Reduce
 from hglm.formula.r_names import refuse_dotted_names, refuse_wrapped_terms
-from hglm.formula.selection import Vectors, any_missing, choose_rows
+from hglm.formula.ranks import Reduce
+from hglm.formula.selection import Choice, Vectors, any_missing, mark_rows, read_missing
 
 
 class SecondFormula(NamedTuple):
@@ -58,8 +58,9 @@ def build_design(
         A column's name, or a value for each row. A Series must have the data's index.
     auxiliary : dict, optional
         Further one-sided formulas over the same rows, by the label whose dispersion they model.
-    missing : {"drop", "raise"}
-        Whether rows with missing values are dropped with a warning, or are an error.
+    missing : {"drop", "raise", "level"}
+        Whether rows with missing values are dropped with a warning, are an error, or are kept if
+        only a predictor is missing.
     context : dict, optional
         Functions and constants that the formulas name.
     keep_empty_levels : bool
@@ -76,9 +77,17 @@ def build_design(
     frame = Frame(data)
     given = {"weights": weights, "exposure": exposure, "offset": offset}
     plan = DesignPlan(
-        formula, frame, given, auxiliary or {}, context or {}, factor_response, smooths, second
+        formula,
+        frame,
+        given,
+        auxiliary or {},
+        context or {},
+        factor_response,
+        smooths,
+        second,
+        missing,
     )
-    return plan.learn(frame, missing, keep_empty_levels, has_scale=has_scale)
+    return plan.learn(frame, keep_empty_levels, has_scale=has_scale)
 
 
 class DesignPlan:
@@ -94,7 +103,9 @@ class DesignPlan:
         factor_response: bool = True,
         smooths: bool = True,
         second: SecondFormula | None = None,
+        missing: str = "drop",
     ) -> None:
+        self.missing = read_missing(missing)
         self.formula = formula
         self.given = given
         self.context = dict(context)
@@ -125,7 +136,9 @@ class DesignPlan:
         self._further: dict[str, DesignPlan] = {}
         if second:
             text = f"{parsed.response} ~ {second.text}"
-            plan = DesignPlan(text, frame, {}, {}, context, factor_response, smooths=False)
+            plan = DesignPlan(
+                text, frame, {}, {}, context, factor_response, smooths=False, missing=missing
+            )
             self._further[second.role] = plan
 
     @property
@@ -149,17 +162,26 @@ class DesignPlan:
         """Those of every predictor."""
         return [group for plan in self.predictors for group in plan.groups]
 
-    def read(self, frame: Frame) -> tuple[Vectors, dict[str, Bools | None]]:
-        """Give the vectors for all rows, and the missing rows of every column in use."""
-        vectors, gaps = self.sources.read(frame, self.given, self.context, response=True)
+    @property
+    def keepable(self) -> list[str]:
+        """The predictors' columns, whose missing values are dropped unless they get a level."""
         plans: list[MatrixPlan | GroupPlan] = [self.fixed, *self.all_groups, *self.extra.values()]
         plans += [plan.fixed for plan in self._further.values()]
-        return vectors, gaps | {x: frame.missing(x) for plan in plans for x in plan.columns}
+        return [name for plan in plans for name in plan.needed]
+
+    def read(self, frame: Frame) -> tuple[Vectors, dict[str, Bools | None]]:
+        """Give the vectors for all rows, and the missing rows of each column that a row needs."""
+        vectors, gaps = self.sources.read(frame, self.given, self.context, response=True)
+        needed = [] if self.missing == "level" else self.keepable
+        return vectors, gaps | {name: frame.missing(name) for name in needed}
+
+    def report(self, choice: Choice) -> None:
+        """Warn of the rows that were dropped, or refuse them."""
+        choice.report(self.missing, [] if self.missing == "level" else self.keepable)
 
     def learn(
         self,
         frame: Frame,
-        missing: str,
         keep_empty_levels: bool = False,
         reduce: Reduce | None = None,
         has_scale: bool = False,
@@ -167,11 +189,13 @@ class DesignPlan:
         """Do the work of `build_design`. If the rows are a sample, `reduce` runs over them all."""
         sources = self.sources
         vectors, gaps = self.read(frame)
-        keep = listed = choose_rows(vectors, sources.names, gaps, frame.index, missing)
+        keep, choice = mark_rows(vectors, sources.names, gaps, frame.index)
+        self.report(choice)
+        listed = keep
         if keep_empty_levels:
             weightless = _weightless(vectors.weights, vectors.exposure)
-            listed = ~any_missing({k: gaps[k] for g in self.groups for k in g.factors}, len(frame))
-            listed &= keep | ~any_missing(gaps, len(frame)) | weightless
+            listed = ~frame.lacking(name for group in self.groups for name in group.factors)
+            listed = keep | (listed & (~any_missing(gaps, len(frame)) | weightless))
         if sources.elementwise(self.context):
             vectors = Vectors(**vectors.select(keep))
         else:
@@ -179,11 +203,12 @@ class DesignPlan:
 
         rows = frame.select(keep).with_volume(vectors.volume)
         listing = (frame.select(listed), keep[listed]) if keep_empty_levels else (rows, slice(None))
-        groups = [group.learn(rows, *listing) for group in self.groups]
-        fixed, matrix = self.fixed.learn(rows, reduce, has_scale)
-        others = {name: plan.learn(rows) for name, plan in self.extra.items()}
+        groups = [group.learn(rows, *listing, reduce) for group in self.groups]
+        slopes = [x for group, _ in groups for own in group.matrices for x in own.filled]
+        fixed, matrix = self.fixed.learn(rows, reduce, has_scale, slopes)
+        others = {name: plan.learn(rows, reduce) for name, plan in self.extra.items()}
         further = [
-            _as_second(plan.learn(rows, missing), role, frame, keep)
+            _as_second(plan.learn(rows, reduce=reduce), role, frame, keep)
             for role, plan in self._further.items()
         ]
         spec = DesignSpec(
@@ -204,6 +229,7 @@ class DesignPlan:
             groups=tuple(built for _, built in groups),
             auxiliary={name: built for name, (_, built) in others.items()},
             columns=fixed.read_columns(rows),
+            gaps=rows.gaps(fixed.columns),
             second=next(iter(further), None),
         )
 

@@ -47,6 +47,8 @@ class Design(Vectors):
         The matrices of further formulas, such as the dispersion's.
     columns : dict
         For rows with a response, the data behind the fixed part, as a `Frame` has read them.
+    gaps : dict
+        The missing rows of those `columns` that have any.
     second : Design or None
         That of a second predictor, for the same rows, if it was needed.
     """
@@ -58,6 +60,7 @@ class Design(Vectors):
     groups: tuple[GroupRows, ...]
     auxiliary: Mapping[str, Columns] = field(default_factory=dict)
     columns: Mapping[str, Any] = field(default_factory=dict)
+    gaps: Mapping[str, Bools] = field(default_factory=dict)
     second: "Design | None" = None
 
     @property
@@ -73,12 +76,18 @@ class Design(Vectors):
     @property
     def frame(self) -> Frame:
         """The rows in use, with their `columns`."""
-        return Frame.of_columns(self.columns, self.fixed.n_rows)
+        return Frame.of_columns(self.columns, self.gaps, self.fixed.n_rows)
+
+    @property
+    def present_values(self) -> dict[str, Any]:
+        """Each of `columns`, without its missing values."""
+        return {**self.columns, **{k: self.columns[k][~rows] for k, rows in self.gaps.items()}}
 
     @property
     def column_sums(self) -> dict[str, Floats]:
-        """For each numeric one of `columns`, its sum and the number of rows."""
-        numeric = {name: x for name, x in self.columns.items() if isinstance(x, np.ndarray)}
+        """For each numeric one of `columns`, its sum and the number of rows that have it."""
+        present = self.present_values
+        numeric = {name: x for name, x in present.items() if isinstance(x, np.ndarray)}
         return {name: np.array([x.sum(dtype=float), len(x)]) for name, x in numeric.items()}
 
     @property
@@ -263,7 +272,8 @@ class DesignSpec:
     ) -> Design:
         """Build the design of new rows, with the state learnt at the fit.
 
-        Rows that lack a predictor are left out. With `response` so are those that a fit would drop.
+        Rows that lack a predictor are left out, unless the fit kept such rows. With `response`,
+        so are all that the fit would drop.
         Without `groups` every level counts as unseen, and the grouping columns are not needed.
         A term with no known level at all gets a warning, unless the caller says to `expect_new`.
         A second predictor for the dispersion is built if `auxiliary` has "scale".
@@ -276,12 +286,12 @@ class DesignSpec:
         _, *further = self.predictors if "scale" in auxiliary else self.mean_predictors
         others = [(x, self._at_exposure(x, frame, exposure, vectors)) for x in further]
         for matrix in (*self.matrices, *extra.values()):
-            gaps |= {name: frame.missing(name) for name in matrix.columns}
+            gaps |= {name: frame.missing(name) for name in matrix.needed}
         for other, own in others:
-            gaps |= {name: own.missing(name) for x in other.matrices for name in x.columns}
+            gaps |= {name: own.missing(name) for x in other.matrices for name in x.needed}
         if response:
             every = (group for spec in (self, *further) for group in spec.groups)
-            gaps |= {name: frame.missing(name) for group in every for name in group.factors}
+            gaps |= {name: frame.missing(name) for group in every for name in group.needed}
             keep = choose_rows(vectors, self.sources.names, gaps, frame.index, "drop")
         else:
             keep = rows_to_predict(vectors, self.sources, gaps, frame.index)
@@ -299,6 +309,7 @@ class DesignSpec:
             **vectors.select(keep),
             auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
             columns=self.fixed.read_columns(rows) if response else {},
+            gaps=rows.gaps(self.fixed.columns) if response else {},
             second=next((built(other, own.select(keep)) for other, own in others), None),
         )
 
@@ -327,7 +338,7 @@ def _group_rows(
     values = group.values(rows)
     if not known:
         return GroupRows(np.full(len(rows), -1, dtype=np.int32), values)
-    labels = [rows.labels(name) for name in group.factors]
+    labels = group.labels(rows)
     found = group.rows(labels, values, rows.index, strict)
     warn_of_no_known_level(group.label, labels, group.levels, found.nearest, expect_new)
     return found

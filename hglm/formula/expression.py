@@ -22,10 +22,11 @@ from hglm.formula.bands import cut
 from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.labels import Labels, composed, listed
 from hglm.formula.rowwise import is_column
-from hglm.formula.selection import any_missing
 
 # A basis is dense, so a slip such as df=10000 would exhaust the memory.
 MOST_BASIS = 500
+#: The label of the rows that have a number, in the term that marks those without.
+KNOWN = "known"
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _BUILTINS = {f.__name__: f for f in (abs, float, int, len, list, max, min, pow, range, round, str)}
@@ -79,6 +80,7 @@ class Expression:
         False if a row's value depends on other rows, as in ``x - x.mean()``.
     if_missing : label, number or None
         Its value on a row that lacks one of its columns. With None such a row has no value.
+        For a basis of several columns, such as a spline, it is the value of the data's column.
     """
 
     text: str
@@ -95,10 +97,22 @@ class Expression:
         """Whether it is just a column."""
         return self.code == "_0"
 
+    @property
+    def marks_missing(self) -> bool:
+        """Whether it tells only if a row has its columns."""
+        return self.code == repr(KNOWN)
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """The columns without which a row has no value."""
+        return self.columns if self.if_missing is None else ()
+
     def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
         """Evaluate on rows with no missing value. The first evaluation fills `state`."""
         if self.plain:
             return frame[self.columns[0]]
+        if self.marks_missing:
+            return Labels(np.zeros(len(frame), dtype=np.int32), pd.Index([KNOWN]))
         if self.code == "C(_0)" and "C" not in context:
             return Categorical(frame[self.columns[0]])
         if not self.rowwise:
@@ -133,14 +147,18 @@ class Expression:
             ) from error
 
     def numbers(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
-        """Evaluate on the rows that have its columns, and give NaN on the others."""
-        if self.plain:
+        """Evaluate on the rows that have its columns. The others get `if_missing`, or NaN."""
+        if self.plain and self.if_missing is None:
             return frame.numbers(self.columns[0])
-        present = ~any_missing({name: frame.missing(name) for name in self.columns}, len(frame))
+        present = ~frame.lacking(self.columns)
+        out = np.full(len(frame), np.nan if self.if_missing is None else self.if_missing, float)
+        if self.plain:
+            return np.where(present, frame.numbers(self.columns[0]), out)
+        if self.if_missing is not None and not present.any():
+            return out
         value = np.asarray(self.evaluate(frame.select(present), context))
         if value.shape not in ((), (present.sum(),)):
             raise DataError(f"{self.text} must give one number for each row.")
-        out = np.full(len(frame), np.nan)
         out[present] = as_numbers(*convert(np.atleast_1d(value), self.text), self.text)
         return out
 
@@ -154,7 +172,7 @@ class Expression:
         if not len(frame) or self.code.startswith("C(_0,"):  # Levels match across spellings.
             return
         for name, kind in zip(self.columns, self.kinds, strict=False):
-            if (now := _kind(frame[name])) != kind:
+            if (now := kind_of(frame[name])) != kind:
                 raise DataError(
                     f"{name!r} held {kind} at the fit, but now holds {now}, which changes the "
                     f"meaning of {self.text}. Convert it."
@@ -208,7 +226,7 @@ def bind(text: str, frame: Frame, context: Mapping[str, Any], lookup: bool = Fal
         text.strip("`") if code == "_0" else text,
         code,
         columns,
-        kinds=tuple(_kind(frame[name]) for name in columns),
+        kinds=tuple(kind_of(frame[name]) for name in columns),
         orders={k: x.levels.tolist() for k, x in compared.items() if getattr(x, "ordered", False)},
     )
 
@@ -350,7 +368,8 @@ def _composed_constant(value: Any) -> Any:
     return value
 
 
-def _kind(values: Any) -> str:
+def kind_of(values: Any) -> str:
+    """Say what a column holds, as `Expression.kinds` does."""
     if not isinstance(values, Labels) or is_numeric_dtype(values.levels):
         return "numbers"
     return "text" if values.levels.inferred_type == "string" else "dates or other objects"

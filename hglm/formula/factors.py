@@ -1,6 +1,6 @@
 """A factor of a formula: numeric columns or levels, and its coding with and without a base."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,15 @@ from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.formula.dates import is_text_of_days
 from hglm.formula.expression import Categorical, Expression
 from hglm.formula.frame import Frame, as_numbers, check_finite, convert, where
-from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed
+from hglm.formula.labels import (
+    Labels,
+    check_exact,
+    check_near_duplicates,
+    listed,
+    missing_label,
+    with_label,
+)
+from hglm.formula.ranks import Reduce, lower_median
 from hglm.formula.rowwise import is_rowwise
 
 # The fixed effects' matrix is dense: at this width it takes 200 MB.
@@ -87,25 +95,81 @@ class FormulaFactor:
 
     def evaluate(self, frame: Frame, context: Mapping[str, Any]) -> Any:
         """Give codes, or a list of columns, for new rows."""
-        text = self.expression.text
-        value = self.expression.evaluate(frame, context)
-        if self.levels is None:
-            return _numeric(_fields(value, len(frame), text), frame, text)
-        return _codes(as_labels(value, frame, text), self.levels, text)
+        expression = self.expression
+        text = expression.text
+        if self.levels is not None:
+            return _codes(read_labels(expression, frame, context), self.levels, text)
+        if expression.if_missing is not None:
+            if self.is_slope:
+                return _numeric({None: expression.numbers(frame, context)}, frame, text)
+            (name,) = expression.columns
+            frame = frame.filled(name, expression.if_missing)
+        value = expression.evaluate(frame, context)
+        return _numeric(_fields(value, len(frame), text), frame, text)
 
     def unseen(self, frame: Frame, context: Mapping[str, Any]) -> Bools:
         """Mark the rows that `evaluate` would refuse for a level that was not learnt."""
         if self.levels is None or not len(frame):
             return np.zeros(len(frame), dtype=bool)
-        text = self.expression.text
-        labels = as_labels(self.expression.evaluate(frame, context), frame, text)
-        return labels.among(self.levels, text) < 0
+        labels = read_labels(self.expression, frame, context)
+        return labels.among(self.levels, self.expression.text) < 0
 
 
 def learn_factor(
-    expression: Expression, frame: Frame, context: Mapping[str, Any]
+    expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
 ) -> tuple[FormulaFactor, Any]:
-    """Learn a factor, and give its values on the same rows."""
+    """Learn a factor, and give its values on the same rows. `reduce` runs over all rows.
+
+    Rows that lack a label get a level of their own, and those that lack a number the median.
+    """
+    present = _present_rows(expression, frame)
+    is_complete = len(present) == len(frame)
+    factor, values = _learn_present(expression, present, context, missing_level=not is_complete)
+    if is_complete:
+        return factor, values
+    if factor.levels is None:
+        factor = _at_median(factor, context, reduce)
+    return factor, factor.evaluate(frame, context)
+
+
+def _present_rows(expression: Expression, frame: Frame) -> Frame:
+    present = frame.having(expression.columns)
+    if not len(present):
+        raise DataError(f"{expression.text!r} is missing in every row. Take it out of the formula.")
+    return present
+
+
+def _at_median(factor: FormulaFactor, context: Mapping[str, Any], reduce: Reduce) -> FormulaFactor:
+    """Take rows that lack a number, or an ordered level, at the median of the others."""
+    expression = factor.expression
+    is_basis = factor.levels is None and not factor.is_slope
+    if is_basis and factor.support is None:
+        raise FormulaError(
+            f"{expression.text} is not a function of one number, so rows that lack "
+            f"{listed(expression.columns)} have no place in it. Compute its argument as a column."
+        )
+
+    def read(frame: Frame) -> Floats:
+        present = frame.having(expression.columns)
+        if is_basis or not len(present):
+            return present.numbers(expression.columns[0]) if is_basis else np.zeros(0)
+        return _as_list(factor.evaluate(present, context))[0].astype(float)
+
+    def over_values(function: Callable[[Floats], Any]) -> Any:
+        return reduce(lambda frame: function(read(frame)))
+
+    median: Any = lower_median(over_values)
+    if factor.levels is not None:
+        median = factor.levels.tolist()[int(median)]
+    elif factor.is_boolean:
+        median = bool(median)
+    return replace(factor, expression=replace(expression, if_missing=median))
+
+
+def _learn_present(
+    expression: Expression, frame: Frame, context: Mapping[str, Any], missing_level: bool = False
+) -> tuple[FormulaFactor, Any]:
+    """Learn from rows that have the expression's columns."""
     text = expression.text
     value = expression.evaluate(frame, context)
     metadata = getattr(value, "__formulaic_metadata__", None)
@@ -114,7 +178,8 @@ def learn_factor(
     fields = {} if isinstance(value, Categorical) else _fields(value, len(frame), text)
     values: Any
     if not fields or (len(fields) == 1 and isinstance(fields.get(None), Labels)):
-        factor, values = _learn_levels(expression, value if not fields else fields[None], frame)
+        labels = fields[None] if fields else value
+        factor, values = _learn_levels(expression, labels, frame, missing_level)
     else:
         form = metadata.format if metadata else "{name}[{field}]"
         names = np.array([text if k is None else form.format(name=text, field=k) for k in fields])
@@ -137,17 +202,31 @@ def learn_factor(
 
     if is_rowwise(expression.code, context, _as_list(values), alone):
         return factor, values
-    return replace(factor, expression=replace(expression, rowwise=False)), values
+    return replace(factor, expression=replace(factor.expression, rowwise=False)), values
 
 
 def learn_ordered(
+    expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
+) -> tuple[FormulaFactor, Any]:
+    """Learn numbers, or levels with an order of their own, all of which are kept.
+
+    Rows that lack a value have no place in that order, so they are taken at the median.
+    """
+    present = _present_rows(expression, frame)
+    factor, values = _learn_ordered_present(expression, present, context)
+    if len(present) == len(frame):
+        return factor, values
+    factor = _at_median(factor, context, reduce)
+    return factor, factor.evaluate(frame, context)
+
+
+def _learn_ordered_present(
     expression: Expression, frame: Frame, context: Mapping[str, Any]
 ) -> tuple[FormulaFactor, Any]:
-    """Learn numbers, or levels with an order of their own, all of which are kept."""
     value = expression.evaluate(frame, context)
     if isinstance(value, Labels) and value.ordered:
         return _learn_levels(expression, Categorical(value, levels=value.levels), frame)
-    factor, values = learn_factor(expression, frame, context)
+    factor, values = _learn_present(expression, frame, context)
     listed_order = isinstance(value, Categorical) and value.levels is not None
     if factor.levels is not None and not (listed_order or is_numeric_dtype(factor.levels)):
         raise FormulaError(
@@ -185,7 +264,9 @@ def _support(column: Any) -> Floats | None:
     )
 
 
-def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[FormulaFactor, Ints]:
+def _learn_levels(
+    expression: Expression, value: Any, frame: Frame, missing_level: bool = False
+) -> tuple[FormulaFactor, Ints]:
     text = expression.text
     labels = as_labels(value, frame, text).occurring()
     if not isinstance(value, Categorical):
@@ -207,6 +288,9 @@ def _learn_levels(expression: Expression, value: Any, frame: Frame) -> tuple[For
     check_finite(labels, text, frame)
     check_exact(levels, text)
     check_near_duplicates(levels, text)
+    if missing_level:
+        expression = replace(expression, if_missing=missing_label(levels))
+        levels = with_label(levels, expression.if_missing)
     try:
         full, reduced = (_coding(value.contrasts, levels.tolist(), text, r) for r in (False, True))
     except (TypeError, ValueError) as error:
@@ -258,6 +342,19 @@ def _coding(contrasts: Any, levels: list[Any], text: str, reduced: bool) -> Codi
         places = {field: k for k, field in enumerate(fields)}
         return Coding(names, np.array([places.get(level, -1) for level in levels]))
     return Coding(names, matrix=contrasts.get_coding_matrix(levels, reduced).to_numpy(float))
+
+
+def read_labels(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> Labels:
+    """Give each row's label, which is `if_missing` where it lacks a column."""
+    lacking = frame.lacking(expression.columns)
+    if expression.if_missing is None or not lacking.any():
+        return as_labels(expression.evaluate(frame, context), frame, expression.text)
+    codes = np.full(len(frame), -1, dtype=np.int32)
+    if lacking.all():
+        return Labels(codes, pd.Index([])).filled(expression.if_missing)
+    present = read_labels(expression, frame.select(~lacking), context)
+    codes[~lacking] = present.codes
+    return Labels(codes, present.levels, ordered=present.ordered).filled(expression.if_missing)
 
 
 def as_labels(value: Any, frame: Frame, text: str) -> Labels:

@@ -1,8 +1,9 @@
 """The user's table, converted at the door, and only in the columns that are used."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,12 @@ class Frame:
         self._selected: dict[str, Any] = {}
 
     @classmethod
-    def of_columns(cls, columns: Mapping[str, Any], n: int) -> "Frame":
-        """Take n complete rows of columns that another frame has read."""
+    def of_columns(cls, columns: Mapping[str, Any], gaps: Mapping[str, Bools], n: int) -> "Frame":
+        """Take n rows of columns that another frame has read, and the missing rows of any."""
         frame = cls(pd.DataFrame(index=pd.RangeIndex(n)))
         frame.names = list(columns)
         frame._data = columns
-        frame._read = {name: (values, None) for name, values in columns.items()}
+        frame._read = {name: (values, gaps.get(name)) for name, values in columns.items()}
         return frame
 
     def __len__(self) -> int:
@@ -74,6 +75,11 @@ class Frame:
         other._read = self._read | {name: (values, missing if missing.any() else None)}
         other._selected = {}
         return other
+
+    def filled(self, name: str, number: float) -> "Frame":
+        """Give the same rows, with a number in place of one column's missing values."""
+        values = as_numbers(*self._column(name), name)
+        return self.with_numbers(name, np.where(np.isnan(values), number, values))
 
     def with_volume(self, volume: Floats | None) -> "Frame":
         """Give the same rows with their volumes."""
@@ -111,6 +117,19 @@ class Frame:
         """Tell which rows lack a value; None if none of the input's does."""
         gaps = self._column(name)[1]
         return gaps if gaps is None or self._rows is None else gaps[self._rows]
+
+    def gaps(self, names: Iterable[str]) -> dict[str, Bools]:
+        """Give the missing rows of those among some columns that have any."""
+        found = {name: self.missing(name) for name in names}
+        return {name: rows for name, rows in found.items() if rows is not None and rows.any()}
+
+    def lacking(self, names: Iterable[str]) -> Bools:
+        """Mark the rows that lack a value in any of some columns."""
+        return reduce(np.logical_or, self.gaps(names).values(), np.zeros(len(self), dtype=bool))
+
+    def having(self, names: Iterable[str]) -> "Frame":
+        """Keep the rows that have all of some columns."""
+        return self.select(~self.lacking(names))
 
     def labels(self, name: str) -> Labels:
         """Read a column as labels."""

@@ -1,7 +1,7 @@
 """The random terms of one grouping: its levels, and the columns that vary by them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.formula import timeline
 from hglm.formula.frame import Frame, check_finite, where
-from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed
+from hglm.formula.labels import Labels, check_exact, check_near_duplicates, listed, missing_label
 from hglm.formula.matrix import MatrixPlan, MatrixSpec
 from hglm.formula.parse import RandomTerm
+from hglm.formula.ranks import Reduce
 from hglm.formula.series import Between, Series
 from hglm.linalg.columns import Columns
 
@@ -67,6 +68,8 @@ class GroupSpec:
     times : Index or None
         For a series within groups, the labels of its last factor in order. They are counted if
         `step` is zero, and otherwise measured in units of `step`.
+    if_missing : dict
+        For each factor that had missing values at the fit, the label of their level.
     """
 
     label: str
@@ -78,6 +81,16 @@ class GroupSpec:
     order: pd.Index | None = None
     step: float | None = None
     times: pd.Index | None = None
+    if_missing: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def needed(self) -> list[str]:
+        """The factors without which a row has no level."""
+        return [name for name in self.factors if name not in self.if_missing]
+
+    def labels(self, frame: Frame) -> list[Labels]:
+        """Read each factor's labels."""
+        return [frame.labels(name).filled(self.if_missing.get(name)) for name in self.factors]
 
     @property
     def series(self) -> Series:
@@ -153,13 +166,15 @@ class GroupPlan:
         self.plans = [MatrixPlan(term.columns, frame, context) for term in terms]
 
     @property
-    def columns(self) -> list[str]:
+    def needed(self) -> list[str]:
         """The data columns in use."""
-        return [*self.factors, *(name for plan in self.plans for name in plan.columns)]
+        return [*self.factors, *(name for plan in self.plans for name in plan.needed)]
 
-    def learn(self, frame: Frame, listing: Frame, rows: Any) -> tuple[GroupSpec, GroupRows]:
+    def learn(
+        self, frame: Frame, listing: Frame, rows: Any, reduce: Reduce | None
+    ) -> tuple[GroupSpec, GroupRows]:
         """Learn from `frame`, whose rows are `rows` of the `listing` that gives the levels."""
-        learnt = [plan.learn(frame) for plan in self.plans]
+        learnt = [plan.learn(frame, reduce, slopes=None) for plan in self.plans]
         names: list[str] = []
         blocks: list[tuple[int, ...]] = []
         for term, (matrix, _) in zip(self.terms, learnt, strict=True):
@@ -176,11 +191,24 @@ class GroupPlan:
         for column, name in zip(factors, self.factors, strict=True):
             check_finite(column, name, listing)
         order = factors[-1].levels if factors[-1].ordered else None
+        if_missing = {
+            x: missing_label(listing.labels(x).levels) for x in listing.gaps(self.factors)
+        }
+        factors = [
+            x.filled(if_missing.get(name)) for x, name in zip(factors, self.factors, strict=True)
+        ]
         labels = combine(factors, self.factors)
         learnt = [] if names == ["Intercept"] else learnt
         matrices = tuple(matrix for matrix, _ in learnt)
         spec = GroupSpec(
-            self.label, self.factors, labels.levels, tuple(names), tuple(blocks), matrices, order
+            self.label,
+            self.factors,
+            labels.levels,
+            tuple(names),
+            tuple(blocks),
+            matrices,
+            order,
+            if_missing=if_missing,
         )
         return spec, GroupRows(labels.codes[rows], _stack([built for _, built in learnt]))
 

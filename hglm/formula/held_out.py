@@ -64,8 +64,8 @@ def held_out_rows(spec: DesignSpec, frame: Frame, given: Mapping[str, Any]) -> H
     """
     in_mean = spec.mean_predictors
     matrices = [matrix for part in in_mean for matrix in part.matrices]
-    columns = [name for matrix in matrices for name in matrix.columns]
-    columns += [name for part in in_mean for group in part.groups for name in group.factors]
+    columns = [name for matrix in matrices for name in matrix.needed]
+    columns += [name for part in in_mean for group in part.groups for name in group.needed]
     vectors, gaps = spec.sources.read(frame, given, spec.context, response=True)
     gaps |= {name: frame.missing(name) for name in columns}
     complete, missing = complete_rows(vectors, spec.sources.names, gaps, frame)

@@ -77,6 +77,17 @@ class Labels:
     def __getitem__(self, rows: Any) -> "Labels":
         return Labels(self.codes[rows], self.levels, ordered=self.ordered)
 
+    def filled(self, label: Any) -> "Labels":
+        """Give the rows with no level this one, which is added if it is new. None leaves them."""
+        if label is None or not (gaps := self.codes < 0).any():
+            return self
+        levels = self.levels
+        if not (is_label := levels.astype(object) == label).any():
+            levels = with_label(levels, label)
+            is_label = np.append(is_label, True)
+        codes = np.where(gaps, np.int32(is_label.argmax()), self.codes.astype(np.int32))
+        return Labels(codes, levels, ordered=self.ordered)
+
     def occurring(self) -> "Labels":
         """Drop the levels that no row has. There must be no missing ones."""
         if self.complete:
@@ -108,11 +119,12 @@ def missing_label(levels: pd.Index) -> str:
 
 def with_missing_level(labels: Labels) -> Labels:
     """Give the rows with no label a level of their own, which comes last."""
-    if not (gaps := labels.codes < 0).any():
-        return labels
-    levels = pd.Index([*labels.levels, missing_label(labels.levels)], tupleize_cols=False)
-    codes = np.where(gaps, len(labels.levels), labels.codes.astype(np.int32))
-    return Labels(codes, levels, ordered=labels.ordered)
+    return labels.filled(missing_label(labels.levels))
+
+
+def with_label(levels: pd.Index, label: Any) -> pd.Index:
+    """Add a last level, which may be of another type than the others."""
+    return pd.Index([*levels.tolist(), label], name=levels.name, tupleize_cols=False)
 
 
 def banded(x: Floats, n_bands: int) -> Labels:
@@ -159,6 +171,8 @@ def match(new: pd.Index, known: pd.Index, name: str) -> Ints:
 
 def _find(new: pd.Index, known: pd.Index, name: str) -> Ints:
     """Find each new label among the known ones, or give -1. The ids 1, 1.0 and "1" are the same."""
+    if _has_odd_missing_label(known) or _has_odd_missing_label(new):
+        return _find_beside(MISSING, new, known, name)
     _check_precision(new, known, name)
     found = _find_equal(new, known)
     if (found >= 0).all():
@@ -187,6 +201,21 @@ def _find(new: pd.Index, known: pd.Index, name: str) -> Ints:
     if (found < 0).any() and (_is_single_precision(new) or _is_single_precision(known)):
         rounded = _find_by_key(new, _rounded(new), _rounded(known), name, found < 0)
         found = np.where(found < 0, rounded, found)
+    return found
+
+
+def _has_odd_missing_label(labels: pd.Index) -> bool:
+    """Tell whether `MISSING` stands among labels that are no text, such as years."""
+    return labels.dtype == object and not _is_text(labels) and bool((labels == MISSING).any())
+
+
+def _find_beside(label: str, new: pd.Index, known: pd.Index, name: str) -> Ints:
+    """Match one label by itself, so that the others are matched as their own type is."""
+    is_new, is_known = (labels.astype(object) == label for labels in (new, known))
+    others = pd.Index(new[~is_new].tolist()), pd.Index(known[~is_known].tolist())
+    found = np.full(len(new), is_known.argmax() if is_known.any() else -1)
+    if not is_new.all():
+        found[~is_new] = np.append(np.flatnonzero(~is_known), -1)[_find(*others, name)]
     return found
 
 

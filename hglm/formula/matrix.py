@@ -19,7 +19,9 @@ from hglm.errors import FormulaError
 from hglm.formula.expression import Expression, bind, syntax_tree, used_context
 from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor
 from hglm.formula.frame import Frame
-from hglm.formula.penalised import Argument, Axis, PenalisedPlan, PenalisedTerm, Reduce
+from hglm.formula.penalised import Argument, Axis, PenalisedPlan, PenalisedTerm
+from hglm.formula.presence import presence_factors
+from hglm.formula.ranks import Reduce
 from hglm.formula.smooth_plan import SmoothPlan
 from hglm.formula.terms import full_rank_structure, read_terms
 from hglm.linalg.columns import Coded, Columns, Tabled
@@ -76,6 +78,17 @@ class MatrixSpec:
     def columns(self) -> list[str]:
         """The data columns in use."""
         return [name for factor in self.factors for name in factor.expression.columns]
+
+    @property
+    def needed(self) -> list[str]:
+        """Those without which a row has no place in the matrix."""
+        return [name for factor in self.factors for name in factor.expression.needed]
+
+    @property
+    def filled(self) -> list[Expression]:
+        """The expressions that give a missing number the value of a known one."""
+        numeric = (factor.expression for factor in self.factors if factor.levels is None)
+        return [expression for expression in numeric if expression.if_missing is not None]
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -173,7 +186,7 @@ class MatrixSpec:
         return columns | {name: columns[name].copy() for name in arrays}
 
     def build(self, frame: Frame) -> Columns:
-        """Build the matrix of a table that has no missing value in the columns in use."""
+        """Build the matrix of a table that has no missing value in the `needed` columns."""
         if not len(frame):
             return Columns.from_array(np.zeros((0, len(self.names))))
         return self.fill([x.evaluate(frame, self.context) for x in self.factors], len(frame))
@@ -268,21 +281,37 @@ class MatrixPlan:
         """The data columns in use."""
         return [name for expression in self.expressions for name in expression.columns]
 
+    @property
+    def needed(self) -> list[str]:
+        """Those whose missing values are left to `missing=`, as no term has a level for them."""
+        served = {k for k, plan in self._arguments.items() if plan.has_missing_level}
+        others = (x for k, x in enumerate(self.expressions) if k not in served)
+        return [name for expression in others for name in expression.columns]
+
+    @property
+    def _arguments(self) -> dict[int, PenalisedPlan]:
+        """The plan of each factor that is an argument of a penalised term."""
+        return {k: plan for plan, own in self._penalised for k in own[: len(plan.arguments)]}
+
     def learn(
-        self, frame: Frame, reduce: Reduce | None = None, has_scale: bool = False
+        self,
+        frame: Frame,
+        reduce: Reduce | None = None,
+        has_scale: bool = False,
+        slopes: Sequence[Expression] | None = (),
     ) -> tuple[MatrixSpec, Columns]:
         """Learn levels and the state of transforms, and build the matrix of the same rows.
 
         Where those are only a sample, `reduce` runs over all rows. If the response
         `has_scale`, curves leave some rows to estimate it from.
+
+        A term is added to mark the rows that lack a number, here or among the random terms'
+        `slopes`. The matrix of a random term itself has None for those, and gains no term.
         """
-        learners = {
-            k: plan.learn_argument
-            for plan, own in self._penalised
-            for k in own[: len(plan.arguments)]
-        }
+        reduce = reduce or Whole(frame).reduce
+        learners = {k: plan.learn_argument for k, plan in self._arguments.items()}
         learnt = [
-            learners.get(k, learn_factor)(expression, frame, self.context)
+            learners.get(k, learn_factor)(expression, frame, self.context, reduce)
             for k, expression in enumerate(self.expressions)
         ]
         penalised = [(plan, _with_by_levels(plan, own, learnt)) for plan, own in self._penalised]
@@ -293,6 +322,10 @@ class MatrixPlan:
                 self._terms, tuple(f.reduced is not None for f in factors)
             )
         )
+        for factor in () if slopes is None else self._presence_factors(factors, slopes, frame):
+            blocks += (FactorProduct(factor.expression.text, ((len(factors), False),)),)
+            factors += (factor,)
+            learnt.append((factor, factor.evaluate(frame, self.context)))
         widths = [(block.term, _width(_codings(factors, block))) for block in blocks]
         # A sample of so few rows holds them all.
         if has_scale and penalised and len(frame) <= _FEW_ROWS:
@@ -300,10 +333,7 @@ class MatrixPlan:
             room = len(frame) - spare - sum(width for _, width in widths)
             n_curves = sum(_n_curves(plan, factors[own[-1]]) for plan, own in penalised)
             penalised = [(plan.at_most(room // n_curves), own) for plan, own in penalised]
-        smooths = tuple(
-            plan.learn(factors, own, self.context, reduce or Whole(frame).reduce)
-            for plan, own in penalised
-        )
+        smooths = tuple(plan.learn(factors, own, self.context, reduce) for plan, own in penalised)
         widths += [(smooth.term, smooth.n_columns) for smooth in smooths]
         if (total := sum(width for _, width in widths)) > MOST_COLUMNS:
             widest = max(widths, key=lambda pair: pair[1])[0]
@@ -322,6 +352,21 @@ class MatrixPlan:
         context = used_context(self.expressions, self.context)
         spec = MatrixSpec(tuple(names), factors, blocks, context, smooths)
         return spec, spec.fill([values for _, values in learnt], len(frame))
+
+    def _presence_factors(
+        self, factors: Sequence[FormulaFactor], slopes: Sequence[Expression], frame: Frame
+    ) -> list[FormulaFactor]:
+        arguments = self._arguments
+        filled = []
+        with_level = []
+        for k, factor in enumerate(factors[: len(self.expressions)]):
+            if k in arguments:
+                (with_level if arguments[k].has_missing_level else filled).append(factor.expression)
+            elif factor.levels is None:
+                filled.append(factor.expression)
+            elif (k,) in self._terms:
+                with_level.append(factor.expression)
+        return presence_factors([*filled, *slopes], with_level, frame)
 
 
 def _with_by_levels(

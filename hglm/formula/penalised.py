@@ -7,7 +7,7 @@ A new kind of term subclasses both, and names its plan in `matrix.PENALISED_PLAN
 import ast
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,8 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.formula.expression import Expression
 from hglm.formula.factors import FormulaFactor, learn_factor
 from hglm.formula.frame import Frame
+from hglm.formula.ranks import Reduce
 
-#: Applies a function to each part of the rows, and combines the results, as `Parts.reduce` does.
-Reduce = Callable[..., Any]
 #: An expression's text, and whether that is a bare name.
 Argument = tuple[str, bool]
 
@@ -121,11 +120,16 @@ class PenalisedPlan(ABC):
         Each gets a factor that no other term shares.
     by : Argument or None
         A factor that also becomes an ordinary term, because the curves are centred.
+    has_missing_level : bool
+        Whether the term itself gives a missing argument a level, whatever `missing=` says. Such
+        rows then reach `learn_argument`, which sets the expression's `if_missing`, and the formula
+        gains no term to mark them.
     """
 
     name: str
     arguments: tuple[Argument, ...]
     by: Argument | None
+    has_missing_level: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -143,10 +147,10 @@ class PenalisedPlan(ABC):
         """Learn the basis. `own` numbers the arguments and `by` among the factors."""
 
     def learn_argument(
-        self, expression: Expression, frame: Frame, context: Mapping[str, Any]
+        self, expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
     ) -> tuple[FormulaFactor, Any]:
         """Learn an argument's factor, and give its values on the same rows."""
-        return learn_factor(expression, frame, context)
+        return learn_factor(expression, frame, context, reduce)
 
     def at_most(self, width: int) -> "PenalisedPlan":
         """Give each curve no more columns than these, if the user has left their number open."""

@@ -1,7 +1,7 @@
 """Which rows take part in a fit. One mask serves everything, and comes before any learning."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -41,6 +41,11 @@ class Vectors:
             name: None if x is None else (x.copy() if whole else x[keep])
             for name, x in vars(self).items()
         }
+
+
+def read_missing(missing: str) -> str:
+    """Check the option that says what to do with missing values."""
+    return choose("value of missing=", missing, ("drop", "raise", "level"))
 
 
 def any_missing(gaps: Mapping[str, Bools | None], n: int) -> Bools:
@@ -88,20 +93,25 @@ class Choice:
     def __add__(self, other: "Choice") -> "Choice":
         return Choice(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
-    def report(self, missing: str) -> None:
-        """Warn of dropped rows, or refuse them; and refuse data with no row left."""
-        strict = choose("value of missing=", missing, ("drop", "raise")) == "raise"
+    def report(self, missing: str, keepable: Collection[str] = ()) -> None:
+        """Warn of dropped rows, or refuse them; and refuse data with no row left.
+
+        `keepable` names the columns whose missing values missing="level" would keep.
+        """
+        strict = read_missing(missing) == "raise"
         if not self.n_read:
             raise DataError("The data have no rows.")
         if self.n_dropped:
             columns = ", ".join(f"{name!r} ({count:,})" for name, count in (+self.gaps).items())
+            could_keep = any(self.gaps[name] for name in keepable)
+            advice = ' To keep rows with a missing predictor, pass missing="level".' * could_keep
             if strict or not self.n_kept:
                 raise DataError(
-                    f"Values are missing {in_rows(self.n_dropped, self.first)}: {columns}."
+                    f"Values are missing {in_rows(self.n_dropped, self.first)}: {columns}.{advice}"
                 )
             warn(
                 f"Dropped {self.n_dropped:,} of {self.n_read:,} rows for missing values in "
-                f"{columns}.",
+                f"{columns}.{advice}",
                 MissingDataWarning,
             )
         if not self.n_kept:

@@ -15,7 +15,8 @@ from hglm.families import choose
 from hglm.formula.expression import Expression, bind, syntax_tree
 from hglm.formula.factors import MOST_SUPPORT, FormulaFactor, learn_ordered
 from hglm.formula.frame import Frame
-from hglm.formula.penalised import Argument, PenalisedPlan, Reduce, read_argument
+from hglm.formula.penalised import Argument, PenalisedPlan, read_argument
+from hglm.formula.ranks import Reduce
 from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin, distinct_sample, learn_margin
 
@@ -96,10 +97,10 @@ class SmoothPlan(PenalisedPlan):
         return replace(self, knots=(k,) * n)
 
     def learn_argument(
-        self, expression: Expression, frame: Frame, context: Mapping[str, Any]
+        self, expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
     ) -> tuple[FormulaFactor, Any]:
         """Learn numbers, or levels with an order."""
-        return learn_ordered(expression, frame, context)
+        return learn_ordered(expression, frame, context, reduce)
 
     def learn(
         self,

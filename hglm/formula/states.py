@@ -4,22 +4,22 @@ import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import iadd
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Floats
 from hglm.errors import FormulaError
 from hglm.formula.bands import learn_bands, read_breaks
 from hglm.formula.expression import FUNCTIONS, Expression, calls
 from hglm.formula.frame import Frame, where
-from hglm.formula.penalised import Reduce
+from hglm.formula.ranks import Reduce, ranked
 from hglm.formula.rowwise import has_summary, is_column
 
 # The distinct values of all partitions are gathered in one process, and must fit there.
 _MOST_DISTINCT = 1_000_000
-_SIGN = np.uint64(2**63)
 
 State = dict[str, Any]
 
@@ -80,6 +80,9 @@ class _Column:
         context = self.context
 
         def apply(frame: Frame) -> Any:
+            frame = frame.having(expression.columns)
+            if not len(frame):
+                return None
             x = np.asarray(expression.evaluate(frame, context), dtype=float)
             if x.ndim != 1:
                 raise unlearnable(expression.text, "its argument must be one column")
@@ -87,7 +90,10 @@ class _Column:
                 raise unlearnable(expression.text, f"it is undefined {where(frame.index, ~finite)}")
             return function(x, frame.volume)
 
-        return self.over_frames(apply, *combine)
+        total = self.over_frames(apply, partial(_combined, *(combine or [iadd])))
+        if total is None:
+            raise unlearnable(expression.text, "it is missing in every row")
+        return total
 
     def extremes(self) -> Floats:
         return self.reduce(lambda x: np.array([-x.min(), x.max()]), np.maximum) * [-1, 1]
@@ -115,29 +121,14 @@ class _Column:
             raise ValueError("no value lies between the bounds")
         positions = below + shares * (n - below - 1)
         ranks = np.unique([np.floor(positions), np.ceil(positions)]).astype(int)
-        return np.interp(positions, ranks, self._ranked(ranks))
-
-    def _ranked(self, ranks: Ints) -> Floats:
-        """Find the values of some ranks, sixteen bits in each pass."""
-        keys = np.zeros(len(ranks), dtype=np.uint64)
-        ranks = ranks.copy()
-        for shift in map(np.uint64, (48, 32, 16, 0)):
-            prefixes, which = np.unique(keys, return_inverse=True)
-            counts = self.reduce(partial(_count_digits, prefixes, shift))
-            for k, own in enumerate(counts[which]):
-                digit = np.searchsorted(own.cumsum(), ranks[k], side="right")
-                keys[k] = keys[k] << np.uint64(16) | np.uint64(digit)
-                ranks[k] -= own[:digit].sum()
-        return np.where(keys & _SIGN, keys ^ _SIGN, ~keys).view(float)
+        return np.interp(positions, ranks, ranked(self.reduce, ranks))
 
 
-def _count_digits(prefixes: Ints, shift: np.uint64, x: Floats) -> Ints:
-    """Count the next digits after each prefix, in integers that sort as the floats do."""
-    bits = np.ascontiguousarray(x).view(np.uint64)
-    keys = np.where(bits & _SIGN, ~bits, bits | _SIGN) >> shift
-    heads = keys >> np.uint64(16)
-    digits = keys.astype(np.uint16)
-    return np.array([np.bincount(digits[heads == head], minlength=2**16) for head in prefixes])
+def _combined(combine: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
+    """Combine two parts' results. A part whose rows all lack the column has none."""
+    if first is None or second is None:
+        return second if first is None else first
+    return combine(first, second)
 
 
 def _scale(column: _Column, center: Any = True, scale: Any = True, ddof: float = 1) -> State:

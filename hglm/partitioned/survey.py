@@ -16,7 +16,7 @@ from hglm._typing import Ints
 from hglm.errors import DataError
 from hglm.formula import Design
 from hglm.formula.build import DesignPlan, SecondFormula
-from hglm.formula.expression import calls
+from hglm.formula.expression import Expression, calls
 from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, labels_of
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
@@ -53,6 +53,7 @@ def survey(
         context=context or {},
         factor_response=factor_response,
         second=second,
+        missing=missing,
     )
     draft = make_plan(frame=Frame(empty))
     columns = _columns(draft, Frame(empty))
@@ -68,14 +69,14 @@ def survey(
         if any(stateful_name(call, plan.context) for call in calls(ast.parse(expression.code))):
             raise unlearnable(expression.text, "a response or an offset cannot remember its data")
         learn_state(expression, partial(_over_frames, plan, frames), plan.context)
-    frames.reduce(lambda part: _marks(plan, part)[1]).report(missing)
+    plan.report(frames.reduce(lambda part: _marks(plan, part)[1]))
 
     frames = frames.map(partial(_kept, plan))
     reduce = partial(_over_frames, plan, frames)
     for expression in plan.expressions:
         learn_state(expression, reduce, plan.context)
     sample = frames.reduce(partial(_sample, plan), lambda a, b: _sample(plan, _join(a, b)))
-    design = plan.learn(Frame(sample), "raise", reduce=reduce, has_scale=has_scale)
+    design = plan.learn(Frame(sample), reduce=reduce, has_scale=has_scale)
     for expression in expressions(design.spec):
         if not expression.rowwise:
             raise unlearnable(expression.text, "each row's value must depend on that row alone")
@@ -115,6 +116,7 @@ def _head(outcomes: tuple[str, ...], part: pd.DataFrame) -> pd.DataFrame:
     """Give a few rows, complete ones if there are any, and the first few values of `outcomes`."""
     complete = np.flatnonzero(part.notna().all(axis=1))
     chosen = [complete[:100] if len(complete) else np.array([0])]
+    chosen.append(part.notna().to_numpy().argmax(axis=0))  # Each column must show its kind.
     chosen += [_firsts(Frame(part).labels(name).codes)[:10] for name in outcomes]
     return part.take(np.unique(np.concatenate(chosen)))
 
@@ -137,20 +139,29 @@ def _kept(plan: DesignPlan, part: pd.DataFrame) -> pd.DataFrame | None:
 
 
 def _sample(plan: DesignPlan, part: pd.DataFrame) -> pd.DataFrame:
-    """Choose a row of each level, and the rows that show each numeric column's values."""
+    """Choose a row of each level and each gap, and those that show each number's values."""
     frame = Frame(part)
     chosen = [np.linspace(0, len(part) - 1, _SPREAD).astype(int)]
     for group in plan.all_groups:
         chosen.append(_firsts(*(frame.labels(name).codes for name in group.factors)))
     for expression in plan.expressions:
-        if (labels := labels_of(expression, frame, plan.context)) is not None:
-            chosen.append(_firsts(labels.codes)[: 2 * MOST_COLUMNS])
-        for column in (frame[name] for name in expression.columns):
-            if not isinstance(column, Labels):
-                chosen.append(np.array([column.argmin(), column.argmax()]))
-                if not expression.plain:
-                    chosen.append(_firsts(column)[: MOST_SUPPORT + 1])
+        chosen += [gaps.argmax(keepdims=True) for gaps in frame.gaps(expression.columns).values()]
+        if (present := ~frame.lacking(expression.columns)).any():
+            telling = _telling_rows(expression, frame.select(present), plan.context)
+            chosen += [np.flatnonzero(present)[rows] for rows in telling]
     return part.take(np.unique(np.concatenate(chosen)))
+
+
+def _telling_rows(expression: Expression, frame: Frame, context: Mapping[str, Any]) -> list[Ints]:
+    chosen = []
+    if (labels := labels_of(expression, frame, context)) is not None:
+        chosen.append(_firsts(labels.codes)[: 2 * MOST_COLUMNS])
+    for column in (frame[name] for name in expression.columns):
+        if not isinstance(column, Labels):
+            chosen.append(np.array([column.argmin(), column.argmax()]))
+            if not expression.plain:
+                chosen.append(_firsts(column)[: MOST_SUPPORT + 1])
+    return chosen
 
 
 def _firsts(*keys: Ints) -> Ints:

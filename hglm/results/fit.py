@@ -1064,7 +1064,13 @@ class HGLMResults(Result):
 
     def _mean_rows(self, names: list[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Floats]:
         aliases = self._estimates.aliases
-        return marginal_means.mean_rows(self._spec.fixed, aliases, self._means, names, at)
+        matrix = self._spec.fixed
+        index, rows = marginal_means.mean_rows(matrix, aliases, self._means, names, at)
+        # A number that is held at its mean is known, so the term that marks its gaps is left out.
+        for marker in (x.expression for x in matrix.factors if x.expression.marks_missing):
+            if marker.text not in names and not set(marker.columns) <= set(at or ()):
+                rows[:, matrix.terms[marker.text]] = 0.0
+        return index, rows
 
     def _fixed_rating(self) -> Rating:
         e = self._estimates
@@ -1164,7 +1170,7 @@ class HGLMResults(Result):
         if formula is None or data is None or not formula.columns:
             return False
         frame = Frame(data)
-        return all(frame.find(name) and frame.missing(name) is None for name in formula.columns)
+        return all(map(frame.find, formula.columns)) and not frame.gaps(formula.needed)
 
     def _term(self, label: str | None) -> FittedTerm:
         terms = {term.label: term for term in self._estimates.all_terms}

@@ -35,6 +35,17 @@ def check_factor(factor: FormulaFactor, scope: Scope) -> None:
     if factor.support is not None and not factor.is_boolean:
         need(0 < len(factor.support) <= MOST_SUPPORT, "it has too few or too many curve points")
         need(len(factor.expression.columns) == 1, "a curve has one column")
+    if_missing = factor.expression.if_missing
+    if factor.levels is not None:
+        need(if_missing is None or if_missing in factor.levels, "a missing value has no level")
+    elif if_missing is not None:
+        need(is_none_or_finite(if_missing), "a missing value has no number")
+        need(factor.is_slope or factor.support is not None, "a missing value has no point")
+
+
+def is_none_or_finite(value: object) -> bool:
+    """Tell whether this can be what a numeric expression gives for a missing value."""
+    return value is None or (isinstance(value, int | float) and math.isfinite(value))
 
 
 def _check_numeric_coding(coding: Coding, width: int) -> None:
@@ -104,6 +115,7 @@ def check_grouping(group: GroupSpec) -> None:
         need(levels.nlevels == len(group.factors), "its levels do not fit its factors")
     if len(group.factors) > 1:
         need(all((codes >= 0).all() for codes in levels.codes), "a level is missing")
+    need(group.if_missing.keys() <= set(group.factors), "it labels missing values of no factor")
     columns = sorted(k for block in group.blocks for k in block)
     whole = columns == list(range(len(group.columns)))
     need(columns and whole and all(group.blocks), "each column must be in one correlated set")

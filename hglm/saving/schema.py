@@ -162,6 +162,7 @@ GROUPING = Record(
     Field("category_order", "order", Nullable(LABELS)),
     Field("step", "step", Nullable(FINITE_NOT_NEGATIVE)),
     Field("times", "times", Nullable(LABELS), absent=None),
+    Field("if_missing", "if_missing", Map(TEXT, TEXT), absent={}),
     check=design_checks.check_grouping,
 )
 SOURCES = Record(

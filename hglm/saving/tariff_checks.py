@@ -4,6 +4,7 @@ import numpy as np
 from pandas.api.types import is_numeric_dtype
 
 from hglm.saving.codec import need
+from hglm.saving.design_checks import is_none_or_finite
 from hglm.tariff.contents import Contents
 from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
@@ -30,8 +31,10 @@ def check_table(table: RatingTable) -> None:
             points = table.layer(k)
             valid = is_numeric_dtype(points) and np.isfinite(points).all()
             need(valid and points.is_monotonic_increasing, "its points are out of order")
+            need(is_none_or_finite(key.expression.if_missing), "a missing number has no point")
         elif key.bands:
-            need(set(table.layer(k)) <= set(key.bands["labels"]), "its levels are not its bands")
+            labels = {*key.bands["labels"], key.expression.if_missing}
+            need(set(table.layer(k)) <= labels, "its levels are not its bands")
     for covariate in table.covariates:
         need(covariate.place < len(covariate.coding.names), "a covariate has no such column")
     need(table.role != "offset" or (table.covariates and not table.keys), "it is no offset")

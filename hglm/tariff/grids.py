@@ -1,6 +1,7 @@
 """The cells of each fixed term's table, from the formula alone, and the volume in each."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import ModelError
 from hglm.formula import Design, MatrixSpec
 from hglm.formula.factors import MOST_SUPPORT, FormulaFactor
@@ -151,7 +152,7 @@ def _spline_axis(factor: FormulaFactor, matrix: MatrixSpec, data: Any) -> tuple[
     # The ends stay as they are, because a spline refuses a value beyond them.
     inner = _without_noise(points)[1:-1]
     points = np.unique(np.r_[points[:1], inner.astype(points.dtype), points[-1:]])
-    return Key(column(name), "unfitted"), pd.Index(points, name=name)
+    return Key(column(name, expression.if_missing), "unfitted"), pd.Index(points, name=name)
 
 
 def _refined(points: Floats, basis: Any) -> Floats:
@@ -180,7 +181,15 @@ def column_covariates(matrix: MatrixSpec) -> list[tuple[Covariate, ...]]:
 def grid_volumes(grid: TermGrid, design: Design) -> Floats:
     """Add up the volume of the rows that are nearest to each cell."""
     cells = grid.table(0.0, False).nearest_cells(design.frame, grid.matrix.context)
-    return np.bincount(cells, design.volume, len(grid.index)).astype(float)
+    placed = ~off_curves(grid.keys, design.frame)
+    volume = placed if design.volume is None else placed * design.volume
+    return np.bincount(cells, volume, len(grid.index)).astype(float)
+
+
+def off_curves(keys: Iterable[Key], frame: Frame) -> Bools:
+    """Mark the rows that lack a curve's number. They are rated at a point, but are not its rows."""
+    filled = (x.expression for x in keys if x.is_curve and x.expression.if_missing is not None)
+    return frame.lacking(name for expression in filled for name in expression.columns)
 
 
 def volumes(design: Design) -> dict[str, Floats]:

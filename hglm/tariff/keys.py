@@ -1,7 +1,7 @@
 """What a rating table reads from a row: the keys that find its entry, and numbers to scale it."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.formula.arithmetic import arithmetic_tree, names_in
 from hglm.formula.expression import Expression, calls
-from hglm.formula.factors import Coding, FormulaFactor, as_labels
-from hglm.formula.frame import Frame, as_numbers
+from hglm.formula.factors import Coding, FormulaFactor, read_labels
+from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.formula.matrix import coded_column
 from hglm.formula.rowwise import is_column
@@ -21,9 +21,9 @@ BEYOND = ("level", "linear", "periodic", "unfitted")
 _SCALINGS = ("center", "scale", "standardize")
 
 
-def column(name: str) -> Expression:
+def column(name: str, if_missing: Any = None) -> Expression:
     """Give the expression that is just a column."""
-    return Expression(name, "_0", (name,))
+    return Expression(name, "_0", (name,), if_missing=if_missing)
 
 
 def arithmetic(text: str) -> Expression:
@@ -77,12 +77,12 @@ class Key:
 
     def read(self, frame: Frame, context: Mapping[str, Any]) -> Labels | Floats:
         """Give each row's label or number."""
-        text = self.expression.text
-        if self.expression.plain:
-            name = self.expression.columns[0]
-            return frame.numbers(name) if self.is_curve else frame.labels(name)
-        value = self.expression.evaluate(frame, context)
-        return as_numbers(value, None, text) if self.is_curve else as_labels(value, frame, text)
+        expression = self.expression
+        if self.is_curve:
+            return expression.numbers(frame, context)
+        if expression.plain:
+            return frame.labels(expression.columns[0]).filled(expression.if_missing)
+        return read_labels(expression, frame, context)
 
     def bracket(self, points: Floats, x: Floats) -> tuple[Ints, Floats]:
         """Give the places of the two points around each number, and their weights."""
@@ -128,6 +128,11 @@ class Covariate:
         return 1.0 * coded_column(self.coding, self.factor.evaluate(frame, context), self.place)
 
 
+def marks_missing(keys: Iterable[Key]) -> bool:
+    """Tell whether these are the keys of a table such as ``missing(age)``."""
+    return any(key.expression.marks_missing for key in keys)
+
+
 def with_constants(expression: Expression) -> ast.expr:
     """Give the code's tree, with what center(), scale() and cut() have learnt written into it."""
     tree = ast.parse(expression.code, mode="eval")
@@ -170,7 +175,8 @@ def spelt_out(expression: Expression) -> str:
 def same(first: Expression, second: Expression) -> bool:
     """Tell whether two expressions give the same values."""
     written_alike = (first.code, first.columns) == (second.code, second.columns)
-    return written_alike and _learnt(first) == _learnt(second)
+    learnt_alike = (_learnt(first), first.if_missing) == (_learnt(second), second.if_missing)
+    return written_alike and learnt_alike
 
 
 def _learnt(expression: Expression) -> list[str]:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from hglm.formula.expression import KNOWN, Expression
 from hglm.formula.labels import listed
+from hglm.tariff.keys import Key, marks_missing, spelt_out
 from hglm.tariff.peril import offset_rule
 from hglm.tariff.table import RatingTable
 
@@ -19,13 +21,21 @@ def rule(table: RatingTable) -> str:
     if table.role == "offset":
         text = offset_rule(table)
         return f"{text[0].upper()}{text[1:]}."
+    if marks_missing(table.keys):
+        (marker,) = table.expressions
+        return (
+            f"A row that lacks {' or '.join(marker.columns)} takes the entry "
+            f"{marker.if_missing!r}, and any other row takes {KNOWN!r}."
+        )
     sentences = []
     if labels := [key.heading for key in table.keys if not key.is_curve]:
         sentences.append(f"Look up {' and '.join(labels)}.")
         if any(key.bands for key in table.keys):
             sentences.append("The outer bands are open.")
         if not np.isnan(table.unseen):
-            sentences.append(f"An unseen or missing level takes {table.unseen:.8g}.")
+            is_served = all(key.expression.if_missing is not None for key in table.keys)
+            which = "unseen" if is_served else "unseen or missing"
+            sentences.append(f"An {which} level takes {table.unseen:.8g}.")
         elif not all(key.bands or key.is_curve for key in table.keys):
             sentences.append("An unseen level has no rate.")
     for k, key in enumerate(table.keys):
@@ -39,9 +49,17 @@ def rule(table: RatingTable) -> str:
         power = " times ".join(covariate.text for covariate in table.covariates)
         action = "Raise the entry to the power of" if table.multiplicative else "Multiply it by"
         sentences.append(f"{action} {power}, whatever its size.")
+    sentences += [_missing_rule(x) for x in table.expressions if x.if_missing is not None]
     if table.cells["value"].isna().any():
         sentences.append("An empty entry has no rate.")
     return " ".join(sentences)
+
+
+def _missing_rule(expression: Expression) -> str:
+    value = expression.if_missing
+    shown = f"{value:.8g}" if isinstance(value, float) else repr(value)
+    subject = "it" if Key(expression).own_column else spelt_out(expression)
+    return f"If {' or '.join(expression.columns)} is missing, take {subject} as {shown}."
 
 
 def doubt(table: RatingTable) -> str | None:

@@ -13,6 +13,7 @@ from hglm.families.links import Link
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.report.document import label
+from hglm.tariff.grids import off_curves
 from hglm.tariff.keys import Key, column
 from hglm.tariff.table import RatingTable, Z
 
@@ -72,12 +73,14 @@ def draw_factor(
 
     name = {"log": "Relativity", "logit": "Odds ratio"}.get(link.name, "Effect")
     if rows and not table.keys:
+        present = ~rows.frame.lacking(table.columns)  # A missing number has no place on a line.
+        rows = replace(rows, outcomes=rows.outcomes[present], frame=rows.frame.select(present))
         table = _slope_as_curve(table, rows, context)
     cells = table.cells.drop(columns="no_claims").rename(columns={"exposure": "volume"})
     codes = None
     if rows:
         codes = table.nearest_cells(rows.frame, context) if rows.levels is None else rows.levels
-        known = codes >= 0
+        known = (codes >= 0) & ~off_curves(table.keys, rows.frame)
         rows = replace(rows, outcomes=rows.outcomes[known])
         codes = codes[known]
         cells["volume"] = np.bincount(codes, rows.outcomes["volume"], len(cells))

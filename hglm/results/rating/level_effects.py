@@ -14,7 +14,6 @@ from hglm.families import Normal
 from hglm.formula import GroupRows, GroupSpec
 from hglm.formula.frame import Frame
 from hglm.formula.groups import combine
-from hglm.formula.selection import any_missing
 from hglm.results.predicting.prediction import posterior_moments, term_part
 from hglm.results.rating.rating_tables import LevelEffects
 
@@ -95,8 +94,8 @@ def _with_forecasts(
     frame = Frame(data)
     if not all(map(frame.find, group.factors)):
         return fitted
-    frame = frame.select(~any_missing({x: frame.missing(x) for x in group.factors}, len(frame)))
-    labels = [frame.labels(name) for name in group.factors]
+    frame = frame.having(group.needed)
+    labels = group.labels(frame)
     if not (new := np.flatnonzero(group.codes(labels, frame.index, strict=False) < 0)).size:
         return fitted
     levels = combine([own[new] for own in labels], group.factors)

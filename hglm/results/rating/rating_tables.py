@@ -203,7 +203,10 @@ def _level_table(group: GroupSpec, own: LevelEffects, rating: Rating, taken: boo
         name=group.label
         if columns == "Intercept" and not taken
         else f"({columns} | {group.label})",
-        keys=[Key(column(name), own.beyond) for name in group.factors or [group.label]],
+        keys=[
+            Key(column(name, group.if_missing.get(name)), own.beyond)
+            for name in group.factors or [group.label]
+        ],
         values=pd.Series(rating.entries(own.effects), own.levels),
         multiplicative=rating.multiplicative,
         covariates=covariates,
@@ -285,7 +288,7 @@ def _exposure_and_offsets(spec: DesignSpec, link: str) -> tuple[str | None, list
 def _example(design: Design | None) -> dict[str, Any]:
     """Give each column's commonest label, or its median."""
     found = {}
-    for name, x in design.columns.items() if design else ():
+    for name, x in design.present_values.items() if design else ():
         if not isinstance(x, Labels):
             found[name] = np.quantile(1.0 * x, 0.5, method="lower").item()
         elif x.levels.inferred_type == "string" or is_numeric_dtype(x.levels):
