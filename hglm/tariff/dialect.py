@@ -9,27 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from hglm._typing import Floats
 from hglm.formula.expression import Expression
 from hglm.formula.labels import composed
 from hglm.formula.rowwise import is_column
-from hglm.tariff.keys import Covariate, with_constants
+from hglm.tariff.keys import Covariate, Key, with_constants
 from hglm.tariff.table import RatingTable
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
-# Functions of numbers that both languages spell alike.
-_TEMPLATES = {
-    **{name: f"{name.upper()}({{0}})" for name in ("abs", "cos", "exp", "sin", "sqrt", "tan")},
-    "absolute": "ABS({0})",
-    "arctan": "ATAN({0})",
-    "log": "LN({0})",
-    "log2": "(LN({0}) / LN(2))",
-    "log10": "(LN({0}) / LN(10))",
-    "log1p": "LN(1 + {0})",
-    "expm1": "(EXP({0}) - 1)",
-    "square": "POWER({0}, 2)",
-    "power": "POWER({0}, {1})",
+# NumPy's functions of numbers, by their names in both languages.
+_FUNCTIONS = {
+    **{name: name.upper() for name in ("abs", "cos", "exp", "power", "sin", "sqrt", "tan")},
+    "absolute": "ABS",
+    "arctan": "ATAN",
+    "log": "LN",
 }
+_BASES = {"log2": 2, "log10": 10}
 
 
 class Untranslatable(Exception):
@@ -40,8 +36,8 @@ class Condition(str):
     """A formula that is true or false, where a plain one is a number or a text."""
 
 
-class Dialect(ABC):
-    """The syntax of a language, and how it looks things up."""
+class Formulas(ABC):
+    """The syntax of a language."""
 
     def __init__(self, context: Mapping[str, Any]) -> None:
         self.context = context
@@ -70,14 +66,6 @@ class Dialect(ABC):
     def floor(self, x: str) -> str:
         """Round down."""
 
-    @abstractmethod
-    def bracket(self, table: RatingTable, k: int, x: str) -> tuple[str, str]:
-        """Give the two points of a table's k-th key around x, or else the nearest two."""
-
-    @abstractmethod
-    def entry(self, table: RatingTable, keys: Sequence[str]) -> str:
-        """Look a cell up."""
-
     def among(self, x: str, values: Sequence[Any]) -> Condition:
         """Tell whether x is one of some labels or numbers, of which there is at least one."""
         return self.connect("OR", [self.equal(x, self.constant(value)) for value in values])
@@ -89,10 +77,6 @@ class Dialect(ABC):
     def numeral(self, value: float) -> str:
         """Write a number."""
         return repr(value)
-
-    def step(self, name: str, formula: str) -> str:
-        """Refer to an intermediate result."""
-        return formula
 
     def constant(self, value: Any) -> str:
         """Write a label or a number."""
@@ -107,7 +91,21 @@ class Dialect(ABC):
 
     def number(self, formula: str) -> str:
         """Count a condition as one or zero."""
-        return self.choice([(formula, "1")], "0") if isinstance(formula, Condition) else formula
+        if isinstance(formula, Condition):
+            return self.complete_choice([(formula, "1")], "0")
+        return formula
+
+    def label(self, formula: str) -> str:
+        """Read a column that does not hold numbers."""
+        return formula
+
+    def complete_choice(self, cases: Sequence[tuple[str, str]], otherwise: str) -> str:
+        """Choose as `choice` does, where `otherwise` is for a last condition that is false."""
+        return self.choice(cases, otherwise)
+
+    def function(self, name: str, *arguments: str) -> str:
+        """Call a function of numbers."""
+        return f"{name}({', '.join(arguments)})"
 
     def clip(self, x: str, low: str | None, high: str | None) -> str:
         """Keep a number within limits."""
@@ -127,6 +125,8 @@ class Dialect(ABC):
         formula = self.where_present(expression)
         if expression.if_missing is None:
             return formula
+        if not isinstance(expression.if_missing, str):
+            formula = self.number(formula)
         fallback = self.constant(expression.if_missing)
         return self.choice([(self.lacks_any(expression.columns), fallback)], formula)
 
@@ -143,9 +143,8 @@ class Dialect(ABC):
     def covariate(self, covariate: Covariate) -> str:
         """Translate one column of a factor's coding."""
         factor = covariate.factor
-        value = self.expression(factor.expression)
         if factor.is_slope:
-            return self.number(value)
+            return self.number(self.expression(factor.expression))
         if factor.levels is None:
             raise Untranslatable(covariate.text)
         coding = covariate.coding
@@ -154,9 +153,47 @@ class Dialect(ABC):
             if coding.matrix is None
             else coding.matrix[:, covariate.place]
         )
-        pairs = zip(factor.levels, np.asarray(codes, dtype=float), strict=True)
-        cases = [(self.equal(value, self.constant(x)), self.constant(code)) for x, code in pairs]
-        return self.choice(cases, None)
+        tests = self.is_each(factor.expression, list(factor.levels))
+        values = map(self.constant, np.asarray(codes, dtype=float))
+        return self.choice(list(zip(tests, values, strict=True)), None)
+
+    def is_each(self, expression: Expression, levels: Sequence[Any]) -> list[Condition]:
+        """Tell for each of its levels whether an expression has that level."""
+        value = self.expression(expression)
+        return [self.equal(value, self.constant(level)) for level in levels]
+
+    def wrapped(self, key: Key, points: Floats) -> str:
+        """Give a curve's number, and bring it within its points if the curve is periodic."""
+        x = self.number(self.expression(key.expression))
+        if key.beyond != "periodic" or len(points) == 1:
+            return x
+        first, last = (self.constant(float(end)) for end in points[[0, -1]])
+        return f"({first} + {self.remainder(f'({x} - {first})', f'({last} - {first})')})"
+
+    def scaled(self, table: RatingTable, entry: str) -> str:
+        """Raise a table's entry to the power of its covariates, or multiply it by them."""
+        if not table.covariates:
+            return entry
+        power = " * ".join(self.covariate(covariate) for covariate in table.covariates)
+        if table.role == "offset" and table.multiplicative:
+            return f"EXP({power})"
+        return f"POWER({entry}, {power})" if table.multiplicative else f"({entry} * {power})"
+
+
+class Dialect(Formulas):
+    """A language that looks up one cell of a table at a time."""
+
+    @abstractmethod
+    def bracket(self, table: RatingTable, k: int, x: str) -> tuple[str, str]:
+        """Give the two points of a table's k-th key around x, or else the nearest two."""
+
+    @abstractmethod
+    def entry(self, table: RatingTable, keys: Sequence[str]) -> str:
+        """Look a cell up."""
+
+    def step(self, name: str, formula: str) -> str:
+        """Refer to an intermediate result."""
+        return formula
 
     def factor(self, table: RatingTable) -> str:
         """Give a table's factor or amount, as `RatingTable.apply` computes it."""
@@ -174,27 +211,20 @@ class Dialect(ABC):
                     " * ".join([*weights, f"LN({found})" if table.multiplicative else found])
                 )
             entry = f"{'EXP' * table.multiplicative}({' + '.join(terms)})"
-        if not table.covariates:
-            return entry
-        power = " * ".join(self.covariate(covariate) for covariate in table.covariates)
-        if table.role == "offset" and table.multiplicative:
-            return f"EXP({power})"
-        return f"POWER({entry}, {power})" if table.multiplicative else f"({entry} * {power})"
+        return self.scaled(table, entry)
 
     def _corners(self, table: RatingTable, k: int) -> list[tuple[str, str]]:
         """Give the labels or points of a key that a row takes from, each with any weight."""
         key = table.keys[k]
-        x = self.expression(key.expression)
         if not key.is_curve:
+            x = self.expression(key.expression)
             return [(self.step(key.heading, x) if key.own_column is None else x, "")]
-        x = self.number(x)
-        points = table.layer(k)
+        points = table.layer(k).to_numpy(float)
+        x = self.wrapped(key, points)
         first, last = (self.constant(float(end)) for end in points[[0, -1]])
         if len(points) == 1:
             return [(first, "")]
-        if key.beyond == "periodic":
-            x = f"({first} + {self.remainder(f'({x} - {first})', f'({last} - {first})')})"
-        elif key.beyond != "linear":
+        if key.beyond not in ("linear", "periodic"):
             x = self.clip(x, first, last)
         x = self.step(f"{key.heading}, as looked up", x)
         low, high = self.bracket(table, k, x)
@@ -203,7 +233,7 @@ class Dialect(ABC):
 
 
 class _Translator(ast.NodeVisitor):
-    def __init__(self, dialect: Dialect, expression: Expression) -> None:
+    def __init__(self, dialect: Formulas, expression: Expression) -> None:
         self._dialect = dialect
         self._expression = expression
 
@@ -221,6 +251,21 @@ class _Translator(ast.NodeVisitor):
 
     def _number(self, node: ast.expr) -> str:
         return self._dialect.number(self.visit(node))
+
+    def _label_or_number(self, node: ast.expr) -> str:
+        if self._column_name(node) and self._kind(node) != "numbers":
+            return self._dialect.label(self.visit(node))
+        return self._number(node)
+
+    def _logical(self, node: ast.expr) -> str:
+        """Translate an operand of &, | or ~. A column must be true or false, or one or zero."""
+        if isinstance(node, ast.Constant) and isinstance(node.value, bool):
+            return Condition(f"(1 = {int(node.value)})")
+        if not self._column_name(node) or self._kind(node) != "numbers":
+            return self.visit(node)
+        x = f"(1 * {self._number(node)})"  # A spreadsheet's TRUE is not equal to its 1.
+        truth = self._dialect.choice([(f"{x} = 1", "1"), (f"{x} = 0", "0")], None)
+        return Condition(f"({truth} = 1)")
 
     def _column_name(self, node: ast.expr) -> str | None:
         return self._expression.columns[int(ast.unparse(node)[1:])] if is_column(node) else None
@@ -245,16 +290,19 @@ class _Translator(ast.NodeVisitor):
         return self._dialect.constant(known) if known else self.generic_visit(node)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> str:
-        operand = self.visit(node.operand)
-        if isinstance(operand, Condition) != isinstance(node.op, ast.Invert | ast.Not):
+        is_logic = isinstance(node.op, ast.Invert | ast.Not)
+        operand = self._logical(node.operand) if is_logic else self.visit(node.operand)
+        if isinstance(operand, Condition) != is_logic:
             return self.generic_visit(node)
-        if isinstance(operand, Condition):
+        if is_logic:
             return Condition(f"(NOT({operand}))")
+        operand = self._dialect.number(operand)
         return f"(-{operand})" if isinstance(node.op, ast.USub) else operand
 
     def visit_BinOp(self, node: ast.BinOp) -> str:
         dialect = self._dialect
-        operands = self.visit(node.left), self.visit(node.right)
+        read = self._logical if isinstance(node.op, ast.BitAnd | ast.BitOr) else self.visit
+        operands = read(node.left), read(node.right)
         if all(isinstance(x, Condition) for x in operands):  # As NumPy adds and multiplies them.
             if isinstance(node.op, ast.BitOr | ast.Add):
                 return dialect.connect("OR", operands)
@@ -269,7 +317,7 @@ class _Translator(ast.NodeVisitor):
             ast.Div: dialect.quotient(left, right),
             ast.FloorDiv: dialect.floor(dialect.quotient(left, right)),
             ast.Mod: dialect.remainder(left, right),
-            ast.Pow: f"POWER({left}, {right})",
+            ast.Pow: dialect.function("POWER", left, right),
         }
         return forms.get(type(node.op)) or self.generic_visit(node)
 
@@ -283,7 +331,9 @@ class _Translator(ast.NodeVisitor):
         if others:
             return self.generic_visit(node)
         if isinstance(operator, ast.Eq | ast.NotEq):
-            equal = self._dialect.equal(self.visit(left), self.visit(right))
+            are_columns = self._column_name(left) and self._column_name(right)
+            read = self._label_or_number if are_columns else self.visit
+            equal = self._dialect.equal(read(left), read(right))
             return equal if isinstance(operator, ast.Eq) else Condition(f"(NOT({equal}))")
         sign = _COMPARISONS.get(type(operator))
         if sign and (order := self._expression.orders.get(self._column_name(left) or "")):
@@ -320,8 +370,17 @@ class _Translator(ast.NodeVisitor):
     def _call(self, name: str, arguments: list[ast.expr]) -> str | None:
         dialect = self._dialect
         first, *rest = arguments
-        if name in _TEMPLATES:
-            return _TEMPLATES[name].format(*map(self._number, arguments))
+        if name in _FUNCTIONS:
+            return dialect.function(_FUNCTIONS[name], *map(self._number, arguments))
+        if name in _BASES:
+            logarithm = dialect.function("LN", self._number(first))
+            return f"({logarithm} / {dialect.constant(math.log(_BASES[name]))})"
+        if name == "log1p":
+            return dialect.function("LN", f"(1 + {self._number(first)})")
+        if name == "expm1":
+            return f"({dialect.function('EXP', self._number(first))} - 1)"
+        if name == "square":
+            return dialect.function("POWER", self._number(first), dialect.constant(2))
         if name == "I":
             return self.visit(first)
         if name == "floor":
@@ -335,8 +394,11 @@ class _Translator(ast.NodeVisitor):
             return (
                 dialect.clip(x, None, limit) if name == "minimum" else dialect.clip(x, limit, None)
             )
-        if name == "where" and isinstance(test := self.visit(first), Condition):
-            return dialect.choice([(test, self._number(rest[0]))], self._number(rest[1]))
+        if name == "where":
+            if not isinstance(test := self.visit(first), Condition):
+                test = Condition(f"(ABS({dialect.number(test)}) > 0)")
+            yes, no = map(self._label_or_number, rest)
+            return dialect.complete_choice([(test, yes)], no)
         if name == "isin":
             return self._among(self.visit(first), self._value(rest[0]))
         if name == "between" and len(rest) == 2:
@@ -361,4 +423,4 @@ class _Translator(ast.NodeVisitor):
         x = self._number(node)
         *lower, top = map(self._dialect.constant, labels)
         tests = (f"{x} {'<=' if right else '<'} {self._dialect.constant(edge)}" for edge in edges)
-        return self._dialect.choice(list(zip(tests, lower, strict=True)), top)
+        return self._dialect.complete_choice(list(zip(tests, lower, strict=True)), top)

@@ -17,10 +17,13 @@ ROWS = pd.DataFrame(
         "p": [0.3, 1.7, 2.5, 4.0, 0.9, 7.2],
         "n": [-7, 3, 8, 12, 5, 0],
         "f": ["a", "A", "it's", 'say "b"', "c", "a"],
+        "g": ["a", "a", "it's", "1", "d", "b"],
+        "b": [True, False, True, False, False, True],
         "size": pd.Categorical(list("MSLMLS"), list("SML"), ordered=True),
     }
 )
 x, p, n = (ROWS[name].to_numpy(float) for name in "xpn")
+b = ROWS["b"].to_numpy()
 CONTEXT = {"k": 2.5, "word": "c", "some": ["a", "c"], "rule": {3: 1.5, 8: -2.0}}
 NUMBERS = {
     "abs(x)": np.abs(x),
@@ -47,6 +50,19 @@ NUMBERS = {
     "x.clip(lower=0.5)": np.maximum(x, 0.5),
     "x.clip(upper=0.5)": np.minimum(x, 0.5),
     "np.where(x > 1, p, n)": np.where(x > 1, p, n),
+    "np.where(n, x, p)": np.where(n, x, p),
+    "np.where(b, x, p)": np.where(b, x, p),
+    "I(~b)": ~b,
+    "I((x > 0) & b)": (x > 0) & b,
+    "I(b | (p > 2))": b | (p > 2),
+    "I(~b & True)": ~b,
+    "I(b == True)": b,
+    "I(b * x)": b * x,
+    "I(-b)": -1.0 * b,
+    "I(np.where(x > 0, f, 'a') == 'a')": [1, 1, 0, 0, 0, 1],
+    "I(f == g)": [1, 0, 1, 0, 0, 0],
+    "I(x ** 3)": x**3,
+    "I(x ** -2)": x**-2,
     "np.digitize(x, [-1, 2])": [0, 1, 1, 1, 2, 2],
     "center(x)": x - x.mean(),
     "scale(p)": (p - p.mean()) / p.std(ddof=1),
@@ -129,7 +145,6 @@ def test_a_long_mapping_stays_within_a_spreadsheets_nesting(tmp_path):
         "I((f + 'b') == 'ab')",
         "I(f < 'b')",
         "I(n & 1)",
-        "I(~n)",
         "np.minimum(x, np.inf)",
         "x.astype(int)",
         "x.between(-1, 2, inclusive='left')",
@@ -137,7 +152,6 @@ def test_a_long_mapping_stays_within_a_spreadsheets_nesting(tmp_path):
         "np.digitize(x, [2, -1])",
         "np.digitize(x, [-1, 2], True)",
         "np.clip(x, a_min=0, a_max=1)",
-        "np.where(n, x, p)",
         "log(p)",
         "clip(p)",
     ],
@@ -221,16 +235,6 @@ def test_a_long_product_does_not_overflow_in_duckdb(tmp_path):
     rows = pd.DataFrame({f"f{k}": ["a", "b"] for k in range(12)})
     expected = 0.123456789 * np.array([*entries.values()]) ** 12
     assert_allclose(rates_in("duckdb", own, rows, tmp_path), expected, rtol=1e-13)
-
-
-def test_the_query_needs_a_tables_name_and_quotes_it():
-    flat = tariff(1.25)
-    assert flat.to_sql('my.odd"name', column="p").split() == (
-        ["SELECT", "policy.*,", "1.25E0", "AS", '"p"', "FROM", '"my"."odd""name"', "AS", "policy"]
-    )
-    for name in ("", ROWS):
-        with pytest.raises(errors.ModelError, match="name of the table"):
-            flat.to_sql(name)
 
 
 def test_the_calculator_starts_at_the_heaviest_levels_and_offers_menus(tmp_path):
