@@ -52,8 +52,10 @@ class SQL(Formulas):
         return column
 
     def is_missing(self, name: str) -> Condition:
-        test = self.syntax.no_number if name in self.numeric else "{0} IS NULL"
-        return Condition(test.format(self.column(name)))
+        column = self.column(name)
+        if self.syntax.no_number and name in self.numeric:
+            return Condition(f"{column} IS NULL OR {self.syntax.no_number.format(column)}")
+        return Condition(f"{column} IS NULL")
 
     def constant(self, value: Any) -> str:
         written = super().constant(value)
@@ -142,7 +144,10 @@ class SQL(Formulas):
         is_missing = [has_own_level and isinstance(x, str) and x == missing for x in levels]
         present = [x for x, is_apart in zip(levels, is_missing, strict=True) if not is_apart]
         reading = Reading.of(present) if present else Reading("text")
-        key = self._read(self.where_present(expression), reading)
+        x = self.where_present(expression)
+        key = self._read(x, reading)
+        if self.syntax.no_number and isinstance(x, Column) and reading.kind == "number":
+            key = self.choice([(self.syntax.no_number.format(x), "NULL")], key)
         if missing is None:
             return key, [reading.spellings(level) for level in levels]
         if has_own_level:

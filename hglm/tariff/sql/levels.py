@@ -69,8 +69,10 @@ class Reading:
             found = [f"{level} 00:00:00"]
         else:
             moment = pd.Timestamp(level)
-            in_utc = [moment.tz_convert("UTC")] if moment.tzinfo else []
-            found = [str(x)[: self.width] for x in (moment, moment.tz_localize(None), *in_utc)]
+            clock = moment.tz_localize(None)
+            forms = [clock, clock.isoformat(" ", "milliseconds")]
+            forms += [moment, moment.tz_convert("UTC")] if moment.tzinfo else []
+            found = [str(form)[: self.width] for form in forms]
         return list(dict.fromkeys(found))
 
 

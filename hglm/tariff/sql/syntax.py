@@ -54,8 +54,8 @@ class Syntax:
     as_number, as_text, as_moment, as_label : str
         Read a column as a double; as text; as text in ISO's form if it is a date; and a text as
         a label that is compared character by character.
-    no_number : str
-        True where a column holds no number.
+    no_number : str or None
+        True where a column holds a text that is no number, if a cast would make that zero.
     functions : dict
         Templates for the functions that have another name than usual.
     row, between_rows, values : str
@@ -80,7 +80,7 @@ class Syntax:
     as_text: str = "CAST({0} AS TEXT)"
     as_moment: str | None = None
     as_label: str = "{0}"
-    no_number: str = "{0} IS NULL"
+    no_number: str | None = None
     functions: Mapping[str, str] = field(default_factory=dict)
     row: str = "({0})"
     between_rows: str = ","
@@ -154,8 +154,7 @@ DIALECTS = {
         "SQLite",
         as_number="CAST({0} AS REAL)",
         as_label="{0} COLLATE BINARY",
-        # Any text can be cast to a number, and an imported file has '' where it had nothing.
-        no_number="{0} IS NULL OR {0} <> CAST({0} AS REAL)",
+        no_number="{0} <> CAST({0} AS REAL)",
         most_joins=_MOST_JOINS,
         has_strict_names=False,
     ),
