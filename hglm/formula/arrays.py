@@ -175,7 +175,7 @@ def array_design(
             specs.append(GroupSpec(label, (), pd.Index(term.names, name=label)))
             groups.append(term.rows(keep, None))
         else:
-            given_labels = term.labels[keep]
+            given_labels = term.labels[keep].in_natural_order()
             is_incomplete = (given_labels.codes < 0).any()
             if_missing = {label: missing_label(given_labels.levels)} if is_incomplete else {}
             labels = combine([given_labels.filled(if_missing.get(label))], [label])

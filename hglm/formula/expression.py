@@ -188,7 +188,9 @@ class Expression:
         if isinstance(values, Labels):
             # C() keeps the order of the categories; other functions want plain labels.
             if factor and len(frame):
-                return pd.Series(pd.Categorical.from_codes(values.codes, values.levels))
+                return pd.Series(
+                    pd.Categorical.from_codes(values.codes, values.levels, values.ordered)
+                )
             return pd.Series(values.levels[values.codes])
         if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
             raise DataError(f"{name!r} is infinite {where(frame.index, infinite)}.")

@@ -21,6 +21,7 @@ from hglm.formula.labels import (
     check_near_duplicates,
     listed,
     missing_label,
+    natural_order,
     with_label,
 )
 from hglm.formula.ranks import Reduce, lower_median
@@ -55,6 +56,11 @@ class Coding:
     names: tuple[str, ...]
     picks: Ints | None = None
     matrix: Floats | None = None
+
+    def of_levels(self, order: Ints) -> "Coding":
+        """Give the same columns for the levels in another order."""
+        picks, matrix = (None if x is None else x[order] for x in (self.picks, self.matrix))
+        return Coding(self.names, picks, matrix)
 
 
 @dataclass(frozen=True)
@@ -268,7 +274,8 @@ def _learn_levels(
     expression: Expression, value: Any, frame: Frame, missing_level: bool = False
 ) -> tuple[FormulaFactor, Ints]:
     text = expression.text
-    labels = as_labels(value, frame, text).occurring()
+    given = as_labels(value, frame, text)
+    labels = given.occurring()
     if not isinstance(value, Categorical):
         _check_meant_as_factor(labels, text)
         value = Categorical(labels)
@@ -288,6 +295,7 @@ def _learn_levels(
     check_finite(labels, text, frame)
     check_exact(levels, text)
     check_near_duplicates(levels, text)
+    order = None if given.ordered or value.levels is not None else natural_order(levels)
     if missing_level:
         expression = replace(expression, if_missing=missing_label(levels))
         levels = with_label(levels, expression.if_missing)
@@ -295,6 +303,9 @@ def _learn_levels(
         full, reduced = (_coding(value.contrasts, levels.tolist(), text, r) for r in (False, True))
     except (TypeError, ValueError) as error:
         raise FormulaError(f"The contrasts of {text} do not fit its levels: {error}") from None
+    if order is not None:  # The columns stay those of the alphabetical order, as in R.
+        order = np.append(order, np.arange(len(order), len(levels)))
+        levels, full, reduced = levels[order], full.of_levels(order), reduced.of_levels(order)
     factor = FormulaFactor(expression, levels, full, reduced if value.spans_intercept else None)
     return factor, _codes(labels, levels, text)
 

@@ -187,7 +187,7 @@ class GroupPlan:
                     f"columns, but have {listed(names) or 'none'}. For a slope without an "
                     "intercept write (0 + x | g); for a factor within the group, (1 | g:f)."
                 )
-        factors = [listing.labels(name) for name in self.factors]
+        factors = [listing.labels(name).in_natural_order() for name in self.factors]
         for column, name in zip(factors, self.factors, strict=True):
             check_finite(column, name, listing)
         order = factors[-1].levels if factors[-1].ordered else None

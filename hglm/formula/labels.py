@@ -1,6 +1,7 @@
 """Categorical columns as integer codes, and the matching of new labels to known levels."""
 
 import numbers
+import re
 import threading
 import unicodedata
 from collections.abc import Sequence
@@ -22,6 +23,11 @@ _SEARCHING = threading.Lock()
 
 #: The label of the rows that lack a value, where they are kept as a level of their own.
 MISSING = "Missing"
+
+# A number within a label, such as 7, 1.25 or 10,000.
+_NUMBER = re.compile(r"([0-9]+(?:,[0-9]{3}(?![0-9]))*(?:\.[0-9]+)?)")
+# More labels than these are ids that nobody reads down, and sorting them again would be slow.
+_MOST_NATURAL = 100_000
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,13 @@ class Labels:
         codes = np.where(gaps, np.int32(is_label.argmax()), self.codes.astype(np.int32))
         return Labels(codes, levels, ordered=self.ordered)
 
+    def in_natural_order(self) -> "Labels":
+        """Put the levels in the order in which they are shown."""
+        if self.ordered or (order := natural_order(self.levels)) is None:
+            return self
+        rank = np.append(np.argsort(order), -1).astype(np.int32)
+        return Labels(rank[self.codes], self.levels[order], self.complete)
+
     def occurring(self) -> "Labels":
         """Drop the levels that no row has. There must be no missing ones."""
         if self.complete:
@@ -108,6 +121,26 @@ class Labels:
         lookup = np.full(len(self.levels) + 1, -1, dtype=np.int32)
         lookup[present] = _find(self.levels[present], levels, name)
         return lookup[self.codes]
+
+
+def natural_order(levels: pd.Index) -> Ints | None:
+    """Give the order that puts P2 before P10, or None if the levels are to stay as they are.
+
+    Only text in alphabetical order is moved. Any other order was chosen by the user.
+    """
+    if len(levels) > _MOST_NATURAL or not (_is_text(levels) and levels.is_monotonic_increasing):
+        return None
+    keys = [_natural_key(label) for label in levels.tolist()]
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    return order if (np.diff(order) < 0).any() else None
+
+
+def _natural_key(label: str) -> list[Any]:
+    """Split a label into texts and numbers. A "0" after a text sorts as any digit there would."""
+    pieces: list[Any] = _NUMBER.split(label)
+    pieces[:-1:2] = [f"{text}0" for text in pieces[:-1:2]]
+    pieces[1::2] = [float(number.replace(",", "")) for number in pieces[1::2]]
+    return pieces
 
 
 def missing_label(levels: pd.Index) -> str:
