@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hglm.errors import ModelError
+from hglm.formula.labels import MISSING
 from hglm.report import plots
 
 if TYPE_CHECKING:
@@ -20,6 +22,9 @@ _CURVES = [plots.MODEL, "#8a4fa8", "#0d8f8f", "#b5651d", "#c2407a", "#5f6b1f"]
 _LEAST_SHARE = 0.03
 # A surface is drawn up to this share of the chart's width from its data.
 _NEAR = 0.07
+# More levels than these cannot be labelled on one axis.
+_MOST_LEVELS = 30
+_SERIES = [plots.MODEL, plots.ACTUAL, "#0d8f8f", "#8a4fa8", "#5f6b1f", "#c2407a", "0.2", "#c9a400"]
 
 
 def levels(
@@ -63,6 +68,57 @@ def curves(
     return _finished(
         ax, [table for pair in parts.values() for table in pair], xlabel, ylabel, neutral
     )
+
+
+def ratios(ax: "Axes | None", table: pd.DataFrame) -> "Axes":
+    """Draw a table of `one_way_table`: actual over expected, with a line for each part of `by`."""
+    column, *by = table.index.names
+    series = _series(table)
+    exposure = table["exposure"].groupby(level=0, sort=False).sum()
+    xlabel = str(column)
+    if len(exposure) > _MOST_LEVELS:
+        xlabel += f": the {_MOST_LEVELS} largest of {len(exposure):,} levels"
+        exposure = exposure[exposure.rank(method="first", ascending=False) <= _MOST_LEVELS]
+    ax = plots.axes(ax)
+    places = np.arange(len(exposure))
+    is_known = exposure.index.astype(object) != MISSING
+    shown = [np.ones(1)]
+    for k, (name, rows) in enumerate(series.items()):
+        rows = rows.reindex(exposure.index)
+        x = places + 0.4 * (k - (len(series) - 1) / 2) / len(series)
+        colour = _SERIES[k]
+        is_solid = rows["exposure"] >= _LEAST_SHARE * rows["exposure"].max()
+        ax.plot(x, rows["ratio"], "o", color=colour, markersize=4.5, label=name)
+        if by:  # A line helps the eye to follow one year. Thin levels would make it all spikes.
+            joined = is_known & is_solid
+            ax.plot(x[joined], rows["ratio"][joined], color=colour, linewidth=1)
+        bars = ax.vlines(x, rows["lower"], rows["upper"], color=colour, linewidth=1)
+        bars.set_alpha(np.where(is_solid, 0.8, 0.25).tolist())
+        shown += [rows["ratio"], rows["lower"][is_solid], rows["upper"][is_solid]]
+    values = np.concatenate(shown)
+    plots.leave_room(ax, values[np.isfinite(values)])
+    ax.axhline(1.0, color="0.55", linewidth=0.7, zorder=0.5)
+    ax.set(xlabel=xlabel.replace("$", r"\$"), ylabel="Actual / expected")
+    ax.set_xlim(-0.6, len(exposure) - 0.4)
+    plots.name_ticks(ax, exposure.index)
+    plots.volume_bars(ax, places, exposure, 0.8)
+    plots.legend(ax)
+    return ax
+
+
+def _series(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Split a one-way table by its second column, under the names for a legend."""
+    if table.index.nlevels == 1:
+        return {"Actual / expected": table}
+    by = table.index.names[1]
+    codes = table.index.codes[1]
+    if (count := len(np.unique(codes))) > len(_SERIES):
+        raise ModelError(
+            f"{by!r} has {count:,} levels, and a chart has room for {len(_SERIES)} lines. Group "
+            "them, or read the table of actual_expected."
+        )
+    names = [f"{plots.text(by)} {plots.text(level)}" for level in table.index.levels[1]]
+    return {names[k]: table[codes == k].droplevel(1) for k in np.unique(codes)}
 
 
 def surface(ax: "Axes | None", table: pd.DataFrame, name: str, multiplicative: bool) -> "Axes":

@@ -18,6 +18,7 @@ from hglm.formula.held_out import held_out_rows
 from hglm.formula.labels import Labels, banded
 from hglm.formula.safety import whole_context
 from hglm.report.export import write_whole, writer_for
+from hglm.report.one_way import one_way_table
 from hglm.report.reported import Reported
 from hglm.results.predicting.estimability import undetermined_rows
 from hglm.results.rating import charts
@@ -182,6 +183,69 @@ class Result(Reported):
         rows = self._design if data is None else self._observed(data, columns)
         return self._plot_factor(table, term, rows, ax)
 
+    def actual_expected(
+        self, column: str, data: Any, by: str | None = None, *, bands: Any = None, **columns: Any
+    ) -> pd.DataFrame:
+        """Tabulate actual against expected totals by any column, whether or not the model uses it.
+
+        Parameters
+        ----------
+        column : str
+            A number with over 20 values is cut into ten bands of about equal exposure. Missing
+            values make a level of their own.
+        data : DataFrame
+            Rows with their response: those that were fitted, or better, others.
+        by : str, optional
+            A second column, such as the year, by which each level is split.
+        bands : int or list of float, optional
+            For a number, how many bands to make, or their breaks as in ``cut``.
+        **columns
+            `weights`, `exposure` or `offset`, where these were arrays at the fit.
+
+        Returns
+        -------
+        DataFrame
+            By level: the ``exposure``, the ``actual`` and ``expected`` totals, their ``ratio``,
+            and the ``lower`` and ``upper`` ends of its 95% interval. The interval allows for chance
+            in the actual total, and takes the rows as independent and the expected total as known.
+        """
+        outcomes = self._by_input_row(data, columns)
+        frame = Frame(data)
+        priced = frame.select(np.isin(np.arange(len(frame)), outcomes.index))
+        actual, expected, exposure = outcomes[["actual", "expected", "volume"]].to_numpy().T
+        return one_way_table(priced, column, actual, expected, exposure, by, bands)
+
+    def plot_one_way(
+        self,
+        column: str,
+        data: Any,
+        by: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        bands: Any = None,
+        **columns: Any,
+    ) -> "Axes":
+        """Plot the ratios of `actual_expected` with their intervals, over bars of exposure.
+
+        With `by`, each of its levels has a line. A pattern that every year's line shows is likely
+        to be real.
+
+        Parameters
+        ----------
+        column, data, by, bands, **columns
+            As in `actual_expected`. Of many labels, the 30 with most exposure are shown.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from hglm.report import factor_plots
+
+        table = self.actual_expected(column, data, by, bands=bands, **columns)
+        return factor_plots.ratios(ax, table)
+
     def plot_actual_expected(
         self, data: Any, by: str, ax: "Axes | None" = None, **columns: Any
     ) -> "Axes":
@@ -207,7 +271,7 @@ class Result(Reported):
         design = self._spec.apply(data, response=True, **columns)
         frame = Frame(data).select(design.kept)
         rows = self._outcomes(design)
-        labels = frame.labels(by)
+        labels = frame.labels(by).in_natural_order()
         title = plots.text(by)
         if len(labels.levels) > _MOST_BARS and not isinstance(frame[by], Labels):
             labels = banded(frame.numbers(by), _BANDS)
@@ -361,7 +425,8 @@ class Result(Reported):
         rows = held_out_rows(self._spec, frame, given)
         if rows.design is None:
             raise DataError("The model can price none of these rows.")
-        if lost := [name for name, own in {**rows.missing, **rows.unseen}.items() if own.any()]:
+        causes = (*rows.missing.items(), *rows.unseen.items())
+        if lost := dict.fromkeys(name for name, own in causes if own.any()):
             warn(
                 f"Rows with a missing value or a new level of {', '.join(lost)} are left out.",
                 DataWarning,

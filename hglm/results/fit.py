@@ -566,7 +566,7 @@ class HGLMResults(Result):
         labels = (
             Labels.of(np.full(design.n_input, "total", dtype=object))
             if by is None
-            else Frame(data).labels(by)
+            else Frame(data).labels(by).in_natural_order()
         )
         refuse(
             ~design.kept | (labels.codes < 0),
