@@ -6,8 +6,9 @@ weights : str or array, optional
     Each row's volume, for a response that is an average or a rate.
 exposure : str or array, optional
     Each row's volume, for a response that is a total. Predictions are then totals too.
-missing : {"drop", "raise"}
-    Whether rows with missing values are dropped, with a warning, or are an error.
+missing : {"drop", "raise", "level"}
+    Whether rows with missing values are dropped, with a warning, or are an error. "level" keeps
+    those that lack only a predictor, as in `hglm.fit`.
 context : dict, optional
     Your own functions and constants, for use in the formula.
 """

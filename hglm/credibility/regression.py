@@ -77,6 +77,11 @@ def regression(
     factor = only_factor(portfolio, "regression")
     names = list(design.spec.fixed.names)
     (group,) = design.spec.groups
+    if filled := design.spec.fixed.filled:
+        raise DataError(
+            f"{filled[0].text!r} has missing values, which have no place on a level's own line. "
+            'Drop those rows with missing="drop", or use hglm.fit.'
+        )
     if list(group.columns) != names or len(group.blocks) > 1:
         raise FormulaError(
             "regression needs the same columns inside and outside the bracket, as in "

@@ -166,7 +166,7 @@ def array_design(
     if read_missing(missing) == "level":
         _refuse_missing_numbers(gaps, ["X", *read, *(f"dispersion[{x!r}]" for x in extra)], index)
     else:
-        gaps |= {k: gaps[k] | (x.labels.codes < 0) for k, x in read.items() if x.labels is not None}
+        gaps |= {k: x.gaps() | (x.labels.codes < 0) for k, x in read.items() if x.labels}
     keep = choose_rows(vectors, sources.names, gaps, index, missing)
     specs = []
     groups = []

@@ -357,8 +357,8 @@ class MatrixPlan:
         self, factors: Sequence[FormulaFactor], slopes: Sequence[Expression], frame: Frame
     ) -> list[FormulaFactor]:
         arguments = self._arguments
-        filled = []
-        with_level = []
+        filled: list[Expression] = []
+        with_level: list[Expression] = []
         for k, factor in enumerate(factors[: len(self.expressions)]):
             if k in arguments:
                 (with_level if arguments[k].has_missing_level else filled).append(factor.expression)

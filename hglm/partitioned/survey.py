@@ -145,7 +145,7 @@ def _sample(plan: DesignPlan, part: pd.DataFrame) -> pd.DataFrame:
     for group in plan.all_groups:
         chosen.append(_firsts(*(frame.labels(name).codes for name in group.factors)))
     for expression in plan.expressions:
-        chosen += [gaps.argmax(keepdims=True) for gaps in frame.gaps(expression.columns).values()]
+        chosen += [np.flatnonzero(gaps)[:1] for gaps in frame.gaps(expression.columns).values()]
         if (present := ~frame.lacking(expression.columns)).any():
             telling = _telling_rows(expression, frame.select(present), plan.context)
             chosen += [np.flatnonzero(present)[rows] for rows in telling]

@@ -58,7 +58,7 @@ def attach_claims(
     0       1         0            0.0
     1       2         2          350.0
     """
-    keys = list(on) if isinstance(on, list | tuple | pd.Index) else [on]
+    keys: list[Any] = list(on) if isinstance(on, list | tuple | pd.Index) else [on]
     if not keys:
         raise DataError("on= must name the columns that tie a claim to its policy.")
     policy_rows = _read(policies, keys, "policies")

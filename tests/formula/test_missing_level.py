@@ -236,6 +236,8 @@ def test_what_has_no_place_for_a_gap_is_refused(rows):
         fitted("z", rows[:60])
     with pytest.raises(FormulaError, match="not a function of one number"):
         fitted("bs(x / z, df=4)", rows)
+    with pytest.raises(DataError, match="no place on a level's own line"):
+        hglm.credibility.regression("y ~ z + (z | g)", rows, missing="level")
     with pytest.raises(DataError, match="X lacks a number"):
         hglm.HGLM(rows["y"], rows[["z"]], missing="level")
 

@@ -38,8 +38,9 @@ def merge_classes(
         A column of key ratios, which are averaged, or with `exposure` of totals, which are summed.
     weights, exposure : str, optional
         The column of volumes, which are summed. With neither, a column "weight" counts the rows.
-    missing : {"drop", "raise"}
-        Whether rows with missing values are dropped, with a warning, or are an error.
+    missing : {"drop", "raise", "level"}
+        Whether rows with missing values are dropped, with a warning, are an error, or make classes
+        of their own.
 
     Returns
     -------
