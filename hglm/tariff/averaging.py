@@ -12,11 +12,14 @@ from hglm._typing import Floats, Ints
 from hglm.errors import DataError, ModelError
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
-from hglm.formula.labels import listed
+from hglm.formula.labels import MISSING, listed
 from hglm.tariff.keys import Key
 from hglm.tariff.peril import Peril, distinct_name
 from hglm.tariff.table import RatingTable
 from hglm.tariff.totals import balancing_factor
+
+# That of a made-up row, which decides the entry of its band only if no real row is there.
+_NO_VOLUME = 1e-200
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,6 @@ def banded(peril: Peril, bands: Key, rows: Rows, context: Mapping[str, Any]) -> 
     place = next(k for k, table in enumerate(peril.tables) if name in table.columns)
     tables.insert(place, steps)
     return _keeping_total(replace(peril, tables=tuple(tables)), rows, context)
-
-
-MISSING = "Missing"
-_NO_VOLUME = 1e-200
 
 
 def band_key(name: str, state: Mapping[str, Any]) -> Key:

@@ -47,7 +47,8 @@ class TariffComparison(Reported):
         By peril, factor and level: the ``exposure``; the ``old`` and ``new`` entries and their
         ``change``; and the rows' mean ``old premium`` and ``new premium``, with the
         ``premium change``. Where a level has several entries, as a band of a curve does, they are
-        averaged over its rows. A factor that one tariff lacks has the entry one there.
+        averaged over its rows. If the two tables have no base level in common, the old entries are
+        all multiplied by one number, so that the median change is zero.
     """
 
     perils: pd.DataFrame
@@ -96,7 +97,7 @@ class TariffComparison(Reported):
     def _document(self, alpha: float, full: bool) -> Document:
         old, new, change = self.perils[["old total", "new total", "change"]].iloc[-1]
         facts = {"Old total": old, "New total": new, "Change of the total": f"{change:+.1%}"}
-        notes = ["Entries compare directly only where both tariffs have the same base levels."]
+        notes = ["Where the base levels differ, the old entries are restated on the new base."]
         if not full:
             tables = {"Perils": self.perils, "Entries that move most": self._movers()}
             return Document("Two tariffs", facts, tables, notes)
@@ -219,13 +220,14 @@ def _tables(
         levels = [_levels(name, tables, frame, new.context) for name in names]
         codes, index = _combinations(levels)
         mean = partial(_mean, codes=codes, volume=volume, n_levels=len(index))
-        before, after = (
-            tables[0].from_effects(mean(x.entries(columns, frame))) for x in (old, new)
-        )
+        exposure = np.bincount(codes, volume, len(index))
+        effects = [mean(side.entries(columns, frame)) for side in (old, new)]
+        effects[0] += _change_of_base(*effects, exposure)
+        before, after = map(tables[0].from_effects, effects)
         premiums = mean(old.premiums), mean(new.premiums)
         with np.errstate(all="ignore"):
             found = {
-                "exposure": np.bincount(codes, volume, len(index)),
+                "exposure": exposure,
                 "old": before,
                 "new": after,
                 "change": after / before - 1 if tables[0].multiplicative else after - before,
@@ -235,6 +237,20 @@ def _tables(
             }
         table = pd.DataFrame(found, index)
         yield ":".join(names), table[table["exposure"] > 0]
+
+
+def _change_of_base(old: Floats, new: Floats, exposure: Floats) -> float:
+    """Give the part of the change in a table's effects that comes from another base level.
+
+    That is none if a level is neutral in both, and otherwise the median change over the exposure.
+    """
+    moves = new - old
+    known = np.flatnonzero(np.isfinite(moves))
+    if not len(known) or ((old == 0) & (new == 0)).any():
+        return 0.0
+    order = known[np.argsort(moves[known])]
+    cumulative = exposure[order].cumsum()
+    return float(moves[order[np.searchsorted(cumulative, cumulative[-1] / 2)]])
 
 
 def _levels(

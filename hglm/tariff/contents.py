@@ -14,6 +14,7 @@ from hglm.tariff import rules
 from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
+from hglm.tariff.thin_ends import thin_end
 
 #: Beside the perils' premiums, the heading of what the limits on their total add or take off.
 LIMIT_ADJUSTMENT = "limit adjustment"
@@ -65,6 +66,12 @@ class Contents:
     def doubts(self) -> list[str]:
         """What must be said of entries that are no estimates."""
         return [text for table in self.tables if (text := rules.doubt(table))]
+
+    @property
+    def thin_ends(self) -> list[str]:
+        """What must be said of curves whose thin ends give absurd rates."""
+        found = ((peril, thin_end(table)) for peril in self.perils for table in peril.tables)
+        return [f"{peril.name}: {text}" for peril, text in found if text]
 
     @property
     def headings(self) -> list[str]:

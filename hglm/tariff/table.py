@@ -16,7 +16,7 @@ from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, where
 from hglm.formula.labels import Labels, listed
 from hglm.report.document import label
-from hglm.tariff.keys import Covariate, Key
+from hglm.tariff.keys import Covariate, Key, marks_missing
 
 #: The columns of a table's cells.
 COLUMNS = ["value", "lower", "upper", "exposure", "no_claims"]
@@ -299,7 +299,7 @@ class RatingTable:
 def matching_tables(name: Any, tables: Sequence[RatingTable]) -> list[RatingTable]:
     """List the tables that a name fits best: as their term, or as a column that they read."""
     wanted = str(name).replace(" ", "")
-    terms = [table for table in tables if table.role == "term"]
+    terms = [x for x in tables if x.role == "term" and not marks_missing(x.keys)]
     candidates = (
         [table for table in tables if table.name == name],
         [table for table in terms if table.name.replace(" ", "") == wanted],

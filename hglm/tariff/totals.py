@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hglm._typing import Floats
-from hglm.errors import DataError, ModelError, require
+from hglm.errors import DataError, DataWarning, ModelError, require, warn
+from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.selection import refuse
 from hglm.tariff.changes import finite
@@ -39,15 +40,28 @@ def exposure_of(contents: Contents, given: Any) -> Any:
 
 def actual_totals(contents: Contents, frame: Frame) -> Floats | None:
     """Give each row's total of the responses of the perils that cover it, if those are known."""
-    counted: dict[str, Floats] = {}
+    responses: dict[str, tuple[Expression, Floats]] = {}
     for peril in contents.perils:
         if peril.response is None:
             return None
         covers = peril.covers(frame, contents.context)
-        own = np.where(covers == 0, 0.0, covers * peril.response.numbers(frame, contents.context))
         # A blend of tariffs predicts its response once.
-        counted[peril.response.text] = np.where(own == 0, counted.get(peril.response.text, 0), own)
-    return np.sum(list(counted.values()), axis=0)
+        _, earlier = responses.get(peril.response.text, (None, 0.0))
+        responses[peril.response.text] = peril.response, np.maximum(covers, earlier)
+    totals = np.zeros(len(frame))
+    uncovered = []
+    for response, covers in responses.values():
+        values = response.numbers(frame, contents.context)
+        totals += np.where(covers == 0, 0.0, covers * values)
+        if (left_out := np.nan_to_num(values[covers == 0])).any():
+            count = np.count_nonzero(left_out)
+            uncovered.append(f"{left_out.sum():,.8g} of {response.text} in {count:,} rows")
+    if uncovered:
+        warn(
+            f"Claims on rows that lack the cover are not counted: {', and '.join(uncovered)}.",
+            DataWarning,
+        )
+    return totals
 
 
 def balancing_factor(total_at: Callable[[float], float], wanted: float) -> float | None:

@@ -53,9 +53,15 @@ def test_tables_side_by_side():
 def test_a_curve_is_shown_in_the_bands_that_replace_it():
     ages = NEW.band({"age": [40]}, ROWS).compare(NEW, ROWS).table.loc["rate", "age"]
     young = (ROWS["age"] <= 40).to_numpy()
-    mean = np.exp(np.average(np.log(CURVE[young]), weights=YEARS[young]))
-    assert ages.loc["up to 40", "old"] == approx(mean)
+    means = [np.average(np.log(CURVE[x]), weights=YEARS[x]) for x in (young, ~young)]
+    assert ages["old"].iloc[0] / ages["old"].iloc[1] == approx(np.exp(means[0] - means[1]))
     assert ages["premium change"].tolist() == approx([0, 0], abs=1e-12)
+
+
+def test_another_base_level_is_no_change():
+    changed = NEW.rebase({"zone": "c"}).override({"zone": {"b": 0.5}})
+    zones = changed.compare(NEW, ROWS).table.loc["rate", "zone"]
+    assert zones["change"].tolist() == approx([0, 0.5 * 1.8 / 0.6 - 1, 0])
 
 
 def test_perils_are_paired_by_name():
@@ -104,6 +110,7 @@ def test_premiums_tariffs_and_fits_are_scored_together():
 
 def test_only_covered_rows_with_a_premium_are_scored():
     rows = ROWS.assign(premium=ROWS["premium"].where(ROWS["zone"] != "a"))
+    rows["claims"] *= rows["theft"]
     with pytest.warns(MissingDataWarning, match="'premium'"):
         found = hglm.compare.score({"new": NEW.when("theft"), "current": "premium"}, rows)
     scored = rows.eval("theft and zone != 'a'").to_numpy()

@@ -277,7 +277,10 @@ def test_a_total_that_the_limits_rule_out(total, words):
 def test_rebalancing_counts_only_the_claims_of_covered_rows():
     theft = tariff(1, response="paid", exposure="years").when("theft")
     covered = ROWS[ROWS["theft"]]
-    assert theft.rebalance(ROWS).base == approx(covered["paid"].sum() / covered["years"].sum())
+    left_out = ROWS["paid"].drop(covered.index)
+    with pytest.warns(DataWarning, match=f"{int(left_out.sum()):,}.* in {len(left_out)} rows"):
+        rebalanced = theft.rebalance(ROWS)
+    assert rebalanced.base == approx(covered["paid"].sum() / covered["years"].sum())
 
 
 def test_a_dask_table_is_rated_by_peril_and_rebalanced_to_a_column_or_a_tariff():
