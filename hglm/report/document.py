@@ -21,6 +21,9 @@ class Document:
         What a reader must know before the notes.
     headline, charts, page_tables
         For a page: the facts to open with, drawings under headings, and the tables in place of all.
+    sections : dict
+        For a page that sets its own order after the headline: by heading, a table, some drawings
+        by caption, or a list of warnings.
     """
 
     title: str
@@ -32,6 +35,7 @@ class Document:
     headline: Mapping[str, Any] = field(default_factory=dict)
     charts: Mapping[str, Mapping[str, Callable[[Any], Any]]] = field(default_factory=dict)
     page_tables: Mapping[str, pd.DataFrame] | None = None
+    sections: Mapping[str, Any] = field(default_factory=dict)
 
     def grids(self) -> dict[str, "Grid"]:
         """Give the facts, the notes and each table that has rows, as cells."""

@@ -53,25 +53,45 @@ tr { break-inside: avoid; }
 
 
 def to_html(document: Document) -> str:
-    """Write the headline and any warnings, then the charts, the other facts, and the tables."""
+    """Write the title and the headline, and then the rest."""
     title = html.escape(document.title)
-    headline = document.headline or document.facts
-    parts = [f"<h1>{title}</h1>", _facts(headline, "")]
-    parts += [f'<p class="warning">{html.escape(text)}</p>' for text in document.warnings]
-    parts += [_note(text) for text in document.notes]
-    charts = {**document.charts, "Plots": document.drawings}
-    if importlib.util.find_spec("matplotlib") is not None:
-        parts += [_charts(heading, own) for heading, own in charts.items() if own]
-    elif any(charts.values()):
-        parts.append(_note("For plots, install hglm's plot extra."))
-    if others := {name: x for name, x in document.facts.items() if name not in headline}:
-        parts += ["<h2>The fit</h2>", _facts(others, "small")]
-    tables = document.tables if document.page_tables is None else document.page_tables
-    parts += [_section(name, table) for name, table in tables.items() if len(table)]
+    parts = [f"<h1>{title}</h1>", _facts(document.headline or document.facts, "")]
+    parts += _own_sections(document) if document.sections else _usual_sections(document)
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += f"<title>{title}</title><style>{_STYLE}</style>"
     body = "\n".join(parts)
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+
+
+def _usual_sections(document: Document) -> list[str]:
+    """Write any warnings, then the charts, the other facts, and the tables."""
+    parts = [*map(_warning, document.warnings), *map(_note, document.notes)]
+    charts = {**document.charts, "Plots": document.drawings}
+    parts += dict.fromkeys(_charts(heading, own) for heading, own in charts.items() if own)
+    headline = document.headline or document.facts
+    if others := {name: x for name, x in document.facts.items() if name not in headline}:
+        parts += ["<h2>The fit</h2>", _facts(others, "small")]
+    tables = document.tables if document.page_tables is None else document.page_tables
+    return parts + [_section(name, table) for name, table in tables.items() if len(table)]
+
+
+def _own_sections(document: Document) -> list[str]:
+    """Write the notes, and then each section that is not empty."""
+    parts = [_note(text) for text in document.notes]
+    for heading, content in document.sections.items():
+        if not len(content):
+            continue
+        if isinstance(content, Mapping):
+            parts.append(_charts(heading, content))
+        elif isinstance(content, list):
+            parts += [f"<h2>{html.escape(heading)}</h2>", *map(_warning, content)]
+        else:
+            parts.append(_section(heading, content))
+    return parts
+
+
+def _warning(text: str) -> str:
+    return f'<p class="warning">{html.escape(text)}</p>'
 
 
 def _note(text: str) -> str:
@@ -89,6 +109,8 @@ def _facts(facts: Mapping[str, Any], style: str) -> str:
 
 
 def _charts(heading: str, drawings: Mapping[str, Callable[[Any], Any]]) -> str:
+    if importlib.util.find_spec("matplotlib") is None:
+        return _note("For plots, install hglm's plot extra.")
     from matplotlib.figure import Figure
 
     figures = []

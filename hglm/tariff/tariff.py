@@ -3,7 +3,6 @@
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,7 +11,6 @@ from hglm.errors import ModelError, whole_number
 from hglm.families import choose
 from hglm.formula.frame import Frame, is_partitioned
 from hglm.report.document import Document
-from hglm.report.export import write_whole
 from hglm.report.reported import Reported
 from hglm.tariff import changes, controls
 from hglm.tariff.comparison import TariffComparison, compare
@@ -519,23 +517,26 @@ class Tariff(Reported):
 
         return query(self._contents, table, column, dialect, by_peril)
 
-    def export(self, path: Any) -> None:
-        """Write every table to one file. If that fails, an earlier file is left whole.
+    def export(
+        self, path: Any, *, title: str | None = None, data: Any = None, current: Any = None
+    ) -> None:
+        """Write the tariff's report or workbook. If that fails, an earlier file is left whole.
 
         Parameters
         ----------
         path : str or Path
-            Its extension chooses the format: .html, .csv, .json, .md or .tex; or .xlsx for a
-            workbook with a sheet for each table, and a calculator.
+            Its extension chooses the format: .html for a report with charts; .xlsx for a workbook
+            with a calculator, whose edited entries `hglm.load` reads; or .csv, .json, .md or .tex.
+        title : str, optional
+            The heading.
+        data : DataFrame, optional
+            Policies, whose premiums are then given by peril and in total.
+        current : str, array or Tariff, optional
+            Their current premiums, as in `impact`, which is then reported too.
         """
-        if Path(path).suffix.lower() != ".xlsx":
-            super().export(path)
-            return
-        from hglm.tariff.workbook import workbook
+        from hglm.tariff.export import export
 
-        contents = self._contents
-        document = self._document(0.05, full=True)
-        write_whole(path, workbook(document, contents.perils, contents.context, contents.example))
+        export(self, path, title, data, current)
 
     def save(self, path: Any) -> None:
         """Save the tariff as JSON, for `hglm.load`.
