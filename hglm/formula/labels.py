@@ -130,6 +130,8 @@ def natural_order(levels: pd.Index) -> Ints | None:
     """
     if len(levels) > _MOST_NATURAL or not (_is_text(levels) and levels.is_monotonic_increasing):
         return None
+    if levels.str.len().nunique() == 1:  # Codes of one width, as 01001 and 2A004, are in order.
+        return None
     keys = [_natural_key(label) for label in levels.tolist()]
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     return order if (np.diff(order) < 0).any() else None
