@@ -57,9 +57,9 @@ def learn_bands(
     elif not 2 <= int(breaks) <= MOST_BANDS:
         raise FormulaError(f"cut() makes from 2 to {MOST_BANDS} bands, not {breaks}.")
     elif right:
-        edges = _equal_volumes(values, volumes.to_numpy(), int(breaks))
+        edges = equal_volumes(values, volumes.to_numpy(), int(breaks))
     else:
-        edges = -_equal_volumes(-values[::-1], volumes.to_numpy()[::-1], int(breaks))[::-1]
+        edges = -equal_volumes(-values[::-1], volumes.to_numpy()[::-1], int(breaks))[::-1]
     occupied = np.unique(np.searchsorted(edges, values, side="left" if right else "right"))
     if len(occupied) < 2:
         raise FormulaError(
@@ -67,7 +67,7 @@ def learn_bands(
         )
     kept = edges[occupied[:-1]]
     if labels is None:
-        names = _names(kept, bool(right))
+        names = band_names(kept, bool(right))
     elif isinstance(labels, str) or not len(set(map(str, labels))) == len(labels) == len(edges) + 1:
         raise FormulaError(
             f"cut() needs {len(edges) + 1} distinct labels: one below the first break, one between "
@@ -91,13 +91,16 @@ def read_breaks(breaks: Any) -> Floats:
     return edges[np.isfinite(edges)]
 
 
-def _equal_volumes(values: Floats, volumes: Floats, n_bands: int) -> Floats:
+def equal_volumes(values: Floats, volumes: Floats, n_bands: int) -> Floats:
     """Give the upper edges. A value with much of the volume leaves fewer bands."""
     shares = np.cumsum(volumes)[:-1] / volumes.sum()
     edges = set()
     for wanted in np.arange(1, n_bands) / n_bands if len(shares) else ():
-        misses = np.abs(shares - wanted)
-        near = np.flatnonzero(misses <= max(misses.min(), _LEEWAY / n_bands))
+        place = np.searchsorted(shares, wanted)
+        least_miss = np.abs(shares[max(place - 1, 0) : place + 1] - wanted).min()
+        reach = max(least_miss, _LEEWAY / n_bands)
+        first, last = np.searchsorted(shares, [wanted - 2 * reach, wanted + 2 * reach])
+        near = first + np.flatnonzero(np.abs(shares[first : last + 1] - wanted) <= reach)
         edges.add(_roundest(values[near[0]], values[near[-1] + 1]))
     return np.array(sorted(edges))
 
@@ -111,7 +114,8 @@ def _roundest(low: float, high: float) -> float:
     return float(next(inside, low)) + 0.0
 
 
-def _names(edges: Floats, right: bool) -> list[str]:
+def band_names(edges: Floats, right: bool) -> list[str]:
+    """Name the bands between some edges, and the open ones beyond them."""
     shown = [np.format_float_positional(edge + 0.0, trim="-") for edge in edges]
     if right:
         inner = [f"over {low} to {high}" for low, high in pairwise(shown)]

@@ -21,6 +21,7 @@ from hglm.formula import r_names
 from hglm.formula.bands import cut
 from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.labels import Labels, composed, listed
+from hglm.formula.pooling import pool
 from hglm.formula.rowwise import is_column
 
 # A basis is dense, so a slip such as df=10000 would exhaust the memory.
@@ -51,6 +52,7 @@ FUNCTIONS = {
     "exp10": lambda x: 10.0**x,
     "C": Categorical,
     "cut": cut,
+    "pool": pool,
 }
 # The others are rarely what a misspelt name was meant to be.
 _SUGGESTED = (

@@ -113,6 +113,11 @@ class FormulaFactor:
         value = expression.evaluate(frame, context)
         return _numeric(_fields(value, len(frame), text), frame, text)
 
+    def level_volumes(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
+        """Add up the volume of some rows in each level."""
+        assert self.levels is not None
+        return 1.0 * np.bincount(self.evaluate(frame, context), frame.volume, len(self.levels))
+
     def unseen(self, frame: Frame, context: Mapping[str, Any]) -> Bools:
         """Mark the rows that `evaluate` would refuse for a level that was not learnt."""
         if self.levels is None or not len(frame):

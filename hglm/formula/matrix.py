@@ -7,8 +7,9 @@ columns are filled here, from codes, so that no wide factor is ever expanded.
 import ast
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -16,9 +17,11 @@ import numpy as np
 
 from hglm._typing import Bools, Floats
 from hglm.errors import FormulaError
+from hglm.formula.curve import CurvePlan
 from hglm.formula.expression import Expression, bind, syntax_tree, used_context
 from hglm.formula.factors import MOST_COLUMNS, Coding, FormulaFactor, learn_factor
 from hglm.formula.frame import Frame
+from hglm.formula.pair import PairPlan
 from hglm.formula.penalised import Argument, Axis, PenalisedPlan, PenalisedTerm
 from hglm.formula.presence import presence_factors
 from hglm.formula.ranks import Reduce
@@ -28,7 +31,12 @@ from hglm.linalg.columns import Coded, Columns, Tabled
 from hglm.linalg.parts import Whole
 
 #: The functions of a formula that make a penalised term.
-PENALISED_PLANS: dict[str, type[PenalisedPlan]] = {"s": SmoothPlan, "te": SmoothPlan}
+PENALISED_PLANS: dict[str, type[PenalisedPlan]] = {
+    "s": SmoothPlan,
+    "te": SmoothPlan,
+    "curve": CurvePlan,
+    "pair": PairPlan,
+}
 
 # Up to this many dummies are faster as dense columns than as codes.
 _NARROW = 3
@@ -237,7 +245,7 @@ class MatrixPlan:
     ) -> None:
         self.context = context
         self.expressions: list[Expression] = []
-        self._numbers: dict[Argument, int] = {}
+        self._numbers: dict[tuple[Argument, Hashable], int] = {}
         self._penalised: list[tuple[PenalisedPlan, list[int]]] = []
         factors, terms = read_terms(text)
         plans = {
@@ -253,25 +261,23 @@ class MatrixPlan:
             elif len(term) > 1:
                 raise FormulaError(
                     f"{':'.join(factors[k][0] for k in term)} is an interaction with a smooth. "
-                    "Write s(x, by=f) for a curve by a factor or a number, or te(x, y)."
+                    "Write s(x, by=f) for a curve by a factor or a number, te(x, y) or pair(x, y)."
                 )
         for plan in plans.values():
             ordinary += [term for term in self._add(plan, frame) if term not in ordinary]
         self._terms = tuple(sorted(ordinary, key=len))
 
-    def _number(self, factor: Argument, frame: Frame) -> int:
-        if factor not in self._numbers:
-            self._numbers[factor] = len(self.expressions)
+    def _number(self, factor: Argument, frame: Frame, sharing: Hashable = None) -> int:
+        if (factor, sharing) not in self._numbers:
+            self._numbers[factor, sharing] = len(self.expressions)
             self.expressions.append(bind(factor[0], frame, self.context, factor[1]))
-        return self._numbers[factor]
+        return self._numbers[factor, sharing]
 
     def _add(self, plan: PenalisedPlan, frame: Frame) -> list[tuple[int]]:
         """Give its arguments factors of their own. As curves are centred, `by` needs a term too."""
         if any(plan.term == other.term for other, _ in self._penalised):
             raise FormulaError(f"The formula has {plan.term} twice.")
-        first = len(self.expressions)
-        self.expressions += [bind(x, frame, self.context, name) for x, name in plan.arguments]
-        own = list(range(first, len(self.expressions)))
+        own = [self._number(argument, frame, plan.sharing) for argument in plan.arguments]
         by = [self._number(plan.by, frame)] if plan.by else []
         self._penalised.append((plan, own + by))
         return [(k,) for k in by]
@@ -333,13 +339,20 @@ class MatrixPlan:
             room = len(frame) - spare - sum(width for _, width in widths)
             n_curves = sum(_n_curves(plan, factors[own[-1]]) for plan, own in penalised)
             penalised = [(plan.at_most(room // n_curves), own) for plan, own in penalised]
-        smooths = tuple(plan.learn(factors, own, self.context, reduce) for plan, own in penalised)
+
+        @cache
+        def volumes_of(k: int) -> Floats:
+            return reduce(partial(factors[k].level_volumes, context=self.context))
+
+        smooths = tuple(
+            plan.learn(factors, own, self.context, reduce, volumes_of) for plan, own in penalised
+        )
         widths += [(smooth.term, smooth.n_columns) for smooth in smooths]
         if (total := sum(width for _, width in widths)) > MOST_COLUMNS:
             widest = max(widths, key=lambda pair: pair[1])[0]
             advice = f"Make the widest term random instead: (1 | {widest})."
             if any(smooth.term == widest for smooth in smooths):
-                advice = f"Give {widest} a smaller k=."
+                advice = f"Give {widest} a smaller k=, or for a curve fewer bands=."
             raise FormulaError(
                 f"The formula expands to {total:,} columns; the limit is {MOST_COLUMNS:,}. {advice}"
             )

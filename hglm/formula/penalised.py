@@ -5,20 +5,24 @@ A new kind of term subclasses both, and names its plan in `matrix.PENALISED_PLAN
 """
 
 import ast
+import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from hglm._typing import Bools, Floats, Ints
-from hglm.formula.expression import Expression
+from hglm.errors import FormulaError
+from hglm.formula.expression import Expression, bind, syntax_tree
 from hglm.formula.factors import FormulaFactor, learn_factor
 from hglm.formula.frame import Frame
 from hglm.formula.ranks import Reduce
 
 #: An expression's text, and whether that is a bare name.
 Argument = tuple[str, bool]
+#: The sign of a monotone curve's slope, by the value of shape=.
+DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
 class Axis(NamedTuple):
@@ -117,7 +121,7 @@ class PenalisedPlan(ABC):
     name : str
         That of the function.
     arguments : tuple of Argument
-        Each gets a factor that no other term shares.
+        Each gets a factor of its own, unless the plan has a `sharing`.
     by : Argument or None
         A factor that also becomes an ordinary term, because the curves are centred.
     has_missing_level : bool
@@ -143,8 +147,18 @@ class PenalisedPlan(ABC):
         own: Sequence[int],
         context: Mapping[str, Any],
         reduce: Reduce,
+        volumes_of: Callable[[int], Floats],
     ) -> PenalisedTerm:
-        """Learn the basis. `own` numbers the arguments and `by` among the factors."""
+        """Learn the basis.
+
+        `own` numbers the arguments and `by` among the factors. For the number of a factor with
+        levels, `volumes_of` gives the volume of each over all rows.
+        """
+
+    @property
+    def sharing(self) -> Hashable:
+        """What other plans have too, if they learn an argument alike and can share its factor."""
+        return self.term
 
     def learn_argument(
         self, expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
@@ -168,3 +182,28 @@ def read_argument(node: ast.expr) -> Argument:
     if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and len(node.args) == 1:
         return str(getattr(node.args[0], "value", "")), True
     return ast.unparse(node), isinstance(node, ast.Name)
+
+
+def read_call(
+    text: str, known: Sequence[str], context: Mapping[str, Any]
+) -> tuple[tuple[Argument, ...], dict[str, Any]]:
+    """Give the arguments of a call, and the values of its options, which must be `known`."""
+    call = syntax_tree(text).body
+    assert isinstance(call, ast.Call)
+    for key in (keyword.arg for keyword in call.keywords if keyword.arg not in known):
+        name = ast.unparse(call.func)
+        raise FormulaError(f"{name}() has no option {key}=; it has {', '.join(known)}.")
+    options = {str(x.arg): read_constant(x.value, context) for x in call.keywords}
+    return tuple(map(read_argument, call.args)), options
+
+
+def read_constant(node: ast.expr, context: Mapping[str, Any]) -> Any:
+    """Evaluate an option, which may name the user's constants but no column."""
+    return bind(ast.unparse(node), Frame({}), context).evaluate(Frame({}), context)
+
+
+def read_count(value: Any, what: str, most: int) -> int:
+    """Check a number of bands, levels or columns."""
+    if not (isinstance(value, numbers.Integral) and 2 <= int(value) <= most):
+        raise FormulaError(f"{what} must be a whole number from 2 to {most:,}.")
+    return int(value)

@@ -28,8 +28,9 @@ _SMOOTH = (
 ADVICE = {
     **dict.fromkeys(("factor", "as.factor", "as.character", "ordered", "as.ordered"), _FACTOR),
     **dict.fromkeys(("as.numeric", "as.double", "as.integer"), _NUMBER),
-    **dict.fromkeys(("s", "te"), _SMOOTH),
-    **dict.fromkeys(("ti", "t2", "lo", "pspline"), "For a smooth write s(x) or te(x, y)."),
+    **dict.fromkeys(("s", "te", "curve", "pair"), _SMOOTH),
+    "ti": "For an interaction without its margins write pair(x, y), beside curve(x) and curve(y).",
+    **dict.fromkeys(("t2", "lo", "pspline"), "For a smooth write s(x) or te(x, y)."),
     **dict.fromkeys(("ns", "rcs"), "For R's ns(x, df=4) write cr(x, df=5), with one more df."),
     **dict.fromkeys(("mean", "sd"), "Write center(x) or scale(x), which remember the fit's data."),
     **{name: f"Write np.arc{name[1:]}(x)." for name in ("asin", "acos", "asinh", "acosh", "atanh")},

@@ -13,8 +13,8 @@ from hglm.formula.parse import MOST_CHARACTERS
 
 FUNCTIONS = {
     "C", "Diff", "Helmert", "I", "Poly", "Sum", "Treatment", "abs", "bs", "cc", "center", "cr",
-    "cs", "cut", "exp", "exp10", "exp2", "float", "int", "log", "log10", "log2", "poly", "round",
-    "scale", "sqrt", "standardize", "str",
+    "cs", "cut", "exp", "exp10", "exp2", "float", "int", "log", "log10", "log2", "poly", "pool",
+    "round", "scale", "sqrt", "standardize", "str",
 }  # fmt: skip
 _NUMPY = {
     "abs", "absolute", "arctan", "ceil", "clip", "cos", "digitize", "e", "exp", "expm1", "floor",

@@ -3,7 +3,7 @@
 import ast
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +12,10 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.families import choose
-from hglm.formula.expression import Expression, bind, syntax_tree
+from hglm.formula.expression import Expression, syntax_tree
 from hglm.formula.factors import MOST_SUPPORT, FormulaFactor, learn_ordered
 from hglm.formula.frame import Frame
-from hglm.formula.penalised import Argument, PenalisedPlan, read_argument
+from hglm.formula.penalised import DIRECTIONS, Argument, PenalisedPlan, read_argument, read_constant
 from hglm.formula.ranks import Reduce
 from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin, distinct_sample, learn_margin
@@ -29,7 +29,6 @@ MOST_WIDTH = 1_000
 _WIDEST_GAP = 0.75
 _ENOUGH_FOR_GAP = 10
 _OPTIONS = ("k", "by", "period", "shape", "extrapolation")
-_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _MGCV = {
     "bs": " The basis is a cubic spline; for a cyclic one give period=, and for levels (1 | g).",
     "fx": " For a spline with no penalty write cr(x, df=5).",
@@ -68,7 +67,7 @@ class SmoothPlan(PenalisedPlan):
                 f"{name}() has no option {key}=; it has {', '.join(_OPTIONS)}.{_MGCV.get(key, '')}"
             )
         by = read_argument(given.pop("by")) if "by" in given else None
-        options = {key: _constant(node, context) for key, node in given.items()}
+        options = {key: read_constant(node, context) for key, node in given.items()}
         knots = _for_each(options.get("k", _KNOTS[n]), n, f"k= in {text}")
         if not all(isinstance(k, numbers.Integral) and int(k) >= 3 for k in knots):
             raise FormulaError(f"k= in {text} must be a whole number, 3 or more.")
@@ -81,7 +80,7 @@ class SmoothPlan(PenalisedPlan):
             raise FormulaError(f"period= in {text} must be a positive number.")
         direction = 0
         if options.get("shape") is not None:
-            direction = _DIRECTIONS[choose("shape", options["shape"], _DIRECTIONS)]
+            direction = DIRECTIONS[choose("shape", options["shape"], DIRECTIONS)]
             if n > 1 or any(periods):
                 raise FormulaError(f"In {text}: shape= is for s(), and not with period=.")
         beyond = choose("extrapolation", options.get("extrapolation", "level"), ("level", "linear"))
@@ -108,6 +107,7 @@ class SmoothPlan(PenalisedPlan):
         own: Sequence[int],
         context: Mapping[str, Any],
         reduce: Reduce,
+        volumes_of: Callable[[int], Floats],
     ) -> Smooth:
         """Place the knots, and centre."""
         for k in own:
@@ -181,10 +181,6 @@ class SmoothPlan(PenalisedPlan):
 def _within_period(x: Floats, period: float) -> Floats:
     rest = x % period
     return np.where(rest > (1 - 1e-9) * period, 0.0, rest)
-
-
-def _constant(node: ast.expr, context: Mapping[str, Any]) -> Any:
-    return bind(ast.unparse(node), Frame({}), context).evaluate(Frame({}), context)
 
 
 def _for_each(value: Any, n: int, what: str) -> tuple[Any, ...]:

@@ -7,8 +7,11 @@ import pandas as pd
 from pandas.api.types import is_string_dtype
 
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
+from hglm.formula.curve import Curve
 from hglm.formula.design import Sources
 from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, Coding, FormulaFactor
+from hglm.formula.pair import MOST_DIRECTIONS, Pair
+from hglm.formula.sides import MOST_VALUES
 from hglm.formula.smooth import Smooth
 from hglm.formula.smooth_plan import MOST_WIDTH
 from hglm.formula.splines import Margin
@@ -83,6 +86,20 @@ def check_smooth(smooth: Smooth) -> None:
     """Check that there is a mean for each column."""
     need(smooth.margins and smooth.curves and smooth.width <= MOST_WIDTH, "its size is not valid")
     need(smooth.means.shape == (len(smooth.curves), smooth.width), "its means do not fit its basis")
+
+
+def check_curve(curve: Curve) -> None:
+    """Check that there is a penalty for each column."""
+    need(0 < curve.width <= MOST_WIDTH, "its size is not valid")
+    need(curve.basis.shape[1] == curve.width, "its penalty does not fit its basis")
+
+
+def check_pair(pair: Pair) -> None:
+    """Check that both sides have each column, and that their table is not too large."""
+    need(0 < pair.width <= MOST_DIRECTIONS, "its size is not valid")
+    for side in (pair.first, pair.second):
+        need(side.shape[1] == pair.width, "its penalty does not fit its sides")
+        need(len(side) <= MOST_VALUES + 2, "a side has too many levels")
 
 
 def check_matrix(matrix: MatrixSpec) -> None:

@@ -193,6 +193,9 @@ class _Measurer(ast.NodeVisitor):
         limit(given, f"{name} with no argument")
         if name == "C":
             return replace(_OPAQUE, shape=Shape.VECTOR)
+        if name == "pool":
+            limit(len(arguments) == 2, "pool of other than a column and its levels")
+            return Extent(Shape.VECTOR, characters=_characters(arguments[1]))
         if name == "cut":
             x = keywords.get("x", given[0])
             limit(x.shape is Shape.VECTOR and not x.characters, "cut of other than one column")

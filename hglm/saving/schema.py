@@ -27,10 +27,12 @@ from hglm.families.paired import ROLES as ROLES_OF_SECOND
 from hglm.families.quasi import OwnVariance, QuasiPower
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
 from hglm.formula.arrays import ArraySpec
+from hglm.formula.curve import Curve
 from hglm.formula.design import Sources
 from hglm.formula.expression import Expression
 from hglm.formula.factors import Coding, FormulaFactor
 from hglm.formula.matrix import FactorProduct
+from hglm.formula.pair import Pair
 from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin
 from hglm.formula.terms import MOST_ORDER
@@ -128,6 +130,7 @@ MARGIN = Record(
     Field("points", "points", Array("float", 1, FINITE)),
     check=design_checks.check_margin,
 )
+DIRECTION = Named("direction", {"free": 0, "up": 1, "down": -1})
 SMOOTH = Record(
     "smooth",
     Smooth,
@@ -135,18 +138,39 @@ SMOOTH = Record(
     Field("margins", "margins", List(MARGIN, most=3)),
     Field("by", "by", Nullable(COUNT)),
     Field("straight_on", "straight_on", FLAG),
-    Field("direction", "direction", Named("direction", {"free": 0, "up": 1, "down": -1})),
+    Field("direction", "direction", DIRECTION),
     Field("curves", "curves", TEXTS),
     Field("means", "means", Array("float", 2, FINITE)),
     check=design_checks.check_smooth,
 )
+CURVE = Record(
+    "curve",
+    Curve,
+    Field("term", "term", TEXT),
+    Field("factor", "factor", COUNT),
+    Field("direction", "direction", DIRECTION),
+    Field("basis", "basis", Array("float", 2, FINITE)),
+    Field("precisions", "precisions", Array("float", 2, FINITE_NOT_NEGATIVE)),
+    check=design_checks.check_curve,
+)
+PAIR = Record(
+    "pair",
+    Pair,
+    Field("term", "term", TEXT),
+    Field("factors", "sides", Row(COUNT, COUNT)),
+    Field("first_basis", "first", Array("float", 2, FINITE)),
+    Field("second_basis", "second", Array("float", 2, FINITE)),
+    Field("precisions", "precisions", Array("float", 1, FINITE_NOT_NEGATIVE)),
+    check=design_checks.check_pair,
+)
+PENALISED_TERM = OneOf("penalised_term", lambda: [SMOOTH, CURVE, PAIR])
 MATRIX = Record(
     "matrix",
     MatrixSpec,
     Field("names", "names", TEXTS),
     Field("factors", "factors", List(FACTOR)),
     Field("products", "blocks", List(PRODUCT)),
-    Field("smooths", "smooths", List(SMOOTH), absent=()),
+    Field("smooths", "smooths", List(PENALISED_TERM), absent=()),
     left_out={"context"},  # Saved once for the whole model.
     check=design_checks.check_matrix,
 )

@@ -12,6 +12,7 @@ import numpy as np
 from hglm._typing import Floats
 from hglm.formula.expression import Expression
 from hglm.formula.labels import composed
+from hglm.formula.pooling import pooled_names
 from hglm.formula.rowwise import is_column
 from hglm.tariff.keys import Covariate, Key, with_constants
 from hglm.tariff.table import RatingTable
@@ -408,6 +409,11 @@ class _Translator(ast.NodeVisitor):
             x = self.visit(first)
             pairs = (map(dialect.constant, pair) for pair in mapping.items())
             return dialect.choice([(dialect.equal(x, key), value) for key, value in pairs], None)
+        if name == "pool":
+            x, levels = self.visit(first), self._value(rest[0])
+            *names, others = map(dialect.constant, pooled_names(levels))
+            tests = (dialect.equal(x, dialect.constant(level)) for level in levels)
+            return dialect.complete_choice(list(zip(tests, names, strict=True)), others)
         if name == "cut":
             edges, right, labels = map(self._value, rest)
             return self._bands(first, edges, right, labels)

@@ -48,7 +48,7 @@ class CellsPlan(PenalisedPlan):
     def read(cls, text, context):
         return cls(tuple(map(read_argument, ast.parse(text, mode="eval").body.args)))
 
-    def learn(self, factors, own, context, reduce):
+    def learn(self, factors, own, context, reduce, volumes_of):
         sizes = tuple(len(factors[k].levels) for k in own)
         return Cells(self.term, (self.term,), tuple(own), sizes)
 

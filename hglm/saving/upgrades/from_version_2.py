@@ -19,7 +19,15 @@ def from_version_2(model: Any) -> Any:
     """Give the model in version 3."""
     if model["kind"] != "hglm":
         return model
-    return model | {"estimates": _with_plan(model["estimates"])}
+    design = _with_named_smooths(model["design"])
+    return model | {"design": design, "estimates": _with_plan(model["estimates"])}
+
+
+def _with_named_smooths(design: dict[str, Any]) -> dict[str, Any]:
+    """Say what kind each penalised term is, now that there are several."""
+    fixed = design["fixed"]
+    smooths = [{"is": "smooth", **smooth} for smooth in fixed.get("smooths", ())]
+    return design | {"fixed": fixed | {"smooths": smooths}}
 
 
 def _with_plan(old: dict[str, Any]) -> dict[str, Any]:
