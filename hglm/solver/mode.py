@@ -86,7 +86,8 @@ def find_mode(
         mode = Mode(current.coef, current.data, current.prior, hessian, step) if hessian else None
         if mode and decrement <= tol:
             return mode
-        if last_decrement / _SLOW < decrement < _AT_ROUNDING:
+        # Where nothing can move, as in a model with no effects, both decrements are zero.
+        if last_decrement / _SLOW <= decrement < _AT_ROUNDING:
             return mode
         moved = _line_search(h, current, step, decrement, dispersions)
         if moved is None:
