@@ -40,6 +40,8 @@ OPERATORS = [
     *("ReplaceAndWithOr", "ReplaceOrWithAnd", "ReplaceTrueWithFalse", "ReplaceFalseWithTrue"),
     *("AddNot", "NumberReplacer", "ZeroIterationForLoop"),
 ]
+# The file, in the mutated copy, that holds the name of the test that failed.
+FAILED = "failed.txt"
 # Imported once, before each mutant's process is forked.
 LIBRARIES = ["dask.dataframe", "formulaic", "matplotlib.pyplot", "numba", "openpyxl", "scipy.stats"]
 LIBRARIES += ["sklearn.model_selection", "statsmodels.api", "statsmodels.formula.api"]
@@ -85,10 +87,12 @@ class Tests:
         self._coverage = coverage.CoverageData(str(coverage_file))
         self._coverage.read()
         self._seconds = {}
+        self._by_file = defaultdict(set)
         for case in ElementTree.parse(junit_file).iter("testcase"):
             if not len(case) and (module := case.get("classname", "")):  # It passed.
                 test = f"{module.replace('.', '/')}.py::{case.get('name')}"
                 self._seconds[test] = float(case.get("time", 0))
+                self._by_file[test.partition("::")[0]].add(test)
 
     def nearest(self, mutant: Mutant, limit: float) -> list[str]:
         """Give those that run a mutant's line, likeliest to catch it first, up to a time limit."""
@@ -121,10 +125,7 @@ class Tests:
         """Name the tests. What one test's fixture ran may serve the rest of its file too."""
         found = {context.rpartition("|")[0] for context in contexts}
         files = {context.partition("::")[0] for context in contexts if context.endswith("|setup")}
-        found |= (
-            {test for test in self._seconds if test.partition("::")[0] in files} if files else set()
-        )
-        return found & self._seconds.keys()
+        return found.union(*(self._by_file[file] for file in files)) & self._seconds.keys()
 
 
 class InOrder:
@@ -138,10 +139,16 @@ class InOrder:
         wanted = (item for item in items if item.nodeid in self._places)
         items[:] = sorted(wanted, key=lambda item: self._places[item.nodeid])
 
+    def pytest_runtest_logreport(self, report: Any) -> None:
+        """Leave the name of a test that fails, for the parent process."""
+        if report.failed:
+            Path(FAILED).write_text(report.nodeid, encoding="utf-8")
+
 
 def _run_tests(checkout: Path, tests: list[str]) -> None:
     os.chdir(checkout)
     os.environ["PYTHONPATH"] = str(checkout)
+    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     sys.path.insert(0, str(checkout))
     sys.dont_write_bytecode = True
     # Collecting every file would take longer than most mutants survive.
@@ -150,24 +157,28 @@ def _run_tests(checkout: Path, tests: list[str]) -> None:
         os.dup2(silence.fileno(), sys.stderr.fileno())
         for batch in filter(None, batches):
             files = sorted({test.partition("::")[0] for test in batch})
-            flags = ["-x", "--tb=no", "--assert=plain", "-p", "no:cacheprovider", "-p", "no:cov"]
-            if pytest.main([*flags, *files], [InOrder(batch)]):
+            flags = ["-x", "--tb=no", "--assert=plain", "-p", "no:cacheprovider"]
+            code = pytest.main([*flags, *files], [InOrder(batch)])
+            if code not in (pytest.ExitCode.OK, pytest.ExitCode.NO_TESTS_COLLECTED):
                 os._exit(1)
     os._exit(0)
 
 
-def is_caught(checkout: Path, mutant: Mutant, tests: list[str], limit: float) -> tuple[bool, str]:
-    """Run tests on a mutated copy; give whether one failed or hung, and the line as changed."""
+def catcher(checkout: Path, mutant: Mutant, tests: list[str], limit: float) -> tuple[str, str]:
+    """Run tests on a mutated copy; give what caught it, if anything, and the line as changed."""
     path = checkout / mutant.path
     operator = plugins.get_operator(f"core/{mutant.operator}")()
     changed = mutate_code(path.read_text(encoding="utf-8"), operator, mutant.occurrence)
     path.write_text(changed, encoding="utf-8")
+    (checkout / FAILED).write_text("an error outside any test", encoding="utf-8")
     process = multiprocessing.get_context("fork").Process(target=_run_tests, args=(checkout, tests))
     process.start()
     process.join(60 + 10 * limit)
+    causes = {0: "", None: "the time limit"}
+    cause = causes.get(process.exitcode, (checkout / FAILED).read_text(encoding="utf-8"))
     process.kill()
     shutil.copy2(ROOT / mutant.path, path)
-    return process.exitcode != 0, changed.splitlines()[mutant.line - 1].strip()
+    return cause, changed.splitlines()[mutant.line - 1].strip()
 
 
 def main() -> None:
@@ -196,12 +207,11 @@ def main() -> None:
         for number in options.only or range(len(sample)):
             mutant = sample[number]
             nearest = tests.nearest(mutant, options.seconds)
-            caught, line = is_caught(checkout, mutant, nearest, options.seconds)
-            fates.append(caught)
-            fate = "caught" if caught else "SURVIVED"
-            print(
-                f"{number} {fate} {mutant.path}:{mutant.line} {mutant.operator}: {line}", flush=True
-            )
+            cause, line = catcher(checkout, mutant, nearest, options.seconds)
+            fates.append(bool(cause))
+            fate = "caught" if cause else "SURVIVED"
+            print(f"{number} {fate} {mutant.path}:{mutant.line} {mutant.operator}: {line}")
+            print(f"    by {cause}" if cause else f"    {len(nearest)} tests", flush=True)
     print(f"{sum(fates)} of {len(fates)} caught, drawn from {len(every):,} mutants")
 
 
