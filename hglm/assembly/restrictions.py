@@ -10,7 +10,6 @@ from hglm.families import Family
 from hglm.formula import DesignSpec
 from hglm.tariff.changes import by_table, read_entries
 from hglm.tariff.grids import TermGrid, tabled_terms, term_grid
-from hglm.tariff.keys import marks_missing
 from hglm.tariff.table import find_table
 
 
@@ -29,7 +28,7 @@ def known_coefficients(restrict: Any, spec: DesignSpec, family: Family) -> Float
                 f"restrict= holds fixed factors and slopes of a formula, unlike {name!r}. For a "
                 "curve or a random term, use an offset, or Tariff.override."
             )
-        table = find_table(name, [x for x in tables if x.name == name or not marks_missing(x.keys)])
+        table = find_table(name, tables)
         for place, entry in read_entries(table, given).items():
             _hold(known, grids[table.name], place, float(table.to_effects(entry)))
     return None if np.isnan(known).all() else known

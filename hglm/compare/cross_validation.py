@@ -159,9 +159,12 @@ class _FormulaModel:
             family, *map(options.get, ("dispersion", "inflation", "hurdle"))
         )
         context = options.get("context") or {}
-        plan = DesignPlan(formula, frame, self.given, auxiliary, context, second=second)
+        missing = options.get("missing", "drop")
+        plan = DesignPlan(
+            formula, frame, self.given, auxiliary, context, second=second, missing=missing
+        )
         vectors, gaps = plan.read(frame)
-        if options.get("missing") == "raise":
+        if missing == "raise":
             choose_rows(vectors, plan.sources.names, gaps, frame.index, "raise")
         self.complete, self.missing = complete_rows(vectors, plan.sources.names, gaps, frame)
 

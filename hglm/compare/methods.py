@@ -118,6 +118,7 @@ def methods(
     training = np.zeros(design.n_input)
     training[design.rows] = ~held * (1.0 if design.weights is None else design.weights)
     shared: dict[str, Any] = {"weights": training, "exposure": exposure, "context": context}
+    shared["missing"] = missing
     plain = fit(without_random_terms(formula), data, family=response, **shared)
     moments = credibility.glm(formula, data, power=response.conjugate.power, **shared)
     hglm = fit(formula, data, family=response, method=method, **shared)

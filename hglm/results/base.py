@@ -32,7 +32,6 @@ from hglm.results.rating.rating_tables import (
 from hglm.results.report import full_report
 from hglm.tariff import Tariff, rules
 from hglm.tariff.grids import tabled_grids, tabled_terms, term_grid, volumes
-from hglm.tariff.keys import marks_missing
 from hglm.tariff.table import RatingTable, find_table
 
 if TYPE_CHECKING:
@@ -385,10 +384,7 @@ class Result(Reported):
         if name in tabled_terms(self._spec.fixed):
             term_grid(self._spec.fixed, name)  # If it has no table, this says why.
         tables = self._tables()
-        # A column's name means its own term, and not the one that marks its missing values.
-        chosen = find_table(
-            name, [x for _, x in tables if x.name == name or not marks_missing(x.keys)]
-        )
+        chosen = find_table(name, [table for _, table in tables])
         return next(pair for pair in tables if pair[1] is chosen)
 
     def _plot_factor(

@@ -261,3 +261,35 @@ def test_a_penalised_term_can_ask_for_its_own_missing_level(rows, by_hand, monke
     assert not any(name.startswith("missing(") for name in fit.params.index)
     expected = hglm.fit("y ~ cells(g, f)", by_hand).predict(by_hand)
     assert_allclose(fit.predict(rows), expected, rtol=1e-4)
+
+
+def test_comparisons_keep_the_rows(rows, by_hand):
+    folds = np.arange(len(rows)) % 2
+    compare = hglm.compare
+    kept = compare.cross_validate({"a": "y ~ f"}, rows, folds=folds, **COUNTS, missing="level")
+    expected = compare.cross_validate({"a": "y ~ f"}, by_hand, folds=folds, **COUNTS)
+    assert_allclose(kept.table["deviance"], expected.table["deviance"])
+    options = {"holdout": folds == 0, **COUNTS}
+    kept = compare.methods("y ~ f + (1 | g)", rows, **options, missing="level")
+    expected = compare.methods("y ~ f + (1 | g)", by_hand, **options)
+    assert_allclose(kept.deviance, expected.deviance, atol=1e-4)
+
+
+def test_updates_and_totals_take_new_levels_beside_missing_ones(rows, by_hand):
+    formula = "C(year) + (1 | h:g)"
+    new = {"year": [2006, None, 2006] * 2, "h": list("wwwuuu"), "g": [None, "p"] * 3}
+    new = pd.DataFrame(new).assign(e=1.0, y=[3, 1, 4, 1, 5, 2])
+    new_by_hand = new.assign(g=new["g"].fillna("none"), year=new["year"].fillna(0))
+    years = rows["year"].fillna(0).astype(float)
+    fit = fitted(formula, rows)
+    expected = hglm.fit(f"y ~ {formula}", by_hand.assign(year=years), **COUNTS)
+    updated = expected.update(new_by_hand).predict(new_by_hand)
+    assert_allclose(fit.update(new).predict(new), updated, rtol=1e-4)
+    total = expected.predict_total(new_by_hand.assign(year=2003))
+    assert_allclose(fit.predict_total(new.assign(year=2003)), total, rtol=1e-3)
+
+
+def test_a_column_names_its_curve_in_a_tariff(fit):
+    clipped = fit.tariff().clip({"x": (0.9, 1.1)})
+    rates = clipped.predict({"f": "a", "x": [1, 29], "z": 1.0, "g": "p", "h": "u"})
+    assert rates[1] / rates[0] == pytest.approx(1.1 / 0.9)

@@ -331,6 +331,13 @@ def heavy(case, rng):
     case.rows["y"] *= heavy_tail(rng, len(case.rows))
 
 
+@feature(after_response=True)
+def missing_level(case, rng):
+    for name in ("f", "x", "z", "age", "g2"):
+        case.rows[name] = case.rows[name].mask(rng.random(len(case.rows)) < 0.1)
+    case.options["missing"] = "level"
+
+
 def add_zeros(case, rng):
     """Set some responses to zero, and give a formula for the chance of that."""
     formula = one_of(rng, "~ 1", "~ h", "~ h + x", "~ h + (1 | g2)")

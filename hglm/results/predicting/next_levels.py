@@ -9,9 +9,8 @@ import pandas as pd
 from hglm._typing import Ints
 from hglm.estimates import Estimates
 from hglm.formula import DesignSpec, MatrixSpec
-from hglm.formula.factors import Coding, FormulaFactor, as_labels
+from hglm.formula.factors import Coding, FormulaFactor, read_labels
 from hglm.formula.frame import Frame
-from hglm.formula.selection import any_missing
 from hglm.solver.solution import Sampling
 
 
@@ -21,7 +20,7 @@ def with_next_levels(
     """Add a column with a coefficient of zero for each such level; also give their places."""
     matrix = spec.fixed
     frame = Frame(data)
-    frame = frame.select(~any_missing({x: frame.missing(x) for x in matrix.columns}, len(frame)))
+    frame = frame.having(matrix.needed)
     for block in matrix.blocks:
         if len(block.parts) != 1 or not _is_plain_factor(matrix, block.parts[0][0]):
             continue
@@ -54,15 +53,14 @@ def _next_levels(factor: FormulaFactor, frame: Frame, matrix: MatrixSpec) -> pd.
     unseen = factor.unseen(frame, matrix.context)
     if not unseen.any():
         return factor.levels[:0]
-    labels = as_labels(
-        factor.expression.evaluate(frame, matrix.context), frame, factor.expression.text
-    )
-    new = labels[unseen].occurring().levels
+    labels = read_labels(factor.expression, frame, matrix.context)
+    new = pd.Index(labels[unseen].occurring().levels.tolist())
+    fitted = factor.levels[factor.levels.astype(object) != factor.expression.if_missing]
     # A misspelt text may sort last too, but would hardly be in every row.
     if factor.levels.inferred_type == "string" and not unseen.all():
         return factor.levels[:0]
     try:
-        return new if new.min() > factor.levels.max() else factor.levels[:0]
+        return new if new.min() > fitted.max() else factor.levels[:0]
     except TypeError:
         return factor.levels[:0]
 

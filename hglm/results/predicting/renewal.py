@@ -230,7 +230,7 @@ def _extend(group: GroupSpec, rows: GroupRows, frame: Frame) -> tuple[GroupSpec,
     """Add the unseen levels after the known ones."""
     if not (new := rows.codes < 0).any():
         return group, rows
-    labels = combine([frame.labels(name)[new] for name in group.factors], group.factors)
+    labels = combine([own[new] for own in group.labels(frame)], group.factors)
     codes = rows.codes.copy()
     codes[new] = len(group.levels) + labels.codes
     return replace(group, levels=group.levels.append(labels.levels)), replace(rows, codes=codes)

@@ -42,7 +42,7 @@ def unseen_levels(design: Design, data: Any) -> dict[int, Ints]:
             raise DataError(
                 f"A model built from arrays takes no unseen level of {group.label!r} in a total."
             )
-        labels = [Frame(data).labels(name) for name in group.factors]
+        labels = group.labels(Frame(data))
         missing = np.any([own.codes < 0 for own in labels], axis=0)
         refuse(missing, f"A total cannot be formed: {group.label!r} is missing", design.index)
         levels = combine([own[new] for own in labels], group.factors)

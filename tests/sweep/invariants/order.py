@@ -21,7 +21,8 @@ def reversed_label(label):
     return f"{label[:-3]}{999 - int(label[-3:])}"
 
 
-@invariant(share=0.15)
+# The renaming takes no missing label.
+@invariant(share=0.15, unless={"missing_level"})
 def random_levels_can_be_renamed(trial):
     groups = trial.data.filter(["g", "g2", "sub", "place"])
     data = trial.data.assign(**groups.map(reversed_label))
@@ -33,7 +34,8 @@ def random_levels_can_be_renamed(trial):
         assert_close(np.sort(theirs, axis=0), np.sort(ours, axis=0), 0.02 * noise(other), 0.005)
 
 
-@invariant(share=0.2)
+# The list of levels takes no missing label.
+@invariant(share=0.2, unless={"missing_level"})
 def any_level_can_be_the_base(trial):
     case = trial.case
     # What is held is relative to the base levels, so another base would make another model.

@@ -106,7 +106,8 @@ def a_decreasing_curve_decreases(trial):
 
 
 # Marginal means average over bands and keep a walk's curve, which no one row of a grid does.
-@invariant(share=0.6, unless={"bands", "walk"})
+# The grid has no level for missing values.
+@invariant(share=0.6, unless={"bands", "walk", "missing_level"})
 def marginal_means_average_predictions_on_a_grid(trial):
     fit, data = trial.fit, trial.data
     used = re.findall(r"\w+", " ".join(trial.case.fixed_terms))

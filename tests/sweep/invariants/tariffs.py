@@ -33,7 +33,11 @@ def a_tariff_needs_no_rows(trial):
 
 
 # These have tables that one row of the data does not simply look up.
-@invariant(share=0.5, unless=CURVES | {"bands", "interaction", "offset", "slopes", "boolean"})
+# No column holds the key of a table such as missing(x).
+@invariant(
+    share=0.5,
+    unless=CURVES | {"bands", "interaction", "offset", "slopes", "boolean", "missing_level"},
+)
 def the_printed_tables_give_the_premium(trial):
     tariff, data = trial.fit.tariff(), trial.data
     entries = [

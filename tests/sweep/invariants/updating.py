@@ -35,7 +35,8 @@ def levels_with_no_new_rows_keep_their_premiums(trial):
 
 
 # `fixed=` cannot hold a formula for φ, a loading, or a family's parameter other than the power.
-@invariant(share=0.4, unless={"scale_formula", "cap", "rebalance"})
+# A refit would learn the median for a missing slope afresh.
+@invariant(share=0.4, unless={"scale_formula", "cap", "rebalance", "missing_level"})
 def an_update_is_a_refit_with_all_else_held(trial):
     fit, case, later = trial.fit, trial.case, later_rows(trial)
     if set(fit.family_params) - {"power"} or fit.boundary:
