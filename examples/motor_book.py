@@ -3,8 +3,8 @@
 Usage: python examples/motor_book.py FOLDER
 
 The folder holds motor_policies.csv.xz and motor_claims.csv.xz, which are fremotor1prem0304a and
-fremotor1sev0304a of Dutang and Charpentier's R package CASdatasets. The report, the workbook and the
-query are written to the current folder.
+fremotor1sev0304a of Dutang and Charpentier's R package CASdatasets. The report, the workbook and
+the query are written to the current folder.
 """
 
 import sys
@@ -48,10 +48,16 @@ def price(peril, cover, factors):
 
 technical = sum(price(peril, *model) for peril, model in PERILS.items())
 
-# 3. Check on 2004, which no model has seen.
+# 3. Check on 2004, which no model has seen: the ranking of the risks, and each peril's level.
 print(hglm.compare.score({"Current": "PremTot", "Technical": technical}, latest).summary())
+for name, peril in technical.perils.items():
+    print(
+        f"\n{name}: actual against expected", peril.actual_expected("Year", book).round(2), sep="\n"
+    )
 
-# 4. Constrain it, and bring it to the premium income of 2004.
+# 4. Fire and Other had few claims in 2003, so give each peril the level of both years. Then
+# constrain the tariff, and bring it to the premium income of 2004.
+technical = sum(peril.rebalance(book) for peril in technical.perils.values())
 final = (
     technical.drop("DrivGender", latest)
     .band({"VehAge": [1, 3, 5, 8, 11, 15]}, latest)
@@ -63,7 +69,7 @@ final = (
 )
 
 # 5. Compare it with the technical tariff, and with the premiums in force.
-print(final.compare(technical.rebase(), latest).summary())
+print(final.compare(technical.rebalance(latest, "PremTot"), latest).summary())
 print(final.impact(latest, "PremTot").summary())
 
 # 6. Export it.

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Bools, Floats
-from hglm.errors import DataError, DataWarning, ModelError, SeparationWarning, warn, whole_number
+from hglm.errors import (
+    ApproximationWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    SeparationWarning,
+    warn,
+)
 from hglm.families import LINKS, choose
 from hglm.formula import Design, DesignSpec
 from hglm.formula.design import column_means
@@ -18,8 +25,8 @@ from hglm.formula.held_out import held_out_rows
 from hglm.formula.labels import Labels, banded
 from hglm.formula.safety import whole_context
 from hglm.report.export import write_whole, writer_for
-from hglm.report.one_way import one_way_table
-from hglm.report.reported import Reported
+from hglm.report.lift import draw_lift, summed
+from hglm.report.predictor import Predictor
 from hglm.results.predicting.estimability import undetermined_rows
 from hglm.results.rating import charts
 from hglm.results.rating.rating_tables import (
@@ -46,7 +53,7 @@ NO_ROWS = (
 )
 
 
-class Result(Reported):
+class Result(Predictor):
     """A formula's learnt state, what was estimated, and perhaps the rows that it came from."""
 
     #: Set by the package: the writer knows every kind of result, so it is in a layer above.
@@ -133,6 +140,8 @@ class Result(Reported):
         tariff = self._tariff(data)
         for text in tariff._contents.doubts:
             warn(text, SeparationWarning)
+        for text in tariff._contents.thin_ends:
+            warn(text, ApproximationWarning)
         return tariff
 
     def relativities(self, name: str) -> pd.DataFrame:
@@ -182,69 +191,6 @@ class Result(Reported):
         rows = self._design if data is None else self._observed(data, columns)
         return self._plot_factor(table, term, rows, ax)
 
-    def actual_expected(
-        self, column: str, data: Any, by: str | None = None, *, bands: Any = None, **columns: Any
-    ) -> pd.DataFrame:
-        """Tabulate actual against expected totals by any column, whether or not the model uses it.
-
-        Parameters
-        ----------
-        column : str
-            A number with over 20 values is cut into ten bands of about equal exposure. Missing
-            values make a level of their own.
-        data : DataFrame
-            Rows with their response: those that were fitted, or better, others.
-        by : str, optional
-            A second column, such as the year, by which each level is split.
-        bands : int or list of float, optional
-            For a number, how many bands to make, or their breaks as in ``cut``.
-        **columns
-            `weights`, `exposure` or `offset`, where these were arrays at the fit.
-
-        Returns
-        -------
-        DataFrame
-            By level: the ``exposure``, the ``actual`` and ``expected`` totals, their ``ratio``,
-            and the ``lower`` and ``upper`` ends of its 95% interval. The interval allows for chance
-            in the actual total, and takes the rows as independent and the expected total as known.
-        """
-        outcomes = self._by_input_row(data, columns)
-        frame = Frame(data)
-        priced = frame.select(np.isin(np.arange(len(frame)), outcomes.index))
-        actual, expected, exposure = outcomes[["actual", "expected", "volume"]].to_numpy().T
-        return one_way_table(priced, column, actual, expected, exposure, by, bands)
-
-    def plot_one_way(
-        self,
-        column: str,
-        data: Any,
-        by: str | None = None,
-        ax: "Axes | None" = None,
-        *,
-        bands: Any = None,
-        **columns: Any,
-    ) -> "Axes":
-        """Plot the ratios of `actual_expected` with their intervals, over bars of exposure.
-
-        With `by`, each of its levels has a line. A pattern that every year's line shows is likely
-        to be real.
-
-        Parameters
-        ----------
-        column, data, by, bands, **columns
-            As in `actual_expected`. Of many labels, the 30 with most exposure are shown.
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        from hglm.report import factor_plots
-
-        table = self.actual_expected(column, data, by, bands=bands, **columns)
-        return factor_plots.ratios(ax, table)
-
     def plot_actual_expected(
         self, data: Any, by: str, ax: "Axes | None" = None, **columns: Any
     ) -> "Axes":
@@ -275,7 +221,7 @@ class Result(Reported):
         if len(labels.levels) > _MOST_BARS and not isinstance(frame[by], Labels):
             labels = banded(frame.numbers(by), _BANDS)
         ordered = labels.ordered or not isinstance(frame[by], Labels)
-        means = charts.summed(rows, labels.codes[rows.index], self._multiplies)
+        means = summed(rows, labels.codes[rows.index], self._multiplies)
         means.index = pd.Index([*labels.levels, "missing"], dtype=object)[means.index]
         if len(means) > _MOST_BARS:
             title += f": the {_MOST_BARS} largest of {len(means):,} levels"
@@ -303,52 +249,6 @@ class Result(Reported):
         """
         rows = self._rows() if data is None else self._observed(data, columns)
         return self._plot_lift(rows, ax, bands)
-
-    def plot_double_lift(
-        self,
-        other: "Result",
-        data: Any,
-        ax: "Axes | None" = None,
-        *,
-        bands: int = 10,
-        names: tuple[str, str] = ("This model", "The other"),
-        **columns: Any,
-    ) -> "Axes":
-        """Plot the actual mean against two models', in bands of the ratio of their predictions.
-
-        The bands at either end are where they disagree most. The better model is nearer there.
-
-        Parameters
-        ----------
-        other : fitted model
-            One of the same response and exposure.
-        data : DataFrame
-            Rows with their response, which neither has seen.
-        ax, bands, **columns
-            As in `plot_lift`.
-        names : pair of str
-            For the legend.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        from hglm.report import plots
-
-        if not isinstance(other, Result):
-            raise ModelError("plot_double_lift takes another fitted model, and then the rows.")
-        first, second = (fit._by_input_row(data, columns) for fit in (self, other))
-        first, second = first.align(second, "inner", axis=0)
-        if not np.allclose(first[["actual", "volume"]], second[["actual", "volume"]]):
-            raise ModelError("The two models differ in their response, exposure or weights.")
-        ratio = first["expected"] / second["expected"]
-        codes = charts.equal_bands(ratio, first["volume"], whole_number("bands", bands, 1))
-        means = charts.summed(first, codes, self._multiplies)
-        means["other"] = charts.summed(second, codes, self._multiplies)["expected"]
-        totals = (rows["expected"].groupby(codes).sum() for rows in (first, second))
-        means.index = (next(totals) / next(totals)).map("{:.2f}".format)
-        means = means.rename(columns={"expected": f"{names[0]} ", "other": f" {names[1]}"})
-        return plots.actual_expected(ax, means, "Ratio of the predictions, in bands", ordered=True)
 
     # What the methods above, and the report, share.
 
@@ -400,13 +300,7 @@ class Result(Reported):
         return charts.draw_factor(table, rows, link, whole_context(self._spec), ax)
 
     def _plot_lift(self, design: Design, ax: "Axes | None", bands: int) -> "Axes":
-        from hglm.report import plots
-
-        rows = self._outcomes(design)
-        rates = rows["expected"] / rows["volume"]
-        codes = charts.equal_bands(rates, rows["volume"], whole_number("bands", bands, 1))
-        means = charts.summed(rows, codes + 1, self._multiplies)
-        return plots.actual_expected(ax, means, "Band of predicted mean", ordered=True)
+        return draw_lift(ax, self._outcomes(design), bands, self._multiplies)
 
     def _observed(self, data: Any, columns: dict[str, Any]) -> Design:
         """Build the design of rows with a response, without those that the model cannot price."""

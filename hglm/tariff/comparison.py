@@ -263,7 +263,7 @@ def _levels(
             return Labels.of(key.read(frame, context))
     is_factor = any(key.own_column and not key.is_curve for key in keys)
     if is_factor or isinstance(frame[name], Labels):
-        return frame.labels(name)
+        return frame.labels(name).in_natural_order()
     return banded(frame.numbers(name), _BANDS)
 
 

@@ -70,8 +70,7 @@ class Contents:
     @property
     def thin_ends(self) -> list[str]:
         """What must be said of curves whose thin ends give absurd rates."""
-        found = ((peril, thin_end(table)) for peril in self.perils for table in peril.tables)
-        return [f"{peril.name}: {text}" for peril, text in found if text]
+        return [text for table in self.tables if (text := thin_end(table))]
 
     @property
     def headings(self) -> list[str]:

@@ -147,7 +147,7 @@ def measure_impact(
     labelled = {key.own_column for table in tables for key in table.keys if not key.is_curve}
     names = dict.fromkeys(name for table in tables for name in table.columns)
     groups = {
-        name: frame.labels(name)
+        name: frame.labels(name).in_natural_order()
         if name in labelled or isinstance(frame[name], Labels)
         else banded(frame.numbers(name), 10)
         for name in names

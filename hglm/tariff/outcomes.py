@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm.errors import ModelError
+from hglm.errors import DataError, MissingDataWarning, ModelError, warn
 from hglm.formula.frame import Frame
 from hglm.formula.selection import refuse
 from hglm.tariff.contents import Contents
@@ -38,3 +38,17 @@ def outcomes(contents: Contents, frame: Frame, response: Any, exposure: Any) -> 
     is_at_risk = (np.max(rates.covers, axis=0) != 0) & (volume != 0)
     expected = contents.total(rates) * volume
     return pd.DataFrame({"actual": actual, "expected": expected, "volume": volume})[is_at_risk]
+
+
+def known_outcomes(contents: Contents, frame: Frame, response: Any, exposure: Any) -> pd.DataFrame:
+    """Give the `outcomes` of the rows that lack no value, and warn of the others."""
+    found = outcomes(contents, frame, response, exposure)
+    known = found.dropna()
+    if known.empty:
+        raise DataError("The tariff charges none of these rows.")
+    if lost := len(found) - len(known):
+        warn(
+            f"{lost:,} of {len(found):,} rows have no rate, exposure or response, and are left out.",
+            MissingDataWarning,
+        )
+    return known

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -11,7 +11,8 @@ from hglm.errors import ModelError, whole_number
 from hglm.families import choose
 from hglm.formula.frame import Frame, is_partitioned
 from hglm.report.document import Document
-from hglm.report.reported import Reported
+from hglm.report.lift import draw_lift
+from hglm.report.predictor import Predictor
 from hglm.tariff import changes, controls
 from hglm.tariff.comparison import TariffComparison, compare
 from hglm.tariff.conditions import both, read_condition
@@ -19,13 +20,17 @@ from hglm.tariff.contents import LIMIT_ADJUSTMENT, Contents
 from hglm.tariff.impact import Impact, measure_impact
 from hglm.tariff.keys import Covariate, Key, column
 from hglm.tariff.limits import Limits
+from hglm.tariff.outcomes import known_outcomes
 from hglm.tariff.peril import Peril, distinct_name, on_own_exposures
 from hglm.tariff.report import tariff_document
 from hglm.tariff.table import RatingTable
 from hglm.tariff.totals import rebalancing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class Tariff(Reported):
+
+class Tariff(Predictor):
     """A premium per unit of exposure: a base rate times an entry from each table.
 
     A fit's `tariff` method makes one. Tariffs multiply, as a frequency's by a severity's, and add,
@@ -42,6 +47,7 @@ class Tariff(Reported):
 
     #: Set by the package, as for a fit.
     _write_file: Callable[..., None]
+    _may_be_loaded = True
 
     def __init__(
         self,
@@ -481,6 +487,22 @@ class Tariff(Reported):
             )
         return compare(self._contents, old._contents, Frame(data), exposure)
 
+    def plot_lift(
+        self, data: Any, ax: "Axes | None" = None, *, bands: int = 10, **columns: Any
+    ) -> "Axes":
+        """Plot the actual mean against the rate, in bands of equal exposure by rate.
+
+        Parameters
+        ----------
+        data, ax, bands, **columns
+            As in `plot_double_lift`.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return draw_lift(ax, self._by_input_row(data, columns), bands, self._multiplies)
+
     # Leaving Python.
 
     def to_sql(
@@ -555,6 +577,16 @@ class Tariff(Reported):
         if len(perils := self._contents.perils) > 1:
             raise ModelError(f"This tariff is a sum. Take one of its .perils: {list(self.perils)}.")
         return perils[0]
+
+    @property
+    def _multiplies(self) -> bool:
+        return self.multiplicative
+
+    def _by_input_row(self, data: Any, columns: dict[str, Any]) -> pd.DataFrame:
+        for name in columns.keys() - {"response", "exposure"}:
+            raise ModelError(f"A tariff takes response= and exposure=, but not {name}=.")
+        given = columns.get("response"), columns.get("exposure")
+        return known_outcomes(self._contents, Frame(data), *given)
 
     def _chosen(self, peril: str | None) -> list[str]:
         """Name the perils that a change applies to: the one that is given, or else all."""

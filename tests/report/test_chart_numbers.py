@@ -9,6 +9,7 @@ from scipy.special import logit
 
 import hglm
 from hglm import errors
+from hglm.report import lift
 from hglm.results.rating import charts
 
 RNG = np.random.default_rng(0)
@@ -52,14 +53,14 @@ def test_a_margin_is_from_the_levels_own_residuals_or_from_all(multiplicative, p
     outcomes = pd.DataFrame(
         {"actual": [5, 2, 4, 4], "expected": [2, 3, 3, 4], "volume": [1, 4, 1, 3]}
     )
-    found = charts.summed(outcomes, [0, 0, 1, 1], multiplicative)
+    found = lift.summed(outcomes, [0, 0, 1, 1], multiplicative)
     assert_allclose(found.iloc[0], [7 / 5, 1, 1.959964 * np.sqrt(10) / 5, 5], rtol=1e-6)
     assert_allclose(found.iloc[1], [2, 7 / 4, 1.959964 * np.sqrt(pooled) / 4, 4], rtol=1e-6)
 
 
 def test_bands_have_equal_volume_and_keep_ties_together():
     values, volume = pd.Series([5, 1, 3, 3, 9, 7, 11]), pd.Series([1, 3, 1, 2, 4, 1, 0])
-    assert charts.equal_bands(values, volume, 4).tolist() == [2, 0, 1, 1, 3, 2, 3]
+    assert lift.equal_bands(values, volume, 4).tolist() == [2, 0, 1, 1, 3, 2, 3]
 
 
 def test_steps_along_a_curve():

@@ -8,7 +8,7 @@ from pytest import approx
 from sklearn.metrics import mean_poisson_deviance
 
 import hglm
-from hglm.errors import MissingDataWarning, ModelError
+from hglm.errors import ApproximationWarning, MissingDataWarning, ModelError
 from hglm.tariff.thin_ends import thin_end
 
 rng = np.random.default_rng(5)
@@ -131,6 +131,44 @@ def test_a_flat_amount_has_no_response_of_its_own():
     found = hglm.compare.score({"new": NEW + 1}, ROWS)
     assert found.table.loc["new", "deviance"] == approx(deviance(NEW_RATES + 1))
     assert "balances differ" not in str(found.summary())
+
+
+def test_a_tariffs_one_way_table():
+    found = NEW.actual_expected("fuel", ROWS)
+    sums = ROWS.assign(expected=NEW_RATES * YEARS).groupby("fuel")[["claims", "expected"]].sum()
+    assert found["ratio"].tolist() == approx((sums["claims"] / sums["expected"]).tolist())
+    with pytest.warns(MissingDataWarning, match="1 of 80 rows"):
+        NEW.actual_expected("fuel", ROWS.assign(age=ROWS["age"].where(ROWS.index > 0)))
+    with pytest.raises(ModelError, match="not weights="):
+        NEW.actual_expected("fuel", ROWS, weights="years")
+
+
+@pytest.mark.parametrize("other", [OLD, "premium"], ids=["tariff", "column"])
+def test_the_double_lift_scales_both_to_the_actual_total(other):
+    rates = NEW_RATES, OLD_RATES if other is OLD else ROWS["premium"].to_numpy()
+    totals = [x * YEARS * ROWS["claims"].sum() / (x @ YEARS) for x in rates]
+    order = np.argsort(totals[0] / totals[1])
+    lower = np.zeros(N, dtype=bool)
+    lower[order] = YEARS[order].cumsum() - YEARS[order] / 2 < YEARS.sum() / 2
+    lines = NEW.load(3).plot_double_lift(other, ROWS, bands=2).lines
+    for line, own in zip(lines, [ROWS["claims"].to_numpy(), *totals], strict=True):
+        assert list(line.get_ydata()) == approx(
+            [own[x].sum() / YEARS[x].sum() for x in (lower, ~lower)]
+        )
+
+
+def test_a_tariffs_lift_keeps_its_level():
+    _, expected = NEW.load(3).plot_lift(ROWS, bands=1).lines
+    assert list(expected.get_ydata()) == approx([3 * np.average(NEW_RATES, weights=YEARS)])
+
+
+def test_a_fit_warns_of_a_thin_end_until_it_is_clipped():
+    ages = np.r_[np.tile(np.arange(20), 100), np.arange(20, 36)]
+    rows = pd.DataFrame({"age": ages, "claims": np.rint(9 * np.exp(-((ages / 18) ** 2)))})
+    with pytest.warns(ApproximationWarning, match="at 35, on under 1%"):
+        fitted = hglm.fit("claims ~ poly(age, 2)", rows, family="poisson").tariff()
+    assert "on under 1%" in str(fitted.summary())
+    assert "on under 1%" not in str(fitted.rebase({"age": 0}).clip({"age": (0.2, None)}).summary())
 
 
 def fitted_curve(entries, exposure=(0.5, 30, 40, 29, 0.5), lower=(0.1,) * 5):

@@ -13,9 +13,10 @@ from hglm.families.links import Link
 from hglm.formula.frame import Frame
 from hglm.formula.labels import Labels
 from hglm.report.document import label
+from hglm.report.lift import equal_bands, summed
 from hglm.tariff.grids import off_curves
 from hglm.tariff.keys import Key, column
-from hglm.tariff.table import RatingTable, Z
+from hglm.tariff.table import RatingTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,20 +46,6 @@ class Experience:
     outcomes: pd.DataFrame
     frame: Frame
     levels: Ints | None
-
-
-def summed(outcomes: pd.DataFrame, codes: Any, multiplicative: bool) -> pd.DataFrame:
-    """Give each code's ``volume``, and its ``actual`` and ``expected`` mean with a 95% ``margin``.
-
-    The margin is from the level's own residuals or, if larger, from those of all rows. Alone, a few
-    rows with no claim would seem certain.
-    """
-    squares = (outcomes["actual"] - outcomes["expected"]) ** 2
-    sums = outcomes.assign(squares=squares).groupby(np.asarray(codes)).sum()
-    size = sums["expected"].abs() if multiplicative else sums["volume"]
-    variance = np.maximum(sums["squares"], size * squares.sum() / size.sum())
-    means = sums[["actual", "expected"]].assign(margin=Z * np.sqrt(variance))
-    return means.div(sums["volume"], axis=0).assign(volume=sums["volume"])
 
 
 def draw_factor(
@@ -209,11 +196,3 @@ def _steps(x: Floats) -> tuple[Floats, float]:
         return x.min() + (x - x.min()) // width * width + (width - 1) / 2, width
     width = width or 1.0
     return x.min() + (np.minimum((x - x.min()) // width, _MOST_STEPS - 1) + 0.5) * width, width
-
-
-def equal_bands(values: pd.Series, volume: pd.Series, n_bands: int) -> Ints:
-    """Give each row its band of equal volume. Rows of one value stay together, in any order."""
-    distinct, codes = np.unique(values.to_numpy(np.float32), return_inverse=True)
-    sums = np.bincount(codes, volume, len(distinct))
-    middles = (sums.cumsum() - sums / 2) / (sums.sum() or 1.0)
-    return np.minimum(middles * n_bands, n_bands - 1).astype(int)[codes]
