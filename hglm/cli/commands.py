@@ -89,7 +89,7 @@ def predict(options: argparse.Namespace) -> int:
         columns = _predictions(model, table, options, chosen)
         if taken := [name for name in columns if name in table.columns]:
             raise ModelError(f"The data have a column {taken[0]!r} already. Choose another --name.")
-        empty.append(np.isnan(list(columns.values())).any(axis=0))
+        empty.append(np.isnan(columns[options.name]))
         return columns
 
     _write_predictions(options, predicted)

@@ -24,7 +24,7 @@ class Predictor(Reported):
 
     @abstractmethod
     def _by_input_row(self, data: Any, columns: dict[str, Any]) -> pd.DataFrame:
-        """Give the ``actual``, ``expected`` and ``volume`` of the rows with a price, by position."""
+        """Give the ``actual``, ``expected`` and ``volume`` of each priced row, by position."""
 
     @property
     @abstractmethod
@@ -108,7 +108,7 @@ class Predictor(Reported):
         """Plot the actual mean against two predictions of it, in bands of their ratio.
 
         The bands at either end are where they disagree most. The better one is nearer there. If
-        either is a tariff or a column, both are scaled to the actual total, so that loadings cancel.
+        either is a tariff or a column, both are scaled to the actual total, which removes loadings.
 
         Parameters
         ----------
@@ -131,8 +131,8 @@ class Predictor(Reported):
         """
         if not isinstance(other, Predictor | str):
             raise ModelError(
-                "plot_double_lift takes another fitted model, a tariff or a column of premiums, and "
-                "then the rows."
+                "plot_double_lift takes another fitted model, a tariff or a column of premiums, "
+                "and then the rows."
             )
         first = self._by_input_row(data, columns)
         if isinstance(other, str):

@@ -138,7 +138,7 @@ class Result(Predictor):
         Tariff
         """
         tariff = self._tariff(data)
-        for text in tariff._contents.doubts:
+        for text in tariff._contents.empty_levels:
             warn(text, SeparationWarning)
         for text in tariff._contents.thin_ends:
             warn(text, ApproximationWarning)

@@ -47,7 +47,7 @@ def full_report(result: "Result", title: str | None, held_out: Design | None) ->
         notes.append(f"There is no tariff. {error}")
     else:
         tables |= {"Tariff": tariff.table, "Rules of the tariff": tariff.rules.to_frame()}
-        warnings += tariff._contents.doubts + tariff._contents.thin_ends
+        warnings += tariff._contents.doubts
         notes += tariff._contents.notes
 
     terms = result._tables()

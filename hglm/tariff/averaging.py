@@ -12,7 +12,7 @@ from hglm._typing import Floats, Ints
 from hglm.errors import DataError, ModelError
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
-from hglm.formula.labels import MISSING, listed
+from hglm.formula.labels import MISSING, Labels, listed
 from hglm.tariff.keys import Key
 from hglm.tariff.peril import Peril, distinct_name
 from hglm.tariff.table import RatingTable
@@ -72,7 +72,7 @@ def banded(peril: Peril, bands: Key, rows: Rows, context: Mapping[str, Any]) -> 
         labels = labels.append(pd.Index([MISSING]))
         frame = Frame({name: np.append(frame.numbers(name), np.nan)})
         volume = np.append(volume, _NO_VOLUME)
-    codes = bands.read(frame, context).among(labels, name)
+    codes = Labels.of(bands.read(frame, context)).among(labels, name)
     labels = labels.rename(bands.expression.text)
     effects = np.zeros(len(labels))
     tables = []

@@ -222,7 +222,7 @@ def _tables(
         mean = partial(_mean, codes=codes, volume=volume, n_levels=len(index))
         exposure = np.bincount(codes, volume, len(index))
         effects = [mean(side.entries(columns, frame)) for side in (old, new)]
-        effects[0] += _change_of_base(*effects, exposure)
+        effects[0] += _change_of_base(effects[0], effects[1], exposure)
         before, after = map(tables[0].from_effects, effects)
         premiums = mean(old.premiums), mean(new.premiums)
         with np.errstate(all="ignore"):

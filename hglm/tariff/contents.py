@@ -64,6 +64,11 @@ class Contents:
 
     @property
     def doubts(self) -> list[str]:
+        """All that a reader must know of its entries."""
+        return self.empty_levels + self.thin_ends
+
+    @property
+    def empty_levels(self) -> list[str]:
         """What must be said of entries that are no estimates."""
         return [text for table in self.tables if (text := rules.doubt(table))]
 

@@ -171,7 +171,11 @@ def _read_cap(cap: Any) -> tuple[float, float]:
 
 def _balancing_factor(rates: Floats, limits: tuple[Floats, Floats], weights: Floats) -> float:
     """Find the factor c at which Σ w clip(c rate) is Σ w rate. That sum rises with c."""
-    factor = balancing_factor(lambda c: weights @ np.clip(c * rates, *limits), weights @ rates)
+
+    def total_at(factor: float) -> float:
+        return float(weights @ np.clip(factor * rates, *limits))
+
+    factor = balancing_factor(total_at, float(weights @ rates))
     if factor is None:
         raise DataError(
             "The tariff's total itself moves by more than cap= allows, so no cap can keep it. "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglm._typing import Floats
 from hglm.errors import DataError, MissingDataWarning, ModelError, warn
 from hglm.formula.frame import Frame
 from hglm.formula.selection import refuse
@@ -25,6 +26,7 @@ def outcomes(contents: Contents, frame: Frame, response: Any, exposure: Any) -> 
 
     Rows with no cover or no exposure are left out.
     """
+    actual: Floats | None
     if response is not None:
         actual = frame.vector(response, "response")
     else:  # A flat amount predicts no claims.
@@ -48,7 +50,7 @@ def known_outcomes(contents: Contents, frame: Frame, response: Any, exposure: An
         raise DataError("The tariff charges none of these rows.")
     if lost := len(found) - len(known):
         warn(
-            f"{lost:,} of {len(found):,} rows have no rate, exposure or response, and are left out.",
+            f"{lost:,} of {len(found):,} rows lack a rate, exposure or response, and are left out.",
             MissingDataWarning,
         )
     return known
