@@ -33,15 +33,23 @@ def unwrap(path: Path) -> tuple[int, Any]:
     name = repr(str(path))
     if path.stat().st_size > MOST_BYTES:
         raise FileError(f"{name} is larger than a saved model may be ({MOST_BYTES >> 20:,} MiB).")
+    return unwrap_text(path.read_bytes(), name)
+
+
+def unwrap_text(text: str | bytes, name: str) -> tuple[int, Any]:
+    """Do the same for the text that a file of some name holds."""
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(text)
         digest = checksum(content.get("model")) if isinstance(content, dict) else None
     except (ValueError, RecursionError) as error:
         raise FileError(
             f"{name} is damaged, or is not a saved model: it is not JSON ({error})."
         ) from None
     if not isinstance(content, dict) or content.get("format") != "hglm":
-        raise FileError(f"{name} is not a model written by save(). An export cannot be loaded.")
+        raise FileError(
+            f"{name} is not a model written by save(). An export cannot be loaded, except for a "
+            "tariff's workbook."
+        )
     version = content.get("version")
     if type(version) is int and version > VERSION:
         raise FileError(

@@ -1,5 +1,6 @@
 """Saving a result, and opening one."""
 
+import io
 import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -44,7 +45,10 @@ def _save(path: Any, write: Callable[[], dict[str, Any]]) -> None:
         _read(json.loads(text)["model"], {})
     except Invalid as error:
         raise ModelError(f"The model cannot be saved. In {error}.") from None
-    write_whole(path, text)
+    if isinstance(path, io.StringIO):  # For a workbook to carry.
+        path.write(text)
+    else:
+        write_whole(path, text)
 
 
 def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
@@ -53,7 +57,8 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     Parameters
     ----------
     path : str or Path
-        The file that `save` wrote.
+        The file that `save` wrote, or a tariff's workbook from `Tariff.export`. Entries that were
+        edited in a workbook are applied, and listed in the tariff's `changes`.
     context : dict, optional
         The functions of your own that the formula uses. They are not saved.
 
@@ -64,7 +69,30 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
     """
     name = repr(str(path))
     given = dict(context or {})
-    version, model = envelope.unwrap(Path(path).expanduser())
+    file = Path(path).expanduser()
+    if _is_workbook(file):
+        return _load_workbook(file, given)
+    return _opened(*envelope.unwrap(file), given, name)
+
+
+def _is_workbook(file: Path) -> bool:
+    """Go by the first bytes: those of a zip archive, or of an old or encrypted workbook."""
+    with file.open("rb") as opened:
+        return opened.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def _load_workbook(file: Path, given: Mapping[str, Any]) -> Tariff:
+    from hglm.tariff.workbook.edits import edited
+    from hglm.tariff.workbook.reading import Reader
+
+    reader = Reader(file)
+    if reader.record.saved is None:
+        raise FileError(f"{reader.name} does not carry its tariff. {reader.record.why_not}")
+    exported = _opened(*envelope.unwrap_text(reader.record.saved, reader.name), given, reader.name)
+    return Tariff._of(edited(exported._contents, reader))
+
+
+def _opened(version: int, model: Any, given: Mapping[str, Any], name: str) -> Any:
     try:
         for earlier in range(version, schema.VERSION):
             model = UPGRADES[earlier](model)

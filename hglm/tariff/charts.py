@@ -189,7 +189,7 @@ def _relativity_ticks(ratio: float) -> Any:
     """Choose round numbers for a log axis whose ends have some ratio."""
     from matplotlib import ticker
 
-    if ratio < 6:
+    if ratio < 12:
         return ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
     return ticker.LogLocator(subs=(1, 2, 5) if ratio < 2_000 else (1,))
 

@@ -1,9 +1,10 @@
 """Writing a tariff's report or workbook."""
 
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hglm.errors import ModelError
+from hglm.errors import HGLMError, ModelError
 from hglm.report.export import write_whole, writer_for
 from hglm.tariff.premiums import Premiums
 from hglm.tariff.report import full_report
@@ -26,6 +27,15 @@ def export(tariff: "Tariff", path: Any, title: str | None, data: Any, current: A
     if Path(path).suffix.lower() != ".xlsx":
         write_whole(path, write(document))
         return
-    from hglm.tariff.workbook import workbook
+    from hglm.tariff.workbook.writing import workbook
 
-    write_whole(path, workbook(document, contents.perils, contents.context, contents.example))
+    write_whole(path, workbook(contents, document, *_saved(tariff)))
+
+
+def _saved(tariff: "Tariff") -> tuple[str | None, str]:
+    """Give the text of the tariff's own file, or else the reason that it has none."""
+    try:
+        tariff.save(text := io.StringIO())
+    except HGLMError as error:
+        return None, str(error)
+    return text.getvalue(), ""

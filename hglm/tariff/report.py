@@ -156,13 +156,14 @@ def _as_read(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _warnings(contents: Contents) -> list[str]:
-    """Give the doubts, each with its peril if there are several."""
+    """Give the doubts, each with its peril if there are several, and then the absurd curves."""
     is_sum = len(contents.perils) > 1
-    return [
+    doubts = [
         f"{peril.name}: " * is_sum + text
         for peril in contents.perils
         for text in replace(contents, perils=(peril,)).doubts
     ]
+    return doubts + contents.thin_ends
 
 
 def _changes(contents: Contents) -> pd.DataFrame:

@@ -200,12 +200,12 @@ def test_the_workbook_has_typed_keys_exposure_intervals_and_rules(tmp_path):
     fit = fitted("C(g) + cut(x, [0]) + (1 | h:f)")
     fit.tariff().export(tmp_path / "tariff.xlsx")
     book = openpyxl.load_workbook(tmp_path / "tariff.xlsx")
-    header, *rows = book["h f"].values
+    header, *rows = book["h by f"].values
     assert header == ("h", "f", "relativity", "lower 95%", "upper 95%", "exposure")
     assert {row[0] for row in rows} == set(LABELS)
     assert_allclose([row[2:] for row in rows], fit.relativities("h:f"))
-    assert [row[0] for row in book["C(g)"].values] == ["g", *range(25)]
-    assert [row[-2:] for row in book["cut(x,  0 )"].values][1:] == [(None, 0), (0, None)]
+    assert [row[0] for row in book["g"].values] == ["g", *range(25)]
+    assert [row[-2:] for row in book["x"].values][1:] == [(None, 0), (0, None)]
     assert "unseen or missing level takes 1" in dict(book["Rules"].values)["h:f"]
     others = (sheet for sheet in book if sheet.title != "Calculator")
     assert all(cell.data_type != "f" for sheet in others for row in sheet for cell in row)

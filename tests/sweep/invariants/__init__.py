@@ -12,6 +12,7 @@ from . import (  # noqa: F401
     tariffs,
     units,
     updating,
+    workbooks,
 )
 from .registry import INVARIANTS
 

@@ -1,0 +1,1 @@
+"""A tariff as a workbook with a calculator, and the edits that come back from one."""
