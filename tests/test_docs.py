@@ -173,7 +173,13 @@ def test_a_page_runs_and_shows_its_real_figures(page):
     assert any(not name.startswith("__") for name in namespace), "the page's code defines nothing"
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=relative)
+# One that takes a folder of data has its test in test_reference_cases.py.
+SCRIPTS = [
+    x for x in sorted((ROOT / "examples").glob("*.py")) if "FOLDER" not in x.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=relative)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")

@@ -66,10 +66,32 @@ def changes_to_a_tariff_do_their_arithmetic(trial):
     tariff.round(3).impact(rows[12:], tariff, cap=0.2).summary()
 
 
+def commercial(trial, rows):
+    """A sum of two covers, with its slope in bands and a minimum premium."""
+    tariff = trial.fit.tariff(rows)
+    both = tariff.named("all") + tariff.named("some").when(f"x > {rows['x'].median()}")
+    return both.band({"x": 3}, rows).limit(minimum=both.predict(rows).quantile(0.3))
+
+
+@invariant(share=0.35)
+def commercial_changes_keep_the_total(trial):
+    rows = trial.data
+    tariff = trial.fit.tariff(rows)
+    total = tariff.predict(rows).sum()
+    banded, dropped = tariff.band({"x": 3}, rows, exposure=1), tariff.drop("x", rows, exposure=1)
+    assert_close(banded.predict(rows).sum(), total)
+    assert_close(dropped.predict(rows.drop(columns="x")).sum(), total)
+    assert_close(banded.compare(tariff, rows, exposure=1).perils["new total"].iloc[-1], total)
+    limited = commercial(trial, rows)
+    parts = saved_and_loaded(trial, limited).predict(rows, by_peril=True)
+    assert_close(parts.sum(axis=1, skipna=False), limited.predict(rows))
+
+
 def assert_query_gives_rates(trial, run):
     book = trial.mixed_rows.assign(row=trial.mixed_rows.index)
     tariff = trial.fit.tariff(book)
-    query = trial.in_turn(tariff, tariff.rebase()).to_sql("book")
+    tariff = trial.in_turn(tariff, tariff.rebase(), commercial(trial, book))
+    query = tariff.to_sql("book")
     assert_close(run(query, book).sort_values("row")["rate"], tariff.predict(book), 1e-6)
 
 
