@@ -11,6 +11,10 @@ from hglm.linalg import row_kernels, row_numpy
 
 # Up to this many rows, NumPy's loops cost less than loading the compiled ones.
 _FEW_ROWS = 5_000
+# BLAS reduces a tabled slot's grid quickly, so that may have this many entries for each row, as
+# long as it stays in the cache.
+_GRID_PER_ROW = 8
+_CACHED_GRID = 2**18
 
 
 @dataclass(frozen=True)
@@ -108,14 +112,22 @@ class RowMatrix:
         return out
 
 
-def assemble(slots: Sequence[Slot], dense: Floats, width: int) -> tuple[RowMatrix, Ints, Ints]:
-    """Lay out a matrix.
+def fits_a_grid(size: int, other_size: int, n: int) -> bool:
+    """Tell whether a tabled slot's cross-table with another has an entry for every two codes."""
+    return size * other_size <= max(n, 1024, min(_GRID_PER_ROW * n, _CACHED_GRID))
+
+
+def assemble(
+    slots: Sequence[Slot], dense: Floats, width: int, n_tabled: int = 0
+) -> tuple[RowMatrix, Ints, Ints]:
+    """Lay out a matrix, whose last `n_tabled` slots are those of a `TabledMap`.
 
     Returns
     -------
     matrix : RowMatrix
     rows, columns : int32 arrays
         The pair of columns of each entry of a cross-product; the row is -1 for an unused entry.
+        Those between a tabled slot and any slot are left out, as they may be many millions.
     """
     d, n = dense.shape
     codes = _Stack(n, np.uint32)
@@ -128,12 +140,16 @@ def assemble(slots: Sequence[Slot], dense: Floats, width: int) -> tuple[RowMatri
     columns = []
     base = 0
     for i, second in enumerate(slots):
+        is_listed = i < len(slots) - n_tabled
         for first in slots[: i + 1]:
             small, large = sorted((first, second), key=lambda slot: slot.size)
             a = small.codes
             b = large.codes
             stride = 0
-            if (parents := _parents(large, small)) is not None:
+            left = right = np.zeros(0, dtype=int)
+            if not is_listed and first is not second and fits_a_grid(small.size, large.size, n):
+                stride = large.size
+            elif (parents := _parents(large, small)) is not None:
                 left, right = parents, np.arange(large.size)
             elif small.size * large.size <= max(n, 1024):
                 stride = large.size
@@ -146,9 +162,10 @@ def assemble(slots: Sequence[Slot], dense: Floats, width: int) -> tuple[RowMatri
             factors = [ones if s.values is None else s.values for s in (first, second)]
             value_rows = [values.row(x) if scaled else -1 for x in factors]
             pairs.append((codes.row(a), codes.row(b), stride, *value_rows, base))
-            rows.append(np.where(left < 0, -1, left + small.start).astype(np.int32))
-            columns.append((right + large.start).astype(np.int32))
-            base += len(left)
+            base += small.size * stride or len(left)
+            if is_listed:
+                rows.append(np.where(left < 0, -1, left + small.start).astype(np.int32))
+                columns.append((right + large.start).astype(np.int32))
     against_dense = np.repeat(np.arange(width, dtype=np.int32), d)
     columns.append(np.tile(np.arange(width - d, width, dtype=np.int32), width))
     against_dense[(against_dense >= width - d) & (against_dense < columns[-1])] = -1

@@ -9,7 +9,7 @@ with T follow from those with T₀, at a cost that depends on the tables and not
 # ruff: noqa: D102
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +17,6 @@ from scipy import sparse
 from hglm._typing import Floats, Ints
 from hglm.linalg.rowmatrix import RowMatrix
 
-# A cross-table that is fuller than this is quicker as a dense one.
-_DENSE_SHARE = 0.1
 # Entries taken at once, so that what is gathered for them stays in the cache.
 _CHUNK = 4_096
 
@@ -62,7 +60,9 @@ class TabledMap(ColumnMap):
     Parameters
     ----------
     left, right : int arrays
-        The columns of each entry of T₀'s cross-product.
+        The columns of the entries of T₀'s cross-product, as `assemble` gives them.
+    order : int array
+        The last columns, in the order just given, are these among T's last ones.
 
     Attributes
     ----------
@@ -72,11 +72,11 @@ class TabledMap(ColumnMap):
     """
 
     def __init__(
-        self, matrix: RowMatrix, tables: Sequence[Floats], left: Ints, right: Ints
+        self, matrix: RowMatrix, tables: Sequence[Floats], left: Ints, right: Ints, order: Ints
     ) -> None:
         n_plain = len(matrix.slots) - len(tables)
-        first_entries = np.append(matrix.pairs[:, 5], matrix.n_coded)
-        super().__init__(int(first_entries[n_plain * (n_plain + 1) // 2]))
+        first_entries = np.append(matrix.pairs[:, 5], matrix.n_coded).tolist()
+        super().__init__(first_entries[n_plain * (n_plain + 1) // 2])
         self._tables = tables
         self._n_raw_coded = matrix.n_coded
         self._n_dense = d = len(matrix.dense)
@@ -84,10 +84,13 @@ class TabledMap(ColumnMap):
         raw = [slice(a, a + size) for a, size in zip(starts, matrix.sizes, strict=True)]
         self._raw = raw[n_plain:]
         self._raw_width = matrix.width
-        self._plain = np.r_[: starts[n_plain], matrix.width - d : matrix.width]
+        self._plain = np.r_[: sum(matrix.sizes[:n_plain]), matrix.width - d : matrix.width]
         edges = np.cumsum([len(self._plain), *(table.shape[1] for table in tables)]).tolist()
         self._own = list(map(slice, edges[:-1], edges[1:]))
         self._dense = slice(edges[0] - d, edges[0])
+        n_earlier = edges[-1] - len(order)
+        self._order = np.append(np.arange(n_earlier), n_earlier + order)
+        self._rank = np.argsort(self._order)
 
         bases = [*[None] * n_plain, *tables]
         own = [*raw[:n_plain], *self._own]
@@ -96,19 +99,17 @@ class TabledMap(ColumnMap):
             self._pairs.append([])
             for first in range(second + 1):
                 number = second * (second + 1) // 2 + first
-                places = np.arange(first_entries[number], first_entries[number + 1])
-                places = places[left[places] >= 0]
-                low, high = np.sort([left[places], right[places]], axis=0)
-                ends = low - raw[first].start, high - raw[second].start
-                shape = matrix.sizes[first], matrix.sizes[second]
-                cross_table = _CrossTable.of(places, *ends, shape)
+                places = slice(first_entries[number], first_entries[number + 1])
+                cross_table = _cross_table(matrix, first, second, number, places)
                 table = tables[second - n_plain]
-                self._pairs[-1].append(_Pair(cross_table, own[first], bases[first], table))
-        ends_of_blocks = [_block_entries(columns) for columns in (self._dense, *self._own)]
+                self._pairs[-1].append(_Pair(cross_table, places, own[first], bases[first], table))
+        numbers = self._order.astype(np.int32)
+        ends_of_blocks = [_block_entries(numbers, columns) for columns in (self._dense, *self._own)]
         self.left = np.concatenate([left[: self.n_coded], *(a for a, _ in ends_of_blocks)])
         self.right = np.concatenate([right[: self.n_coded], *(b for _, b in ends_of_blocks)])
 
     def coefficients(self, coef: Floats) -> Floats:
+        coef = coef[self._order]
         raw = np.empty(self._raw_width)
         raw[self._plain] = coef[: len(self._plain)]
         for table, rows, columns in zip(self._tables, self._raw, self._own, strict=True):
@@ -117,7 +118,7 @@ class TabledMap(ColumnMap):
 
     def products(self, products: Floats) -> Floats:
         tabled = (products[..., r] @ t for t, r in zip(self._tables, self._raw, strict=True))
-        return np.concatenate([products[..., self._plain], *tabled], axis=-1)
+        return np.concatenate([products[..., self._plain], *tabled], axis=-1)[..., self._rank]
 
     def cross(self, entries: Floats) -> Floats:
         with_dense = entries[self._n_raw_coded :].reshape(self._raw_width, self._n_dense)
@@ -126,7 +127,7 @@ class TabledMap(ColumnMap):
             block = np.zeros((columns.stop, table.shape[1]))
             block[self._dense] = with_dense[rows].T @ table
             for pair in pairs:
-                block[pair.columns] += pair.cross(entries)
+                block[pair.columns] += pair.cross(entries[pair.places])
             parts.append(block.ravel())
         return np.concatenate(parts)
 
@@ -143,71 +144,100 @@ class TabledMap(ColumnMap):
             block = weights[start:stop].reshape(columns.stop, -1)
             with_dense[rows] = table @ block[self._dense].T
             for pair in pairs:
-                raw[pair.cross_table.places] = pair.weights(block[pair.columns])
+                pair.weigh(block[pair.columns], raw[pair.places])
             start = stop
         return raw
 
     def extremes(self, extremes: Floats) -> Floats:
         tabled = ([-table.min(axis=0), table.max(axis=0)] for table in self._tables)
-        return np.hstack([extremes[:, self._plain], *tabled])
+        return np.hstack([extremes[:, self._plain], *tabled])[:, self._rank]
 
     def _blocks(self) -> list[tuple[Floats, slice, slice, list["_Pair"]]]:
         return list(zip(self._tables, self._raw, self._own, self._pairs, strict=True))
 
 
-def _block_entries(columns: slice) -> tuple[Ints, Ints]:
-    """Pair some columns with all up to their last, each pair once."""
-    grid = np.mgrid[: columns.stop, columns].astype(np.int32)
-    left, right = grid.reshape(2, -1)
-    return np.where((left >= columns.start) & (left < right), np.int32(-1), left), right
+def _block_entries(numbers: Ints, columns: slice) -> tuple[Ints, Ints]:
+    """Pair some columns with all up to their last, each pair once; give their `numbers`."""
+    width = columns.stop - columns.start
+    left = np.repeat(numbers[: columns.stop, None], width, axis=1)
+    left[columns][np.triu_indices(width, 1)] = -1
+    return left.ravel(), np.tile(numbers[columns], columns.stop)
 
 
-@dataclass(frozen=True)
-class _CrossTable:
-    """The entries of a cross-product between two slots, sorted by the first's column."""
+class _Grid(NamedTuple):
+    """A cross-table with an entry for every two codes, stored by rows ("C") or columns ("F")."""
 
-    places: Ints
+    shape: tuple[int, int]
+    order: Literal["C", "F"]
+
+    def matrix(self, entries: Floats) -> Floats:
+        return entries.reshape(self.shape, order=self.order)
+
+    def set_to_product(self, first: Floats, second: Floats, entries: Floats) -> None:
+        """Write these entries of `first` times the transpose of `second`."""
+        if self.order == "F":
+            first, second = second, first
+        np.matmul(first, second.T, out=entries.reshape(len(first), -1))
+
+
+class _Listed(NamedTuple):
+    """A cross-table with entries at some `rows` and `columns`. In `order` the rows are sorted."""
+
+    shape: tuple[int, int]
     rows: Ints
     columns: Ints
+    order: Ints
     row_starts: Ints
-    shape: tuple[int, int]
 
-    @classmethod
-    def of(cls, places: Ints, rows: Ints, columns: Ints, shape: tuple[int, int]) -> "_CrossTable":
-        order = np.argsort(rows, kind="stable")
-        row_starts = np.append(0, np.bincount(rows, minlength=shape[0]).cumsum()).astype(np.int32)
-        return cls(places[order], rows[order], columns[order], row_starts, shape)
+    def matrix(self, entries: Floats) -> sparse.csr_array:
+        arrays = entries[self.order], self.columns[self.order], self.row_starts
+        return sparse.csr_array(arrays, self.shape)
 
-    @property
-    def _is_dense(self) -> bool:
-        return len(self.places) > _DENSE_SHARE * self.shape[0] * self.shape[1]
-
-    def matrix(self, entries: Floats) -> Floats | sparse.csr_array:
-        matrix = sparse.csr_array((entries[self.places], self.columns, self.row_starts), self.shape)
-        return matrix.toarray() if self._is_dense else matrix
-
-    def of_product(self, first: Floats, second: Floats) -> Floats:
-        """Give these entries of `first` times the transpose of `second`."""
-        if self._is_dense:
-            return (first @ second.T)[self.rows, self.columns]
-        out = np.empty(len(self.places))
-        for lo in range(0, len(out), _CHUNK):
+    def set_to_product(self, first: Floats, second: Floats, entries: Floats) -> None:
+        for lo in range(0, len(entries), _CHUNK):
             part = slice(lo, lo + _CHUNK)
-            out[part] = np.einsum("ij,ij->i", first[self.rows[part]], second[self.columns[part]])
-        return out
+            gathered = first[self.rows[part]], second[self.columns[part]]
+            entries[part] = np.einsum("ij,ij->i", *gathered)
 
 
-@dataclass(frozen=True)
-class _Pair:
+class _Diagonal:
+    """The cross-table of a slot with itself."""
+
+    def set_to_product(self, first: Floats, second: Floats, entries: Floats) -> None:
+        np.einsum("ij,ij->i", first, second, out=entries)
+
+
+def _cross_table(
+    matrix: RowMatrix, first: int, second: int, number: int, places: slice
+) -> _Grid | _Listed | _Diagonal:
+    """Describe the entries at `places`, of the pair of slots with this number."""
+    if first == second:
+        return _Diagonal()
+    shape = matrix.sizes[first], matrix.sizes[second]
+    _, entry_codes, stride = matrix.pairs[number, :3]
+    if stride:
+        return _Grid(shape, "C" if stride == shape[1] else "F")
+    # An entry that no row has stays zero, so it may stand anywhere.
+    rows, columns = np.zeros((2, places.stop - places.start), dtype=np.int32)
+    rows[matrix.codes[entry_codes]] = matrix.codes[matrix.slots[first, 0]]
+    columns[matrix.codes[entry_codes]] = matrix.codes[matrix.slots[second, 0]]
+    row_starts = np.append(0, np.bincount(rows, minlength=shape[0]).cumsum()).astype(np.int32)
+    return _Listed(shape, rows, columns, np.argsort(rows, kind="stable"), row_starts)
+
+
+class _Pair(NamedTuple):
     """A slot, with its `columns` of T and its table A if it has one, and a later one's table B."""
 
-    cross_table: _CrossTable
+    cross_table: _Grid | _Listed | _Diagonal
+    places: slice
     columns: slice
     first: Floats | None
     second: Floats
 
     def cross(self, entries: Floats) -> Floats:
         """Give A' W B for their cross-table W, with the narrower table taken first."""
+        if isinstance(self.cross_table, _Diagonal):
+            return (self.second.T * entries) @ self.second
         matrix = self.cross_table.matrix(entries)
         if self.first is None:
             return matrix @ self.second
@@ -215,10 +245,12 @@ class _Pair:
             return (matrix.T @ self.first).T @ self.second
         return self.first.T @ (matrix @ self.second)
 
-    def weights(self, block: Floats) -> Floats:
-        """Give A C B' at the entries of the cross-table, for a `block` C."""
+    def weigh(self, block: Floats, entries: Floats) -> None:
+        """Write A C B' at the entries of the cross-table, for a `block` C."""
         if self.first is None:
-            return self.cross_table.of_product(block, self.second)
-        if self.first.shape[1] < self.second.shape[1]:
-            return self.cross_table.of_product(self.first, self.second @ block.T)
-        return self.cross_table.of_product(self.first @ block, self.second)
+            factors = block, self.second
+        elif self.first.shape[1] < self.second.shape[1]:
+            factors = self.first, self.second @ block.T
+        else:
+            factors = self.first @ block, self.second
+        self.cross_table.set_to_product(*factors, entries)

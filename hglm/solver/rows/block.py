@@ -152,6 +152,26 @@ class RowBlock:
             cross = self.to_shared(total.curvature)
         return Expansion(total.value + within_cells, self.columns.products(total.gradient), cross)
 
+    def slope(self, coef: Floats, response: Response) -> Expansion:
+        """Give `expand` without its curvature, which is most of the work on a wide design."""
+        weights = self.relative_weights(response)
+        coef = self.columns.coefficients(coef)
+        saturated, within_cells = self.constants(response.family)
+
+        def work(chunks: Iterator[slice]) -> Expansion:
+            value = 0.0
+            gradient = np.zeros(self.matrix.width)
+            for rows in chunks:
+                family = _for_rows(response.family, weights, rows)
+                kernel, score, _ = family.expand(self.y[rows], self.predictor(rows, coef))
+                value += float(_weigh(weights, rows, kernel - saturated[rows]).sum())
+                self.matrix.add_transposed(rows.start, _weigh(weights, rows, score), gradient)
+            return Expansion(value, gradient, np.zeros(0))
+
+        total = self.sum_chunks(work)
+        gradient = self.columns.products(total.gradient)
+        return Expansion(total.value + within_cells, gradient, total.curvature)
+
     def constants(self, family: Family) -> tuple[Floats, float]:
         """Give the kernels at μ = y, and minus half the deviance of records about their cells."""
 
@@ -316,11 +336,11 @@ class RowBlock:
         return replace(self, y=means, records=replace(records, y=y), cache=Cache())
 
     def with_basis(self, change: Floats, copy: bool) -> "RowBlock":
-        """Replace the dense columns by combinations of them."""
-        old = self.matrix.dense
-        dense = np.empty_like(old) if copy else old
-        for first in range(0, old.shape[1], _CHUNK):
-            dense[:, first : first + _CHUNK] = change @ old[:, first : first + _CHUNK]
+        """Replace the first dense columns, which are not tabled, by combinations of them."""
+        dense = self.matrix.dense.copy() if copy else self.matrix.dense
+        for first in range(0, dense.shape[1], _CHUNK):
+            part = dense[: len(change), first : first + _CHUNK]
+            part[:] = change @ part
         return replace(self, matrix=replace(self.matrix, dense=dense))
 
     def transposed(self, values: Floats | float) -> Floats:

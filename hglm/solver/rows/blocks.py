@@ -8,6 +8,7 @@ import numpy as np
 from hglm._typing import Ints
 from hglm.linalg.parts import Parts, Whole
 from hglm.linalg.rowmatrix import Slot, assemble
+from hglm.linalg.table_slots import arrange
 from hglm.linalg.tabled import ColumnMap, TabledMap
 from hglm.solver.problem import Data, Problem
 from hglm.solver.rows.block import RowBlock
@@ -92,13 +93,18 @@ def _block(
     for coded in data.fixed.coded:
         slots.append(Slot(coded.codes, start, len(coded.columns), coded.values))
         start += len(coded.columns)
-    for tabled in data.fixed.tabled:
-        slots.append(Slot(tabled.codes, start, len(tabled.table)))
-        start += len(tabled.table)
-    matrix, left, right = assemble(slots, data.fixed.dense, start + len(data.fixed.dense))
+    spread, tabled = arrange(data.fixed.tabled, [slot.size for slot in slots])
+    for own in tabled:
+        slots.append(Slot(own.codes, start, len(own.table)))
+        start += len(own.table)
+    dense = data.fixed.dense
+    if spread:
+        dense = np.vstack([dense, *(np.take(own.table.T, own.codes, axis=1) for own in spread)])
+    matrix, left, right = assemble(slots, dense, start + len(dense), len(tabled))
     columns = ColumnMap(matrix.n_coded)
     if data.fixed.tabled:
-        columns = TabledMap(matrix, [tabled.table for tabled in data.fixed.tabled], left, right)
+        order = np.concatenate([own.places for own in (*spread, *tabled)])
+        columns = TabledMap(matrix, [own.table for own in tabled], left, right, order)
         left, right = columns.left, columns.right
     arrays = data.y, data.weights, data.offset
     block = RowBlock(matrix, columns, *arrays, records, data.dispersion, threads)
