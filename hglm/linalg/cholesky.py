@@ -166,13 +166,23 @@ class CholeskyFactor(FactoredSystem):
     @cached_property
     def schur_root(self) -> Floats:
         """The last diagonal block of R."""
-        return np.tril(self._tail[self._split :, self._split :])
+        block = self._tail[self._split :, self._split :]
+        return block if self._mostly_trailing else np.tril(block)
 
     @cached_property
     def schur_root_inverse(self) -> Floats:
         """Its inverse."""
+        if self._mostly_trailing:
+            return self._tail_root_inverse[self._split :, self._split :]
         root = self.schur_root
         return lapack.dtrtri(root, lower=True)[0] if root.size else root
+
+    @property
+    def schur_inverse(self) -> Floats:
+        """The lower triangle of the inverse's trailing block."""
+        if self._mostly_trailing:
+            return self._tail_inverse[self._split :, self._split :]
+        return super().schur_inverse
 
     def logdet(self, whole: bool = True) -> float:
         """Give the log determinant of the matrix, or of its leading block."""
@@ -222,6 +232,14 @@ class CholeskyFactor(FactoredSystem):
         """Give H⁻¹ b."""
         return self.backward(self.forward(b))
 
+    def solve_each(self, vectors: Floats) -> Floats:
+        """Give H⁻¹ b for each row b, reading a dense factor only once."""
+        p = self.pattern
+        if p.n_sparse or not len(vectors):
+            return super().solve_each(vectors)
+        with p.lapack_threads():
+            return lapack.dpotrs(self._tail, vectors[:, p.order].T, lower=True)[0].T[:, p.rank]
+
     def eliminate(self, b: Floats) -> tuple[Floats, Floats]:
         """Solve with the leading block, and reduce b, from one forward pass."""
         whitened = self.forward(b)
@@ -244,8 +262,12 @@ class CholeskyFactor(FactoredSystem):
         k = self._split
         storage = np.zeros(p.spare + 1)
         tail = p.tail(storage)
-        tail[:k, :k] = self._leading_inverse.T
-        if whole and p.width > k:
+        at_once = whole and self._mostly_trailing
+        if at_once:
+            tail[:] = self._tail_inverse.T
+        else:
+            tail[:k, :k] = self._leading_inverse.T
+        if whole and p.width > k and not at_once:
             unit = np.zeros((p.width, p.width - k), order="F")
             unit[k:] = np.eye(p.width - k)
             extra = blas.dtrsm(1.0, self._tail, unit, lower=True, trans_a=True, overwrite_b=True)
@@ -262,6 +284,21 @@ class CholeskyFactor(FactoredSystem):
         invert((p.n_independent, p.n_sparse))
         in_parallel(invert, p.runs)
         return storage
+
+    @property
+    def _mostly_trailing(self) -> bool:
+        """Whether the tail is inverted sooner at once than from its leading block's inverse."""
+        return self.pattern.width > max(2 * self._split, _NARROW)
+
+    @cached_property
+    def _tail_root_inverse(self) -> Floats:
+        with self.pattern.lapack_threads():
+            return lapack.dtrtri(self._tail, lower=True)[0]
+
+    @cached_property
+    def _tail_inverse(self) -> Floats:
+        with self.pattern.lapack_threads():
+            return lapack.dlauum(self._tail_root_inverse, lower=True)[0]
 
     @cached_property
     def _leading_inverse(self) -> Floats:

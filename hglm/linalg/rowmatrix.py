@@ -15,6 +15,8 @@ _FEW_ROWS = 5_000
 # long as it stays in the cache.
 _GRID_PER_ROW = 8
 _CACHED_GRID = 2**18
+# A row's log density and its derivatives take about as long as this many additions to a table.
+_FAMILY_COST = 8
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,14 @@ class RowMatrix:
     def n_entries(self) -> int:
         """The length of a cross-product."""
         return self.n_coded + self.width * len(self.dense)
+
+    @property
+    def cross_cost(self) -> float:
+        """Roughly how many times as long a cross-product takes as the rest of a pass."""
+        m = len(self.slots)
+        d = len(self.dense)
+        # The unit is one slot's addition for one row. Dense columns are added several at a time.
+        return (len(self.pairs) + m * d / 3 + d**2 / 10) / (2 * m + d / 2 + _FAMILY_COST)
 
     def extremes(self) -> Floats:
         """Give minus each column's least entry, and its greatest; for a slot, bounds on them."""

@@ -7,6 +7,8 @@ effects β. S = H_ββ − H_βv H_vv⁻¹ H_vβ is β's Schur complement: its i
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
+import numpy as np
+
 from hglm._typing import Floats, Ints
 
 
@@ -16,6 +18,10 @@ class FactoredSystem(ABC):
     @abstractmethod
     def solve(self, b: Floats) -> Floats:
         """Give H⁻¹ b."""
+
+    def solve_each(self, vectors: Floats) -> Floats:
+        """Give H⁻¹ b for each row b."""
+        return np.array([self.solve(b) for b in vectors]).reshape(vectors.shape)
 
     @abstractmethod
     def eliminate(self, b: Floats) -> tuple[Floats, Floats]:
@@ -38,6 +44,11 @@ class FactoredSystem(ABC):
     @abstractmethod
     def schur_root_inverse(self) -> Floats:
         """L⁻¹."""
+
+    @property
+    def schur_inverse(self) -> Floats:
+        """The lower triangle of S⁻¹, with zeros above it."""
+        return np.tril(self.schur_root_inverse.T @ self.schur_root_inverse)
 
     @abstractmethod
     def logdet(self, whole: bool = True) -> float:

@@ -92,15 +92,16 @@ def mode_movement(mode: Mode, derivatives: ThetaDerivatives, joint_mode: bool) -
     in_theta = derivatives.of_gradient
     root = hessian.schur_root
     q = len(mode.coef) - len(root)
-    movement = np.empty_like(in_theta)
-    beta_gradients = np.empty((len(in_theta), len(root)))
-    for k, gradient in enumerate(in_theta):
-        if joint_mode:
-            movement[k] = hessian.solve(gradient)
-            beta_gradients[k] = root @ (movement[k, q:] @ root)
-        else:
+    if joint_mode:
+        movement = hessian.solve_each(in_theta)
+        whitened = movement[:, q:] @ root
+        beta_gradients = whitened @ root.T
+    else:
+        movement = np.empty_like(in_theta)
+        beta_gradients = np.empty((len(in_theta), len(root)))
+        for k, gradient in enumerate(in_theta):
             movement[k], beta_gradients[k] = hessian.eliminate(gradient)
-    whitened = beta_gradients @ hessian.schur_root_inverse.T
+        whitened = beta_gradients @ hessian.schur_root_inverse.T
     by_beta = whitened @ whitened.T
     by_moved = np.einsum("aj,bj->ab", in_theta, movement)
     by_moved = (by_moved + by_moved.T) / 2

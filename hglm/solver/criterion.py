@@ -14,9 +14,14 @@ from hglm._typing import Floats
 from hglm.solver.adjusted_profiles import Profile
 from hglm.solver.corrections import Correction
 from hglm.solver.h_likelihood import HLikelihood
-from hglm.solver.information import average_information, extend_to_beta
+from hglm.solver.information import (
+    average_information,
+    extend_to_beta,
+    smoothness_excess,
+    with_excess,
+)
 from hglm.solver.local import LocalProfiles
-from hglm.solver.mode import Mode, find_mode
+from hglm.solver.mode import Mode, find_mode, settle
 from hglm.solver.parameters import Dispersions, Parameters
 
 
@@ -155,6 +160,13 @@ class Criterion(ABC):
         in_theta = gradient[self.n_beta :]
         information = average_information(local.derivatives, explained)
         information += self.parameters.parametrisation_information(local.theta, in_theta)
+        smoothness = self.parameters.smoothness
+        if (penalty := local.dispersions.penalty) and smoothness.stop > smoothness.start:
+            excess = np.zeros_like(information)
+            own = smoothness, smoothness
+            excess[own] = smoothness_excess(self.h, local.mode, penalty) + information[own]
+            held = (local.theta <= self.parameters.bounds[0]) & (in_theta <= 0)
+            information = with_excess(information, excess * np.outer(~held, ~held))
         if self.n_beta:
             return extend_to_beta(information, local.mode, local.movement)
         return information
@@ -171,7 +183,8 @@ class Criterion(ABC):
         old = near.mode.coef if isinstance(near, Point) else near
         starts = [old if self.joint_mode else np.append(old[: self.h.q], x[: self.n_beta])]
         if isinstance(near, Point):
-            starts.insert(0, self._predicted_mode(x, near))
+            predicted = self._predicted_mode(x, near)
+            starts.insert(0, settle(self.h, predicted, dispersions, near.mode, joint_mode, tol))
         for start in starts:
             if mode := find_mode(self.h, start, dispersions, joint_mode, tol):
                 return mode

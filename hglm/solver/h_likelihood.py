@@ -14,7 +14,8 @@ from hglm.linalg.choice import TermShape, analyse
 from hglm.linalg.expansion import Expansion, dot
 from hglm.linalg.system import FactoredSystem, LinearSystem
 from hglm.solver.parameters import Dispersions
-from hglm.solver.rows import Layout, Normaliser
+from hglm.solver.rows import Layout, Normaliser, Response
+from hglm.solver.rows.quadratic import QuadraticRows
 from hglm.terms.prior import Prior, StructuredPrior
 
 # A prior that is this many times as precise as the data leaves them no say, to rounding.
@@ -141,6 +142,15 @@ class HLikelihood:
         other.layout = replace(self.layout, rows=other.rows)
         return other
 
+    def to_second_order(self, coef: Floats, response: Response) -> "HLikelihood":
+        """Give that of the working linear model, which has the rows' expansion about a point."""
+        other = copy.copy(self)
+        other.rows = QuadraticRows(self.rows, self.layout.entries, coef, response)
+        # No step is too long for a quadratic.
+        no_entries = np.zeros(self.size)
+        other.layout = replace(self.layout, rows=other.rows, exponential_entries=no_entries)
+        return other
+
     def expand(self, coef: Floats, dispersions: Dispersions) -> Expanded:
         """Give h with equation (2): g = T' s + ∇ log f(v), and H = T' W T + P.
 
@@ -148,6 +158,15 @@ class HLikelihood:
         minus its second. P is minus the Hessian of log f(v).
         """
         self.budget -= 1
+        data = self.rows.expand(coef, dispersions.response)
+        return Expanded(coef, data, self._expand_prior(coef, dispersions))
+
+    def slope(self, coef: Floats, dispersions: Dispersions) -> Expanded:
+        """Give h and g, with no curvature from the data."""
+        data = self.rows.slope(coef, dispersions.response)
+        return Expanded(coef, data, self._expand_prior(coef, dispersions))
+
+    def _expand_prior(self, coef: Floats, dispersions: Dispersions) -> Expansion:
         gradient = np.empty(self.size)
         curvature = np.empty(len(self._prior_positions))
         distance = coef[self.q :] - self.beta_centre
@@ -165,8 +184,7 @@ class HLikelihood:
             value += part.value
             gradient[self.penalised] += part.gradient
             curvature[self.penalised] += part.curvature
-        data = self.rows.expand(coef, dispersions.response)
-        return Expanded(coef, data, Expansion(value, gradient, curvature))
+        return Expansion(value, gradient, curvature)
 
     def factorise(self, data: Expansion, prior: Expansion) -> FactoredSystem | None:
         """Factorise H = T' W T + P; None if it is not positive definite."""

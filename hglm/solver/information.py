@@ -5,8 +5,13 @@ from scipy.linalg import lapack
 
 from hglm._typing import Floats
 from hglm.solver.adjusted_profiles import Movement
+from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import Mode
 from hglm.solver.theta_derivatives import ThetaDerivatives
+from hglm.terms.penalty import PenaltyDensity
+
+# With this share of the average information, a step is at most five times as long as with all.
+_LEAST_SHARE = 0.2
 
 
 def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Floats:
@@ -21,6 +26,22 @@ def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Flo
     whole = slice(derivatives.wholly_differenced.start, derivatives.wholly_differenced.stop)
     average[whole, whole] -= explained[whole, whole] / 2
     return _made_positive(average)
+
+
+def smoothness_excess(h: HLikelihood, mode: Mode, penalty: PenaltyDensity) -> Floats:
+    """Give what the working model's observed information about the smoothness has beyond I."""
+    places = h.penalised - h.q
+    return penalty.excess_information(mode.coef[h.penalised], mode.hessian.schur_inverse, places)
+
+
+def with_excess(average: Floats, excess: Floats) -> Floats:
+    """Add the excess, but keep a share of I in the directions where the likelihood is convex."""
+    if not np.isfinite(average + excess).all():
+        return average
+    sizes = np.sqrt(np.abs(average.diagonal()) + np.abs(excess.diagonal())) + 1e-150
+    scales = np.outer(sizes, sizes)
+    eigenvalues, vectors = np.linalg.eigh(((1 - _LEAST_SHARE) * average + excess) / scales)
+    return _LEAST_SHARE * average + (vectors * np.maximum(eigenvalues, 0.0)) @ vectors.T * scales
 
 
 def _made_positive(matrix: Floats) -> Floats:

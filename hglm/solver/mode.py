@@ -19,6 +19,8 @@ _SAFE = 1e-5
 # Below this one Newton's method gains many digits a step, so a slow step has met rounding.
 _AT_ROUNDING = 1e-9
 _SLOW = 1.5
+# No decrement is much below this, for the rounding of the gradient.
+_ROUNDING = 1e-20
 # If no step gains, a point this near the mode still serves: `at_exact_mode` corrects its value.
 _NEAR_ENOUGH = 1e-3
 # Moves of η under an exponential link: the longest first trial, and the longest doubled one.
@@ -28,6 +30,10 @@ _LONGEST_DOUBLED = 2.0
 _BETA_STRIDE = 3.0
 # Shares of β's diagonal that are added to it in turn.
 _STIFFENINGS = (0.03, 0.3, 3.0, 30.0)
+# After this many steps with an old H, a new one pays.
+_MOST_CHEAP_STEPS = 12
+# An old H serves without a new P if no entry of that has changed by more than this share.
+_SAME_PRIOR = 0.3
 
 
 @dataclass(frozen=True)
@@ -84,17 +90,87 @@ def find_mode(
         step = iwls_step(step_matrix, current.gradient, joint_mode)
         decrement = dot(current.gradient, step)
         mode = Mode(current.coef, current.data, current.prior, hessian, step) if hessian else None
-        if mode and decrement <= tol:
+        if mode and max(decrement, _penalty_error(h, dispersions, step)) <= tol:
             return mode
         # Where nothing can move, as in a model with no effects, both decrements are zero.
         if last_decrement / _SLOW <= decrement < _AT_ROUNDING:
             return mode
-        moved = _line_search(h, current, step, decrement, dispersions)
+        if hessian and _has_cheap_steps(h, dispersions) and decrement < last_decrement:
+            settled = _cheap_steps(h, current, dispersions, hessian, joint_mode, tol)
+            moved = None if settled is current.coef else h.expand(settled, dispersions)
+        else:
+            moved = _line_search(h, current, step, decrement, dispersions)
         if moved is None:
             return mode if decrement < _NEAR_ENOUGH else None
         current = moved if hessian else _doubled(h, current, moved, dispersions)
         last_decrement = decrement
     return None
+
+
+def _penalty_error(h: HLikelihood, dispersions: Dispersions, step: Floats) -> float:
+    return dispersions.penalty.gradient_error(step[h.penalised]) if dispersions.penalty else 0.0
+
+
+def settle(
+    h: HLikelihood, coef: Floats, dispersions: Dispersions, near: Mode, joint_mode: bool, tol: float
+) -> Floats:
+    """Move towards the mode with the T' W T of one nearby, if that is cheaper than a new one."""
+    if not _has_cheap_steps(h, dispersions):
+        return coef
+    first = h.slope(coef, dispersions)
+    hessian: FactoredSystem | None = near.hessian
+    if not np.allclose(first.prior.curvature, near.prior.curvature, rtol=_SAME_PRIOR, atol=0):
+        hessian = h.factorise(near.data, first.prior)
+    if hessian is None or not np.isfinite(first.kernel):
+        return coef
+    return _cheap_steps(h, first, dispersions, hessian, joint_mode, tol)
+
+
+def _has_cheap_steps(h: HLikelihood, dispersions: Dispersions) -> bool:
+    # A quadratic family's T' W T is formed only once.
+    return h.rows.slope_is_cheap and not dispersions.response.family.quadratic
+
+
+def _cheap_steps(
+    h: HLikelihood,
+    current: Expanded,
+    dispersions: Dispersions,
+    hessian: FactoredSystem,
+    joint_mode: bool,
+    tol: float,
+) -> Floats:
+    """Climb by gradients alone, which correct an old H as they come."""
+    secants: list[tuple[Floats, Floats]] = []
+    for _ in range(_MOST_CHEAP_STEPS):
+        step = _bfgs_step(hessian, current.gradient, secants, joint_mode)
+        decrement = dot(current.gradient, step)
+        if decrement <= max(tol, _ROUNDING):
+            return current.coef + step
+        moved = _line_search(h, current, step, decrement, dispersions, with_curvature=False)
+        if moved is None:
+            break
+        move = moved.coef - current.coef
+        fall = current.gradient - moved.gradient
+        current = moved
+        if not dot(move, fall) > 0:  # h is not concave here.
+            break
+        secants.append((move, fall))
+    return current.coef
+
+
+def _bfgs_step(
+    hessian: FactoredSystem,
+    gradient: Floats,
+    secants: list[tuple[Floats, Floats]],
+    joint_mode: bool,
+) -> Floats:
+    """Give `iwls_step` after a BFGS update of H for each move and the gradient's fall along it."""
+    if not secants:
+        return iwls_step(hessian, gradient, joint_mode)
+    *earlier, (move, fall) = secants
+    along = dot(move, gradient) / dot(move, fall)
+    step = _bfgs_step(hessian, gradient - along * fall, earlier, joint_mode)
+    return step + (along - dot(fall, step) / dot(move, fall)) * move
 
 
 def _same_hessian(first: Expanded, second: Expanded, dispersions: Dispersions) -> bool:
@@ -124,9 +200,15 @@ def _expected_hessian(
 
 
 def _line_search(
-    h: HLikelihood, current: Expanded, step: Floats, decrement: float, dispersions: Dispersions
+    h: HLikelihood,
+    current: Expanded,
+    step: Floats,
+    decrement: float,
+    dispersions: Dispersions,
+    with_curvature: bool = True,
 ) -> Expanded | None:
     """Take as much of a step as raises h."""
+    expand = h.expand if with_curvature else h.slope
     rounding = (_SAFE if decrement < _SAFE else 0.0) + 1e-14 * abs(current.kernel)
     shares: list[Floats | float] = [0.5**cut for cut in range(_MOST_CUTS)]
     moves = np.abs(step) * h.layout.exponential_entries
@@ -134,7 +216,7 @@ def _line_search(
         first_share = min(1.0, _LONGEST_TRIAL / longest)
         shares = [_damping(h, current.coef, moves), *(first_share * share for share in shares)]
     for share in shares:
-        trial = h.expand(current.coef + share * step, dispersions)
+        trial = expand(current.coef + share * step, dispersions)
         if trial.kernel > current.kernel - rounding:
             return trial
     return None

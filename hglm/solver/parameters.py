@@ -38,8 +38,7 @@ class Dispersions:
     @property
     def tolerance_factor(self) -> float:
         """How much more precise than usual the mode must be here."""
-        densities = filter(None, (*self.densities, self.penalty))
-        return min((density.tolerance_factor for density in densities), default=1.0)
+        return min((density.tolerance_factor for density in self.densities), default=1.0)
 
 
 @dataclass(frozen=True)

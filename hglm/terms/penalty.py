@@ -92,7 +92,7 @@ class PenaltyDensity(NormalDensity):
         self.precision = parts.sum(axis=0)
         self.constant = float((np.log(self.precision) - LOG_2PI).sum() / 2)
         self._changes = -log_slopes[:, None] * parts[: len(log_slopes)]
-        self.tolerance_factor = 1 / float(log_slopes.max(initial=1.0))
+        self._log_slopes = log_slopes
 
     def expand(self, v: Floats) -> Expansion:
         gradient = -self.precision * v
@@ -104,3 +104,30 @@ class PenaltyDensity(NormalDensity):
 
     def direct_information(self, v: Floats, in_gradient: Floats) -> Floats:
         return (in_gradient / self.precision) @ in_gradient.T / 2
+
+    def gradient_error(self, step: Floats) -> float:
+        """Bound what a Newton step that is left in the b_j hides from the gradient in θ.
+
+        Near its floor a λ's gradient is a ratio of tiny numbers, so this can exceed the decrement.
+        """
+        return float(np.abs(self._changes @ step**2).max(initial=0.0))
+
+    def excess_information(self, v: Floats, covariance: Floats, places: Ints) -> Floats:
+        """Give equation (24): a linear model's observed information about θ, less the average.
+
+        With C the covariance of the b_j, M = P⁻¹ − C, r = diag M − b² and D_d = ∂P/∂θ_d, that is
+        I − ½ D' (M ∘ M) D + D' diag(r / P) D + diag((2 s − 1) ½ D' r). I is the average
+        information, which the caller adds, and s is d log λ / dθ. `covariance` is the lower
+        triangle of β's, in which the b_j have these `places`.
+        """
+        changes = self._changes
+        explained = 1 / self.precision - covariance.diagonal()[places]
+        squares = np.square(covariance)
+        squares[places, places] = explained**2 / 2
+        padded = np.zeros((len(changes), len(covariance)))
+        padded[:, places] = changes
+        half = padded @ squares @ padded.T
+        residuals = explained - v**2
+        gradient = changes @ residuals / 2
+        curved = (changes * residuals / self.precision) @ changes.T
+        return curved + np.diag((2 * self._log_slopes - 1) * gradient) - (half + half.T) / 2

@@ -58,6 +58,10 @@ class PairedRows(Rows):
             "expand", key, lambda: self._expand_pair(coef, response, curvature)
         )
 
+    @property
+    def slope_is_cheap(self) -> bool:
+        return False
+
     def curvature_gradient(
         self, coef: Floats, response: Response, trace_weights: Sequence[Floats]
     ) -> Floats:

@@ -16,6 +16,11 @@ from hglm.solver.rows.block import Cache, Curvature, Records, Response, RowBlock
 from hglm.solver.rows.shifted import ShiftedRows
 from hglm.solver.rows.sites import Sites
 
+# Two or three steps without the curvature do the work of one with it, so it must cost this many
+# times the rest of a pass. On few rows, or on partitions, any pass costs much the same.
+_DEAR_CROSS = 1.5
+_FEW_ROWS = 2_000
+
 
 @dataclass(frozen=True)
 class Normaliser:
@@ -86,6 +91,18 @@ class Rows:
         key = response.family, response.slopes, curvature, coef.tobytes()
         total = self._cache.recall("expand", key, lambda: self._expand(coef, response, curvature))
         return total * response.precision if response.log_scale else total
+
+    def slope(self, coef: Floats, response: Response) -> Expansion:
+        """Give `expand` without its curvature."""
+        total = self._add(RowBlock.slope, self._pad(coef), response)
+        return replace(total, gradient=total.gradient[self.used]) * response.precision
+
+    @property
+    def slope_is_cheap(self) -> bool:
+        """Whether several calls of `slope` take less time than one of `expand`."""
+        if not self.in_memory or len(self._whole.y) < _FEW_ROWS:
+            return False
+        return self._whole.matrix.cross_cost > _DEAR_CROSS
 
     def by_dispersion_column(
         self, coef: Floats, response: Response, curvature: Curvature

@@ -13,12 +13,15 @@ from hglm.solver.search.fallback import confirm, fall_back
 from hglm.solver.search.newton import Optimum, maximise
 from hglm.solver.search.other_starts import other_extremes, swaps, widened
 from hglm.solver.search.smoothness import with_smoothness_held
+from hglm.solver.search.working_model import approach, other_maxima
 from hglm.solver.separation import separated_coefficients
 
 # A usual fit takes under ten iterations, so after these the quick search has stalled.
 _PATIENCE = 60
 # Up to this many rows a second look costs little, and several maxima are most common.
 _CHEAP = 20_000
+# Each look also factorises H several times. All together may cube this many columns.
+_CHEAP_CUBES = 1_000**3
 # The most expansions of h for each attempt. A usual fit takes some thirty.
 _SECOND_LOOK = 400
 _FALLBACK = 6_000
@@ -49,7 +52,10 @@ def _search(
 ) -> tuple[Criterion, Optimum] | None:
     # The first step is long anyway, so a hundredth of a standard error in each effect will do.
     rough = 0.1 + 0.01**2 * criterion.h.q
-    first = criterion.evaluate(criterion.first_x(coef), coef, rough)
+    first = None
+    if criterion.parameters.penalty and criterion.h.exact and (near := approach(criterion, coef)):
+        first = criterion.evaluate(*near, rough)
+    first = first or criterion.evaluate(criterion.first_x(coef), coef, rough)
     if first is None:
         return None
     bounds = criterion.bounds
@@ -94,8 +100,22 @@ def _look_again(
 def _other_starts(
     criterion: Criterion, found: Optimum, options: Options
 ) -> Iterator[tuple[Criterion, Floats]]:
-    for x in (*other_extremes(criterion, found), *swaps(criterion, found)):
+    starts = [*other_extremes(criterion, found), *swaps(criterion, found)]
+    if criterion.parameters.penalty:
+        starts = _screened(criterion, found, starts)
+    for x in starts:
         yield criterion, x
     if wider := widened(criterion, found):
         beta = found.x[: criterion.n_beta]
         yield make_criterion(criterion.h, wider, options), np.append(beta, wider.start)
+
+
+def _screened(criterion: Criterion, found: Optimum, starts: list[Floats]) -> list[Floats]:
+    """Keep a start that changes a smoothness only if the working model has another maximum."""
+    h = criterion.h
+    if len(starts) * (h.size - h.q) ** 3 > _CHEAP_CUBES:
+        return []
+    smoothness = criterion.parameters.smoothness
+    of_terms = [x for x in starts if np.array_equal(x[smoothness], found.x[smoothness])]
+    of_smooths = [x for x in starts if not np.array_equal(x[smoothness], found.x[smoothness])]
+    return [*of_terms, *other_maxima(criterion, found, of_smooths)]
