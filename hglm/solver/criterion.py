@@ -162,9 +162,7 @@ class Criterion(ABC):
         information += self.parameters.parametrisation_information(local.theta, in_theta)
         smoothness = self.parameters.smoothness
         if (penalty := local.dispersions.penalty) and smoothness.stop > smoothness.start:
-            excess = np.zeros_like(information)
-            own = smoothness, smoothness
-            excess[own] = smoothness_excess(self.h, local.mode, penalty) + information[own]
+            excess = smoothness_excess(information, self.h, local.mode, penalty, smoothness)
             held = (local.theta <= self.parameters.bounds[0]) & (in_theta <= 0)
             information = with_excess(information, excess * np.outer(~held, ~held))
         if self.n_beta:

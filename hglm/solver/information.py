@@ -28,10 +28,15 @@ def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Flo
     return _made_positive(average)
 
 
-def smoothness_excess(h: HLikelihood, mode: Mode, penalty: PenaltyDensity) -> Floats:
-    """Give what the working model's observed information about the smoothness has beyond I."""
-    places = h.penalised - h.q
-    return penalty.excess_information(mode.coef[h.penalised], mode.hessian.schur_inverse, places)
+def smoothness_excess(
+    average: Floats, h: HLikelihood, mode: Mode, penalty: PenaltyDensity, smoothness: slice
+) -> Floats:
+    """Give what the observed information has beyond the average one, among the smoothnesses."""
+    covariance = mode.hessian.schur_inverse
+    traces = penalty.trace_information(mode.coef[h.penalised], covariance, h.penalised - h.q)
+    excess = np.zeros_like(average)
+    excess[smoothness, smoothness] = average[smoothness, smoothness] + traces
+    return excess
 
 
 def with_excess(average: Floats, excess: Floats) -> Floats:

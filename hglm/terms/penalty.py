@@ -112,13 +112,12 @@ class PenaltyDensity(NormalDensity):
         """
         return float(np.abs(self._changes @ step**2).max(initial=0.0))
 
-    def excess_information(self, v: Floats, covariance: Floats, places: Ints) -> Floats:
-        """Give equation (24): a linear model's observed information about θ, less the average.
+    def trace_information(self, v: Floats, covariance: Floats, places: Ints) -> Floats:
+        """Give equation (27) but for its 2 I: D' diag(r / P) D + diag((2 s − 1) g) − ½ D' M² D.
 
-        With C the covariance of the b_j, M = P⁻¹ − C, r = diag M − b² and D_d = ∂P/∂θ_d, that is
-        I − ½ D' (M ∘ M) D + D' diag(r / P) D + diag((2 s − 1) ½ D' r). I is the average
-        information, which the caller adds, and s is d log λ / dθ. `covariance` is the lower
-        triangle of β's, in which the b_j have these `places`.
+        With C the covariance of the b_j, M is P⁻¹ − C, M² has the squares of its entries, and r is
+        diag M − b². D is ∂P/∂θ, g is the gradient ½ D' r, and s is d log λ / dθ. `covariance` is
+        the lower triangle of β's, in which the b_j have these `places`.
         """
         changes = self._changes
         explained = 1 / self.precision - covariance.diagonal()[places]

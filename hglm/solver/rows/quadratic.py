@@ -44,7 +44,10 @@ class QuadraticRows(Rows):
     def expand(
         self, coef: Floats, response: Response, curvature: Curvature = "observed"
     ) -> Expansion:
-        """Give ℓ + g' d − ½ d' A d for a move d, where A is T' W T. All of it goes as 1/φ."""
+        """Give equation (26), (ℓ + d' T' s − ½ d' T' W T d) φ₀ / φ, for a move d from the centre.
+
+        ℓ is minus half the scaled deviance there, at φ₀, and s and W are the rows' derivatives.
+        """
         data = self._data
         move = coef - self._centre
         padded = np.append(move, 0.0)

@@ -1,4 +1,4 @@
-"""Searching the working linear model, whose steps need no pass over the rows: equation (23).
+"""Searching the working linear model, whose steps need no pass over the rows.
 
 Its maximum is near the criterion's own, so it says where the exact search should start.
 """
@@ -12,6 +12,7 @@ from hglm._typing import Floats
 from hglm.families import Family, Normal
 from hglm.families.links import LINKS
 from hglm.families.power import Gaussian
+from hglm.linalg.expansion import dot
 from hglm.solver.corrections import NoCorrection
 from hglm.solver.criterion import Criterion, Point
 from hglm.solver.methods import HL01
@@ -29,11 +30,12 @@ _MOST_STEPS = 30
 _SCALE_RADIUS = 2.0
 # The mode that the exact search starts from, as a decrement.
 _MODE_TOLERANCE = 1e-5
-# Other maxima are found this closely. Two are the same unless some θ differs by this much, and
-# the working model may understate one by this much in log-likelihood.
+# Other maxima are found to this decrement, so one must be higher by more than that.
 _FINE_TOLERANCE = 1e-3
-_DISTINCT = 0.5
-_UNDERSTATED = 1.0
+# The working model may understate the log-likelihood of another maximum by this share of the
+# squared distance between their coefficients, in standard errors, but hardly by more than one.
+_UNDERSTATED = 0.05
+_MOST_UNDERSTATED = 1.0
 
 
 class WorkingSearch:
@@ -101,14 +103,20 @@ def other_maxima(criterion: Criterion, best: Optimum, starts: Iterable[Floats]) 
     search = WorkingSearch(criterion, best.x, best.point.mode.coef)
     if (own := search.climb(best.x, _FINE_TOLERANCE)) is None:
         return
-    known = [own.x]
+    known = [own.point]
     for start in starts:
         found = search.climb(start, _FINE_TOLERANCE)
-        if found is None or found.point.likelihood < own.point.likelihood - _UNDERSTATED:
-            continue
-        if all(np.abs(found.x - x).max() > _DISTINCT for x in known):
-            known.append(found.x)
+        if found and all(_may_beat(found.point, other) for other in known):
+            known.append(found.point)
             yield search.whole_theta(found.x)
+
+
+def _may_beat(new: Point, old: Point) -> bool:
+    """Tell whether the exact criterion may put one maximum above another."""
+    move = new.mode.coef - old.mode.coef
+    squared_distance = abs(dot(move, old.mode.data.gradient - new.mode.data.gradient))
+    understated = min(_UNDERSTATED * squared_distance, _MOST_UNDERSTATED)
+    return new.likelihood + understated > old.likelihood + _FINE_TOLERANCE
 
 
 def _made_normal(prior: Prior, family: Family) -> Prior:
