@@ -70,7 +70,9 @@ class WorkingSearch:
     def climb(self, theta: Floats, tol: float) -> Optimum | None:
         """Search from a θ; None if the model has no mode there."""
         first = self._criterion.evaluate(np.clip(theta[self._free], *self._bounds), self._coef, tol)
-        return first and maximise(self._criterion, first, self._bounds, tol, _MOST_STEPS)
+        if first is None:
+            return None
+        return maximise(self._criterion, first, self._bounds, tol, _MOST_STEPS)
 
     def whole_theta(self, own: Floats) -> Floats:
         """Add the parameters that are held."""
