@@ -156,14 +156,13 @@ def _as_read(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _warnings(contents: Contents) -> list[str]:
-    """Give the doubts, each with its peril if there are several, and then the absurd curves."""
+    """Give the doubts, each with its peril if there are several."""
     is_sum = len(contents.perils) > 1
-    doubts = [
+    return [
         f"{peril.name}: " * is_sum + text
         for peril in contents.perils
         for text in replace(contents, perils=(peril,)).doubts
     ]
-    return doubts + contents.thin_ends
 
 
 def _changes(contents: Contents) -> pd.DataFrame:
