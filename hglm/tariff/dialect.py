@@ -71,6 +71,10 @@ class Formulas(ABC):
         """Tell whether x is one of some labels or numbers, of which there is at least one."""
         return self.connect("OR", [self.equal(x, self.constant(value)) for value in values])
 
+    def negated(self, condition: str) -> Condition:
+        """Give the opposite of a condition."""
+        return Condition(f"(NOT({condition}))")
+
     def is_missing(self, name: str) -> Condition:
         """Tell whether a row lacks a column of the data."""
         return self.equal(self.column(name), self.text(""))
@@ -296,7 +300,7 @@ class _Translator(ast.NodeVisitor):
         if isinstance(operand, Condition) != is_logic:
             return self.generic_visit(node)
         if is_logic:
-            return Condition(f"(NOT({operand}))")
+            return self._dialect.negated(operand)
         operand = self._dialect.number(operand)
         return f"(-{operand})" if isinstance(node.op, ast.USub) else operand
 
@@ -335,7 +339,7 @@ class _Translator(ast.NodeVisitor):
             are_columns = self._column_name(left) and self._column_name(right)
             read = self._label_or_number if are_columns else self.visit
             equal = self._dialect.equal(read(left), read(right))
-            return equal if isinstance(operator, ast.Eq) else Condition(f"(NOT({equal}))")
+            return equal if isinstance(operator, ast.Eq) else self._dialect.negated(equal)
         sign = _COMPARISONS.get(type(operator))
         if sign and (order := self._expression.orders.get(self._column_name(left) or "")):
             place = order.index(self._value(right))

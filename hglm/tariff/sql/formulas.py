@@ -29,6 +29,12 @@ class Constant(str):
     value: Any
 
 
+class Negation(Condition):
+    """A condition that is written as the opposite of another."""
+
+    opposite: str
+
+
 class SQL(Formulas):
     """Writes formulas for one database, and notes which columns they read.
 
@@ -70,7 +76,7 @@ class SQL(Formulas):
 
     def numeral(self, value: float) -> str:
         # With no exponent a literal is an exact decimal, and a product of those overflows.
-        text = repr(value).upper()
+        text = repr(value + 0).upper()  # The sum turns -0.0 into 0.0.
         return text if isinstance(value, int) or "E" in text else f"{text}E0"
 
     def number(self, formula: str) -> str:
@@ -94,6 +100,13 @@ class SQL(Formulas):
 
     def connect(self, word: str, conditions: Sequence[str]) -> Condition:
         return Condition(f"({f' {word} '.join(conditions)})")
+
+    def negated(self, condition: str) -> Condition:
+        if isinstance(condition, Negation):
+            return Condition(condition.opposite)
+        negation = Negation(f"(NOT {condition})")
+        negation.opposite = condition
+        return negation
 
     def equal(self, first: str, second: str) -> Condition:
         for x, other in (first, second), (second, first):
@@ -146,8 +159,10 @@ class SQL(Formulas):
         reading = Reading.of(present) if present else Reading("text")
         x = self.where_present(expression)
         key = self._read(x, reading)
-        if self.syntax.no_number and isinstance(x, Column) and reading.kind == "number":
+        if isinstance(x, Column) and reading.kind == "number" and self.syntax.no_number:
             key = self.choice([(self.syntax.no_number.format(x), "NULL")], key)
+        elif reading.is_numeric:
+            key = self.syntax.as_key.format(key)
         if missing is None:
             return key, [reading.spellings(level) for level in levels]
         if has_own_level:

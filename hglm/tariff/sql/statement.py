@@ -81,7 +81,10 @@ def _premium(peril: Peril, entries: Sequence[str], sql: SQL) -> str:
     cases = []
     if peril.condition:
         is_covered = sql.expression(peril.condition)
-        cases += [(_lacks_any(peril.condition.columns, sql), "NULL"), (f"NOT {is_covered}", "0")]
+        cases += [
+            (_lacks_any(peril.condition.columns, sql), "NULL"),
+            (sql.negated(is_covered), "0"),
+        ]
     if needed:
         cases.append((_lacks_any(needed, sql), "NULL"))
     if peril.condition:

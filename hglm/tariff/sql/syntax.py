@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hglm.errors import ModelError
 
@@ -54,6 +54,8 @@ class Syntax:
     as_number, as_text, as_moment, as_label : str
         Read a column as a double; as text; as text in ISO's form if it is a date; and a text as
         a label that is compared character by character.
+    as_key : str
+        Makes a number one that a table can be searched for.
     no_number : str or None
         True where a column holds a text that is no number, if a cast would make that zero.
     functions : dict
@@ -80,6 +82,7 @@ class Syntax:
     as_text: str = "CAST({0} AS TEXT)"
     as_moment: str | None = None
     as_label: str = "{0}"
+    as_key: str = "{0}"
     no_number: str | None = None
     functions: Mapping[str, str] = field(default_factory=dict)
     row: str = "({0})"
@@ -123,6 +126,10 @@ _MOST_JOINS = 58
 _PORTABLE = Syntax(
     "SQLite and DuckDB",
     as_number="CAST({0} AS DOUBLE PRECISION)",
+    # SQLite scans a table of constants for the bare result of a cast, and searches it for any other
+    # formula. That also sheds the column's collation.
+    as_label="{0} || ''",
+    as_key="{0} + 0",
     most_joins=_MOST_JOINS,
     has_strict_names=False,
 )
@@ -150,13 +157,11 @@ _MYSQL = Syntax(
 
 #: By the names that `dialect=` takes.
 DIALECTS = {
-    "sqlite": Syntax(
-        "SQLite",
+    "sqlite": replace(
+        _PORTABLE,
+        title="SQLite",
         as_number="CAST({0} AS REAL)",
-        as_label="{0} COLLATE BINARY",
         no_number="{0} <> CAST({0} AS REAL)",
-        most_joins=_MOST_JOINS,
-        has_strict_names=False,
     ),
     "duckdb": Syntax("DuckDB", as_label='{0} COLLATE "binary"', has_strict_names=False),
     "postgresql": _POSTGRESQL,
