@@ -40,7 +40,7 @@ class Reading:
         if all(isinstance(x, bool | np.bool_) for x in levels):
             return cls("boolean")
         if all(isinstance(x, numbers.Number) for x in levels):
-            is_long = any(isinstance(x, numbers.Integral) and abs(x) >= _EXACT for x in levels)
+            is_long = any(isinstance(x, numbers.Integral) and abs(int(x)) >= _EXACT for x in levels)
             return cls("text" if is_long else "number")
         if all(isinstance(x, pd.Period) and _months(x) for x in levels):
             return cls("date", _MONTH)

@@ -114,7 +114,7 @@ class Syntax:
         )
 
     def _quoted(self, name: str) -> str:
-        opening, closing = self.quotes
+        opening, closing = self.quotes[0], self.quotes[1]
         return opening + name.replace(closing, 2 * closing) + closing
 
 
