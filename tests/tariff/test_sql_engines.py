@@ -337,3 +337,12 @@ def fitted():
 def test_a_fitted_model(database, fitted):
     fit, rows = fitted
     assert_allclose(database.rates(fit.tariff(), rows), fit.predict(rows))
+
+
+def test_a_model_that_was_fitted_with_missing_values(database, fitted):
+    _, rows = fitted
+    gaps = rows.astype({"urban": "boolean"}).mask(np.eye(*rows.shape, dtype=bool))
+    gaps = pd.concat([gaps.assign(y=rows["y"] + 1)] * 3)
+    terms = "C(g) + f + Age + C(urban)"
+    fit = hglm.fit(f"y ~ {terms}", gaps.assign(y=gaps["y"] + np.arange(90) % 4), missing="level")
+    assert_allclose(database.rates(fit.tariff(), gaps[:8]), fit.predict(gaps[:8]))

@@ -160,9 +160,9 @@ def _conversions(sql: SQL) -> list[str]:
     A bare name is looked for among the policy's own columns, and then in the earlier subqueries.
     """
 
-    def subquery(columns: Sequence[str], name: str, source: str = "") -> str:
+    def subquery(columns: Sequence[str], name: str, ending: str = "") -> str:
         listed = f",\n{_INDENT}".join(columns)
-        return f"CROSS JOIN LATERAL (SELECT\n{_INDENT}{listed}{source}) AS {name}"
+        return f"CROSS JOIN LATERAL (SELECT\n{_INDENT}{listed}{ending}) AS {name}"
 
     quoted = sql.syntax.name
     own = f"\n{_INDENT}FROM (SELECT policy.*) AS own"
@@ -184,8 +184,8 @@ def _conversions(sql: SQL) -> list[str]:
         for name, text in texts.items()
     ]
     if numbers:
-        lines += [comment("A boolean can be cast to a number only through its text.")]
-        lines += [subquery(numbers, "numbers")]
+        lines += [comment("A boolean becomes a number only through text. OFFSET converts it once.")]
+        lines += [subquery(numbers, "numbers", f"\n{_INDENT}OFFSET 0")]
     return lines
 
 
