@@ -13,6 +13,7 @@ from hglm.terms import AR1, CAR, SAR, Correlated, Matern, RandomWalk
 
 if TYPE_CHECKING:
     from hglm import compare, credibility
+    from hglm.discovery import discover
     from hglm.saving import load
     from hglm.tables import attach_claims, read_table
 
@@ -35,11 +36,19 @@ __all__ = [
     "compare",
     "credibility",
     "datasets",
+    "discover",
     "errors",
     "fit",
     "load",
     "read_table",
 ]
+# Those of the functions that are imported on first use.
+_MODULES = {
+    "attach_claims": "tables",
+    "discover": "discovery",
+    "load": "saving",
+    "read_table": "tables",
+}
 
 
 def _write_file(*arguments: Any) -> None:
@@ -63,7 +72,7 @@ def __getattr__(name: str) -> Any:
     """Import the rest on first use, to keep the start quick."""
     if name in ("compare", "credibility", "sklearn"):
         return importlib.import_module(f"hglm.{name}")
-    if module := {"load": "saving", "read_table": "tables", "attach_claims": "tables"}.get(name):
+    if module := _MODULES.get(name):
         return getattr(importlib.import_module(f"hglm.{module}"), name)
     raise AttributeError(f"module 'hglm' has no attribute {name!r}")
 

@@ -116,10 +116,27 @@ def noting_warnings() -> Iterator[list[str]]:
         _HEARD.reset(token)
 
 
+_HELD: ContextVar[list[tuple[str, type[HGLMWarning]]] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[tuple[str, type[HGLMWarning]]]]:
+    """Collect the library's warnings in place of showing them, for work that may be discarded."""
+    held: list[tuple[str, type[HGLMWarning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[HGLMWarning]) -> None:
     """Issue a warning that points at the first caller outside the library."""
     if (heard := _HEARD.get()) is not None:
         heard.append(message)
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
     package = str(Path(__file__).parent / "_")[:-1]
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

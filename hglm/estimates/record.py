@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from hglm._typing import Bools, Floats
 from hglm.estimates.term import FittedTerm
@@ -144,6 +145,8 @@ class Estimates:
         The degrees of freedom of φ in intervals for effects and predictions.
     working : WorkingModel or None
         What `results.inference.widening` needs to widen those intervals, until it has done so.
+    selection : DataFrame or None
+        If the terms were chosen from these rows, the evidence for each candidate.
     second : Estimates or None
         The coefficients and terms of a second predictor, under a family that has its link. The
         likelihoods, `parameters` and `hessian` of both are in the first.
@@ -182,6 +185,7 @@ class Estimates:
     likelihood_error: float | None = None
     scale_df: float = math.inf
     working: WorkingModel | None = None
+    selection: pd.DataFrame | None = None
     second: "Estimates | None" = None
 
     @property

@@ -25,8 +25,8 @@ from hglm.formula.penalised import (
 from hglm.formula.ranks import Reduce
 from hglm.formula.sides import MOST_VALUES, Sizes, learn_side
 
-# Those of a number with too many values to keep them all.
-_BANDS = 64
+#: By default a number keeps its values, unless they are too many.
+CURVE_SIZES = Sizes(MOST_VALUES, bands=64)
 # These hold all but a ten-thousandth of the smooth part's variance.
 _SMOOTH_DIRECTIONS = 6
 # With fewer bands than these, the steps can take any shape that the smooth part could.
@@ -111,7 +111,7 @@ class CurvePlan(PenalisedPlan):
             raise FormulaError(
                 f"In {text}: curve() takes one column. Name any option, as in curve(age, bands=20)."
             )
-        sizes = Sizes(MOST_VALUES, _BANDS)
+        sizes = CURVE_SIZES
         if "bands" in options:
             bands = read_count(options["bands"], f"bands= in {text}", MOST_VALUES)
             sizes = Sizes(bands, bands)

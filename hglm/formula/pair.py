@@ -18,9 +18,8 @@ from hglm.formula.penalised import Argument, PenalisedPlan, PenalisedTerm, read_
 from hglm.formula.ranks import Reduce
 from hglm.formula.sides import MOST_VALUES, Sizes, is_ordered, learn_side
 
-# The default sides: a table of this size can still be read, and finer ones predict little better.
-_BANDS = 12
-_LEVELS = 23
+#: The default sides. A table of this size can still be read, and finer ones predict little better.
+PAIR_SIZES = Sizes(values=12, bands=12, levels=23)
 # The directions that are kept, by default. Those left out are the ones that the data say least of.
 _DIRECTIONS = 48
 #: The most that may be asked for.
@@ -98,8 +97,10 @@ class PairPlan(PenalisedPlan):
                 f"In {text}: pair() takes two different columns. Name any option, as in "
                 "pair(age, cover, bands=6)."
             )
-        bands = read_count(options.get("bands", _BANDS), f"bands= in {text}", MOST_VALUES)
-        levels = read_count(options.get("levels", _LEVELS), f"levels= in {text}", MOST_VALUES)
+        bands = read_count(options.get("bands", PAIR_SIZES.bands), f"bands= in {text}", MOST_VALUES)
+        levels = read_count(
+            options.get("levels", PAIR_SIZES.levels), f"levels= in {text}", MOST_VALUES
+        )
         k = read_count(options.get("k", _DIRECTIONS), f"k= in {text}", MOST_DIRECTIONS)
         return cls(arguments, Sizes(bands, bands, levels), k)
 
@@ -128,14 +129,21 @@ class PairPlan(PenalisedPlan):
             if not len(side.variances):
                 text = factors[k].expression.text
                 raise DataError(f"In {self.term}, {text!r} has only one level. Take it out.")
-        return self.of_sides((own[0], own[1]), *sides)
+        first, second, variances = leading_products(sides[0], sides[1], self.n_directions)
+        return Pair(self.term, (own[0], own[1]), first, second, 1 / variances)
 
-    def of_sides(self, numbers: tuple[int, int], first: Directions, second: Directions) -> Pair:
-        """Give the term whose covariance is the Kronecker product of its sides'."""
-        variances = np.outer(first.variances, second.variances)
-        leading = np.argsort(-variances, axis=None, kind="stable")[: self.n_directions]
-        i, j = np.unravel_index(leading, variances.shape)
-        return Pair(self.term, numbers, first.basis[:, i], second.basis[:, j], 1 / variances[i, j])
+
+def leading_products(
+    first: Directions, second: Directions, most: int = _DIRECTIONS
+) -> tuple[Floats, Floats, Floats]:
+    """Give the leading directions of the Kronecker product of two sides' covariances.
+
+    Each is a column of the first side's times one of the second's, with its variance.
+    """
+    variances = np.outer(first.variances, second.variances)
+    leading = np.argsort(-variances, axis=None, kind="stable")[:most]
+    i, j = np.unravel_index(leading, variances.shape)
+    return first.basis[:, i], second.basis[:, j], variances[i, j]
 
 
 def side_directions(volumes: Floats, ordered: bool) -> Directions:

@@ -48,13 +48,45 @@ class _Mark(NamedTuple):
     depth: int
 
 
+class _Piece(NamedTuple):
+    """A term's sign, its marks after that, and its whole text."""
+
+    sign: str
+    body: list[_Mark]
+    text: str
+
+
+class WrittenTerm(NamedTuple):
+    """A term's sign, its text after that, and the column that it names if it is nothing more."""
+
+    sign: str
+    text: str
+    name: str | None
+
+
 def parse(formula: str) -> ParsedFormula:
     """Split a two-sided formula."""
+    return _parse(_as_text(formula))
+
+
+def split_terms(formula: str) -> tuple[str, list[WrittenTerm]]:
+    """Give the response, and the terms as they are written."""
+    response, pieces = _pieces(_as_text(formula))
+    terms = []
+    for sign, body, text in pieces:
+        is_name = len(body) == 1 and body[0].kind == "name"
+        terms.append(
+            WrittenTerm(sign, text.removeprefix(sign).strip(), body[0].text if is_name else None)
+        )
+    return response, terms
+
+
+def _as_text(formula: object) -> str:
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text, such as 'y ~ x + (1 | g)', not {formula!r:.60}."
         )
-    return _parse(formula)
+    return formula
 
 
 def without_random_terms(formula: str) -> str:
@@ -94,27 +126,11 @@ def pointing(formula: str, at: int, message: str) -> FormulaError:
 
 @lru_cache(maxsize=256)
 def _parse(formula: str) -> ParsedFormula:
-    marks = _marks(formula)
-    tildes = [mark for mark in marks if mark.kind == "~"]
-    if len(tildes) > 1 or (tildes and tildes[0].depth):
-        raise pointing(formula, tildes[-1].at, "A formula has one ~, outside all brackets.")
-    if not tildes or marks[0].kind == "~":
-        raise FormulaError(
-            f"The formula needs a response and a ~, as in 'y ~ x', not {formula!r:.80}."
-        )
-    right = marks[marks.index(tildes[0]) + 1 :]
-    if not right:
-        raise pointing(
-            formula, len(formula), "Nothing follows the ~. For a mean alone write y ~ 1."
-        )
-    cuts = [k for k, mark in enumerate(right) if k == 0 or (mark.kind in "+-" and not mark.depth)]
+    response, pieces = _pieces(formula)
     fixed = []
     offsets = []
     random = []
-    for lo, hi in pairwise([*cuts, len(right)]):
-        piece = right[lo:hi]
-        end = right[hi].at if hi < len(right) else len(formula)
-        sign, body = (piece[0].kind, piece[1:]) if piece[0].kind in "+-" else ("+", piece)
+    for sign, body, text in pieces:
         bars = [mark for mark in body if mark.kind == "|"]
         calls = [m for m in body if m.kind == "python" and m.text.startswith("offset(")]
         if bars:
@@ -131,11 +147,36 @@ def _parse(formula: str) -> ParsedFormula:
                 raise pointing(formula, calls[0].at, "offset(...) needs an expression.")
             offsets.append(inside if sign == "+" else f"-({inside})")
         else:
-            fixed.append(formula[piece[0].at : end].strip())
+            fixed.append(text)
+    text = " ".join(fixed).removeprefix("+").strip() or "1"
+    return ParsedFormula(response, text, tuple(offsets), tuple(random))
+
+
+def _pieces(formula: str) -> tuple[str, list[_Piece]]:
+    """Give the response, and what stands between the signs that are outside all brackets."""
+    marks = _marks(formula)
+    tildes = [mark for mark in marks if mark.kind == "~"]
+    if len(tildes) > 1 or (tildes and tildes[0].depth):
+        raise pointing(formula, tildes[-1].at, "A formula has one ~, outside all brackets.")
+    if not tildes or marks[0].kind == "~":
+        raise FormulaError(
+            f"The formula needs a response and a ~, as in 'y ~ x', not {formula!r:.80}."
+        )
+    right = marks[marks.index(tildes[0]) + 1 :]
+    if not right:
+        raise pointing(
+            formula, len(formula), "Nothing follows the ~. For a mean alone write y ~ 1."
+        )
     if right[-1].kind in "+-":
         raise pointing(formula, right[-1].at, "The formula ends with an operator.")
-    text = " ".join(fixed).removeprefix("+").strip() or "1"
-    return ParsedFormula(formula[: tildes[0].at].strip(), text, tuple(offsets), tuple(random))
+    cuts = [k for k, mark in enumerate(right) if k == 0 or (mark.kind in "+-" and not mark.depth)]
+    pieces = []
+    for lo, hi in pairwise([*cuts, len(right)]):
+        own = right[lo:hi]
+        end = right[hi].at if hi < len(right) else len(formula)
+        sign, body = (own[0].kind, own[1:]) if own[0].kind in "+-" else ("+", own)
+        pieces.append(_Piece(sign, body, formula[own[0].at : end].strip()))
+    return formula[: tildes[0].at].strip(), pieces
 
 
 def _marks(formula: str) -> list[_Mark]:

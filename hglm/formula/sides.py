@@ -38,6 +38,15 @@ class Sizes:
     levels: int = 0
 
 
+@dataclass(frozen=True)
+class Side:
+    """A learnt factor, with some rows' `codes` and the `volumes` of its levels."""
+
+    factor: FormulaFactor
+    codes: Ints
+    volumes: Floats
+
+
 def learn_side(
     expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce, sizes: Sizes
 ) -> tuple[FormulaFactor, Ints]:

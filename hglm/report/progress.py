@@ -14,20 +14,28 @@ _PATIENCE = 2.0
 
 @contextmanager
 def progress(verbose: bool | None, first: str, criterion: str = "") -> Iterator[Report | None]:
-    """Give the solver's callback: a line for each iteration, one live line, or nothing."""
+    """Give the solver's callback, which shows each iteration as `status_line` does."""
+    with status_line(verbose, first) as show:
+
+        def report(iteration: int, value: float, decrement: float) -> None:
+            distance = max(decrement, 0.0) ** 0.5
+            show(f"iteration {iteration}: {criterion} {value:.4f}, {distance:.1e} s.e. to go")
+
+        yield None if show is _show_nothing else report
+
+
+@contextmanager
+def status_line(verbose: bool | None, first: str) -> Iterator[Callable[[str], None]]:
+    """Give a function that shows a status: each on a line, all on one live line, or none."""
     began = time.perf_counter()
     stream = sys.stderr
-
-    def describe(iteration: int, value: float, decrement: float) -> str:
-        distance = max(decrement, 0.0) ** 0.5
-        return f"iteration {iteration}: {criterion} {value:.4f}, {distance:.1e} s.e. to go"
 
     def clocked(status: str) -> str:
         return f"hglm {time.perf_counter() - began:6.1f} s  {status}"
 
     if verbose:
         print(clocked(first), file=stream, flush=True)
-        yield lambda *state: print(clocked(describe(*state)), file=stream, flush=True)
+        yield lambda status: print(clocked(status), file=stream, flush=True)
     elif verbose is None and stream is not None and stream.isatty():
         status = [first]
         done = threading.Event()
@@ -43,12 +51,16 @@ def progress(verbose: bool | None, first: str, criterion: str = "") -> Iterator[
         drawer = threading.Thread(target=draw, daemon=True)
         drawer.start()
         try:
-            yield lambda *state: status.append(describe(*state))
+            yield status.append
         finally:
             done.set()
             drawer.join()
     else:
-        yield None
+        yield _show_nothing
+
+
+def _show_nothing(status: str) -> None:
+    pass
 
 
 def counting(total: int, title: str, verbose: bool | None) -> Iterator[int]:

@@ -44,6 +44,8 @@ from hglm.results.predicting.uncertainty import fixed_intervals, intervals
 from hglm.results.rating.bonus_malus import bonus_malus
 from hglm.results.rating.level_effects import level_effects
 from hglm.results.rating.rating_tables import LevelEffects, Rating
+from hglm.results.screening.screen import rows_of, screen_table
+from hglm.results.screening.working import WorkingRows, are_fitted_rows
 from hglm.results.training import Training
 from hglm.solver import Outputs, solve
 from hglm.solver.solution import Sampling
@@ -106,6 +108,19 @@ class HGLMResults(Result):
         "prediction", "criteria" and "solver". The manual's page on the default fit explains them.
         """
         return self._estimates.plan.table()
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """For a fit from `hglm.discover`, each candidate term's ``evidence``, and whether it was ``kept``.
+
+        The evidence is the gain in log-likelihood that the term offered when it was last judged. A
+        ``note`` says why a column was passed over.
+        """
+        if self._estimates.selection is None:
+            raise ModelError(
+                "Only a fit from hglm.discover has evidence. For any other, use screen."
+            )
+        return self._estimates.selection.copy()
 
     @property
     def nobs(self) -> int:
@@ -874,6 +889,37 @@ class HGLMResults(Result):
         return simulation.bootstrap(self._estimates, self._rows(), self._posed(), n, seed, verbose)
 
     # Checks of the model. Plots need the ``plot`` extra.
+
+    def screen(
+        self, data: Any, columns: Sequence[str] | None = None, *, pairs: bool = True, **given: Any
+    ) -> pd.DataFrame:
+        """Rank the terms that this model lacks, from its residuals and without refitting.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with their response, and with any further columns: the fitted rows, or others.
+        columns : list of str, optional
+            Those to try. By default it is all but the response, exposure, weights and offsets.
+        pairs : bool
+            Whether to try each two columns as well as each one.
+        **given
+            `weights`, `exposure` or `offset`, where these were arrays at the fit.
+
+        Returns
+        -------
+        DataFrame
+            By term, as a formula would have it and from the best: the ``evidence``, which is about
+            the gain in log-likelihood, and its ``pvalue`` as a single test. Each term is judged by
+            itself, so two columns that say the same both rank high.
+        """
+        if not self._spec.fixed.terms and not self._spec.sources.response:
+            raise ModelError("screen needs a model with a formula.")
+        design, usable = self._usable(data, given)
+        frame = rows_of(design, data, np.flatnonzero(usable)[design.rows])
+        rows = WorkingRows.of(self._estimates, design, are_fitted_rows(self._estimates, design))
+        names = [columns] if isinstance(columns, str) else columns
+        return screen_table(self._spec, rows, frame, names, pairs)
 
     def check_zeros(self, n: int = 199, *, seed: Any = 0) -> TestResult:
         """Test by simulation whether the data have more or fewer zeros than the model gives.

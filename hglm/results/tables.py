@@ -232,6 +232,12 @@ def notes(fit: "HGLMResults") -> list[str]:
         ],
     }
     lines = [f"The effects were updated with {e.renewed:,} later rows."] * bool(e.renewed)
+    if e.selection is not None:
+        lines.append(
+            f"{e.selection['kept'].sum():,} of {e.selection['evidence'].count():,} candidate terms "
+            "were chosen on these rows. The p-values and intervals are after that selection and "
+            "take no account of it, so they overstate the evidence."
+        )
     if plan.moments:
         lines.append(
             f"The dispersions are {'partly ' * (plan.scale.value == 'blend')}from moments. "

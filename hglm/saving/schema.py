@@ -434,6 +434,7 @@ _ESTIMATE_FIELDS = (
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
     Field("scale_df", "scale_df", Number(low=1.0, nan=False), absent=math.inf),
+    Field("selection", "selection", Nullable(TABLE), absent=None),
 )
 SECOND_ESTIMATES = Record(
     "second_estimates", Estimates, *_ESTIMATE_FIELDS, left_out={"working", "second"}

@@ -1,0 +1,157 @@
+"""Judging candidates against a fit's residuals: all at once, or one after another."""
+
+import heapq
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hglm._typing import Ints
+from hglm.formula import Design, DesignSpec
+from hglm.formula.frame import Frame
+from hglm.results.screening import candidates
+from hglm.results.screening.candidates import Candidate
+from hglm.results.screening.columns import Column, examine
+from hglm.results.screening.evidence import Assessment, CellSums, Gain, pvalue
+from hglm.results.screening.working import WorkingRows
+
+# With fewer distinct rows than these, they are the classes of a tariff, and not repeated policies.
+_MANY_DISTINCT = 500
+
+
+class Screen:
+    """The residuals of one fit, against which candidates are judged.
+
+    Parameters
+    ----------
+    repeats : int array or None
+        Codes that are equal on rows that may be one policy's. Their scores are not independent.
+
+    Attributes
+    ----------
+    dispersion : float
+        How many times its nominal variance a sum of scores has.
+    clustering : float
+        The part of that which comes from repeated rows.
+    """
+
+    def __init__(self, rows: WorkingRows, repeats: Ints | None) -> None:
+        self._rows = rows
+        by_row = rows.dispersion()
+        by_policy = by_row if repeats is None or rows.absorbed else rows.dispersion(repeats)
+        self.dispersion = max(by_row, by_policy, 1.0)
+        self.clustering = self.dispersion / max(by_row, 1.0)
+        squares = rows.scores**2
+        self._spreads = squares * (rows.weights.sum() / (squares.sum() or 1.0))
+        self._assessments: dict[str, Assessment] = {}
+
+    def gain(self, candidate: Candidate) -> Gain:
+        """Give a candidate's evidence, beyond the fit and any candidates that were taken."""
+        cells = candidate.cells.astype(np.intp, copy=False)
+        if (assessment := self._assessments.get(candidate.term)) is None:
+            sums = CellSums.of(self._rows, self._spreads, cells, candidate.n_cells, self.dispersion)
+            assessment = self._assessments[candidate.term] = candidate.assess(sums)
+        return assessment.gain(np.bincount(cells, self._rows.scores, candidate.n_cells))
+
+    def choose(
+        self, offered: Sequence[Candidate], is_enough: Callable[[float, int], bool]
+    ) -> tuple[list[Candidate], dict[str, float]]:
+        """Take the best candidate out of the residuals, and so on while its evidence `is_enough`.
+
+        So of two columns that say the same, only one is taken. `is_enough` also gets the number
+        that were taken before. Gives those taken, and each candidate's evidence when last judged.
+        """
+        evidence = {candidate.term: self.gain(candidate).evidence for candidate in offered}
+        queue = [(-evidence[candidate.term], k) for k, candidate in enumerate(offered)]
+        heapq.heapify(queue)
+        taken: list[Candidate] = []
+        # Evidence seldom rises as others are taken, so only the leader is judged again.
+        while queue and is_enough(-queue[0][0], len(taken)):
+            _, k = heapq.heappop(queue)
+            gain = self.gain(offered[k])
+            evidence[offered[k].term] = gain.evidence
+            is_best = not queue or gain.evidence >= -queue[0][0]
+            if is_best and is_enough(gain.evidence, len(taken)):
+                taken.append(offered[k])
+                self._rows = self._rows.after(gain.effects[offered[k].cells])
+            else:
+                heapq.heappush(queue, (-gain.evidence, k))
+        return taken, evidence
+
+
+def repeated_rows(columns: Sequence[Column]) -> Ints | None:
+    """Give equal codes to rows that are alike in every column, if there are many such sets."""
+    if not columns:
+        return None
+    hashes = np.zeros(len(columns[0].frame), dtype=np.uint64)
+    for column in columns:
+        values = column.levels if column.is_factor else column.frame[column.name]
+        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(
+            getattr(values, "codes", values)
+        )
+    codes, distinct = pd.factorize(hashes)
+    return codes if _MANY_DISTINCT <= len(distinct) < len(codes) else None
+
+
+def rows_of(design: Design, data: Any, positions: Ints) -> Frame:
+    """Give the rows of a design with every column of the data, and with their volumes."""
+    frame = Frame(data)
+    chosen = np.zeros(len(frame), dtype=bool)
+    chosen[positions] = True
+    return frame.select(chosen).with_volume(design.volume)
+
+
+def outcome_columns(spec: DesignSpec, frame: Frame) -> set[Any]:
+    """Name the columns of the response, the exposure, the weights and the offsets."""
+    sources = spec.sources
+    names = [name for x in (*sources.response, *sources.offsets) for name in x.columns]
+    names += [name for text in sources.options.values() if text for name in frame.columns_of(text)]
+    return {found for name in names for found in frame.find(name)}
+
+
+def factor_columns(spec: DesignSpec) -> set[str]:
+    """Name the columns that already have an effect for each of their values."""
+    fixed = spec.fixed.ordinary
+    alone = (fixed.factors[own[0]] for own in fixed.term_factors.values() if len(own) == 1)
+    names = {x.expression.columns[0] for x in alone if x.levels is not None and _is_bare(x)}
+    plain = (group for group in spec.groups if len(group.factors) == 1 and group.step is None)
+    return names | {group.factors[0] for group in plain if "Intercept" in group.columns}
+
+
+def _is_bare(factor: Any) -> bool:
+    code = factor.expression.code
+    return code == "_0" or code.startswith(("C(_0)", "C(_0,"))
+
+
+def screen_table(
+    spec: DesignSpec, rows: WorkingRows, frame: Frame, names: Sequence[str] | None, with_pairs: bool
+) -> pd.DataFrame:
+    """Give the table of `HGLMResults.screen`."""
+    factors = factor_columns(spec)
+    if names is None:
+        outcomes = outcome_columns(spec, frame)
+        names = [name for name in frame.names if name not in outcomes]
+    else:
+        for name in names:
+            frame.require(name)
+    examined = (examine(name, frame, factors) for name in names)
+    columns = [column for column in examined if isinstance(column, Column)]
+    offered = [candidates.main_effect(x) for x in columns if x.name not in factors]
+    offered += candidates.pairs(columns) if with_pairs else []
+    present = {
+        (
+            label.partition("(")[0],
+            frozenset(spec.fixed.factors[k].expression.columns for k in x.factors),
+        )
+        for label, x in spec.fixed.penalised_terms.items()
+    }
+    screen = Screen(rows, repeated_rows(columns))
+    evidence = {
+        x.term: screen.gain(x).evidence
+        for x in offered
+        if (x.term.partition("(")[0], frozenset((own.name,) for own in x.columns)) not in present
+    }
+    table = pd.Series(evidence, dtype=float).rename_axis("term").to_frame("evidence")
+    table["pvalue"] = pvalue(table["evidence"].to_numpy())
+    return table.sort_values("evidence", ascending=False, kind="stable")
