@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hglm.discovery import leaks
-from hglm.discovery.choice import FALSE_COLUMNS, FALSE_PAIRS, MOST_PAIRS, Bar
+from hglm.discovery.choice import FALSE_COLUMN, FALSE_PAIR, MOST_PAIRS, Bar
 from hglm.discovery.request import Request
 from hglm.errors import DataError, DataWarning, holding_warnings, warn, whole_number
 from hglm.formula import Design
@@ -24,6 +24,7 @@ from hglm.results.screening.columns import Column, examine
 from hglm.results.screening.screen import (
     Screen,
     factor_columns,
+    jagged_columns,
     outcome_columns,
     repeated_rows,
     rows_of,
@@ -120,26 +121,31 @@ class _Search:
         self._positions = design.rows
         show("reading the columns")
         self._mains = self._main_effects(design)
-        columns = [main.columns[0] for main in self._mains]
-        self._repeats = repeated_rows(columns)
-        written = set(design.spec.fixed.terms)
-        offered = candidates.pairs(columns) if most_pairs else []
-        self._pairs = [pair for pair in offered if pair.label not in written]
+        self._columns = [main.columns[0] for main in self._mains]
+        self._repeats = repeated_rows(self._columns)
+        self._pairs: list[Candidate] = []
         factors = factor_columns(design.spec)
         self._mains = [
-            x for x in self._mains if x.label not in written and x.columns[0].name not in factors
+            x
+            for x in self._mains
+            if not x.is_in(design.spec.fixed) and x.columns[0].name not in factors
         ]
 
     def run(self) -> None:
         """Add single columns first, since a pair's evidence is against a model that has them."""
         screen = self._screen()
-        self._add(self._choose(screen, self._mains, FALSE_COLUMNS, len(self._mains)), [])
+        self._add(self._choose(screen, self._mains, FALSE_COLUMN, len(self._mains)), [])
+        if self._most_pairs:
+            offered = candidates.pairs(
+                self._columns, jagged_columns(self._fit.smooths, self._design.spec)
+            )
+            self._pairs = [x for x in offered if not x.is_in(self._design.spec.fixed)]
         tried = {candidate.term for candidate in self._kept}
         for _ in range(_MOST_ROUNDS - 1):
             idle = self._idle()
             screen = self._screen()
-            new = self._choose(screen, self._mains, FALSE_COLUMNS, len(self._mains), tried)
-            new += self._choose(screen, self._pairs, FALSE_PAIRS, self._most_pairs, tried)
+            new = self._choose(screen, self._mains, FALSE_COLUMN, len(self._mains), tried)
+            new += self._choose(screen, self._pairs, FALSE_PAIR, self._most_pairs, tried)
             tried |= {candidate.term for candidate in new}
             if not self._is_worth_a_fit(new):
                 break
@@ -225,12 +231,12 @@ class _Search:
         self,
         screen: Screen,
         offered: Sequence[Candidate],
-        false_share: float,
+        level: float,
         most: int,
         tried: frozenset[str] | set[str] = frozenset(),
     ) -> list[Candidate]:
         n_kept = sum(candidate in self._kept for candidate in offered)
-        bar = Bar(false_share, len(offered), n_kept, most)
+        bar = Bar(level, len(offered), n_kept, most)
         taken, evidence = screen.choose([x for x in offered if x.term not in tried], bar.is_cleared)
         self._evidence |= evidence
         return taken

@@ -19,9 +19,9 @@ from hglm.formula.ranks import Reduce
 from hglm.formula.sides import MOST_VALUES, Sizes, is_ordered, learn_side
 
 #: The default sides. A table of this size can still be read, and finer ones predict little better.
-PAIR_SIZES = Sizes(values=12, bands=12, levels=23)
+PAIR_SIZES = Sizes(values=16, bands=16, levels=23)
 # The directions that are kept, by default. Those left out are the ones that the data say least of.
-_DIRECTIONS = 48
+_DIRECTIONS = 64
 #: The most that may be asked for.
 MOST_DIRECTIONS = 1_000
 

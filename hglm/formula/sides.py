@@ -130,13 +130,20 @@ def _banded(expression: Expression, tally: pd.Series, sizes: Sizes) -> FormulaFa
     if len(values) <= sizes.values:
         edges = values[:-1]
     else:
-        edges = equal_volumes(values, _capped(tally.to_numpy(), sizes.bands), sizes.bands)
+        weights = _capped(_favouring_ends(tally.to_numpy()), sizes.bands)
+        edges = equal_volumes(values, weights, sizes.bands)
     is_whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
     edges = np.unique(np.floor(edges)) if is_whole else edges
     names = _whole_band_names(edges) if is_whole else band_names(edges, right=True)
     state = {"edges": edges, "right": True, "labels": names}
     code = f"cut({expression.code}, {len(names)})"
     return _factor(_wrapped(expression, code, [state], MISSING), pd.Index([*names, MISSING]))
+
+
+def _favouring_ends(volumes: Floats) -> Floats:
+    """Count the ends for more, where effects change fastest: half the way to the arcsine law."""
+    shares = np.append(0.0, volumes.cumsum() / volumes.sum()).clip(0.0, 1.0)
+    return np.diff(shares + np.arccos(1 - 2 * shares) / np.pi) / 2
 
 
 def _capped(volumes: Floats, n_bands: int) -> Floats:

@@ -1,14 +1,16 @@
 """The terms that some columns offer: a curve or a factor for each, and a pair for each two."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from hglm._typing import Floats, Ints
+from hglm.formula import MatrixSpec
 from hglm.formula.covariances import Directions
 from hglm.formula.curve import CURVE_SIZES, curve_parts
 from hglm.formula.pair import PAIR_SIZES, leading_products, side_directions
@@ -19,7 +21,7 @@ from hglm.results.screening.evidence import Assessment, CellSums, OfLevels, OfTa
 
 # Two levels are a fixed factor if the smaller has this share of the volume. A rarer one is shrunk.
 _THICK_LEVEL = 0.02
-# A factor makes no pairs if its rare levels, which a pair pools, have over this share of the volume.
+# A factor makes no pairs if the rare levels that a pair pools have over this share of the volume.
 _MOST_POOLED = 0.5
 # The variance of a curve's steps is tried at these multiples of its smooth part's.
 _STEP_VARIANCES = (0.01, 1.0, 100.0)
@@ -55,7 +57,11 @@ class Candidate(ABC):
     @property
     def label(self) -> str:
         """Its name in a fit."""
-        return self.term.replace("`", "")
+        return re.sub(r"`(.*?)`", lambda name: name[1], self.term)
+
+    def is_in(self, fixed: MatrixSpec) -> bool:
+        """Tell whether a model has it already."""
+        return self.label in fixed.terms
 
 
 class FactorCandidate(Candidate):
@@ -136,6 +142,10 @@ class PairCandidate(Candidate):
         """Their number."""
         return self._shape[0] * self._shape[1]
 
+    def is_in(self, fixed: MatrixSpec) -> bool:
+        """Tell whether a model has it already, in either order."""
+        return super().is_in(fixed) or PairCandidate(self._second, self._first).label in fixed.terms
+
     def assess(self, sums: CellSums) -> Assessment:
         """Leave out whatever an effect for each row and each column of the table would explain."""
         first, second, variances = leading_products(self._first.directions, self._second.directions)
@@ -150,16 +160,25 @@ def main_effect(column: Column) -> Candidate:
     return FactorCandidate(column) if column.is_factor else CurveCandidate(column)
 
 
-def pairs(columns: Sequence[Column]) -> list[Candidate]:
-    """Give the pair of each two columns that can have one."""
+def pairs(columns: Sequence[Column], jagged: Collection[str]) -> list[Candidate]:
+    """Give the pair of each two columns that can have one.
+
+    The values of a `jagged` number, such as a bonus level, act as classes, which bands would mix.
+    So it is also offered as a factor.
+    """
+    as_factors = [
+        replace(x, is_factor=True) for x in columns if x.name in jagged and not x.is_factor
+    ]
     sides = []
-    for column in columns:
+    for column in (*columns, *as_factors):
         side = column.side(PAIR_SIZES)
         directions = side_directions(side.volumes, is_ordered(side.factor))
         pooled = side.volumes[side.factor.levels == OTHERS].sum()
         if len(directions.variances) and pooled <= _MOST_POOLED * side.volumes.sum():
             sides.append(_PairSide(column, side, directions))
-    return [PairCandidate(*two) for two in combinations(sides, 2)]
+    return [
+        PairCandidate(a, b) for a, b in combinations(sides, 2) if a.column.name != b.column.name
+    ]
 
 
 def _root(part: Directions) -> Floats:

@@ -9,7 +9,9 @@ import pandas as pd
 
 from hglm._typing import Ints
 from hglm.formula import Design, DesignSpec
+from hglm.formula.curve import Curve
 from hglm.formula.frame import Frame
+from hglm.formula.pair import PAIR_SIZES
 from hglm.results.screening import candidates
 from hglm.results.screening.candidates import Candidate
 from hglm.results.screening.columns import Column, examine
@@ -18,6 +20,8 @@ from hglm.results.screening.working import WorkingRows
 
 # With fewer distinct rows than these, they are the classes of a tariff, and not repeated policies.
 _MANY_DISTINCT = 500
+# A curve that takes this many degrees of freedom for each band of a pair has steps within those.
+_JAGGED = 1.5
 
 
 class Screen:
@@ -119,13 +123,26 @@ def factor_columns(spec: DesignSpec) -> set[str]:
     return names | {group.factors[0] for group in plain if "Intercept" in group.columns}
 
 
+def jagged_columns(smooths: pd.DataFrame, spec: DesignSpec) -> set[str]:
+    """Name the numbers whose fitted curves take more degrees of freedom than a pair has bands."""
+    fixed = spec.fixed
+    curves = (term for term in fixed.smooths if isinstance(term, Curve))
+    jagged = (x for x in curves if smooths.loc[x.term, "edf"] > _JAGGED * PAIR_SIZES.bands)
+    return {name for curve in jagged for name in fixed.factors[curve.factor].expression.columns}
+
+
 def _is_bare(factor: Any) -> bool:
     code = factor.expression.code
     return code == "_0" or code.startswith(("C(_0)", "C(_0,"))
 
 
 def screen_table(
-    spec: DesignSpec, rows: WorkingRows, frame: Frame, names: Sequence[str] | None, with_pairs: bool
+    spec: DesignSpec,
+    smooths: pd.DataFrame,
+    rows: WorkingRows,
+    frame: Frame,
+    names: Sequence[str] | None,
+    with_pairs: bool,
 ) -> pd.DataFrame:
     """Give the table of `HGLMResults.screen`."""
     factors = factor_columns(spec)
@@ -138,20 +155,9 @@ def screen_table(
     examined = (examine(name, frame, factors) for name in names)
     columns = [column for column in examined if isinstance(column, Column)]
     offered = [candidates.main_effect(x) for x in columns if x.name not in factors]
-    offered += candidates.pairs(columns) if with_pairs else []
-    present = {
-        (
-            label.partition("(")[0],
-            frozenset(spec.fixed.factors[k].expression.columns for k in x.factors),
-        )
-        for label, x in spec.fixed.penalised_terms.items()
-    }
+    offered += candidates.pairs(columns, jagged_columns(smooths, spec)) if with_pairs else []
     screen = Screen(rows, repeated_rows(columns))
-    evidence = {
-        x.term: screen.gain(x).evidence
-        for x in offered
-        if (x.term.partition("(")[0], frozenset((own.name,) for own in x.columns)) not in present
-    }
+    evidence = {x.term: screen.gain(x).evidence for x in offered if not x.is_in(spec.fixed)}
     table = pd.Series(evidence, dtype=float).rename_axis("term").to_frame("evidence")
     table["pvalue"] = pvalue(table["evidence"].to_numpy())
     return table.sort_values("evidence", ascending=False, kind="stable")
