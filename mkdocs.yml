@@ -37,6 +37,8 @@ nav:
       - claim-amounts.md
       - thin-levels.md
       - tariffs.md
+      - tariff-report.md
+      - sql.md
   - Use credibility:
       - credibility.md
       - credibility-and-hglm.md

@@ -190,8 +190,8 @@ class _Search:
                 self._passed_over[name] = "it gives the response away"
                 self._cautions.append(
                     f"{name!r} gives the response away: it tells nearly every row whose "
-                    f"{design.spec.response_name} is zero from the others. It is left out. If it is "
-                    f"known beforehand, write {main.term} in the formula."
+                    f"{design.spec.response_name} is zero from the others. It is left out. If it "
+                    f"is known beforehand, write {main.term} in the formula."
                 )
                 continue
             if leaks.is_suspect(main, response):

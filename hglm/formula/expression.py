@@ -219,7 +219,7 @@ def bind(text: str, frame: Frame, context: Mapping[str, Any], lookup: bool = Fal
     if lookup or frame.find(text):
         frame.require(text)
         return Expression(text, "_0", (text,))
-    binder = _Binder(frame, context)
+    binder = _Binder(frame, context, has_logic="&" in text or "|" in text)
     try:
         code = ast.unparse(binder.visit(syntax_tree(text)))
     except RecursionError:
@@ -259,8 +259,9 @@ def syntax_tree(text: str) -> ast.Expression:
 class _Binder(ast.NodeTransformer):
     """Replaces columns by numbered names. A column hides a function, except where it is called."""
 
-    def __init__(self, frame: Frame, context: Mapping[str, Any]) -> None:
+    def __init__(self, frame: Frame, context: Mapping[str, Any], has_logic: bool) -> None:
         self.frame = frame
+        self.has_logic = has_logic
         self.known = {*FUNCTIONS, *context}
         self.own = list(context)
         self.columns: list[str] = []
@@ -307,6 +308,19 @@ class _Binder(ast.NodeTransformer):
         hint = f" Did you mean {known[near]!r}?" if near else ""
         return FormulaError(
             f"Unknown function {name!r}.{hint} Functions of your own go in context=."
+        )
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        """Spell out ~x of whole numbers, which other languages would take for a negation."""
+        self.generic_visit(node)
+        if not (isinstance(node.op, ast.Invert) and is_column(node.operand)) or self.has_logic:
+            return node
+        values = self.frame[self.columns[int(ast.unparse(node.operand)[1:])]]
+        is_whole = not isinstance(values, Labels) and values.dtype.kind == "i"
+        return (
+            ast.BinOp(ast.UnaryOp(ast.USub(), ast.Constant(1)), ast.Sub(), node.operand)
+            if is_whole
+            else node
         )
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:

@@ -111,7 +111,7 @@ class HGLMResults(Result):
 
     @property
     def evidence(self) -> pd.DataFrame:
-        """For a fit from `hglm.discover`, each candidate term's ``evidence``, and whether it was ``kept``.
+        """After `hglm.discover`, each candidate term's ``evidence``, and whether it was ``kept``.
 
         The evidence is the gain in log-likelihood that the term offered when it was last judged. A
         ``note`` says why a column was passed over.

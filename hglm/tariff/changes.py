@@ -4,12 +4,14 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import pandas as pd
 
 from hglm.errors import DataWarning, ModelError, warn
 from hglm.report.document import label
+from hglm.tariff.contents import Contents
 from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable, find_table
@@ -175,3 +177,15 @@ def _pivoted(peril: Peril, old: RatingTable, new: RatingTable) -> tuple[Peril, l
     base = float(old.from_effects(old.to_effects(peril.base) - moves.iloc[0]))
     said = f"Moved the base from {peril.base:.6g} to {base:.6g}, which keeps the rates at {at}."
     return replace(peril, base=base), [said]
+
+
+def joined_log(first: Contents, second: Contents) -> tuple[str, ...]:
+    """Give two tariffs' changes: any common past once, and a named peril's under its name."""
+    pairs = zip(first.changes, second.changes, strict=False)
+    common = tuple(a for a, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
+    own = []
+    for contents in (first, second):
+        peril, *others = contents.perils
+        prefix = f"{peril.name}: " if peril.is_named and not others else ""
+        own += [prefix + change for change in contents.changes[len(common) :]]
+    return (*common, *own)

@@ -622,8 +622,10 @@ class Tariff(Predictor):
             name = distinct_name(peril.name, "", named)
             named[name] = replace(peril, name=name)
         notes = tuple(dict.fromkeys(a.notes + b.notes))
+        is_sum = len(named) > max(len(a.perils), len(b.perils))
+        log = changes.joined_log(a, b) if is_sum else a.changes + b.changes
         dicts = {**b.example, **a.example}, {**a.context, **b.context}
-        return Tariff._of(Contents(tuple(named.values()), a.changes + b.changes, notes, *dicts))
+        return Tariff._of(Contents(tuple(named.values()), log, notes, *dicts))
 
     def _document(self, alpha: float, full: bool) -> Document:
         return tariff_document(self._contents, full)

@@ -99,6 +99,15 @@ def test_a_number_compared_with_a_column_of_text_is_an_error():
         motor().when("zone == 1").predict(ROWS)
 
 
+def test_a_sum_logs_its_perils_common_past_once():
+    liability, theft = two_perils().round(2).perils.values()
+    assert (liability.load(2, "Costs") + theft.load(3, "Costs")).changes == [
+        "Rounded the entries to 2 decimals.",
+        "liability: Costs: every rate times 2.",
+        "theft: Costs: every rate times 3.",
+    ]
+
+
 def test_a_sum_has_no_one_name():
     with pytest.raises(ModelError, match="sum"):
         two_perils().named("all")

@@ -34,7 +34,7 @@ class Gain(NamedTuple):
 
 
 def pvalue(evidence: Floats | float) -> Floats:
-    """Give the chance of so much evidence for a term with no effect: half that of a χ² on one df."""
+    """Give the chance of so much evidence from no effect: half that of a χ² on one df."""
     return np.where(
         np.greater(evidence, 0), special.chdtrc(1, 2 * np.maximum(evidence, 0)) / 2, 1.0
     )

@@ -47,7 +47,7 @@ class WorkingRows:
 
     @classmethod
     def of(cls, estimates: Estimates, design: Design, were_fitted: bool) -> "WorkingRows":
-        """Take rows with their response. The effects have adapted only to those that were fitted."""
+        """Take rows with their response. The effects have adapted only to the fitted ones."""
         rows = observe(design, estimates.family, estimates.loading.cap)
         eta = fixed_part(estimates, replace(design, offset=rows.offset))
         eta += random_part(estimates, design, credibility=not were_fitted)
