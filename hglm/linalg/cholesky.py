@@ -15,9 +15,9 @@ from scipy.linalg import blas, lapack
 
 from hglm._typing import Bools, Floats, Ints
 from hglm.errors import ModelError
-from hglm.linalg import ordering, sparse_kernels
+from hglm.linalg import compiled, ordering, sparse_kernels
 from hglm.linalg.machine import blas_threads, in_parallel, total_memory
-from hglm.linalg.sparse_numpy import Stages
+from hglm.linalg.sparse_numpy import Stages, numpy_loss
 from hglm.linalg.system import FactoredSystem, LinearSystem
 
 # Arrays of the factor's size that a fit holds at once.
@@ -28,8 +28,6 @@ _WORK_PER_THREAD = 5e5
 _WIDE = 400
 # Up to this width an inverse is quicker by hand, as dpotri always wakes BLAS's threads.
 _NARROW = 48
-# Up to this many multiplications, NumPy is nearly as quick as the kernels, and need not be loaded.
-_FEW_UPDATES = 80_000
 
 
 class CholeskyPattern(LinearSystem):
@@ -64,8 +62,8 @@ class CholeskyPattern(LinearSystem):
         self.indptr = plan.indptr
         self.indices = plan.indices
         self.n_independent = plan.stage_edges[:2][-1]
-        #: Stands in for the compiled kernels, if the sparse columns are few.
-        self.stages = Stages(plan) if plan.updates < _FEW_UPDATES else None
+        self._plan = plan
+        self._numpy_loss = numpy_loss(plan)
         self.threads = threads
         self.size = size
         self.n_leading = size - n_trailing
@@ -92,12 +90,21 @@ class CholeskyPattern(LinearSystem):
         edges = [0, *np.searchsorted(work, total * np.arange(1, count) / count), len(work)]
         self.runs = [(int(lo), int(hi)) for lo, hi in pairwise(edges)]
 
+    @property
+    def stages(self) -> Stages | None:
+        """What stands in for the compiled kernels, until those pay."""
+        return None if compiled.account.pays(self._numpy_loss) else self._stages
+
+    @cached_property
+    def _stages(self) -> Stages:
+        return Stages(self._plan)
+
     def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Find the positions of entries in the storage of a factor or an inverse."""
-        if self.stages:
+        if stages := self.stages:
             ranks = self.rank[rows], self.rank[columns]
-            found = self.stages.locate(np.minimum(*ranks), np.maximum(*ranks))
-            return np.where(np.minimum(rows, columns) < 0, self.spare, found)
+            found = stages.locate(np.minimum(*ranks), np.maximum(*ranks))
+            return np.where(np.minimum(rows, columns) < 0, self.spare, found).astype(np.uint32)
         return sparse_kernels.positions(self.indptr, self.indices, self.rank, rows, columns)
 
     def gather(self, storage: Floats, positions: Ints, factor: float) -> Floats:
@@ -125,13 +132,15 @@ class CholeskyPattern(LinearSystem):
     def factorise(self, parts: Iterable[tuple[Ints, Floats]]) -> "CholeskyFactor | None":
         """Factorise a sum of (positions, values); None if it is not positive definite."""
         storage = np.zeros(self.spare + 1)
+        if stages := self.stages:
+            compiled.account.charge(self._numpy_loss)
         for positions, values in parts:
-            if self.stages:
+            if stages:
                 np.add.at(storage, positions, values)
             else:
                 sparse_kernels.scatter(positions, values, storage)
         tail = self.tail(storage)
-        if not (self.stages.eliminate(storage) if self.stages else self._eliminate(storage)):
+        if not (stages.eliminate(storage) if stages else self._eliminate(storage)):
             return None
         with self.lapack_threads():
             if self.width and lapack.dpotrf(tail.T, lower=True, overwrite_a=True, clean=False)[1]:
@@ -192,8 +201,8 @@ class CholeskyFactor(FactoredSystem):
         """Give R⁻¹ b, whose leading part is the same for the leading block alone."""
         p = self.pattern
         x = b[p.order]
-        if p.stages:
-            p.stages.forward(self._storage, self._roots, x)
+        if stages := p.stages:
+            stages.forward(self._storage, self._roots, x)
         else:
             sparse_kernels.forward(p.indptr, p.indices, self._storage, self._roots, x)
         if p.width:
@@ -206,8 +215,8 @@ class CholeskyFactor(FactoredSystem):
         x = whitened.copy()
         if p.width:
             x[p.n_sparse :] = blas.dtrsv(self._tail, x[p.n_sparse :], lower=True, trans=True)
-        if p.stages:
-            p.stages.backward(self._storage, self._roots, x)
+        if stages := p.stages:
+            stages.backward(self._storage, self._roots, x)
         else:
             sparse_kernels.backward(p.indptr, p.indices, self._storage, self._roots, x)
         return x[p.rank]
@@ -272,8 +281,8 @@ class CholeskyFactor(FactoredSystem):
             unit[k:] = np.eye(p.width - k)
             extra = blas.dtrsm(1.0, self._tail, unit, lower=True, trans_a=True, overwrite_b=True)
             blas.dsyrk(1.0, extra, beta=1.0, c=tail.T, lower=True, overwrite_c=True)
-        if p.stages:
-            p.stages.invert(self._storage, storage)
+        if stages := p.stages:
+            stages.invert(self._storage, storage)
             return storage
         size = p.size if whole else p.n_leading
 

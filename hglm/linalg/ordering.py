@@ -6,7 +6,6 @@ pays becomes a dense tail for LAPACK.
 """
 
 import inspect
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from hglm._typing import Bools, Ints
-from hglm.linalg import sparse_kernels
+from hglm.linalg import compiled, sparse_kernels
 
 # A tail this narrow costs less than the search for a better order.
 _NARROW = 64
@@ -28,8 +27,8 @@ _FLOPS_PER_EDGE = 150.0
 _FLOPS_PER_UPDATE = 100.0
 # On a narrow tail LAPACK is far from its speed, as if each entry took this many more flops.
 _FLOPS_PER_ENTRY = 2_000.0
-# Python gets through this many edges in a few milliseconds, far sooner than numba loads.
-_FEW_EDGES = 100_000
+# Seconds that Python takes for an edge, spread over the steps of a fit, as a search is made once.
+_PYTHON_LOSS = 3e-9
 # The fixed cost of a stage of the search, counted in edges.
 _EDGES_PER_STAGE = 5e4
 # Fill beyond this shows a graph with no good order.
@@ -110,7 +109,7 @@ def eliminate(
 def _independent(graph: sparse.csr_array, candidates: Ints) -> Bools:
     """Mark candidates, in turn, unless they have a marked neighbour."""
     arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False), candidates
-    if graph.nnz < _FEW_EDGES and "numba" not in sys.modules:
+    if not compiled.account.pays(_PYTHON_LOSS * graph.nnz):
         marks = [False] * graph.shape[1]
         inspect.unwrap(sparse_kernels.choose_independent)(*(x.tolist() for x in arrays), marks)
         return np.array(marks)

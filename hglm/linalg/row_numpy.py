@@ -1,12 +1,14 @@
-"""The loops of `row_kernels` in NumPy, for data so small that loading numba would take longer."""
+"""The loops of `row_kernels` in NumPy, which serve until compiling pays."""
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from hglm._typing import Floats, Ints
+
+# A first position, each row's distance from it, and each row's value (None for ones).
+_Entries = tuple[int, Ints, Floats | None]
 
 
 def add_product(
@@ -15,8 +17,8 @@ def add_product(
     """Add T coef to `out`."""
     rows = slice(lo, lo + len(out))
     out += coef[len(coef) - len(dense) :] @ dense[:, rows]
-    for columns, value in _slots(codes, values, slots, rows):
-        out += coef[columns] * value
+    for start, code, value in _slots(codes, values, slots, rows):
+        out += _times(coef[start:].take(code), value)
 
 
 def add_transposed(
@@ -25,24 +27,25 @@ def add_transposed(
     """Add T' r to `out`."""
     rows = slice(lo, lo + len(r))
     out[len(out) - len(dense) :] += dense[:, rows] @ r
-    for columns, value in _slots(codes, values, slots, rows):
-        out += np.bincount(columns, r * value, len(out))
+    for start, code, value in _slots(codes, values, slots, rows):
+        sums = np.bincount(code, _times(r, value))
+        out[start : start + len(sums)] += sums
 
 
 def add_coded_cross(
     codes: Ints, values: Floats, pairs: Ints, lo: int, w: Floats, out: Floats
 ) -> None:
     """Add the entries of T' W T between coded columns to `out`."""
-    for entries, value in _pairs(codes, values, pairs, slice(lo, lo + len(w))):
-        np.add.at(out, entries, w * value)
+    for base, entries, value in _pairs(codes, values, pairs, slice(lo, lo + len(w))):
+        np.add.at(out[base:], entries, _times(w, value))
 
 
 def add_coded_forms(
     codes: Ints, values: Floats, pairs: Ints, lo: int, weights: Floats, out: Floats
 ) -> None:
     """Add each row's products of coded entries, times `weights`, to `out`."""
-    for entries, value in _pairs(codes, values, pairs, slice(lo, lo + len(out))):
-        out += weights[entries] * value
+    for base, entries, value in _pairs(codes, values, pairs, slice(lo, lo + len(out))):
+        out += _times(weights[base:].take(entries), value)
 
 
 def add_dense_cross(
@@ -52,9 +55,10 @@ def add_dense_cross(
     rows = slice(lo, lo + len(w))
     weighted = dense[:, rows] * w
     out[len(out) - len(dense) :] += weighted @ dense[:, rows].T * _lower(len(dense))
-    for columns, value in _slots(codes, values, slots, rows):
-        for j, column in enumerate(weighted * value):
-            out[:, j] += np.bincount(columns, column, len(out))
+    for start, code, value in _slots(codes, values, slots, rows):
+        for j, column in enumerate(_times(weighted, value)):
+            sums = np.bincount(code, column)
+            out[start : start + len(sums), j] += sums
 
 
 def add_dense_forms(
@@ -63,9 +67,9 @@ def add_dense_forms(
     """Add each row's products with its dense entries, times `weights`, to `out`."""
     rows = slice(lo, lo + len(out))
     total = weights[len(weights) - len(dense) :] * _lower(len(dense)) @ dense[:, rows]
-    for columns, value in _slots(codes, values, slots, rows):
-        total += weights[columns].T * value
-    out += (total * dense[:, rows]).sum(axis=0)
+    for start, code, value in _slots(codes, values, slots, rows):
+        total += _times(weights[start:].take(code, axis=0).T, value)
+    out += np.einsum("ji,ji->i", total, dense[:, rows])
 
 
 @cache
@@ -73,12 +77,18 @@ def _lower(size: int) -> Floats:
     return np.tri(size)
 
 
-def _slots(codes: Ints, values: Floats, slots: Ints, rows: slice) -> Iterator[tuple[Ints, Any]]:
+def _times(x: Floats, value: Floats | None) -> Floats:
+    return x if value is None else x * value
+
+
+def _slots(codes: Ints, values: Floats, slots: Ints, rows: slice) -> Iterator[_Entries]:
     for code, value, start in slots.tolist():
-        yield np.add(codes[code, rows], start, dtype=int), 1.0 if value < 0 else values[value, rows]
+        yield start, codes[code, rows].astype(np.intp), None if value < 0 else values[value, rows]
 
 
-def _pairs(codes: Ints, values: Floats, pairs: Ints, rows: slice) -> Iterator[tuple[Ints, Any]]:
+def _pairs(codes: Ints, values: Floats, pairs: Ints, rows: slice) -> Iterator[_Entries]:
     for a, b, stride, x, z, base in pairs.tolist():
-        entries = codes[a, rows].astype(int) * stride + codes[b, rows] + base
-        yield entries, 1.0 if x < 0 else values[x, rows] * values[z, rows]
+        entries = codes[b, rows].astype(np.intp)
+        if stride:
+            entries += np.multiply(codes[a, rows], stride, dtype=np.intp)
+        yield base, entries, None if x < 0 else values[x, rows] * values[z, rows]

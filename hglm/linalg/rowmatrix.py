@@ -7,10 +7,10 @@ from types import ModuleType
 import numpy as np
 
 from hglm._typing import Floats, Ints
-from hglm.linalg import row_kernels, row_numpy
+from hglm.linalg import compiled, row_kernels, row_numpy
 
-# Up to this many rows, NumPy's loops cost less than loading the compiled ones.
-_FEW_ROWS = 5_000
+# Seconds by which NumPy is slower than a kernel, for each row of a slot or of a pair of slots.
+_NUMPY_LOSS = 2e-9
 # BLAS reduces a tabled slot's grid quickly, so that may have this many entries for each row, as
 # long as it stays in the cache.
 _GRID_PER_ROW = 8
@@ -88,22 +88,33 @@ class RowMatrix:
         return out
 
     @property
-    def _loops(self) -> ModuleType:
-        return row_kernels if self.dense.shape[1] > _FEW_ROWS else row_numpy
+    def _per_cross(self) -> int:
+        """The additions to tables that a row makes in a cross-product."""
+        return len(self.pairs) + len(self.slots) * len(self.dense)
+
+    def _loops(self, n_rows: int, per_row: int) -> ModuleType:
+        """Choose the loops for `per_row` additions on each of some rows."""
+        if compiled.account.pays(_NUMPY_LOSS * self.dense.shape[1] * self._per_cross):
+            return row_kernels
+        compiled.account.charge(_NUMPY_LOSS * n_rows * per_row)
+        return row_numpy
 
     def add_product(self, lo: int, coef: Floats, out: Floats) -> None:
         """Add T coef, for the rows from `lo` on, to `out`."""
-        self._loops.add_product(self.dense, self.codes, self.values, self.slots, lo, coef, out)
+        loops = self._loops(len(out), len(self.slots))
+        loops.add_product(self.dense, self.codes, self.values, self.slots, lo, coef, out)
 
     def add_transposed(self, lo: int, r: Floats, out: Floats) -> None:
         """Add T' r, for the rows from `lo` on, to `out`."""
-        self._loops.add_transposed(self.dense, self.codes, self.values, self.slots, lo, r, out)
+        loops = self._loops(len(r), len(self.slots))
+        loops.add_transposed(self.dense, self.codes, self.values, self.slots, lo, r, out)
 
     def add_cross(self, lo: int, w: Floats, out: Floats) -> None:
         """Add the entries of T' diag(w) T, for the rows from `lo` on, to `out`."""
-        self._loops.add_coded_cross(self.codes, self.values, self.pairs, lo, w, out)
+        loops = self._loops(len(w), self._per_cross)
+        loops.add_coded_cross(self.codes, self.values, self.pairs, lo, w, out)
         table = out[self.n_coded :].reshape(self.width, len(self.dense))
-        self._loops.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
+        loops.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
 
     def forms(self, lo: int, hi: int, weights: Floats) -> Floats:
         """Weigh the entries of each row's own cross-product: the adjoint of `add_cross`.
@@ -113,12 +124,11 @@ class RowMatrix:
         """
         out = np.zeros(hi - lo)
         pairs = self.pairs[: np.searchsorted(self.pairs[:, 5], len(weights))]
-        self._loops.add_coded_forms(self.codes, self.values, pairs, lo, weights, out)
+        loops = self._loops(hi - lo, self._per_cross)
+        loops.add_coded_forms(self.codes, self.values, pairs, lo, weights, out)
         if len(weights) > self.n_coded:
             table = weights[self.n_coded :].reshape(self.width, len(self.dense))
-            self._loops.add_dense_forms(
-                self.dense, self.codes, self.values, self.slots, lo, table, out
-            )
+            loops.add_dense_forms(self.dense, self.codes, self.values, self.slots, lo, table, out)
         return out
 
 

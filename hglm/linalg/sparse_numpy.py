@@ -1,8 +1,10 @@
-"""The loops of `sparse_kernels` in NumPy, for a factor so small that loading numba takes longer.
+"""The loops of `sparse_kernels` in NumPy, which serve until compiling pays.
 
-The columns of one stage of the elimination leave each other alone, so each stage is one step.
+The columns of one stage of the elimination leave each other alone, so each stage is one step. It
+works on a list of the pairs of entries within each column or, if that is quicker, on a dense block.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,9 +13,98 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.linalg.ordering import Elimination
 
+# Seconds, in a factorisation and its inverse, for a listed pair, for a multiplication in a dense
+# block, for a cell of that block or of its cross-product, and for an entry of the factor.
+_PER_PAIR = 2e-8
+_PER_PRODUCT = 1e-10
+_PER_CELL = 4e-9
+_PER_ENTRY = 2e-8
+# Pairs so few are listed, and take about as long as the calls of the kernels would.
+_FEW_PAIRS = 5_000
+
+Locate = Callable[[Ints, Ints], Ints]
+
+
+class _Pairs:
+    """The pairs of entries within each column of a stage, and where their products belong."""
+
+    def __init__(self, owners: Ints, rows: Ints, locate: Locate) -> None:
+        n_later = np.bincount(owners).cumsum()[owners] - np.arange(len(owners))
+        first = np.repeat(np.arange(len(owners)), n_later)
+        self._first = first
+        self._second = first + np.arange(len(first)) - (n_later.cumsum() - n_later)[first]
+        self._own = np.flatnonzero(first == self._second)
+        self._targets = locate(rows[first], rows[self._second])
+
+    def subtract(self, multipliers: Floats, entries: Floats, values: Floats) -> None:
+        """Subtract each column's outer product from `values`."""
+        products = multipliers[self._first] * entries[self._second]
+        values -= np.bincount(self._targets, products, len(values))
+
+    def times(self, values: Floats, multipliers: Floats) -> Floats:
+        """Multiply each column by the symmetric matrix in `values`, in that column's rows."""
+        known = values[self._targets]
+        out = -known[self._own] * multipliers
+        out += np.bincount(self._first, known * multipliers[self._second], len(out))
+        out += np.bincount(self._second, known * multipliers[self._first], len(out))
+        return out
+
+
+class _Block:
+    """The same for a stage held densely, in those rows that any of its columns has."""
+
+    def __init__(self, owners: Ints, rows: Ints, locate: Locate) -> None:
+        is_used = np.bincount(rows) > 0
+        used = np.flatnonzero(is_used)
+        self._shape = int(owners[-1]) + 1, len(used)
+        self._cells = owners * len(used) + (is_used.cumsum() - 1)[rows]
+        pattern = self._dense(np.ones(len(rows)))
+        low, high = np.nonzero(np.triu(pattern.T @ pattern))
+        self._upper = low * len(used) + high
+        self._lower = high * len(used) + low
+        self._targets = locate(used[low], used[high])
+
+    def _dense(self, entries: Floats) -> Floats:
+        block = np.zeros(self._shape)
+        block.ravel()[self._cells] = entries
+        return block
+
+    def subtract(self, multipliers: Floats, entries: Floats, values: Floats) -> None:
+        """Subtract each column's outer product from `values`."""
+        products = self._dense(multipliers).T @ self._dense(entries)
+        values[self._targets] -= products.take(self._upper)
+
+    def times(self, values: Floats, multipliers: Floats) -> Floats:
+        """Multiply each column by the symmetric matrix in `values`, in that column's rows."""
+        size = self._shape[1]
+        known = np.zeros(size**2)
+        known[self._upper] = known[self._lower] = values[self._targets]
+        return (self._dense(multipliers) @ known.reshape(size, size)).take(self._cells)
+
+
+def _cheaper_form(plan: Elimination, lo: int, hi: int) -> tuple[type[_Pairs | _Block], float]:
+    """Give the quicker form for the stage of columns `lo` to `hi`, and the seconds it loses."""
+    lengths = np.diff(plan.indptr[lo : hi + 1]).astype(float)
+    n_pairs = float(lengths @ (lengths - 1)) / 2
+    if n_pairs <= _FEW_PAIRS:
+        return _Pairs, 0.0
+    is_used = np.zeros(len(plan.order), dtype=bool)
+    is_used[plan.indices[plan.indptr[lo] : plan.indptr[hi]]] = True
+    n_columns = hi - lo
+    n_rows = float(is_used[hi:].sum())
+    as_pairs = _PER_PAIR * n_pairs
+    as_block = _PER_PRODUCT * n_columns * n_rows**2 + _PER_CELL * (n_columns + n_rows) * n_rows
+    form = _Block if as_block < as_pairs else _Pairs
+    return form, min(as_block, as_pairs) + _PER_ENTRY * float(lengths.sum())
+
+
+def numpy_loss(plan: Elimination) -> float:
+    """Estimate the seconds that `Stages` loses to the kernels on a factorisation and its uses."""
+    return sum(_cheaper_form(plan, lo, hi)[1] for lo, hi in pairwise(plan.stage_edges))
+
 
 class _Stage(NamedTuple):
-    """Some columns, the entries below their diagonals, and the pairs of those within a column.
+    """Some columns, and the entries below their diagonals.
 
     Attributes
     ----------
@@ -21,8 +112,6 @@ class _Stage(NamedTuple):
         Where the diagonals and those entries are stored.
     owners, rows : int arrays
         Each entry's column among the stage's, and its row.
-    first, second, targets : int arrays
-        Each pair's two entries, and where the entry for their two rows is stored.
     """
 
     columns: slice
@@ -30,9 +119,7 @@ class _Stage(NamedTuple):
     entries: Ints
     owners: Ints
     rows: Ints
-    first: Ints
-    second: Ints
-    targets: Ints
+    products: _Pairs | _Block
 
 
 class Stages:
@@ -48,13 +135,10 @@ class Stages:
         for lo, hi in pairwise(plan.stage_edges):
             own = np.arange(plan.indptr[lo], plan.indptr[hi])
             entries = own[rows[own] != owners[own]]
-            n_later = plan.indptr[owners[entries] + 1] - entries
-            first = np.repeat(np.arange(len(entries)), n_later)
-            second = first + np.arange(len(first)) - (n_later.cumsum() - n_later)[first]
-            below = rows[entries]
-            pairs = first, second, self.locate(below[first], below[second])
-            places = plan.indptr[lo:hi], entries, owners[entries] - lo, below
-            self._stages.append(_Stage(slice(lo, hi), *places, *pairs))
+            places = owners[entries] - lo, rows[entries]
+            products = _cheaper_form(plan, lo, hi)[0](*places, self.locate)
+            pivots = plan.indptr[lo:hi]
+            self._stages.append(_Stage(slice(lo, hi), pivots, entries, *places, products))
 
     def locate(self, low: Ints, high: Ints) -> Ints:
         """Find where entries are stored, by the ranks of their earlier and later column."""
@@ -71,8 +155,7 @@ class Stages:
             if not (pivots > 0).all():
                 return False
             entries = values[stage.entries]
-            products = (entries / pivots[stage.owners])[stage.first] * entries[stage.second]
-            values -= np.bincount(stage.targets, products, len(values))
+            stage.products.subtract(entries / pivots[stage.owners], entries, values)
         return True
 
     def invert(self, factor: Floats, values: Floats) -> None:
@@ -80,12 +163,7 @@ class Stages:
         for stage in reversed(self._stages):
             reciprocals = 1 / factor[stage.pivots]
             multipliers = factor[stage.entries] * reciprocals[stage.owners]
-            known = values[stage.targets]
-            n = len(multipliers)
-            twice = np.zeros(n)
-            twice += np.bincount(stage.first, known * multipliers[stage.second], n)
-            twice += np.bincount(stage.second, known * multipliers[stage.first], n)
-            below = known[stage.first == stage.second] * multipliers - twice
+            below = -stage.products.times(values, multipliers)
             values[stage.entries] = below
             explained = np.bincount(stage.owners, below * multipliers, len(reciprocals))
             values[stage.pivots] = reciprocals - explained

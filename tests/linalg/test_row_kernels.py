@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from hglm.linalg.rowmatrix import Slot, assemble
 
 
-@pytest.mark.parametrize("few_rows", [0, 1000], ids=["compiled", "numpy"])
+@pytest.mark.parametrize("is_compiled", [True, False], ids=["compiled", "numpy"])
 @pytest.mark.parametrize("n_dense", [0, 3])
-def test_row_passes_match_dense_products(n_dense, few_rows, monkeypatch):
-    monkeypatch.setattr("hglm.linalg.rowmatrix._FEW_ROWS", few_rows)
+def test_row_passes_match_dense_products(n_dense, is_compiled, monkeypatch):
+    monkeypatch.setattr("hglm.linalg.compiled.Account.pays", lambda *_: is_compiled)
     rng = np.random.default_rng(2)
     n = 700
     child, few, many = rng.integers(0, 90, n), rng.integers(0, 4, n), rng.integers(0, 60, n)

@@ -13,6 +13,7 @@ from simulate import FAMILIES, options, portfolio
 from threadpoolctl import threadpool_info
 
 import hglm
+from hglm.linalg import compiled
 from hglm.solver.rows.cells import merge_cells
 
 
@@ -30,24 +31,26 @@ def test_merging_cells_is_exact(family, monkeypatch):
     assert_allclose(merged.random_effects["g"], plain.random_effects["g"], atol=1e-5)
 
 
-@pytest.mark.parametrize("few_updates", [0, np.inf])
+@pytest.mark.parametrize("loops", ["compiled", "pairs", "blocks"])
 @pytest.mark.parametrize("family", FAMILIES)
-def test_sparse_algebra_compiled_or_not_agrees_with_dense(family, few_updates, monkeypatch):
+def test_sparse_algebra_compiled_or_not_agrees_with_dense(family, loops, monkeypatch):
     data = portfolio(family, n=900, levels=(40, 6))
     formula = "y ~ x + C(h) + (1 | g/f) + (0 + x | h)"
     monkeypatch.setattr("hglm.linalg.ordering._SMALL", 10**6)
     plain = hglm.fit(formula, data, **options(family))
     monkeypatch.setattr("hglm.linalg.ordering._SMALL", 0)
     monkeypatch.setattr("hglm.linalg.ordering._FLOPS_PER_UPDATE", 0)
-    monkeypatch.setattr("hglm.linalg.cholesky._FEW_UPDATES", few_updates)
-    monkeypatch.setattr("hglm.linalg.rowmatrix._FEW_ROWS", 0)
-    compiled = hglm.fit(formula, data, **options(family))
-    assert_allclose(compiled.params, plain.params, rtol=1e-7)
-    assert_allclose(compiled.llf_restricted, plain.llf_restricted, rtol=1e-9)
-    assert_allclose(compiled.random_effects["g:f"], plain.random_effects["g:f"], atol=1e-6)
+    monkeypatch.setattr("hglm.linalg.compiled.Account.pays", lambda *_: loops == "compiled")
+    monkeypatch.setattr("hglm.linalg.sparse_numpy._FEW_PAIRS", 0)
+    monkeypatch.setattr("hglm.linalg.sparse_numpy._PER_PAIR", 1.0 if loops == "blocks" else 0.0)
+    staged = hglm.fit(formula, data, **options(family))
+    assert_allclose(staged.params, plain.params, rtol=1e-7)
+    assert_allclose(staged.llf_restricted, plain.llf_restricted, rtol=1e-9)
+    assert_allclose(staged.random_effects["g:f"], plain.random_effects["g:f"], atol=1e-6)
 
 
 def peak_bytes(formula, data):
+    compiled.account.settle()
     hglm.fit(formula, data[:6000], family="poisson", fixed={"a": 0.1})  # Loads the kernels.
     tracemalloc.start()
     try:
