@@ -11,6 +11,8 @@ from hglm.linalg.compiled import kernel
 
 # Rows of the dense columns taken at once: they stay in the first-level cache.
 _BLOCK = 256
+# Up to this many dense columns, a loop across them is too short to be the innermost.
+_NARROW = 3
 
 
 @kernel
@@ -128,6 +130,11 @@ def add_dense_cross(
             code = codes[slots[s, 0], row_start : row_start + n]
             part = out[slots[s, 2] :]
             row = slots[s, 1]
+            if d <= _NARROW and row < 0:
+                for j in range(d):
+                    for i in range(n):
+                        part[code[i], j] += by_row[i, j]
+                continue
             for i in range(n):
                 level = code[i]
                 value = 1.0 if row < 0 else values[row, row_start + i]
@@ -157,6 +164,12 @@ def add_dense_forms(
             code = codes[slots[s, 0], row_start : row_start + n]
             part = weights[slots[s, 2] :]
             row = slots[s, 1]
+            if d <= _NARROW and row < 0:
+                for j in range(d):
+                    x = dense[j, row_start : row_start + n]
+                    for i in range(n):
+                        form[i] += part[code[i], j] * x[i]
+                continue
             for i in range(n):
                 level = code[i]
                 total = 0.0

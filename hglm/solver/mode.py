@@ -31,7 +31,9 @@ _BETA_STRIDE = 3.0
 # Shares of β's diagonal that are added to it in turn.
 _STIFFENINGS = (0.03, 0.3, 3.0, 30.0)
 # After this many steps with an old H, a new one pays.
-_MOST_CHEAP_STEPS = 12
+_MOST_CHEAP_STEPS = 15
+# An old H may understate the decrement, and to fall short would cost a new one.
+_CAUTION = 0.3
 # An old H serves without a new P if no entry of that has changed by more than this share.
 _SAME_PRIOR = 0.3
 
@@ -144,7 +146,7 @@ def _cheap_steps(
     for _ in range(_MOST_CHEAP_STEPS):
         step = _bfgs_step(hessian, current.gradient, secants, joint_mode)
         decrement = dot(current.gradient, step)
-        if decrement <= max(tol, _ROUNDING):
+        if decrement <= max(_CAUTION * tol, _ROUNDING):
             return current.coef + step
         moved = _line_search(h, current, step, decrement, dispersions, with_curvature=False)
         if moved is None:

@@ -26,6 +26,9 @@ Curvature = Literal["observed", "expected"]
 
 # Rows taken at once, so that the family's temporary arrays stay in the cache.
 _CHUNK = 2**15
+# Each chunk fetches every cross-table again, so many tables take several chunks at once.
+_TABLES_PER_CHUNK = 50
+_MOST_CHUNKS = 3
 # Fewer rows than this do not repay a thread.
 _ROWS_PER_THREAD = 20_000
 
@@ -393,12 +396,14 @@ class RowBlock:
         n = n or len(self.y)
         n_threads = max(1, min(self.threads, n // _ROWS_PER_THREAD))
 
+        size = _CHUNK * (1 + min(len(self.matrix.pairs) // _TABLES_PER_CHUNK, _MOST_CHUNKS))
+
         def run(share: int) -> Any:
             start = n * share // n_threads
             stop = n * (share + 1) // n_threads
             # A trial step may overflow; its value is then not finite, and the step is cut.
             with np.errstate(all="ignore"):
-                return work(slice(i, min(i + _CHUNK, stop)) for i in range(start, stop, _CHUNK))
+                return work(slice(i, min(i + size, stop)) for i in range(start, stop, size))
 
         return reduce(iadd, in_parallel(run, range(n_threads)))
 
