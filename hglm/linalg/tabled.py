@@ -8,8 +8,9 @@ with T follow from those with T₀, at a cost that depends on the tables and not
 # The methods of the subclass inherit their docstrings.
 # ruff: noqa: D102
 
+import copy
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -53,16 +54,22 @@ class ColumnMap:
         """Give `RowMatrix.extremes` of T from that of T₀."""
         return extremes
 
+    def with_basis(self, change: Floats) -> "ColumnMap | None":
+        """Replace T's dense columns by combinations of them; None if they are T₀'s first too."""
+        return None
+
 
 class TabledMap(ColumnMap):
-    """T₀'s last slots are tabled. T has its other slots, its dense columns, and then the tables'.
+    """T₀'s last slots are tabled. T has its other slots, its dense columns, and the tables'.
 
     Parameters
     ----------
     left, right : int arrays
         The columns of the entries of T₀'s cross-product, as `assemble` gives them.
     order : int array
-        The last columns, in the order just given, are these among T's last ones.
+        T's column for each code of the other slots, each dense column, and each of the tables'.
+    first_dense : int
+        The first of T's columns that are dense in the design.
 
     Attributes
     ----------
@@ -72,7 +79,13 @@ class TabledMap(ColumnMap):
     """
 
     def __init__(
-        self, matrix: RowMatrix, tables: Sequence[Floats], left: Ints, right: Ints, order: Ints
+        self,
+        matrix: RowMatrix,
+        tables: Sequence[Floats],
+        left: Ints,
+        right: Ints,
+        order: Ints,
+        first_dense: int,
     ) -> None:
         n_plain = len(matrix.slots) - len(tables)
         first_entries = np.append(matrix.pairs[:, 5], matrix.n_coded).tolist()
@@ -88,8 +101,8 @@ class TabledMap(ColumnMap):
         edges = np.cumsum([len(self._plain), *(table.shape[1] for table in tables)]).tolist()
         self._own = list(map(slice, edges[:-1], edges[1:]))
         self._dense = slice(edges[0] - d, edges[0])
-        n_earlier = edges[-1] - len(order)
-        self._order = np.append(np.arange(n_earlier), n_earlier + order)
+        self._first_dense = first_dense
+        self._order = order
         self._rank = np.argsort(self._order)
 
         bases = [*[None] * n_plain, *tables]
@@ -103,10 +116,11 @@ class TabledMap(ColumnMap):
                 cross_table = _cross_table(matrix, first, second, number, places)
                 table = tables[second - n_plain]
                 self._pairs[-1].append(_Pair(cross_table, places, own[first], bases[first], table))
-        numbers = self._order.astype(np.int32)
+        numbers = np.append(order, -1).astype(np.int32)
+        left, right = numbers[left[: self.n_coded]], numbers[right[: self.n_coded]]
         ends_of_blocks = [_block_entries(numbers, columns) for columns in (self._dense, *self._own)]
-        self.left = np.concatenate([left[: self.n_coded], *(a for a, _ in ends_of_blocks)])
-        self.right = np.concatenate([right[: self.n_coded], *(b for _, b in ends_of_blocks)])
+        self.left = np.concatenate([left, *(a for a, _ in ends_of_blocks)])
+        self.right = np.concatenate([right, *(b for _, b in ends_of_blocks)])
 
     def coefficients(self, coef: Floats) -> Floats:
         coef = coef[self._order]
@@ -138,7 +152,9 @@ class TabledMap(ColumnMap):
         raw[: self.n_coded] = weights[: self.n_coded]
         with_dense = raw[self._n_raw_coded :].reshape(self._raw_width, self._n_dense)
         start = self.n_coded + len(self._plain) * self._n_dense
-        with_dense[self._plain] = weights[self.n_coded : start].reshape(len(self._plain), -1)
+        with_dense[self._plain] = weights[self.n_coded : start].reshape(
+            len(self._plain), self._n_dense
+        )
         for table, rows, columns, pairs in self._blocks():
             stop = start + columns.stop * table.shape[1]
             block = weights[start:stop].reshape(columns.stop, -1)
@@ -151,6 +167,27 @@ class TabledMap(ColumnMap):
     def extremes(self, extremes: Floats) -> Floats:
         tabled = ([-table.min(axis=0), table.max(axis=0)] for table in self._tables)
         return np.hstack([extremes[:, self._plain], *tabled])[:, self._rank]
+
+    def with_basis(self, change: Floats) -> "TabledMap | None":
+        places = self._rank[self._first_dense : self._first_dense + len(change)]
+        if not len(places) or places[0] < self._dense.stop:
+            return None
+        number = next(k for k, own in enumerate(self._own) if places[0] < own.stop)
+        old = self._tables[number]
+        within = places - self._own[number].start
+        new = old.copy()
+        new[:, within] = old[:, within] @ change.T
+
+        def renewed(table: Any) -> Any:
+            return new if table is old else table
+
+        other = copy.copy(self)
+        other._tables = [renewed(table) for table in self._tables]
+        other._pairs = [
+            [pair._replace(first=renewed(pair.first), second=renewed(pair.second)) for pair in own]
+            for own in self._pairs
+        ]
+        return other
 
     def _blocks(self) -> list[tuple[Floats, slice, slice, list["_Pair"]]]:
         return list(zip(self._tables, self._raw, self._own, self._pairs, strict=True))

@@ -25,8 +25,8 @@ def tabled(rng, start, codes_and_sizes):
     return tuple(blocks)
 
 
-@pytest.fixture(scope="module")
-def design():
+@pytest.fixture(scope="module", params=["numbers", "dummies"])
+def design(request):
     """Blocks that are spread, shared, nested in a term, and crossed in grids and in lists."""
     rng = np.random.default_rng(3)
     level, long, first, second, third, small, tiny, coded = (
@@ -34,9 +34,12 @@ def design():
     )
     cells = [(small, 5), (first, 60), (long, 1_500), (level % 70, 70), (third, 90), (tiny, 4)]
     blocks = tabled(rng, 8, [*cells, (second, 60), (third // 3, 30)])
-    factor = Coded(coded.astype(np.int32), np.array([-1, 2, 3, 4, 5, 6, 7]), rng.normal(size=N))
+    values = rng.normal(size=N) if request.param == "numbers" else None
+    factor = Coded(coded.astype(np.int32), np.array([-1, 2, 3, 4, 5, 6, 7]), values)
     width = int(blocks[-1].columns[-1]) + 1
-    fixed = Columns(width, rng.normal(size=(2, N)), np.arange(2), (factor,), blocks)
+    dummies = np.array([np.ones(N), small == 2])
+    dense = rng.normal(size=(2, N)) if request.param == "numbers" else dummies
+    fixed = Columns(width, dense, np.arange(2), (factor,), blocks)
     slots = ((Slot(level.astype(np.int32), 0, 500),),)
     data = Data(rng.poisson(1.0, N).astype(float), fixed, slots, rng.uniform(0.5, 2, N))
     problem = Problem.of(data, make_family("poisson"), (Independent(500, Normal(), Variance()),))
@@ -44,15 +47,35 @@ def design():
     matrix = np.hstack([np.eye(500)[level], np.zeros((N, len(fixed_columns(problem)) - 500))])
     user = fixed_columns(problem)
     matrix[:, user >= 0] = fixed.toarray()[:, user[user >= 0]]
-    matrix[:, 500] = (coded == 0) * factor.values  # The reference level has a column here too.
+    matrix[:, 500] = (coded == 0) * (1 if values is None else values)  # The reference level.
     return data, parts.value, entries, matrix, rng.normal(0, 0.1, matrix.shape[1])
 
 
 def test_the_blocks_are_spread_or_shared_by_their_cells(design):
-    blocks = design[0].fixed.tabled
-    spread, slots = arrange(blocks, [500, 7])
-    assert [len(block.table) for block in spread] == [1_500]
-    assert [slot.table.shape for slot in slots] == [(90, 6), (70, 2), (60, 3), (60, 2), (20, 6)]
+    fixed = design[0].fixed
+    coded, dense, slots, _ = arrange(fixed, [500])
+    are_dummies = fixed.dense[0, 0] == 1
+    assert (len(coded), len(dense)) == ((0, 4) if are_dummies else (1, 6))
+    shapes = [(90, 6), (70, 2), (60, 3), (60, 2), (20, 6)]
+    if (
+        are_dummies
+    ):  # The factor's seven levels share with the four cells, and dummies with the five.
+        shapes[-1:] = [(28, 11), (5, 4)]
+    assert [slot.table.shape for slot in slots] == shapes
+
+
+def test_a_new_basis_changes_the_dense_columns_alone(design):
+    _, block, _, matrix, coef = design
+    change = np.array([[2.0, 0.0], [-0.7, 3.0]])
+    changed = block.with_basis(change, copy=True)
+    expected = matrix.copy()
+    expected[:, 507:509] = matrix[:, 507:509] @ change.T
+    for own, columns in ((changed, expected), (block, matrix)):
+        assert own.predictor(slice(0, N), own.columns.coefficients(coef)) == approx(columns @ coef)
+    real = design[2].left >= 0
+    pairs = design[2].left[real], design[2].right[real]
+    last = np.minimum(*pairs) >= 507
+    assert changed.cross_product()[real][last] == approx((expected.T @ expected)[pairs][last])
 
 
 def test_an_expansion_is_that_of_the_dense_design(design):

@@ -46,7 +46,7 @@ def draw(n, seed=0):
 
 ROWS = draw(300)
 WIDE = "count ~ " + " + ".join(f"s({x}, k=6)" for x in "abcdef")
-WIDE += " + te(a, d, k=3) + te(b, c, k=3) + te(e, f, k=3)"
+WIDE += " + te(a, d, k=3) + te(b, c, k=3) + te(e, f, k=3) + te(a, f, k=3)"
 
 
 def climbed(criterion, point):
@@ -240,7 +240,7 @@ def test_steps_are_cheap_only_on_many_rows_with_many_slots():
     assert found == [True, False, False]
 
 
-def test_nine_smooths_take_few_passes_and_end_where_the_exact_search_does(passes, monkeypatch):
+def test_ten_smooths_take_few_passes_and_end_where_the_exact_search_does(passes, monkeypatch):
     rows = draw(5_000, seed=5)
     fit = hglm.fit(WIDE, rows, family="poisson")
     assert passes["expand"] + passes["curvature_gradient"] <= 10

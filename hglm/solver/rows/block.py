@@ -339,7 +339,9 @@ class RowBlock:
         return replace(self, y=means, records=replace(records, y=y), cache=Cache())
 
     def with_basis(self, change: Floats, copy: bool) -> "RowBlock":
-        """Replace the first dense columns, which are not tabled, by combinations of them."""
+        """Replace the design's dense columns by combinations of them."""
+        if columns := self.columns.with_basis(change):
+            return replace(self, columns=columns)
         dense = self.matrix.dense.copy() if copy else self.matrix.dense
         for first in range(0, dense.shape[1], _CHUNK):
             part = dense[: len(change), first : first + _CHUNK]

@@ -19,7 +19,7 @@ from hglm.solver.rows.cells import merge_cells
 class Entries:
     """The two columns of each entry of a cross-product; negative where there is none.
 
-    The first `n_coded` involve no dense or tabled column.
+    The first `n_coded` involve no dense or tabled column, and hold all between random effects.
     """
 
     left: Ints
@@ -90,21 +90,19 @@ def _block(
     for term, size in zip(data.slots, term_sizes, strict=True):
         slots += [replace(slot, start=slot.start + start) for slot in term]
         start += size
-    for coded in data.fixed.coded:
+    factors, dense, tabled, order = arrange(data.fixed, [slot.size for slot in slots])
+    first_dense = start + sum(len(coded.columns) for coded in data.fixed.coded)
+    order = np.append(np.arange(start), start + order)
+    for coded in factors:
         slots.append(Slot(coded.codes, start, len(coded.columns), coded.values))
         start += len(coded.columns)
-    spread, tabled = arrange(data.fixed.tabled, [slot.size for slot in slots])
     for own in tabled:
         slots.append(Slot(own.codes, start, len(own.table)))
         start += len(own.table)
-    dense = data.fixed.dense
-    if spread:
-        dense = np.vstack([dense, *(np.take(own.table.T, own.codes, axis=1) for own in spread)])
     matrix, left, right = assemble(slots, dense, start + len(dense), len(tabled))
     columns = ColumnMap(matrix.n_coded)
     if data.fixed.tabled:
-        order = np.concatenate([own.places for own in (*spread, *tabled)])
-        columns = TabledMap(matrix, [own.table for own in tabled], left, right, order)
+        columns = TabledMap(matrix, [own.table for own in tabled], left, right, order, first_dense)
         left, right = columns.left, columns.right
     arrays = data.y, data.weights, data.offset
     block = RowBlock(matrix, columns, *arrays, records, data.dispersion, threads)

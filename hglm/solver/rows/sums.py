@@ -18,7 +18,7 @@ from hglm.solver.rows.sites import Sites
 
 # Two or three steps without the curvature do the work of one with it, so it must cost this many
 # times the rest of a pass. On few rows, or on partitions, any pass costs much the same.
-_DEAR_CROSS = 1.5
+_DEAR_CROSS = 2.0
 _FEW_ROWS = 2_000
 
 

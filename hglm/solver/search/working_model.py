@@ -29,7 +29,7 @@ _MOST_STEPS = 30
 # Far from where it was expanded the working deviance is wrong, so log φ moves at most this far.
 _SCALE_RADIUS = 2.0
 # The mode that the exact search starts from, as a decrement.
-_MODE_TOLERANCE = 1e-5
+_MODE_TOLERANCE = 3e-3
 # Other maxima are found to this decrement, so one must be higher by more than that.
 _FINE_TOLERANCE = 1e-3
 # The working model may understate the log-likelihood of another maximum by this share of the
