@@ -50,6 +50,8 @@ class RowMatrix:
     pairs : (m (m + 1) / 2, 6) array
         For each pair of slots: code rows a and b, a stride, two value rows and a base. A row of
         the matrix adds to the entry ``base + a * stride + b``.
+    counted : array
+        The rows of `pairs` that the passes take. A `TabledMap` works out the others.
     n_coded : int
         The number of entries between slots.
     sizes : tuple of int
@@ -62,6 +64,7 @@ class RowMatrix:
     values: Floats
     slots: Ints
     pairs: Ints
+    counted: Ints
     n_coded: int
     sizes: tuple[int, ...]
 
@@ -76,7 +79,17 @@ class RowMatrix:
         m = len(self.slots)
         d = len(self.dense)
         # The unit is one slot's addition for one row. Dense columns are added several at a time.
-        return (len(self.pairs) + m * d / 3 + d**2 / 10) / (2 * m + d / 2 + _FAMILY_COST)
+        return (len(self.counted) + m * d / 3 + d**2 / 10) / (2 * m + d / 2 + _FAMILY_COST)
+
+    def places(self, first: int, second: int) -> slice:
+        """Give the entries between a slot and one that is no earlier."""
+        number = pair_number(first, second)
+        stop = self.pairs[number + 1, 5] if number + 1 < len(self.pairs) else self.n_coded
+        return slice(int(self.pairs[number, 5]), int(stop))
+
+    def is_by_rows(self, first: int, second: int) -> bool:
+        """Tell whether such a pair's grid has the second's codes varying fastest."""
+        return self.sizes[first] <= self.sizes[second]
 
     def extremes(self) -> Floats:
         """Give minus each column's least entry, and its greatest; for a slot, bounds on them."""
@@ -90,7 +103,7 @@ class RowMatrix:
     @property
     def _per_cross(self) -> int:
         """The additions to tables that a row makes in a cross-product."""
-        return len(self.pairs) + len(self.slots) * len(self.dense)
+        return len(self.counted) + len(self.slots) * len(self.dense)
 
     def _loops(self, n_rows: int, per_row: int) -> ModuleType:
         """Choose the loops for `per_row` additions on each of some rows."""
@@ -112,7 +125,7 @@ class RowMatrix:
     def add_cross(self, lo: int, w: Floats, out: Floats) -> None:
         """Add the entries of T' diag(w) T, for the rows from `lo` on, to `out`."""
         loops = self._loops(len(w), self._per_cross)
-        loops.add_coded_cross(self.codes, self.values, self.pairs, lo, w, out)
+        loops.add_coded_cross(self.codes, self.values, self.counted, lo, w, out)
         table = out[self.n_coded :].reshape(self.width, len(self.dense))
         loops.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
 
@@ -123,13 +136,18 @@ class RowMatrix:
         `weights` may stop after the entries between slots, or between the first few of them.
         """
         out = np.zeros(hi - lo)
-        pairs = self.pairs[: np.searchsorted(self.pairs[:, 5], len(weights))]
+        pairs = self.counted[: np.searchsorted(self.counted[:, 5], len(weights))]
         loops = self._loops(hi - lo, self._per_cross)
         loops.add_coded_forms(self.codes, self.values, pairs, lo, weights, out)
         if len(weights) > self.n_coded:
             table = weights[self.n_coded :].reshape(self.width, len(self.dense))
             loops.add_dense_forms(self.dense, self.codes, self.values, self.slots, lo, table, out)
         return out
+
+
+def pair_number(first: int, second: int) -> int:
+    """Give the row of `RowMatrix.pairs` for a slot and one that is no earlier."""
+    return second * (second + 1) // 2 + first
 
 
 def fits_a_grid(size: int, other_size: int, n: int) -> bool:
@@ -189,13 +207,15 @@ def assemble(
     against_dense = np.repeat(np.arange(width, dtype=np.int32), d)
     columns.append(np.tile(np.arange(width - d, width, dtype=np.int32), width))
     against_dense[(against_dense >= width - d) & (against_dense < columns[-1])] = -1
+    all_pairs = np.array(pairs, dtype=np.int64).reshape(-1, 6)
     matrix = RowMatrix(
         width,
         dense,
         codes.array(),
         values.array(),
         np.array(table, dtype=np.int64).reshape(-1, 3),
-        np.array(pairs, dtype=np.int64).reshape(-1, 6),
+        all_pairs,
+        all_pairs,
         base,
         tuple(slot.size for slot in slots),
     )

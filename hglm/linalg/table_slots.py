@@ -19,7 +19,7 @@ from hglm.linalg.rowmatrix import fits_a_grid
 _LONG = 1_000
 _MOST_SPREAD = 2**24
 # A shared slot has at most this many cells, so that the cross-table of two stays in the cache.
-_MOST_SHARED = 300
+_MOST_SHARED = 150
 # That cross-table should also have this many rows for each of its entries, or it costs more to
 # reduce than to fill.
 _ROWS_PER_ENTRY = 2
@@ -84,7 +84,7 @@ def arrange(columns: Columns, term_sizes: Sequence[int]) -> Arrangement:
     else:
         order.append(own)
     for block, own in zip(columns.tabled, places, strict=True):
-        blocks.append(TableSlot(block.codes, block.table, own))
+        blocks.append(_without_empty_cells(TableSlot(block.codes, block.table, own)))
 
     # 2. Spread out the long blocks, and let the others share slots.
     spread, slots = _distribute(blocks, [*term_sizes, *(len(factor.columns) for factor in coded)])
@@ -132,8 +132,18 @@ def _as_dummies(dense: Floats, places: Ints, largest_other: int) -> TableSlot | 
     return TableSlot(codes, (patterns[:, None] >> np.arange(d) & 1).astype(float), places)
 
 
+def _without_empty_cells(block: TableSlot) -> TableSlot:
+    cells, codes = _numbered(block.codes, len(block.table))
+    return (
+        block
+        if len(cells) == len(block.table)
+        else TableSlot(codes, block.table[cells], block.places)
+    )
+
+
 def _numbered(keys: Ints, size: int) -> tuple[Ints, Ints]:
     """Give the distinct keys, all of which are below `size`, and each key's place among them."""
+    keys = keys.astype(np.intp, copy=False)
     is_met = np.zeros(size, dtype=bool)
     is_met[keys] = True
     return np.flatnonzero(is_met), np.take(is_met.cumsum(dtype=np.int32) - 1, keys)

@@ -9,17 +9,21 @@ with T follow from those with T₀, at a cost that depends on the tables and not
 # ruff: noqa: D102
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hglm._typing import Floats, Ints
-from hglm.linalg.rowmatrix import RowMatrix
+from hglm.linalg.derived_tables import DerivedTable
+from hglm.linalg.machine import in_chunks
+from hglm.linalg.rowmatrix import RowMatrix, pair_number
 
 # Entries taken at once, so that what is gathered for them stays in the cache.
 _CHUNK = 4_096
+# Cross-tables with fewer entries than this do not repay a thread.
+_ENTRIES_PER_THREAD = 200_000
 
 
 class ColumnMap:
@@ -64,6 +68,8 @@ class TabledMap(ColumnMap):
 
     Parameters
     ----------
+    derived : sequence of DerivedTable
+        The cross-tables that the passes leave out.
     left, right : int arrays
         The columns of the entries of T₀'s cross-product, as `assemble` gives them.
     order : int array
@@ -82,14 +88,17 @@ class TabledMap(ColumnMap):
         self,
         matrix: RowMatrix,
         tables: Sequence[Floats],
+        derived: Sequence[DerivedTable],
         left: Ints,
         right: Ints,
         order: Ints,
         first_dense: int,
+        threads: int,
     ) -> None:
         n_plain = len(matrix.slots) - len(tables)
-        first_entries = np.append(matrix.pairs[:, 5], matrix.n_coded).tolist()
-        super().__init__(first_entries[n_plain * (n_plain + 1) // 2])
+        super().__init__(matrix.places(0, n_plain).start if tables else matrix.n_coded)
+        self._derived = derived
+        self._threads = threads
         self._tables = tables
         self._n_raw_coded = matrix.n_coded
         self._n_dense = d = len(matrix.dense)
@@ -111,14 +120,14 @@ class TabledMap(ColumnMap):
         for second in range(n_plain, len(raw)):
             self._pairs.append([])
             for first in range(second + 1):
-                number = second * (second + 1) // 2 + first
-                places = slice(first_entries[number], first_entries[number + 1])
-                cross_table = _cross_table(matrix, first, second, number, places)
+                places = matrix.places(first, second)
+                cross_table = _cross_table(matrix, first, second)
                 table = tables[second - n_plain]
                 self._pairs[-1].append(_Pair(cross_table, places, own[first], bases[first], table))
         numbers = np.append(order, -1).astype(np.int32)
         left, right = numbers[left[: self.n_coded]], numbers[right[: self.n_coded]]
         ends_of_blocks = [_block_entries(numbers, columns) for columns in (self._dense, *self._own)]
+        self._block_edges = self.n_coded + np.cumsum([len(a) for a, _ in ends_of_blocks])
         self.left = np.concatenate([left, *(a for a, _ in ends_of_blocks)])
         self.right = np.concatenate([right, *(b for _, b in ends_of_blocks)])
 
@@ -135,15 +144,20 @@ class TabledMap(ColumnMap):
         return np.concatenate([products[..., self._plain], *tabled], axis=-1)[..., self._rank]
 
     def cross(self, entries: Floats) -> Floats:
+        for derived in self._derived:
+            derived.fill(entries)
+        out = np.zeros(len(self.left))
+        out[: self.n_coded] = entries[: self.n_coded]
         with_dense = entries[self._n_raw_coded :].reshape(self._raw_width, self._n_dense)
-        parts = [entries[: self.n_coded], with_dense[self._plain].ravel()]
-        for table, rows, columns, pairs in self._blocks():
-            block = np.zeros((columns.stop, table.shape[1]))
-            block[self._dense] = with_dense[rows].T @ table
-            for pair in pairs:
+        out[self.n_coded : self._block_edges[0]] = with_dense[self._plain].ravel()
+
+        def reduce(k: int, block: Floats) -> None:
+            block[self._dense] = with_dense[self._raw[k]].T @ self._tables[k]
+            for pair in self._pairs[k]:
                 block[pair.columns] += pair.cross(entries[pair.places])
-            parts.append(block.ravel())
-        return np.concatenate(parts)
+
+        self._for_each_block(reduce, out)
+        return out
 
     def weights(self, weights: Floats) -> Floats:
         if len(weights) == self.n_coded:
@@ -151,17 +165,17 @@ class TabledMap(ColumnMap):
         raw = np.zeros(self._n_raw_coded + self._raw_width * self._n_dense)
         raw[: self.n_coded] = weights[: self.n_coded]
         with_dense = raw[self._n_raw_coded :].reshape(self._raw_width, self._n_dense)
-        start = self.n_coded + len(self._plain) * self._n_dense
-        with_dense[self._plain] = weights[self.n_coded : start].reshape(
-            len(self._plain), self._n_dense
-        )
-        for table, rows, columns, pairs in self._blocks():
-            stop = start + columns.stop * table.shape[1]
-            block = weights[start:stop].reshape(columns.stop, -1)
-            with_dense[rows] = table @ block[self._dense].T
-            for pair in pairs:
+        on_dense = weights[self.n_coded : self._block_edges[0]]
+        with_dense[self._plain] = on_dense.reshape(len(self._plain), self._n_dense)
+
+        def spread(k: int, block: Floats) -> None:
+            with_dense[self._raw[k]] = self._tables[k] @ block[self._dense].T
+            for pair in self._pairs[k]:
                 pair.weigh(block[pair.columns], raw[pair.places])
-            start = stop
+
+        self._for_each_block(spread, weights)
+        for derived in self._derived:
+            derived.pass_on(raw)
         return raw
 
     def extremes(self, extremes: Floats) -> Floats:
@@ -189,8 +203,16 @@ class TabledMap(ColumnMap):
         ]
         return other
 
-    def _blocks(self) -> list[tuple[Floats, slice, slice, list["_Pair"]]]:
-        return list(zip(self._tables, self._raw, self._own, self._pairs, strict=True))
+    def _for_each_block(self, function: Callable[[int, Floats], None], entries: Floats) -> None:
+        """Call a function on each table's number, and a view of its block of T's entries."""
+
+        def call(numbers: slice) -> None:
+            k = numbers.start
+            block = entries[self._block_edges[k] : self._block_edges[k + 1]]
+            function(k, block.reshape(self._own[k].stop, -1))
+
+        threads = min(self._threads, self._n_raw_coded // _ENTRIES_PER_THREAD)
+        in_chunks(call, len(self._tables), 1, threads)
 
 
 def _block_entries(numbers: Ints, columns: slice) -> tuple[Ints, Ints]:
@@ -244,16 +266,15 @@ class _Diagonal:
         np.einsum("ij,ij->i", first, second, out=entries)
 
 
-def _cross_table(
-    matrix: RowMatrix, first: int, second: int, number: int, places: slice
-) -> _Grid | _Listed | _Diagonal:
-    """Describe the entries at `places`, of the pair of slots with this number."""
+def _cross_table(matrix: RowMatrix, first: int, second: int) -> _Grid | _Listed | _Diagonal:
+    """Describe the entries between two slots."""
     if first == second:
         return _Diagonal()
     shape = matrix.sizes[first], matrix.sizes[second]
-    _, entry_codes, stride = matrix.pairs[number, :3]
+    _, entry_codes, stride = matrix.pairs[pair_number(first, second), :3]
     if stride:
-        return _Grid(shape, "C" if stride == shape[1] else "F")
+        return _Grid(shape, "C" if matrix.is_by_rows(first, second) else "F")
+    places = matrix.places(first, second)
     # An entry that no row has stays zero, so it may stand anywhere.
     rows, columns = np.zeros((2, places.stop - places.start), dtype=np.int32)
     rows[matrix.codes[entry_codes]] = matrix.codes[matrix.slots[first, 0]]

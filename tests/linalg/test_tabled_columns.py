@@ -1,12 +1,15 @@
 """Products with tabled columns against dense algebra, however the passes lay them out."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from pytest import approx
 
 from hglm.families import Normal, make_family
 from hglm.linalg.columns import Coded, Columns, Tabled
-from hglm.linalg.rowmatrix import Slot, fits_a_grid
+from hglm.linalg.derived_tables import with_derived_tables
+from hglm.linalg.rowmatrix import Slot, assemble, fits_a_grid
 from hglm.linalg.table_slots import arrange
 from hglm.solver.problem import Data, Problem
 from hglm.solver.rows import Response
@@ -114,3 +117,32 @@ def test_the_extremes_are_those_of_each_tabled_column(design):
 )
 def test_a_grid_is_limited_by_the_rows_and_the_cache(entries, n):
     assert fits_a_grid(entries // 2, 2, n) and not fits_a_grid(entries // 2 + 1, 2, n)
+
+
+@pytest.mark.parametrize("stray", [False, True])
+def test_cross_tables_that_are_margins_of_others_take_no_pass(stray):
+    """Four factors and their six pairs. A stray row, which the sample misses, spoils one pair."""
+    rng = np.random.default_rng(5)
+    n = 2_500
+    factors = [(rng.integers(size, size=n), size) for size in (2, 5, 3, 4)]
+    vectors = factors + [(a * size + b, k * size) for (a, k), (b, size) in combinations(factors, 2)]
+    if stray:
+        vectors[5][0][1] = (vectors[5][0][1] + 1) % vectors[5][1]
+    starts = np.cumsum([0, *(size for _, size in vectors)])
+    slots = [Slot(codes, starts[k], size) for k, (codes, size) in enumerate(vectors)]
+    whole = assemble(slots, np.zeros((0, n)), starts[-1], n_tabled=8)[0]
+    matrix, derived = with_derived_tables(whole, 8)
+    # The three tables between the first two slots, and one that has all four factors.
+    assert len(matrix.counted) > 4 if stray else len(matrix.counted) == 4
+    weights = rng.random(n)
+    found = np.zeros(whole.n_entries)
+    matrix.add_cross(0, weights, found)
+    on_entries = rng.normal(size=whole.n_entries)
+    passed_on = on_entries.copy()
+    for table in derived:
+        table.fill(found)
+        table.pass_on(passed_on)
+    expected = np.zeros(whole.n_entries)
+    whole.add_cross(0, weights, expected)
+    assert found == approx(expected)
+    assert matrix.forms(0, n, passed_on) == approx(whole.forms(0, n, on_entries))

@@ -398,7 +398,7 @@ class RowBlock:
         n = n or len(self.y)
         n_threads = max(1, min(self.threads, n // _ROWS_PER_THREAD))
 
-        size = _CHUNK * (1 + min(len(self.matrix.pairs) // _TABLES_PER_CHUNK, _MOST_CHUNKS))
+        size = _CHUNK * (1 + min(len(self.matrix.counted) // _TABLES_PER_CHUNK, _MOST_CHUNKS))
 
         def run(share: int) -> Any:
             start = n * share // n_threads

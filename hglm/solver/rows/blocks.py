@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hglm._typing import Ints
+from hglm.linalg.derived_tables import with_derived_tables
 from hglm.linalg.parts import Parts, Whole
 from hglm.linalg.rowmatrix import Slot, assemble
 from hglm.linalg.table_slots import arrange
@@ -102,7 +103,10 @@ def _block(
     matrix, left, right = assemble(slots, dense, start + len(dense), len(tabled))
     columns = ColumnMap(matrix.n_coded)
     if data.fixed.tabled:
-        columns = TabledMap(matrix, [own.table for own in tabled], left, right, order, first_dense)
+        matrix, derived = with_derived_tables(matrix, len(tabled))
+        columns = TabledMap(
+            matrix, [own.table for own in tabled], derived, left, right, order, first_dense, threads
+        )
         left, right = columns.left, columns.right
     arrays = data.y, data.weights, data.offset
     block = RowBlock(matrix, columns, *arrays, records, data.dispersion, threads)
