@@ -277,7 +277,8 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         and (theta[parameters.variances] > _RUNAWAY_THETA).any()
     )
     # A flat prior on the solver's β is one on the user's, but for the volume of the basis.
-    restricted = float(likelihoods.restricted + np.linalg.slogdet(layout.basis)[1])
+    change = layout.basis[np.ix_(layout.rebased, layout.rebased)]
+    restricted = float(likelihoods.restricted + np.linalg.slogdet(change)[1])
     if layout.in_second.any() and h.factorise(mode.data, mode.prior) is None:
         restricted = np.nan  # The mode's H was stiffened, so h has no integral over β.
     n_smoothness = len(parameters.penalty.variances) if parameters.penalty else 0
@@ -361,7 +362,8 @@ def _fixed_effects(h: HLikelihood, mode: Mode) -> tuple[Floats, Floats, Bools]:
     covariance = np.where(np.outer(present, present), 0.0, np.nan)
     separated = np.zeros(len(kept), dtype=bool)
     if kept.any():
-        root = mode.hessian.schur_root_inverse @ h.layout.basis.T
+        root = mode.hessian.schur_root_inverse.copy()
+        root[:, h.layout.rebased] = root @ h.layout.basis[h.layout.rebased].T
         beta[kept] = h.layout.basis @ mode.coef[h.q :]
         covariance[np.ix_(kept, kept)] = root.T @ root
         separated[kept] = separated_coefficients(h, mode)
@@ -420,7 +422,8 @@ def _hessian(criterion: Criterion, mode: Mode) -> Hessian:
     data_part = layout.entries.left, layout.entries.right, mode.data.curvature
     prior_part = h.prior_entries[0], h.prior_entries[1], mode.prior.curvature
     bases = [(prior.to_user_effects, prior.n_levels) for prior in criterion.parameters.priors]
-    to_user_beta = np.eye(len(layout.kept))[:, layout.kept] @ layout.basis
+    to_user_beta = np.zeros((len(layout.kept), len(layout.basis)))
+    to_user_beta[layout.kept] = layout.basis
     return Hessian((data_part, prior_part), (*bases, (to_user_beta, 1)))
 
 

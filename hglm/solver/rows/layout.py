@@ -4,7 +4,7 @@ Aliased fixed columns get no coefficient, and nearly collinear ones are replaced
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -87,6 +87,12 @@ class Layout:
     def n_random(self) -> int:
         """The number of random effects."""
         return self.spans[-1].stop if self.spans else 0
+
+    @cached_property
+    def rebased(self) -> Ints:
+        """The few columns that `basis` combines. It leaves the others as they are."""
+        differs = self.basis != np.eye(len(self.basis))
+        return np.flatnonzero(differs.any(axis=0) | differs.any(axis=1))
 
     def nearest_beta(self, products: Floats) -> Floats:
         """Give the least-squares β for a vector t over the rows, from T' t, with no curves."""
