@@ -18,6 +18,7 @@ from sklearn.metrics import log_loss, mean_poisson_deviance
 
 import hglm
 from benchmarks.measure import markdown
+from hglm.linalg import compiled
 from hglm.solver.rows.block import RowBlock
 
 MGCV = """
@@ -140,6 +141,7 @@ def main() -> None:
     if not shutil.which("Rscript"):
         parser.error("this needs R, with mgcv")
     warnings.simplefilter("ignore")
+    compiled.account.settle()  # As in a long session, so that no timed fit loads the kernels.
     lines = []
     for workload in WORKLOADS:
         rows = pd.read_csv(options.data / f"{workload.name}.csv.xz")

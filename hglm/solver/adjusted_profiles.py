@@ -56,8 +56,12 @@ def likelihood_over_smooths(marginal: float, mode: Mode, penalised: Bools) -> fl
     """
     if not penalised.any():
         return marginal
-    rows = mode.hessian.schur_root[penalised]
-    log_determinant = np.linalg.slogdet(rows @ rows.T)[1] - len(rows) * LOG_2PI
+    # det S_ss is det S times the determinant of the rest's block of S⁻¹, which is far narrower.
+    roots = mode.hessian.schur_root.diagonal()
+    if not penalised.all():
+        rest = np.linalg.qr(mode.hessian.schur_root_inverse[:, ~penalised], mode="r")
+        roots = np.append(roots, np.abs(rest.diagonal()))
+    log_determinant = 2 * np.log(roots).sum() - penalised.sum() * LOG_2PI
     return marginal - float(log_determinant) / 2
 
 
