@@ -1,12 +1,12 @@
 """A cubic spline in one direction, in a basis that makes its roughness ∫ f″² diagonal."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
+from hglm.formula.cubic import Cubic
 
 # Knots are placed among at most this many distinct values.
 _SAMPLE = 2_000
@@ -39,7 +39,7 @@ class Margin:
 
     def basis(self, x: Floats, straight_on: bool) -> Floats:
         """Evaluate the basis. Beyond the knots it stays level, or else goes straight on."""
-        spline = _interpolant(self.knots, self.values, self.periodic)
+        spline = Cubic(self.knots, self.values, self.periodic)
         if self.periodic:
             return spline(x)
         inside = np.clip(x, self.knots[0], self.knots[-1])
@@ -51,7 +51,7 @@ class Margin:
 
     def slopes(self) -> Floats:
         """Give the basis of the B-spline coefficients of f′. If none is negative, nor is f′."""
-        spline = _interpolant(self.knots, self.values, self.periodic)
+        spline = Cubic(self.knots, self.values, self.periodic)
         starts = self.knots[:-1]
         return spline(starts, 1) + np.diff(self.knots)[:, None] / 2 * spline(starts, 2)
 
@@ -92,18 +92,12 @@ def learn_margin(
     return Margin(factor, knots, period is not None, values[at_knots], roughness, points)
 
 
-def _interpolant(knots: Floats, values: Floats, periodic: bool) -> Any:
-    from scipy.interpolate import CubicSpline
-
-    return CubicSpline(knots, values, bc_type="periodic" if periodic else "natural")
-
-
 def _roughness_root(knots: Floats, values: Floats, periodic: bool) -> Floats:
     """Give E with E' E = ∫ f″ f″'. As f″ is linear between knots, two Gauss points are exact."""
     knots = (knots - knots[0]) / (knots[-1] - knots[0])
     widths = np.diff(knots)
     nodes = knots[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
-    second = _interpolant(knots, values, periodic)(nodes.ravel(), 2)
+    second = Cubic(knots, values, periodic)(nodes.ravel(), 2)
     return np.sqrt(np.tile(widths, 2) / 2)[:, None] * second
 
 

@@ -11,7 +11,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from hglm._typing import Floats, Ints
 from hglm.solver.hessian import Hessian
@@ -219,10 +219,12 @@ def _nodes(
 
 def _equivalent_variance(variances: Floats, weights: Floats) -> float:
     """Give the variance of the normal distribution whose 95% interval is that of a mixture."""
+    from scipy.optimize import brentq
+
     z = special.ndtri(_COVERED)
 
     def excess(log_variance: float) -> float:
         return weights @ special.ndtr(z * np.sqrt(np.exp(log_variance) / variances)) - _COVERED
 
     ends = np.log([variances.min() / 2, variances.max() * 2])
-    return float(np.exp(optimize.brentq(excess, *ends)))
+    return float(np.exp(brentq(excess, *ends)))
