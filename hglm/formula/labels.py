@@ -128,11 +128,13 @@ def natural_order(levels: pd.Index) -> Ints | None:
 
     Only text in alphabetical order is moved. Any other order was chosen by the user.
     """
-    if len(levels) > _MOST_NATURAL or not (_is_text(levels) and levels.is_monotonic_increasing):
+    if len(levels) > _MOST_NATURAL or not _is_text(levels) or levels.hasnans:
         return None
-    if levels.str.len().nunique() == 1:  # Codes of one width, as 01001 and 2A004, are in order.
+    labels = levels.tolist()
+    # Codes of one width, as 01001 and 2A004, are in order.
+    if len(set(map(len, labels))) <= 1 or labels != sorted(labels):
         return None
-    keys = [_natural_key(label) for label in levels.tolist()]
+    keys = [_natural_key(label) for label in labels]
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     return order if (np.diff(order) < 0).any() else None
 
@@ -338,15 +340,26 @@ def check_exact(levels: pd.Index, name: str, bits: int = 53) -> None:
 
 def check_near_duplicates(levels: pd.Index, name: str) -> None:
     """Warn of labels that differ only in letter case or spaces."""
-    if _is_text(levels) and len(set(map(fold, levels.tolist()))) < len(levels):
+    if _is_text(levels) and _may_fold_alike(levels.tolist()):
         folded = _folded(levels)
-        alike = folded.duplicated(keep=False)
+        if not (alike := folded.duplicated(keep=False)).any():
+            return
         pairs = levels[alike][folded[alike].argsort()]
         warn(
             f"Labels of {name!r} differ only in case or spaces, and count as different levels: "
             f"{listed(pairs, 6)}.",
             DataWarning,
         )
+
+
+def _may_fold_alike(labels: list[str]) -> bool:
+    """Fold all labels as one text, which is far quicker than folding each."""
+    text = "\0".join(labels)
+    folded = fold(text)
+    if folded == text:
+        return False
+    pieces = folded.split("\0")
+    return len(pieces) > len(labels) or len(set(pieces)) < len(labels)
 
 
 def _check_precision(new: pd.Index, known: pd.Index, name: str) -> None:
