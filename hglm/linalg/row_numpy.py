@@ -1,4 +1,7 @@
-"""The loops of `row_kernels` in NumPy, which serve until compiling pays."""
+"""The loops of `row_kernels` in NumPy, which serve until compiling pays.
+
+Here `codes` are of NumPy's own index type, which saves converting them at every use.
+"""
 
 from collections.abc import Iterator
 from functools import cache
@@ -83,12 +86,10 @@ def _times(x: Floats, value: Floats | None) -> Floats:
 
 def _slots(codes: Ints, values: Floats, slots: Ints, rows: slice) -> Iterator[_Entries]:
     for code, value, start in slots.tolist():
-        yield start, codes[code, rows].astype(np.intp), None if value < 0 else values[value, rows]
+        yield start, codes[code, rows], None if value < 0 else values[value, rows]
 
 
 def _pairs(codes: Ints, values: Floats, pairs: Ints, rows: slice) -> Iterator[_Entries]:
     for a, b, stride, x, z, base in pairs.tolist():
-        entries = codes[b, rows].astype(np.intp)
-        if stride:
-            entries += np.multiply(codes[a, rows], stride, dtype=np.intp)
+        entries = codes[a, rows] * stride + codes[b, rows] if stride else codes[b, rows]
         yield base, entries, None if x < 0 else values[x, rows] * values[z, rows]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -105,29 +106,33 @@ class RowMatrix:
         """The additions to tables that a row makes in a cross-product."""
         return len(self.counted) + len(self.slots) * len(self.dense)
 
-    def _loops(self, n_rows: int, per_row: int) -> ModuleType:
-        """Choose the loops for `per_row` additions on each of some rows."""
+    @cached_property
+    def _indices(self) -> Ints:
+        return self.codes.astype(np.intp)
+
+    def _loops(self, n_rows: int, per_row: int) -> tuple[ModuleType, Ints]:
+        """Choose the loops for `per_row` additions on each of some rows, and their codes."""
         if compiled.account.pays(_NUMPY_LOSS * self.dense.shape[1] * self._per_cross):
-            return row_kernels
+            return row_kernels, self.codes
         compiled.account.charge(_NUMPY_LOSS * n_rows * per_row)
-        return row_numpy
+        return row_numpy, self._indices
 
     def add_product(self, lo: int, coef: Floats, out: Floats) -> None:
         """Add T coef, for the rows from `lo` on, to `out`."""
-        loops = self._loops(len(out), len(self.slots))
-        loops.add_product(self.dense, self.codes, self.values, self.slots, lo, coef, out)
+        loops, codes = self._loops(len(out), len(self.slots))
+        loops.add_product(self.dense, codes, self.values, self.slots, lo, coef, out)
 
     def add_transposed(self, lo: int, r: Floats, out: Floats) -> None:
         """Add T' r, for the rows from `lo` on, to `out`."""
-        loops = self._loops(len(r), len(self.slots))
-        loops.add_transposed(self.dense, self.codes, self.values, self.slots, lo, r, out)
+        loops, codes = self._loops(len(r), len(self.slots))
+        loops.add_transposed(self.dense, codes, self.values, self.slots, lo, r, out)
 
     def add_cross(self, lo: int, w: Floats, out: Floats) -> None:
         """Add the entries of T' diag(w) T, for the rows from `lo` on, to `out`."""
-        loops = self._loops(len(w), self._per_cross)
-        loops.add_coded_cross(self.codes, self.values, self.counted, lo, w, out)
+        loops, codes = self._loops(len(w), self._per_cross)
+        loops.add_coded_cross(codes, self.values, self.counted, lo, w, out)
         table = out[self.n_coded :].reshape(self.width, len(self.dense))
-        loops.add_dense_cross(self.dense, self.codes, self.values, self.slots, lo, w, table)
+        loops.add_dense_cross(self.dense, codes, self.values, self.slots, lo, w, table)
 
     def forms(self, lo: int, hi: int, weights: Floats) -> Floats:
         """Weigh the entries of each row's own cross-product: the adjoint of `add_cross`.
@@ -137,11 +142,11 @@ class RowMatrix:
         """
         out = np.zeros(hi - lo)
         pairs = self.counted[: np.searchsorted(self.counted[:, 5], len(weights))]
-        loops = self._loops(hi - lo, self._per_cross)
-        loops.add_coded_forms(self.codes, self.values, pairs, lo, weights, out)
+        loops, codes = self._loops(hi - lo, self._per_cross)
+        loops.add_coded_forms(codes, self.values, pairs, lo, weights, out)
         if len(weights) > self.n_coded:
             table = weights[self.n_coded :].reshape(self.width, len(self.dense))
-            loops.add_dense_forms(self.dense, self.codes, self.values, self.slots, lo, table, out)
+            loops.add_dense_forms(self.dense, codes, self.values, self.slots, lo, table, out)
         return out
 
 

@@ -4,11 +4,13 @@ The columns of one stage of the elimination leave each other alone, so each stag
 works on a list of the pairs of entries within each column or, if that is quicker, on a dense block.
 """
 
+import copy
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.linalg.ordering import Elimination
@@ -36,9 +38,9 @@ class _Pairs:
         self._own = np.flatnonzero(first == self._second)
         self._targets = locate(rows[first], rows[self._second])
 
-    def subtract(self, multipliers: Floats, entries: Floats, values: Floats) -> None:
+    def subtract(self, entries: Floats, values: Floats) -> None:
         """Subtract each column's outer product from `values`."""
-        products = multipliers[self._first] * entries[self._second]
+        products = entries[self._first] * entries[self._second]
         values -= np.bincount(self._targets, products, len(values))
 
     def times(self, values: Floats, multipliers: Floats) -> Floats:
@@ -69,10 +71,10 @@ class _Block:
         block.ravel()[self._cells] = entries
         return block
 
-    def subtract(self, multipliers: Floats, entries: Floats, values: Floats) -> None:
+    def subtract(self, entries: Floats, values: Floats) -> None:
         """Subtract each column's outer product from `values`."""
-        products = self._dense(multipliers).T @ self._dense(entries)
-        values[self._targets] -= products.take(self._upper)
+        block = self._dense(entries)
+        values[self._targets] -= (block.T @ block).take(self._upper)
 
     def times(self, values: Floats, multipliers: Floats) -> Floats:
         """Multiply each column by the symmetric matrix in `values`, in that column's rows."""
@@ -110,16 +112,20 @@ class _Stage(NamedTuple):
     ----------
     pivots, entries : int arrays
         Where the diagonals and those entries are stored.
-    owners, rows : int arrays
-        Each entry's column among the stage's, and its row.
+    owners : int array
+        Each entry's column among the stage's.
+    stored, by_column, transposed
+        Where the whole columns are stored, their pattern as a matrix, and its transpose.
     """
 
     columns: slice
     pivots: Ints
     entries: Ints
     owners: Ints
-    rows: Ints
     products: _Pairs | _Block
+    stored: slice
+    by_column: sparse.csc_array
+    transposed: sparse.csr_array
 
 
 class Stages:
@@ -133,12 +139,24 @@ class Stages:
         self._keys = owners * self._size + rows
         self._stages = []
         for lo, hi in pairwise(plan.stage_edges):
-            own = np.arange(plan.indptr[lo], plan.indptr[hi])
-            entries = own[rows[own] != owners[own]]
-            places = owners[entries] - lo, rows[entries]
-            products = _cheaper_form(plan, lo, hi)[0](*places, self.locate)
-            pivots = plan.indptr[lo:hi]
-            self._stages.append(_Stage(slice(lo, hi), pivots, entries, *places, products))
+            stored = slice(plan.indptr[lo], plan.indptr[hi])
+            entries = stored.start + np.flatnonzero(rows[stored] != owners[stored])
+            own = owners[entries] - lo
+            starts = plan.indptr[lo : hi + 1] - stored.start
+            pattern = sparse.csc_array(
+                (np.ones(starts[-1], dtype=bool), rows[stored], starts), (self._size, hi - lo)
+            )
+            stage = _Stage(
+                columns=slice(lo, hi),
+                pivots=plan.indptr[lo:hi],
+                entries=entries,
+                owners=own,
+                products=_cheaper_form(plan, lo, hi)[0](own, rows[entries], self.locate),
+                stored=stored,
+                by_column=pattern,
+                transposed=pattern.T,
+            )
+            self._stages.append(stage)
 
     def locate(self, low: Ints, high: Ints) -> Ints:
         """Find where entries are stored, by the ranks of their earlier and later column."""
@@ -154,8 +172,7 @@ class Stages:
             pivots = values[stage.pivots]
             if not (pivots > 0).all():
                 return False
-            entries = values[stage.entries]
-            stage.products.subtract(entries / pivots[stage.owners], entries, values)
+            stage.products.subtract(values[stage.entries] / np.sqrt(pivots)[stage.owners], values)
         return True
 
     def invert(self, factor: Floats, values: Floats) -> None:
@@ -171,13 +188,21 @@ class Stages:
     def forward(self, values: Floats, roots: Floats, x: Floats) -> None:
         """Apply the sparse columns' part of (L √D)⁻¹ to `x`; `roots` holds 1 / √D."""
         for stage in self._stages:
-            x[stage.columns] *= roots[stage.columns]
-            known = (x[stage.columns] * roots[stage.columns])[stage.owners]
-            x -= np.bincount(stage.rows, values[stage.entries] * known, len(x))
+            own = x[stage.columns] * roots[stage.columns]
+            x -= _filled(stage.by_column, values[stage.stored]) @ (own * roots[stage.columns])
+            x[stage.columns] = own
 
     def backward(self, values: Floats, roots: Floats, x: Floats) -> None:
         """Apply the transpose of `forward`."""
         for stage in reversed(self._stages):
-            own = roots[stage.columns]
-            totals = np.bincount(stage.owners, values[stage.entries] * x[stage.rows], len(own))
-            x[stage.columns] = (x[stage.columns] - totals * own) * own
+            own = x[stage.columns].copy()
+            x[stage.columns] = 0.0  # Leaves out the diagonal.
+            totals = _filled(stage.transposed, values[stage.stored]) @ x
+            x[stage.columns] = (own - totals * roots[stage.columns]) * roots[stage.columns]
+
+
+def _filled(pattern: Any, values: Floats) -> Any:
+    """Give a sparse matrix other values, without the checks of making a new one."""
+    matrix = copy.copy(pattern)
+    matrix.data = values
+    return matrix
