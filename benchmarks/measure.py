@@ -20,6 +20,13 @@ def peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
+def use_kernels() -> None:
+    """Have hglm use its compiled loops from the first fit on, as a long session comes to do."""
+    from hglm.linalg import compiled
+
+    compiled.account.settle()
+
+
 def records(
     command: Sequence[str], limit: float, quiet: bool = True, **options: Any
 ) -> list[dict[str, Any]]:

@@ -8,11 +8,12 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import peak_memory
+from benchmarks.measure import peak_memory, use_kernels
 from benchmarks.workloads import POWER, WORKLOADS, Workload, formula
 
 # Runs stop after this many, or once they have taken this many seconds in all.
@@ -23,6 +24,7 @@ def fit_hglm(workload: Workload, data: pd.DataFrame, **options: str) -> float:
     """Fit with hglm."""
     import hglm
 
+    use_kernels()
     tweedie = {"power": POWER, "weights": "weight"} if workload.family == "tweedie" else {}
     fit = hglm.fit(formula(workload), data, family=workload.family, **tweedie, **options)
     return fit.llf if fit.converged and fit.bse.notna().all() else np.nan
@@ -52,8 +54,8 @@ def fit_gpboost(workload: Workload, data: pd.DataFrame) -> float:
 
 
 PACKAGES: dict[str, Callable[[Workload, pd.DataFrame], float]] = {
-    "hglm": lambda workload, data: fit_hglm(workload, data, random="normal", method="ML"),
     "hglm default": fit_hglm,
+    "hglm Laplace ML": partial(fit_hglm, random="normal", method="ML"),
     "glmm": fit_glmm,
     "gpboost": fit_gpboost,
 }

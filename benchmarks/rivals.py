@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ import numpy as np
 from benchmarks.measure import ROOT, markdown, records
 from benchmarks.workloads import CORE, POWER, SETS, WORKLOADS, Workload, formula, load
 
-OURS = ["hglm", "hglm default"]
+# The default fit, and the model that the rivals fit: normal effects by Laplace ML.
+DEFAULT, LAPLACE = OURS = ["hglm default", "hglm Laplace ML"]
 RIVALS = ["glmm", "gpboost", "glmmTMB", "lme4"]
 Results = dict[str, dict[str, dict[str, Any]]]
 
@@ -68,13 +70,13 @@ class Speedup(NamedTuple):
         return f"{self.ratio:.1f}"
 
 
-def speedup(results: dict[str, dict[str, Any]]) -> Speedup:
+def speedup(results: dict[str, dict[str, Any]], ours: str) -> Speedup:
     """Divide the fastest rival's time by ours. A rival out of time counts at the limit."""
     rivals = [result for name, result in results.items() if name in RIVALS]
     finished = [(r["seconds"], False) for r in rivals if "seconds" in r]
     stopped = [(r["limit"], True) for r in rivals if "limit" in r]
     seconds, lower_bound = min(finished + stopped, default=(np.nan, False))
-    return Speedup(seconds / results["hglm"].get("seconds", np.nan), lower_bound)
+    return Speedup(seconds / results[ours].get("seconds", np.nan), lower_bound)
 
 
 def geometric_mean(speedups: list[Speedup]) -> Speedup:
@@ -86,29 +88,30 @@ def geometric_mean(speedups: list[Speedup]) -> Speedup:
 def report(results: Results) -> str:
     """Tabulate times, memory and log-likelihoods."""
     packages = [p for p in OURS + RIVALS if any(p in row for row in results.values())]
+    ours = [p for p in OURS if all(p in row for row in results.values())]
 
     def table(title: str, show: Any, names: list[str]) -> list[list[str]]:
         cells = [[p, *(show(row.get(p, {}), row) for row in results.values())] for p in names]
         return [[title, *results], *cells]
 
     def gap(one: dict[str, Any], row: dict[str, Any]) -> str:
-        best = np.nanmax([r.get("llf", np.nan) for p, r in row.items() if p != "hglm default"])
+        best = np.nanmax([r.get("llf", np.nan) for p, r in row.items() if p != DEFAULT])
         return f"{best - one['llf']:.3f}" if "llf" in one else ""
 
     times = table(
         "Seconds", lambda r, _: r.get("note") or f"{r.get('seconds', np.nan):.3g}", packages
     )
-    times.append(["Fastest rival / hglm", *(str(speedup(row)) for row in results.values())])
+    for p in ours:
+        times.append([f"Fastest rival / {p}", *(str(speedup(row, p)) for row in results.values())])
     memory = table("Peak GiB", lambda r, _: f"{r['memory']:.2f}" if "memory" in r else "", packages)
-    gaps = table("Below the best log-likelihood", gap, [p for p in packages if p != "hglm default"])
-    gaps.append(
-        ["hglm's value", *(f"{row['hglm'].get('llf', np.nan):.3f}" for row in results.values())]
-    )
-    text = "\n\n".join(markdown(t[0], t[1:]) for t in (times, gaps, memory))
-    ratios = [speedup(results[w.name]) for w in CORE if w.name in results]
-    if not ratios:
-        return text
-    return f"{text}\n\nGeometric mean over {len(ratios)} core workloads: {geometric_mean(ratios)}"
+    gaps = table("Below the best log-likelihood", gap, [p for p in packages if p != DEFAULT])
+    values = (row.get(LAPLACE, {}).get("llf", np.nan) for row in results.values())
+    gaps.append(["hglm's value", *(f"{value:.3f}" for value in values)])
+    parts = [markdown(t[0], t[1:]) for t in (times, gaps, memory)]
+    if ours and (core := [results[w.name] for w in CORE if w.name in results]):
+        means = (f"{geometric_mean([speedup(row, p) for row in core])} for {p}" for p in ours)
+        parts.insert(1, f"Geometric mean over {len(core)} core workloads: {', and '.join(means)}.")
+    return "\n\n".join(parts)
 
 
 def plot(results: Results, path: Path) -> None:
@@ -116,21 +119,21 @@ def plot(results: Results, path: Path) -> None:
     from matplotlib.figure import Figure
 
     ax = Figure(figsize=(7.5, 3.8), layout="constrained").subplots()
-    for package, marker in zip(["hglm", *RIVALS], "os^Dv", strict=True):
+    for package, marker in zip(OURS + RIVALS, "o.s^Dv", strict=True):
         rows = [row.get(package, {}) for row in results.values()]
         times = [[r.get(key, np.nan) for r in rows] for key in ("seconds", "limit")]
-        size = 9 if package == "hglm" else 6
+        size = 9 if package == DEFAULT else 6
         (line,) = ax.plot(times[0], list(results), marker, label=package, markersize=size)
         ax.plot(times[1], list(results), marker, color=line.get_color(), fillstyle="none")
     ax.set(xscale="log", xlabel="Seconds from data frame to standard errors (hollow: out of time)")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.invert_yaxis()
     ax.grid(color="0.9")
-    ax.figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    ax.figure.legend(loc="outside upper center", ncols=3, frameon=False)
     ax.figure.savefig(path, dpi=110)
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="folder of the real data; without it, simulate")
@@ -139,7 +142,7 @@ def main() -> None:
     parser.add_argument("--packages", nargs="+", choices=OURS + RIVALS, default=OURS + RIVALS)
     parser.add_argument("--json", type=Path, help="file of results, updated with this run's")
     parser.add_argument("--plot", type=Path, help="image file to write")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     results: Results = (
         json.loads(options.json.read_text()) if options.json and options.json.exists() else {}
     )
@@ -157,8 +160,7 @@ def main() -> None:
                 print(name, package, result, file=sys.stderr, flush=True)
                 if options.json:
                     options.json.write_text(json.dumps(results, indent=1))
-    if all("hglm" in row for row in results.values()):
-        print(report(results))
+    print(report(results))
     if options.plot:
         plot(results, options.plot)
 

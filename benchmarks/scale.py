@@ -1,10 +1,8 @@
-"""Time large and awkward designs, and cold starts. Each case runs in a fresh process."""
+"""Time large and awkward designs. Each case runs in a fresh process."""
 
 import argparse
 import json
-import os
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.measure import markdown, peak_memory, records
+from benchmarks.measure import markdown, peak_memory, records, use_kernels
 
 Case = tuple[str, pd.DataFrame, dict[str, Any]]
 
@@ -84,29 +82,12 @@ CASES: dict[str, Callable[[], Case]] = {
     ),
 }
 
-COLD_START = """
-import json, time
-import pandas, formulaic
-began = time.perf_counter()
-import hglm
-hglm.fit({formula!r}, hglm.datasets.{data}, family="poisson")
-print(json.dumps({{"seconds": time.perf_counter() - began}}))
-"""
-SMALL = COLD_START.format(
-    formula="claims ~ offset(log(exposure)) + (1 | A) + (1 | B)", data="swiss_large_claims()"
-)
-MIDDLE = COLD_START.format(
-    formula="nclaims ~ age + (1 | make/model) + (1 | postcode)", data="simulate_motor(2_000)"
-)
-LARGER = COLD_START.format(
-    formula="nclaims ~ age + (1 | make/model) + (1 | postcode)", data="simulate_motor(20_000)"
-)
-
 
 def run_case(name: str) -> None:
     """Fit one case with the default method, after a small fit that loads the kernels."""
     import hglm
 
+    use_kernels()
     formula, data, options = crossed(20_000)
     hglm.fit(formula, data, **options)
     formula, data, options = CASES[name]()
@@ -119,20 +100,6 @@ def run_case(name: str) -> None:
     print(json.dumps({"seconds": seconds, "memory": peak_memory(), "outcome": outcome}))
 
 
-def cold_starts() -> list[list[str]]:
-    """Time importing hglm and a first fit, with no compiled kernels and then with them."""
-    rows = []
-    for title, program in (("108 rows", SMALL), ("2,000 rows", MIDDLE), ("20,000 rows", LARGER)):
-        with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-            times = [
-                records([sys.executable, "-c", program], 300, env=env)[0]["seconds"]
-                for _ in range(4)
-            ]
-        rows.append([title, f"{times[0]:.2f}", f"{min(times[1:]):.2f}"])
-    return rows
-
-
 def main() -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -143,8 +110,7 @@ def main() -> None:
     for name in CASES:
         (found,) = records([sys.executable, "-m", "benchmarks.scale", "--case", name], 1800)
         rows.append([name, f"{found['seconds']:.1f}", f"{found['memory']:.2f}", found["outcome"]])
-    print(markdown(["Design", "Seconds", "Peak GiB", "Outcome"], rows), end="\n\n")
-    print(markdown(["Import and fit, seconds", "First process", "Later processes"], cold_starts()))
+    print(markdown(["Design", "Seconds", "Peak GiB", "Outcome"], rows))
 
 
 if __name__ == "__main__":

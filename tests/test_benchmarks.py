@@ -11,21 +11,22 @@ from benchmarks import intervals, rivals, small_designs, stress
 
 def test_the_side_by_side_benchmark(tmp_path):
     command = [sys.executable, "-m", "benchmarks.rivals", "--workloads", "verbagg"]
-    command += ["--packages", "hglm", "--plot", str(tmp_path / "times.png")]
+    command += ["--packages", rivals.LAPLACE, "--plot", str(tmp_path / "times.png")]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "| hglm | 0.000 |" in done.stdout
+    assert "| hglm Laplace ML | 0.000 |" in done.stdout
     assert (tmp_path / "times.png").stat().st_size > 1000
 
 
 def test_a_rival_out_of_time_gives_a_lower_bound():
-    ours = {"seconds": 3.0, "llf": 0.0}
+    ours = {rivals.DEFAULT: {"seconds": 3.0}, rivals.LAPLACE: {"seconds": 2.0, "llf": 0.0}}
     stopped = {"note": "over 50", "limit": 50}
-    finished = {"belgian": {"hglm": ours, "glmm": {"seconds": 6.0}, "lme4": stopped}}
-    assert rivals.report(finished).endswith("workloads: 2.0")
-    text = rivals.report(finished | {"french": {"hglm": ours, "glmm": stopped}})
-    assert "| Fastest rival / hglm | 2.0 | over 16.6 |" in text
-    assert text.endswith("workloads: over 5.7")
+    finished = {"belgian": ours | {"glmm": {"seconds": 6.0}, "lme4": stopped}}
+    assert "workloads: 2.0 for hglm default, and 3.0 for hglm Laplace" in rivals.report(finished)
+    text = rivals.report(finished | {"french": ours | {"glmm": stopped}})
+    assert "| Fastest rival / hglm default | 2.0 | over 16.6 |" in text
+    assert "| Fastest rival / hglm Laplace ML | 3.0 | over 25.0 |" in text
+    assert "workloads: over 5.7 for hglm default, and over 8.6 for hglm Laplace ML." in text
 
 
 @pytest.mark.parametrize("name", ["Oats", "Poisson, 6 levels"])
