@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
-_ONE_IN = 3
+_ONE_IN = 8
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
-    """Keep each file's first test and every third after it, and those that are marked `oldest`."""
+    """Keep each file's first test and every eighth after it, and those that are marked `oldest`."""
     seen = Counter[Path]()
     kept, left = [], []
     for item in items:

@@ -7,6 +7,7 @@ docs/contributing.md has the commands.
 
 import argparse
 import ast
+import compileall
 import contextlib
 import importlib
 import multiprocessing
@@ -190,6 +191,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=30.0, help="of tests for each mutant")
+    parser.add_argument("--tests", type=int, help="the most tests for each mutant")
     parser.add_argument(
         "--only", type=int, nargs="+", help="numbers of the sample's mutants to run"
     )
@@ -204,9 +206,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         checkout = Path(folder) / "checkout"
         shutil.copytree(ROOT, checkout, ignore=shutil.ignore_patterns(".*"))
+        compileall.compile_dir(checkout, quiet=1)  # Or each mutant would compile every file.
         for number in options.only or range(len(sample)):
             mutant = sample[number]
-            nearest = tests.nearest(mutant, options.seconds)
+            nearest = tests.nearest(mutant, options.seconds)[: options.tests]
             cause, line = catcher(checkout, mutant, nearest, options.seconds)
             fates.append(bool(cause))
             fate = "caught" if cause else "SURVIVED"

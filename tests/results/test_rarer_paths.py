@@ -315,3 +315,14 @@ def test_an_offset_is_nested_in_a_column_that_spans_it_and_in_none_that_nearly_d
     assert likelihood_ratio(small, hglm.fit("y ~ 0 + x + (1 | g)", rows, method="ML")).df == 1
     with pytest.raises(errors.ModelError, match="offsets"):
         likelihood_ratio(small, hglm.fit("y ~ 0 + near + (1 | g)", rows, method="ML"))
+
+
+def test_a_lift_chart_may_have_one_band(crossed):
+    (bar,) = crossed.plot_lift(ax=Figure().subplots(), bands=1).figure.axes[1].patches
+    assert bar.get_height() == approx(ROWS["w"].sum())
+
+
+def test_a_full_report_has_a_map_for_places_with_two_coordinates():
+    places = pd.DataFrame(np.random.default_rng(0).uniform(size=(6, 2)))
+    fit = hglm.fit("y ~ (1 | g)", ROWS, random=hglm.Matern(places), method="ML")
+    assert list(tables.full_report(fit, 0.05).drawings) == ["Map of g"]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from simulate import FAMILIES, options, portfolio
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import hglm
 from hglm.linalg import compiled
@@ -72,9 +72,10 @@ def test_wide_factors_and_nested_terms_are_never_dense():
 
 def test_blas_threads_are_restored():
     hglm.fit("y ~ (1 | g)", portfolio())
-    before = [library["num_threads"] for library in threadpool_info()]
-    hglm.fit("y ~ (1 | g)", portfolio(), threads=1)
-    assert [library["num_threads"] for library in threadpool_info()] == before
+    with threadpool_limits(2):
+        before = [library["num_threads"] for library in threadpool_info()]
+        hglm.fit("y ~ (1 | g)", portfolio(), threads=1)
+        assert [library["num_threads"] for library in threadpool_info()] == before
 
 
 def run(program, **env):

@@ -323,3 +323,14 @@ def test_only_the_columns_that_move_in_a_separated_direction_are_named():
     maximum = maximum_of("y ~ big + small + w", rows, **options("poisson"))
     found = separated_coefficients(maximum.criterion.h, maximum.mode)
     assert found.tolist() == [False, False, True, False]
+
+
+def test_a_prediction_under_a_log_link_has_the_exact_mean_of_a_skewed_posterior():
+    """A gamma response has no total to be matched to, so nothing else would mend that mean."""
+    rows = {"g": [0, 1], "y": [0.2, 6.0]}
+    settings = {"family": "gamma", "random": "normal", "integration": "quadrature"}
+    maximum = maximum_of("y ~ 0 + (1 | g)", rows, {"scale": 1, "g": 1.5}, **settings)
+    found = predictive(maximum.criterion, maximum.local)
+    v = np.linspace(-9, 12, 421)[:, None]
+    mass = special.softmax(-np.exp(-v) * rows["y"] - v - v**2 / 3, axis=0)
+    assert np.exp(found.coef + found.blocks[0].ravel() / 2) == approx((mass * np.exp(v)).sum(0))
