@@ -16,7 +16,8 @@ if len(sys.argv) != 2:
     sys.exit(__doc__)
 folder = Path(sys.argv[1])
 
-# 1. Join the claims to the policies. Six policies are in the file twice.
+# 1. Join the claims to the policies. Six policies are in the file twice. A sixth of the amount
+# has no policy, so the risk premiums below are too low until step 4 sets their level.
 policies = hglm.read_table(folder / "motor_policies.csv.xz").drop_duplicates(["IDpol", "Year"])
 claims = hglm.read_table(folder / "motor_claims.csv.xz")
 claims["Year"] = claims["OccurDate"].astype("datetime64[ns]").dt.year
@@ -55,11 +56,12 @@ for name, peril in technical.perils.items():
         f"\n{name}: actual against expected", peril.actual_expected("Year", book).round(2), sep="\n"
     )
 
-# 4. Fire and Other had few claims in 2003, so give each peril the level of both years. Then
-# constrain the tariff, and bring it to the premium income of 2004.
+# 4. Theft, Fire and Other cost much more in 2004, so give each peril the level of both years. Drop
+# gender, and the job, which earned no credibility. Band the car's age, whose curves run away among
+# the oldest cars. Then bring the tariff to the premium income of 2004.
 technical = sum(peril.rebalance(book) for peril in technical.perils.values())
 final = (
-    technical.drop("DrivGender", latest)
+    technical.drop(["DrivGender", "JobCode"], latest)
     .band({"VehAge": [1, 3, 5, 8, 11, 15]}, latest)
     .rebase()
     .clip({"DrivAge": (0.7, 1.8)})

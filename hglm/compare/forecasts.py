@@ -106,6 +106,13 @@ def check_fit(name: Any, fit: Any) -> Result:
     return fit
 
 
+def is_written_by_hand(model: Any) -> bool:
+    """Tell whether this is a tariff that knows neither what it predicts nor per unit of what."""
+    return isinstance(model, Tariff) and not any(
+        peril.response or peril.exposure is not None for peril in model._contents.perils
+    )
+
+
 def read_vectors(frame: Frame, options: Mapping[str, Any]) -> dict[str, Any]:
     """Give weights, exposure and offset, each as a column's name, a checked array, or None."""
     given = {name: options.get(name) for name in VECTORS}

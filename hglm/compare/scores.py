@@ -16,6 +16,7 @@ from hglm.compare.forecasts import (
     align,
     check_fit,
     forecast,
+    is_written_by_hand,
     read_vectors,
     tariff_forecast,
 )
@@ -122,6 +123,9 @@ def score(
         raise DataError("The data have no rows.")
     columns = {name: frame.numbers(x) for name, x in fits.items() if isinstance(x, str)}
     models = {name: x for name, x in fits.items() if name not in columns}
+    by_hand = [name for name, x in models.items() if is_written_by_hand(x)]
+    if len(by_hand) < len(models):  # As a column does, they take the others' response and volume.
+        columns |= {name: models.pop(name).predict(data).to_numpy() for name in by_hand}
     # Any tariff gives columns alone their outcomes.
     models = models or dict.fromkeys(columns, Tariff(1.0, {}, {}, multiplicative=True))
     options = {
@@ -129,13 +133,13 @@ def score(
         for name, fit in models.items()
         if not isinstance(fit, Tariff)
     }
-    if response is not None and len(options) == len(models):
+    if response is not None and len(options) == len(models) and not by_hand:
         raise ModelError("response= is for tariffs and premiums. A fitted model has its own.")
     if offset is not None and not any("offset" in own for own in options.values()):
         raise ModelError("offset= replaces that of the fit, but no model was fitted with offset=.")
     given = read_vectors(frame, {"weights": weights, "exposure": exposure, "offset": offset})
     clusters = None if groups is None else read_labels(frame, groups, "groups")
-    gaps = {fits[name]: np.isnan(premiums) for name, premiums in columns.items()}
+    gaps = {name if name in by_hand else fits[name]: np.isnan(x) for name, x in columns.items()}
     gaps |= {} if clusters is None else {"groups=": clusters.codes < 0}
     known = ~any_missing(gaps, len(frame))
 

@@ -511,6 +511,7 @@ RATING_TABLE = Record(
     Field("role", "role", Text(ROLES)),
     Field("typical", "typical", FINITE_OR_NAN),
     Field("error_forms", "error_forms", Nullable(Array("float", 3, FINITE)), absent=None),
+    Field("clipped", "is_clipped", FLAG, absent=False),
     check=tariff_checks.check_table,
 )
 PREMIUM_LIMITS = Record(

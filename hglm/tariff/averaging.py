@@ -1,7 +1,7 @@
 """Averaging a peril's tables over some columns: over all rows to drop them, or within bands."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,11 +49,12 @@ def dropped(
     one_band = np.zeros(len(rows.frame), dtype=np.int64)
     tables: dict[str, RatingTable] = {}
     taken = {table.name: table for table in peril.tables}
+    weights = _weights(peril, columns, rows.frame, rows.volume, context)
     for table in peril.tables:
         if not set(columns) & set(table.columns):
             tables[table.name] = table
         elif set(table.columns) - set(columns):
-            averaged = _averaged(table, columns, rows.frame, rows.volume, one_band, context)
+            averaged = _averaged(table, columns, rows.frame, weights(table), one_band, context)
             name = (
                 f"{table.name}, averaged over {', '.join(x for x in table.columns if x in columns)}"
             )
@@ -75,19 +76,22 @@ def banded(peril: Peril, bands: Key, rows: Rows, context: Mapping[str, Any]) -> 
     codes = Labels.of(bands.read(frame, context)).among(labels, name)
     labels = labels.rename(bands.expression.text)
     effects = np.zeros(len(labels))
+    no_claims = np.zeros(len(labels))
+    weights = _weights(peril, [name], frame, volume, context)
     tables = []
     for table in peril.tables:
         if name not in table.columns:
             tables.append(table)
             continue
-        averaged = _averaged(table, [name], frame, volume, codes, context)
+        averaged = _averaged(table, [name], frame, weights(table), codes, context)
         if table.columns == [name]:
             effects += averaged.effects[:, 0]
+            no_claims = np.maximum(no_claims, averaged.no_claims[:, 0])
         else:
             tables.append(averaged.table(f"{table.name}, in bands of {name}", (bands, labels)))
     title = distinct_name(f"{name} band", "", {table.name: table for table in tables})
     steps = RatingTable.of(title, [bands], pd.Series(effects, labels), peril.multiplicative)
-    steps = steps.with_entries(steps.from_effects(effects))
+    steps = _with_cells(steps, effects, no_claims)
     stepped = replace(peril, tables=(*tables, steps))
     steps = _keeping_band_totals(stepped, steps, codes[: len(rows.frame)], rows, context)
     place = next(k for k, table in enumerate(peril.tables) if name in table.columns)
@@ -110,25 +114,58 @@ class _Averaged:
     ----------
     rest : RatingTable
         Has the other keys and covariates.
-    effects : (bands, cells of rest) array
+    effects, no_claims : (bands, cells of rest) arrays
     """
 
     rest: RatingTable
     effects: Floats
+    no_claims: Floats
 
     def table(self, name: str, bands: tuple[Key, pd.Index] | None) -> RatingTable:
         """Give it entries; with `bands`, those are a first key."""
         rest = self.rest
         index = rest.cells.index
         if bands is None:
-            return replace(rest, name=name).with_entries(rest.from_effects(self.effects[0]))
+            return _with_cells(replace(rest, name=name), self.effects, self.no_claims)
         key, labels = bands
         if rest.keys:
             pairs = labels.to_frame(index=False).merge(index.to_frame(index=False), how="cross")
             labels = pd.MultiIndex.from_frame(pairs, names=[labels.name, *index.names])
-        values = pd.Series(rest.from_effects(self.effects.ravel()), labels)
         others = {"covariates": rest.covariates, "unseen": rest.unseen, "role": rest.role}
-        return RatingTable.of(name, (key, *rest.keys), values, rest.multiplicative, **others)
+        blank = pd.Series(np.nan, labels)
+        table = RatingTable.of(name, (key, *rest.keys), blank, rest.multiplicative, **others)
+        return _with_cells(replace(table, is_clipped=rest.is_clipped), self.effects, self.no_claims)
+
+
+def _with_cells(table: RatingTable, effects: Floats, no_claims: Floats) -> RatingTable:
+    entries = table.from_effects(effects.ravel())
+    return replace(table, cells=table.cells.assign(value=entries, no_claims=no_claims.ravel()))
+
+
+def _averages_factors(table: RatingTable) -> bool:
+    """Tell whether to average the entries and not their logarithms, as those per unit need.
+
+    The logarithm of one cell with no claims would take the whole average to nearly zero.
+    """
+    return table.multiplicative and not table.covariates
+
+
+def _weights(
+    peril: Peril, columns: Collection[str], frame: Frame, volume: Floats, context: Mapping[str, Any]
+) -> Callable[[RatingTable], Floats]:
+    """Give a function for the rows' weights in a table's average.
+
+    An interaction's factors multiply those of the columns' own tables. With these in its weights,
+    the average is that of the premiums, whichever levels are the base.
+    """
+    own = [table for table in peril.tables if set(table.columns) <= set(columns)]
+
+    def of_table(table: RatingTable) -> Floats:
+        if not _averages_factors(table) or set(table.columns) <= set(columns):
+            return volume
+        return volume * math.prod(x.apply(frame, context) for x in own)
+
+    return of_table
 
 
 def _averaged(
@@ -147,7 +184,7 @@ def _averaged(
 
     where v(b, j) is the band's volume at j, and m(b, j) the same times the averaged covariates. The
     sums run over the cells that have an entry. The weights do not depend on c, so that the other
-    keys do not come to stand in for the columns.
+    keys do not come to stand in for the columns. Under `_averages_factors`, e is the entry itself.
     """
     is_averaged = [_reads_only(key.expression, columns, table) for key in table.keys]
     gone = [x for x in table.covariates if _reads_only(x.factor.expression, columns, table)]
@@ -161,20 +198,28 @@ def _averaged(
         np.bincount(slots, (shares * weights).ravel(), math.prod(shape)).reshape(shape)
         for weights in (volume, volume * power)
     )
-    effects = table.to_effects(table.cells["value"].to_numpy())
-    known = np.isfinite(effects)
-    averages = np.empty((shape[0], len(rest.cells)))
+    entries = table.cells["value"].to_numpy()
+    values = entries if _averages_factors(table) else table.to_effects(entries)
+    known = np.isfinite(values)
+    is_estimate = table.cells["no_claims"].to_numpy() == 0
+    sums = np.empty((3, shape[0], len(rest.cells)))
     for band in range(shape[0]):
-        sums = (moments[band, own_cells + 1] * effects, volumes[band, own_cells + 1])
-        above, below = (np.bincount(other_cells[known], x[known], len(rest.cells)) for x in sums)
-        averages[band] = np.divide(above, below, out=np.full(len(below), np.nan), where=below > 0)
+        sizes = volumes[band, own_cells + 1]
+        for k, x in enumerate((moments[band, own_cells + 1] * values, sizes, sizes * is_estimate)):
+            sums[k, band] = np.bincount(other_cells[known], x[known], len(rest.cells))
+    above, below, estimated = sums
+    averages = np.divide(above, below, out=np.full(below.shape, np.nan), where=below > 0)
+    if _averages_factors(table):
+        averages = table.to_effects(averages)
     unseen = table.to_effects(table.unseen) * moments.sum() / volumes.sum()
     rest = replace(
         rest,
         covariates=tuple(x for x in table.covariates if all(x is not y for y in gone)),
         unseen=float(table.from_effects(unseen)) if rest.keys else math.nan,
+        is_clipped=table.is_clipped,
     )
-    return _Averaged(rest, np.where(np.isnan(averages), unseen, averages))
+    no_claims = 1.0 * ((below > 0) & (estimated == 0))
+    return _Averaged(rest, np.where(np.isnan(averages), unseen, averages), no_claims)
 
 
 def _reads_only(expression: Expression, columns: Collection[str], table: RatingTable) -> bool:

@@ -12,12 +12,14 @@ from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
 from hglm.families import choose
 from hglm.formula.frame import Frame
-from hglm.formula.labels import Labels, banded
+from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
 from hglm.tariff.contents import Contents
-from hglm.tariff.peril import Peril
+from hglm.tariff.forms import as_read
+from hglm.tariff.grouping import row_levels
+from hglm.tariff.peril import Peril, distinct_name
 from hglm.tariff.table import RatingTable
 from hglm.tariff.totals import volumes
 
@@ -32,6 +34,7 @@ _MOST_SHOWN = 15
 # A level with less than this share of its table's exposure is not named in a summary.
 _LEAST_SHARE = 0.002
 _TOTAL = "Total"
+_FORMS = {"old base": ",.6g", "new base": ",.6g", "change": "+.1%"}
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class TariffComparison(Reported):
 
     perils: pd.DataFrame
     table: pd.DataFrame
+    _multiplies: bool = True
 
     def __repr__(self) -> str:
         return f"<TariffComparison: the total changes by {self.perils['change'].iloc[-1]:+.1%}>"
@@ -99,7 +103,10 @@ class TariffComparison(Reported):
         facts = {"Old total": old, "New total": new, "Change of the total": f"{change:+.1%}"}
         notes = ["Where the base levels differ, the old entries are restated on the new base."]
         if not full:
-            tables = {"Perils": self.perils, "Entries that move most": self._movers()}
+            tables = {
+                "Perils": as_read(self.perils, _FORMS),
+                "Entries that move most": self._movers(),
+            }
             return Document("Two tariffs", facts, tables, notes)
         charts: dict[str, dict[str, Any]] = {}
         for peril, factor in self.table.index.droplevel("level").unique():
@@ -115,7 +122,9 @@ class TariffComparison(Reported):
         shares = table["exposure"] / table.groupby(level=[0, 1])["exposure"].transform("sum")
         moves = table.loc[shares >= _LEAST_SHARE, ["old", "new", "change", "premium change"]]
         moves = moves[moves["change"].abs() > 1e-9]
-        return moves.sort_values("change", key=abs, ascending=False).head(_MOST_SHOWN)
+        largest = moves.sort_values("change", key=abs, ascending=False).head(_MOST_SHOWN)
+        shares_of_old = ["premium change"] + ["change"] * self._multiplies
+        return as_read(largest, dict.fromkeys(shares_of_old, "+.1%"))
 
 
 @dataclass(frozen=True)
@@ -146,7 +155,8 @@ def compare(new: Contents, old: Contents, frame: Frame, exposure: Any) -> Tariff
             "One tariff gives rates per unit of exposure, and the other premiums for each peril's "
             "own, so their tables cannot be set side by side."
         )
-    volume = volumes(new, frame, exposure)
+    # A tariff that was written by hand names no exposure, and so takes the other's.
+    volume = volumes(new if any(x.exposure for x in new.perils) else old, frame, exposure)
     (old_sides, old_totals), (new_sides, new_totals) = (
         _sides(x, frame, volume) for x in (old, new)
     )
@@ -158,7 +168,8 @@ def compare(new: Contents, old: Contents, frame: Frame, exposure: Any) -> Tariff
         {f"{side} {x}": perils[side, x] for x in ("base", "total") for side in ("old", "new")}
     )
     totals = perils[["old total", "new total"]].fillna(0.0)
-    perils = pd.concat([perils.assign(**totals), totals.sum().to_frame(_TOTAL).T])
+    total = distinct_name(_TOTAL, "all perils", dict.fromkeys(perils.index))
+    perils = pd.concat([perils.assign(**totals), totals.sum().to_frame(total).T])
     perils["change"] = perils["new total"] / perils["old total"].replace(0.0, np.nan) - 1
     shared = [name for name in new_sides if name in old_sides]
     if not shared:
@@ -173,7 +184,8 @@ def compare(new: Contents, old: Contents, frame: Frame, exposure: Any) -> Tariff
     }
     names = ["peril", "factor", "level"]
     table = _in_given_order(pd.concat(tables, names=names)) if tables else _no_tables(names)
-    return TariffComparison(perils.rename_axis("peril"), table)
+    multiplies = all(new_sides[name].peril.multiplicative for name in shared)
+    return TariffComparison(perils.rename_axis("peril"), table, multiplies)
 
 
 def _in_given_order(table: pd.DataFrame) -> pd.DataFrame:
@@ -211,20 +223,28 @@ def _tables(
     """Give a table for each set of columns that either peril rates on."""
     if old.peril.multiplicative != new.peril.multiplicative:
         raise ModelError(f"The entries of {new.peril.name} add in one tariff, and multiply in one.")
-    volume = volume * (old.covered | new.covered)
+    is_covered = old.covered | new.covered
+    if not is_covered.any():  # The rows need not have its columns.
+        return
+    context = {**old.context, **new.context}
+    # A peril that is charged on its own exposure has that in its premiums already.
+    units = np.where(is_covered, new.peril.units(frame), 0.0)
+    volume = volume * is_covered
     groups: dict[frozenset[str], list[RatingTable]] = {}
     for table in (*new.peril.tables, *old.peril.tables):
         groups.setdefault(frozenset(table.columns), []).append(table)
     for columns, tables in groups.items():
         names = tables[0].columns
-        levels = [_levels(name, tables, frame, new.context) for name in names]
+        levels = [row_levels(name, tables, frame, context, _BANDS) for name in names]
         codes, index = _combinations(levels)
-        mean = partial(_mean, codes=codes, volume=volume, n_levels=len(index))
-        exposure = np.bincount(codes, volume, len(index))
-        effects = [mean(side.entries(columns, frame)) for side in (old, new)]
+        mean = partial(_mean, codes=codes, n_levels=len(index))
+        exposure = np.bincount(codes, volume * units, len(index))
+        # A mean of logarithms would follow the few rows at a curve's far end.
+        entries = (tables[0].from_effects(x.entries(columns, frame)) for x in (old, new))
+        effects = [tables[0].to_effects(mean(x, volume * units)) for x in entries]
         effects[0] += _change_of_base(effects[0], effects[1], exposure)
         before, after = map(tables[0].from_effects, effects)
-        premiums = mean(old.premiums), mean(new.premiums)
+        premiums = mean(old.premiums, volume), mean(new.premiums, volume)
         with np.errstate(all="ignore"):
             found = {
                 "exposure": exposure,
@@ -253,31 +273,16 @@ def _change_of_base(old: Floats, new: Floats, exposure: Floats) -> float:
     return float(moves[order[np.searchsorted(cumulative, cumulative[-1] / 2)]])
 
 
-def _levels(
-    name: str, tables: Sequence[RatingTable], frame: Frame, context: Mapping[str, Any]
-) -> Labels:
-    """Group the rows by a column: by a tariff's own bands or levels, if either has some."""
-    keys = [key for table in tables for key in table.keys if key.expression.columns == (name,)]
-    for key in keys:
-        if key.bands and frame.missing(name) is None:
-            return Labels.of(key.read(frame, context))
-    is_factor = any(key.own_column and not key.is_curve for key in keys)
-    if is_factor or isinstance(frame[name], Labels):
-        return frame.labels(name).in_natural_order()
-    return banded(frame.numbers(name), _BANDS)
-
-
 def _combinations(levels: Sequence[Labels]) -> tuple[Any, pd.Index]:
     """Give each row's code among the combinations that occur, and their names."""
-    # The remainder puts a missing level, whose code is −1, last.
-    stacked = np.array([own.codes % (len(own.levels) + 1) for own in levels], dtype=np.int64)
+    stacked = np.array([own.codes for own in levels], dtype=np.int64)
     found, codes = np.unique(stacked, axis=1, return_inverse=True)
-    names = [np.array([*map(label, own.levels), "Missing"], dtype=object) for own in levels]
+    names = [np.array(list(map(label, own.levels)), dtype=object) for own in levels]
     parts = (own[places] for own, places in zip(names, found, strict=True))
     return codes.ravel(), pd.Index([":".join(x) for x in zip(*parts, strict=True)])
 
 
-def _mean(values: Floats, codes: Any, volume: Floats, n_levels: int) -> Floats:
+def _mean(values: Floats, volume: Floats, codes: Any, n_levels: int) -> Floats:
     """Average by level over the rows that have a value."""
     weights = volume * ~np.isnan(values)
     sums = np.bincount(codes, np.where(weights > 0, values, 0.0) * weights, n_levels)

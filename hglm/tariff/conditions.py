@@ -4,8 +4,9 @@ import ast
 import re
 from functools import reduce
 
-from hglm.errors import FormulaError, ModelError
-from hglm.formula.expression import Expression, syntax_tree
+from hglm.errors import DataError, FormulaError, ModelError
+from hglm.formula.expression import Expression, kind_of, syntax_tree
+from hglm.formula.frame import Frame
 
 _LOGIC = {"&": " and ", "|": " or ", "~": " not "}
 _QUOTED_OR_LOGIC = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|[&|~]""")
@@ -25,6 +26,17 @@ def read_condition(text: str) -> Expression:
     if not reader.kinds:
         raise FormulaError(f"The condition {text!r} names no column.")
     return Expression(text.strip(), code, tuple(reader.kinds), kinds=tuple(reader.kinds.values()))
+
+
+def check_columns(condition: Expression, frame: Frame) -> None:
+    """Refuse a column that holds other things than the condition compares it with."""
+    for name, kind in zip(condition.columns, condition.kinds, strict=False):
+        found = kind_of(frame[name])
+        if found != kind and not frame.lacking([name]).all():
+            raise DataError(
+                f"The condition {condition.text!r} takes {name!r} as {kind}, but it holds {found}. "
+                "Convert it, or add a column that is true for the rows with the cover."
+            )
 
 
 def both(first: Expression | None, second: Expression | None) -> Expression | None:

@@ -21,10 +21,11 @@ LIMIT_ADJUSTMENT = "limit adjustment"
 
 
 class Rates(NamedTuple):
-    """For each peril, what `Peril.covers`, `Peril.rates` and `Peril.units` give for some rows."""
+    """For each peril, what the `Peril` methods of these names give for some rows."""
 
     covers: list[Floats]
     rates: list[Floats]
+    held_amounts: list[Floats | float]
     units: list[Floats]
 
 
@@ -99,9 +100,10 @@ class Contents:
     def rates(self, frame: Frame) -> Rates:
         """Read all that the premiums need from the rows."""
         covers = [peril.covers(frame, self.context) for peril in self.perils]
-        pairs = zip(self.perils, covers, strict=True)
+        pairs = list(zip(self.perils, covers, strict=True))
         rates = [peril.rates(frame, self.context, cover) for peril, cover in pairs]
-        return Rates(covers, rates, [peril.units(frame) for peril in self.perils])
+        held = [peril.held_amounts(frame, self.context, cover) for peril, cover in pairs]
+        return Rates(covers, rates, held, [peril.units(frame) for peril in self.perils])
 
     def charge(self, rates: Rates) -> Floats:
         """Give `parts` from what has been read."""
@@ -110,14 +112,14 @@ class Contents:
         return np.array(parts + adjustment)
 
     def total(self, rates: Rates, factor: float = 1.0) -> Floats:
-        """Give each row's whole premium, with every rate times a factor before the limits."""
+        """Give each row's whole premium, as it would be if rebalanced by a factor."""
         total = np.sum(self._premiums(rates, factor), axis=0)
         return self.limits.apply(total) * np.max(rates.covers, axis=0)
 
     def _premiums(self, rates: Rates, factor: float) -> list[Floats]:
         return [
-            np.where(covers == 0, 0.0, units * peril.limits.apply(factor * own))
-            for peril, covers, own, units in zip(self.perils, *rates, strict=True)
+            np.where(covers == 0, 0.0, units * peril.limits.apply(factor * (own - held) + held))
+            for peril, covers, own, held, units in zip(self.perils, *rates, strict=True)
         ]
 
     def by_peril(self, describe: Callable[[Peril], Any]) -> Any:

@@ -118,7 +118,7 @@ def _clipped(table: RatingTable, limits: Limits) -> tuple[RatingTable, int]:
     keys = tuple(replace(x, beyond="level") if x.beyond == "linear" else x for x in table.keys)
     table = table.overridden(dict(zip(moved, within[moved], strict=True)))
     unseen = float(limits.apply(np.array(table.unseen)))
-    return replace(table, keys=keys, unseen=unseen), len(moved)
+    return replace(table, keys=keys, unseen=unseen, is_clipped=True), len(moved)
 
 
 def _rated_on(contents: Contents, chosen: Collection[str], name: str) -> list[Peril]:

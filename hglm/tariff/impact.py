@@ -1,7 +1,8 @@
 """New rates against current premiums."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,13 @@ import pandas as pd
 from hglm._typing import Floats
 from hglm.errors import DataError, ModelError
 from hglm.formula.frame import Frame
-from hglm.formula.labels import Labels, banded
+from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
-from hglm.tariff.table import RatingTable
+from hglm.tariff.contents import Contents
+from hglm.tariff.forms import as_read
+from hglm.tariff.grouping import row_levels
 from hglm.tariff.totals import balancing_factor
 
 if TYPE_CHECKING:
@@ -30,6 +33,8 @@ _BANDS = [
 # A level with less than this share of the book is too small to be named among the movers.
 _LEAST_SHARE = 0.002
 _MOVERS_SHOWN = 10
+# A number that the tariff does not band is shown in this many bands.
+_NUMBER_BANDS = 10
 
 
 class Impact(Reported):
@@ -40,12 +45,12 @@ class Impact(Reported):
         rows: pd.DataFrame,
         weights: Floats,
         groups: Mapping[str, Labels],
-        factor: float | None,
+        capping: Mapping[str, float],
     ) -> None:
         self._rows = rows
         self._weights = weights
         self._groups = groups
-        self._factor = factor
+        self._capping = capping
 
     @property
     def premiums(self) -> pd.DataFrame:
@@ -92,11 +97,8 @@ class Impact(Reported):
 
     def _totals(self, labels: Labels) -> pd.DataFrame:
         columns = {"share": 1 / self._weights.sum(), **self._rows[["current", "new"]]}
-        size = len(labels.levels) + 1  # The first is for missing labels.
-        sums = {
-            k: np.bincount(labels.codes + 1, self._weights * x, size)[1:]
-            for k, x in columns.items()
-        }
+        size = len(labels.levels)
+        sums = {k: np.bincount(labels.codes, self._weights * x, size) for k, x in columns.items()}
         table = pd.DataFrame(sums, labels.levels)
         return table.assign(change=table["new"] / table["current"] - 1)
 
@@ -110,49 +112,51 @@ class Impact(Reported):
             "Change of the total": f"{new / current - 1:+.1%}",
             "Least change": f"{rows['change'].min():+.1%}",
             "Greatest change": f"{rows['change'].max():+.1%}",
+            **self._capping,
         }
-        if self._factor is not None:
-            facts["Rows capped"] = int(
-                (~np.isclose(rows["new"], self._factor * rows["rate"])).sum()
-            )
-            facts["Factor on the others"] = self._factor
         movers = self.movers if full else self.movers.head(_MOVERS_SHOWN)
         tables = {"Spread of the changes": self.spread, "Who moves most": movers}
+        if not full:
+            forms = {"share": ".1%", "change": "+.1%"}
+            tables = {name: as_read(table, forms) for name, table in tables.items()}
         drawings = {"Changes": lambda figure: self.plot(figure.subplots())}
         return Document("Impact of a tariff", facts, tables, drawings=drawings)
 
 
 def measure_impact(
-    frame: Frame,
-    current: Floats,
-    rates: Floats,
-    weights: Floats,
-    cap: Any,
-    tables: Sequence[RatingTable],
+    contents: Contents, frame: Frame, current: Floats, weights: Floats, cap: Any
 ) -> Impact:
     """Check the premiums, apply any cap, and group the rows by each column of the tariff."""
     if not len(frame):
         raise DataError("The data have no rows.")
+    covers = [peril.covers(frame, contents.context) for peril in contents.perils]
+    in_force = (np.max(covers, axis=0) != 0) | (np.nan_to_num(current) != 0)
+    if not in_force.any():
+        raise DataError("The tariff charges none of these rows.")
+    frame, current, weights = frame.select(in_force), current[in_force], weights[in_force]
+    rates_at = partial(contents.total, contents.rates(frame))
+    rates = rates_at(1.0)
     refuse(~(np.isfinite(current) & (current > 0)), "There is no positive premium", frame.index)
     refuse(~(rates > 0), "The tariff has no positive rate", frame.index)
     refuse(~(np.isfinite(weights) & (weights >= 0)), "weights= is negative or missing", frame.index)
     new = rates
-    factor = None
+    capping = {}
     if cap is not None:
         fall, rise = _read_cap(cap)
         limits = (1 - fall) * current, (1 + rise) * current
-        factor = _balancing_factor(rates, limits, weights)
-        new = np.clip(factor * rates, *limits)
+        factor = _balancing_factor(rates_at, limits, weights)
+        uncapped = rates_at(factor)
+        new = np.clip(uncapped, *limits)
+        n_capped = int((~np.isclose(new, uncapped)).sum())
+        capping = {"Rows capped": n_capped, "Factor on the others": factor}
     columns = {"current": current, "rate": rates, "new": new, "change": new / current - 1}
-    labelled = {key.own_column for table in tables for key in table.keys if not key.is_curve}
-    names = dict.fromkeys(name for table in tables for name in table.columns)
+    # The rows need not have the columns of a cover that none of them has.
+    charged = [peril for peril, own in zip(contents.perils, covers, strict=True) if own.any()]
     groups = {
-        name: frame.labels(name).in_natural_order()
-        if name in labelled or isinstance(frame[name], Labels)
-        else banded(frame.numbers(name), 10)
-        for name in names
+        name: row_levels(name, contents.tables, frame, contents.context, _NUMBER_BANDS)
+        for name in dict.fromkeys(name for peril in charged for name in peril.columns)
     }
-    return Impact(pd.DataFrame(columns, frame.index), weights, groups, factor)
+    return Impact(pd.DataFrame(columns, frame.index), weights, groups, capping)
 
 
 def _read_cap(cap: Any) -> tuple[float, float]:
@@ -169,13 +173,15 @@ def _read_cap(cap: Any) -> tuple[float, float]:
     return min(float(limits[0]), 1.0), float(limits[1])
 
 
-def _balancing_factor(rates: Floats, limits: tuple[Floats, Floats], weights: Floats) -> float:
-    """Find the factor c at which Σ w clip(c rate) is Σ w rate. That sum rises with c."""
+def _balancing_factor(
+    rates_at: Callable[[float], Floats], limits: tuple[Floats, Floats], weights: Floats
+) -> float:
+    """Find the loading c at which Σ w clip(rate(c)) is Σ w rate(1). That sum rises with c."""
 
     def total_at(factor: float) -> float:
-        return float(weights @ np.clip(factor * rates, *limits))
+        return float(weights @ np.clip(rates_at(factor), *limits))
 
-    factor = balancing_factor(total_at, float(weights @ rates))
+    factor = balancing_factor(total_at, float(weights @ rates_at(1.0)))
     if factor is None:
         raise DataError(
             "The tariff's total itself moves by more than cap= allows, so no cap can keep it. "

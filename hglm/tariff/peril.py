@@ -17,7 +17,7 @@ from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.formula.selection import any_missing
 from hglm.report.document import label
-from hglm.tariff.conditions import both
+from hglm.tariff.conditions import both, check_columns
 from hglm.tariff.keys import arithmetic, with_constants
 from hglm.tariff.limits import Limits
 from hglm.tariff.merging import can_merge, merged
@@ -69,15 +69,23 @@ class Peril:
         """The columns without which a covered row has no rate."""
         return list(dict.fromkeys(name for table in self.tables for name in table.needed))
 
+    @property
+    def held_tables(self) -> tuple[RatingTable, ...]:
+        """The tables of amounts that a loading would take past their floor or ceiling."""
+        return tuple(x for x in self.tables if x.is_clipped and not x.multiplicative)
+
     def covers(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
         """Give one for a row that is covered, zero for one that is not, and NaN if unknown."""
         if self.condition is None:
             return np.ones(len(frame))
+        check_columns(self.condition, frame)
         return self.condition.numbers(frame, context)
 
     def rates(self, frame: Frame, context: Mapping[str, Any], covers: Floats) -> Floats:
         """Give each row's rate before limits, or NaN. Nothing is read of an uncovered row."""
         rates = np.full(len(frame), np.nan)
+        if self.condition is not None and not (covers == 1).any():
+            return rates
         gaps = any_missing({name: frame.missing(name) for name in self.needed}, len(frame))
         if (rated := (covers == 1) & ~gaps).any():
             rows = frame.select(rated)
@@ -85,6 +93,14 @@ class Peril:
             entries = (table.apply(rows, context) for table in self.tables)
             rates[rated] = reduce(combine, entries, np.full(len(rows), self.base))
         return rates
+
+    def held_amounts(
+        self, frame: Frame, context: Mapping[str, Any], covers: Floats
+    ) -> Floats | float:
+        """Give the part of each row's rate that comes from `held_tables`."""
+        if not self.held_tables:
+            return 0.0
+        return replace(self, base=0.0, tables=self.held_tables).rates(frame, context, covers)
 
     def units(self, frame: Frame) -> Floats:
         """Give what a covered row's rate is multiplied by within the tariff."""
@@ -102,6 +118,10 @@ class Peril:
         )
         loadings = {**self.loadings, reason: factor * self.loadings.get(reason, 1.0)}
         return replace(self, base=self.base * factor, tables=tables, loadings=loadings)
+
+    def rebalanced(self, factor: float) -> "Peril":
+        """Multiply every rate, and leave its limits and its `held_tables`."""
+        return reduce(Peril.with_table, self.held_tables, self.loaded(factor, "Rebalanced by"))
 
     def times(self, other: "Peril") -> "Peril":
         """Multiply two rates, such as a frequency and a severity."""

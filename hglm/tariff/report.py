@@ -10,6 +10,7 @@ import pandas as pd
 from hglm.report.document import Document
 from hglm.tariff.charts import Factor, factors
 from hglm.tariff.contents import Contents
+from hglm.tariff.forms import as_read
 from hglm.tariff.impact import Impact
 from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril, distinct_name
@@ -146,13 +147,7 @@ def _as_read(table: pd.DataFrame) -> pd.DataFrame:
     """Write shares and changes as percentages, and leave blank what does not apply."""
     forms = {"share": ".1%", "change": "+.1%", "minimum": ",.8g", "maximum": ",.8g"}
     forms |= {"base rate": ",.6g", "covered": "", "loadings in it": ""}
-    return table.assign(
-        **{
-            name: ["" if pd.isna(x) else format(x, form) for x in table[name]]
-            for name, form in forms.items()
-            if name in table
-        }
-    )
+    return as_read(table, forms)
 
 
 def _warnings(contents: Contents) -> list[str]:
@@ -184,7 +179,11 @@ def _small_tables(every: list[Factor]) -> pd.DataFrame:
     """List the entries of the factors with few levels, with a column for each peril."""
     tables = {factor.name: factor.side_by_side("value") for factor in every if not factor.curves}
     small = {name: table for name, table in tables.items() if len(table) <= _MOST_LEVELS}
-    return pd.concat(small, names=["factor", "level"]) if small else pd.DataFrame()
+    if not small:
+        return pd.DataFrame()
+    places = {name: k for x in every for name, k in zip(x.tables, x.places, strict=True)}
+    listing = pd.concat(small, names=["factor", "level"])
+    return listing[sorted(listing, key=places.__getitem__)]
 
 
 def _shared_rules(rules: pd.DataFrame) -> pd.DataFrame:

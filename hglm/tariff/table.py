@@ -48,6 +48,8 @@ class RatingTable:
     error_forms : (1 + m, k, k) array or None
         In a small design, quadratic forms in a row of R: the first gives the effect's variance,
         and the others m independent parts of the error in that. None if the errors are normal.
+    is_clipped : bool
+        Whether it was given a floor or a ceiling, which rebalancing must then respect.
     """
 
     name: str
@@ -60,6 +62,7 @@ class RatingTable:
     role: str = "term"
     typical: float = math.nan
     error_forms: Floats | None = None
+    is_clipped: bool = False
 
     @classmethod
     def of(
@@ -266,10 +269,6 @@ class RatingTable:
         return replace(
             self, cells=pd.DataFrame(numbers, self.cells.index, COLUMNS), error_root=root
         )
-
-    def with_entries(self, entries: Floats) -> "RatingTable":
-        """Give a table that has no intervals other entries."""
-        return replace(self, cells=self.cells.assign(value=entries))
 
     def scaled(self, factor: float) -> "RatingTable":
         """Multiply every amount of a table whose entries add."""

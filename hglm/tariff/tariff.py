@@ -406,6 +406,7 @@ class Tariff(Predictor):
         """Multiply every rate, so that the premiums of some rows add up to a total.
 
         A minimum or maximum premium stays where it is, and the other rows make up the difference.
+        Where entries add, a table that was clipped also stays as it is.
 
         Parameters
         ----------
@@ -423,10 +424,13 @@ class Tariff(Predictor):
         """
         wanted = total._contents if isinstance(total, Tariff) else total
         found = rebalancing(self._contents, data, wanted, exposure)
-        perils = [peril.loaded(found.factor, "Rebalanced by") for peril in self._contents.perils]
+        perils = [peril.rebalanced(found.factor) for peril in self._contents.perils]
         change = f"Rebalanced to a total of {found.total:,.8g} on {found.n_rows:,} rows"
+        held = dict.fromkeys(x.name for peril in perils for x in peril.held_tables)
+        but = f", except the amounts of {', '.join(held)}" * bool(held)
         before = ", before the limits" * self._contents.has_limits
-        return self._changed(perils, [f"{change}: every rate times {found.factor:.6g}{before}."])
+        said = f"{change}: every rate times {found.factor:.6g}{but}{before}."
+        return self._changed(perils, [said])
 
     def impact(self, data: Any, current: Any, *, cap: Any = None, weights: Any = 1.0) -> Impact:
         """Compare the rates with current premiums: how the changes are spread, and who moves.
@@ -434,12 +438,12 @@ class Tariff(Predictor):
         Parameters
         ----------
         data : DataFrame
-            The policies in force.
+            The policies in force. Those with no cover and no current premium are left out.
         current : str, array or Tariff
             Their premiums per unit of exposure, as `predict` gives them; or the tariff in force.
         cap : float or pair of float, optional
             The largest movement, such as 0.2 for 20% either way; or the largest fall and rise. The
-            others then move a little, so that the tariff's total is kept.
+            others then move a little, as in `rebalance`, so that the tariff's total is kept.
         weights : str, array or float
             How much each row counts, if rows are not single policies.
 
@@ -457,9 +461,8 @@ class Tariff(Predictor):
                 "peril's own. Give the current premiums as a column, on the new tariff's basis."
             )
         given = current.predict(data) if isinstance(current, Tariff) else current
-        premiums = frame.vector(given, "current"), self.predict(data).to_numpy()
-        volume = frame.vector(weights, "weights")
-        return measure_impact(frame, *premiums, volume, cap, self._contents.tables)
+        premiums, volume = frame.vector(given, "current"), frame.vector(weights, "weights")
+        return measure_impact(self._contents, frame, premiums, volume, cap)
 
     def compare(self, old: "Tariff", data: Any, *, exposure: Any = None) -> TariffComparison:
         """Set this tariff beside another, peril by peril and table by table.

@@ -102,7 +102,7 @@ def rebalancing(contents: Contents, data: Any, total: Any, exposure: Any) -> Reb
         wanted = finite(total, "total=")
     if not charged * wanted > 0:
         raise DataError(f"No loading turns a total of {charged:.6g} into {wanted:.6g}.")
-    if not contents.has_limits:
+    if not (contents.has_limits or any(peril.held_tables for peril in contents.perils)):
         return Rebalancing(wanted / charged, wanted, int(n_rows))
 
     def total_at(factor: float) -> float:
@@ -113,7 +113,7 @@ def rebalancing(contents: Contents, data: Any, total: Any, exposure: Any) -> Reb
         is_low = wanted < charged
         reach = total_at(np.exp(-_WIDEST_LOG if is_low else _WIDEST_LOG))
         raise DataError(
-            f"The limits on the premium keep the total {'above' if is_low else 'below'} "
+            f"The floors, ceilings and limits keep the total {'above' if is_low else 'below'} "
             f"{reach:,.8g}, so no loading gives {wanted:,.8g}."
         )
     return Rebalancing(factor, wanted, int(n_rows))

@@ -53,8 +53,8 @@ def test_tables_side_by_side():
 def test_a_curve_is_shown_in_the_bands_that_replace_it():
     ages = NEW.band({"age": [40]}, ROWS).compare(NEW, ROWS).table.loc["rate", "age"]
     young = (ROWS["age"] <= 40).to_numpy()
-    means = [np.average(np.log(CURVE[x]), weights=YEARS[x]) for x in (young, ~young)]
-    assert ages["old"].iloc[0] / ages["old"].iloc[1] == approx(np.exp(means[0] - means[1]))
+    means = [np.average(CURVE[x], weights=YEARS[x]) for x in (young, ~young)]
+    assert ages["old"].iloc[0] / ages["old"].iloc[1] == approx(means[0] / means[1])
     assert ages["premium change"].tolist() == approx([0, 0], abs=1e-12)
 
 
@@ -85,7 +85,7 @@ def test_the_comparison_is_drawn_summarised_and_exported(tmp_path):
     found = NEW.compare(OLD, ROWS)
     old, new = (line.get_ydata() for line in found.plot("zone").lines)
     assert (list(old), list(new)) == (approx([1, 0.8, 1.5]), approx([1, 0.6, 1.8]))
-    assert "-0.25" in str(found.summary())
+    assert "-25.0%" in str(found.summary())
     found.export(tmp_path / "changes.html")
     assert (tmp_path / "changes.html").read_text(encoding="utf-8").count("<figure") == 3
 

@@ -133,8 +133,9 @@ def test_an_interaction_is_averaged_with_the_same_weights_in_every_zone():
     full = motor(table("sex:zone", BOTH))
     plain = full.drop("sex", ROWS)
     men = YEARS @ (ROWS["sex"] == "m") / YEARS.sum()
+    mean_premiums = np.array([1, 0.7, 1.9]) * (1 - men + men * 1.4 * np.array([1, 1.3, 0.6]))
     rates = plain.predict({"zone": list(ZONE), "age": 50}).to_numpy()
-    assert rates / rates[0] == approx([1, 0.7 * 1.3**men, 1.9 * 0.6**men])
+    assert rates / rates[0] == approx(mean_premiums / mean_premiums[0])
     assert plain.predict(ROWS) @ YEARS == approx(full.predict(ROWS) @ YEARS)
 
 
@@ -196,8 +197,9 @@ def test_banding_a_curve_for_each_level():
     rates = stepped.predict(grid).to_numpy()
     share = (69 - ROWS["age"].to_numpy()) / 51
     young = ROWS["age"].to_numpy() <= 40
-    means = [np.average(share[x], weights=YEARS[x]) for x in (young, ~young)]
-    assert [rates[1] / rates[0], rates[4] / rates[3]] == approx(4 ** np.array(means))
+    # A row between two points of the curve counts partly at each.
+    means = [np.average(1 + 3 * share[x], weights=YEARS[x]) for x in (young, ~young)]
+    assert [rates[1] / rates[0], rates[4] / rates[3]] == approx(means)
     assert rates[1] == rates[2]
 
 
