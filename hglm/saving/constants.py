@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm.saving.codec import Array, List, Map, Scope, Type, members, need
+from hglm.saving.codec import Array, Flag, List, Map, Number, Row, Scope, Text, Type, members, need
 from hglm.saving.labels import LABEL, LABELS
 
 
@@ -50,6 +50,23 @@ class Table(Type):
 
     def __str__(self) -> str:
         return "table"
+
+
+class Selection(Type):
+    """The evidence of a search: for each term its gain, whether it was kept, and a note."""
+
+    _rows = List(Row(Text(), Number(0), Flag(), Text()))
+
+    def write(self, value: Any) -> Any:
+        return self._rows.write(list(value.itertuples()))
+
+    def read(self, value: Any, scope: Scope) -> Any:
+        rows = list(self._rows.read(value, scope))
+        table = pd.DataFrame(rows, columns=["term", "evidence", "kept", "note"])
+        return table.astype({"evidence": float, "kept": bool}).set_index("term")
+
+    def __str__(self) -> str:
+        return "selection"
 
 
 class Constant(Type):

@@ -55,7 +55,7 @@ from hglm.saving.codec import (
     Row,
     Text,
 )
-from hglm.saving.constants import CONSTANT, TABLE
+from hglm.saving.constants import CONSTANT, TABLE, Selection
 from hglm.saving.expressions import check_expression
 from hglm.saving.labels import LABEL, LABELS
 from hglm.solver import MomentShares
@@ -434,7 +434,7 @@ _ESTIMATE_FIELDS = (
     Field("penalty", "penalty", Nullable(Array("float", 1, FINITE_NOT_NEGATIVE)), absent=None),
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
     Field("scale_df", "scale_df", Number(low=1.0, nan=False), absent=math.inf),
-    Field("selection", "selection", Nullable(TABLE), absent=None),
+    Field("selection", "selection", Nullable(Selection()), absent=None),
 )
 SECOND_ESTIMATES = Record(
     "second_estimates", Estimates, *_ESTIMATE_FIELDS, left_out={"working", "second"}
