@@ -3,6 +3,7 @@
 Both are formulaic's decisions. Neither depends on the rows, so both are cached.
 """
 
+import keyword
 import math
 import re
 from functools import lru_cache
@@ -21,6 +22,11 @@ MOST_TERMS = 1_000
 MOST_ORDER = 8
 
 _BRACKETED_POWER = re.compile(r"(\*\*|\^)\s*\(\s*(\d+)\s*\)")
+# formulaic drops the backticks of a name such as `class` inside a call, and then cannot parse it.
+# So while it reads the formula, such a name has a mark that Python does not allow in names.
+_KEYWORDS = "|".join(keyword.kwlist)
+_QUOTED_KEYWORD = re.compile(f"`({_KEYWORDS})`")
+_MARKED_KEYWORD = re.compile(f"({_KEYWORDS})¶")
 _Terms = tuple[tuple[int, ...], ...]
 
 
@@ -29,7 +35,7 @@ def read_terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
     """Give the factors, each with whether it is a bare name, and the terms as their numbers."""
     _check_expansion(text)
     try:
-        terms = list(Formula(text))
+        terms = list(Formula(_QUOTED_KEYWORD.sub(r"`\1¶`", text)))
     except FormulaicError as error:
         raise translated(error) from None
     except (SyntaxError, ValueError, TypeError, IndexError, RecursionError, MemoryError) as error:
@@ -37,7 +43,11 @@ def read_terms(text: str) -> tuple[tuple[tuple[str, bool], ...], _Terms]:
     factors: dict[tuple[str, bool], int] = {}
     numbered = []
     for term in terms:
-        keys = [(f.expr, f.eval_method.value == "lookup") for f in term.factors if str(term) != "1"]
+        keys = [
+            (_MARKED_KEYWORD.sub(r"\1", f.expr), f.eval_method.value == "lookup")
+            for f in term.factors
+            if str(term) != "1"
+        ]
         if any(f.eval_method.value == "literal" for f in term.factors) and keys:
             raise FormulaError(f"{term} multiplies by a constant. Write that inside I(...).")
         if len(keys) > MOST_ORDER:
