@@ -57,15 +57,20 @@ class _HeldSpline:
         return self.basis(x, *arguments, _state=_state, **options)
 
 
-def held_out_rows(spec: DesignSpec, frame: Frame, given: Mapping[str, Any]) -> HeldOutRows:
+def held_out_rows(
+    spec: DesignSpec, frame: Frame, given: Mapping[str, Any], with_scale: bool = False
+) -> HeldOutRows:
     """Build the design of the rows that can be scored, and mark the others without a warning.
 
     `given` holds weights, exposure and offset: a column's name, an array, or None for the fit's.
+    `with_scale`, the design also has what a formula for the rows' dispersion needs.
     """
-    in_mean = spec.mean_predictors
-    matrices = [matrix for part in in_mean for matrix in part.matrices]
+    parts = spec.predictors if with_scale else spec.mean_predictors
+    auxiliary = ["scale"] if with_scale else []
+    matrices = [matrix for part in parts for matrix in part.matrices]
+    matrices += [spec.auxiliary[name] for name in auxiliary if name in spec.auxiliary]
     columns = [name for matrix in matrices for name in matrix.needed]
-    columns += [name for part in in_mean for group in part.groups for name in group.needed]
+    columns += [name for part in parts for group in part.groups for name in group.needed]
     vectors, gaps = spec.sources.read(frame, given, spec.context, response=True)
     gaps |= {name: frame.missing(name) for name in columns}
     complete, missing = complete_rows(vectors, spec.sources.names, gaps, frame)
@@ -85,7 +90,9 @@ def held_out_rows(spec: DesignSpec, frame: Frame, given: Mapping[str, Any]) -> H
     splines = {name: _HeldSpline(FUNCTIONS[name]) for name in _SPLINES}
     held = with_context(spec, spec.context, splines | whole_context(spec))
     table = frame.select(usable).table()
-    design = held.apply(table, response=True, expect_new=True, **select(given, usable))
+    design = held.apply(
+        table, response=True, expect_new=True, auxiliary=auxiliary, **select(given, usable)
+    )
     for spline in splines.values():
         for moved in spline.moved:
             beyond[usable] |= moved

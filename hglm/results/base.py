@@ -306,13 +306,15 @@ class Result(Predictor):
         """Build the design of rows with a response, without those that the model cannot price."""
         return self._usable(data, columns)[0]
 
-    def _usable(self, data: Any, columns: dict[str, Any]) -> tuple[Design, Bools]:
+    def _usable(
+        self, data: Any, columns: dict[str, Any], with_scale: bool = False
+    ) -> tuple[Design, Bools]:
         frame = Frame(data)
         given = {
             name: x if x is None or isinstance(x, str) else frame.vector(x, name)
             for name, x in (dict.fromkeys(("weights", "exposure", "offset")) | columns).items()
         }
-        rows = held_out_rows(self._spec, frame, given)
+        rows = held_out_rows(self._spec, frame, given, with_scale)
         if rows.design is None:
             raise DataError("The model can price none of these rows.")
         causes = (*rows.missing.items(), *rows.unseen.items())

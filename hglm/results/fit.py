@@ -915,7 +915,7 @@ class HGLMResults(Result):
         """
         if not self._spec.fixed.terms and not self._spec.sources.response:
             raise ModelError("screen needs a model with a formula.")
-        design, usable = self._usable(data, given)
+        design, usable = self._usable(data, given, with_scale=True)
         frame = rows_of(design, data, np.flatnonzero(usable)[design.rows])
         rows = WorkingRows.of(self._estimates, design, are_fitted_rows(self._estimates, design))
         names = [columns] if isinstance(columns, str) else columns

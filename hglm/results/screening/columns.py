@@ -80,7 +80,7 @@ def examine(name: object, frame: Frame, factors: Collection[str] = ()) -> Column
     try:
         values = frame.having([name])[name]
     except HGLMError as error:
-        return f"it cannot be read: {error}"
+        return f"it cannot be read: {str(error).rstrip('.')}"
     has_gaps = bool(frame.gaps([name]))
     if isinstance(values, Labels):
         found = values.occurring().levels

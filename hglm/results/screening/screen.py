@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Ints
+from hglm.errors import DataWarning, warn
 from hglm.formula import Design, DesignSpec
 from hglm.formula.curve import Curve
 from hglm.formula.frame import Frame
@@ -146,14 +147,18 @@ def screen_table(
 ) -> pd.DataFrame:
     """Give the table of `HGLMResults.screen`."""
     factors = factor_columns(spec)
+    were_named = names is not None
     if names is None:
         outcomes = outcome_columns(spec, frame)
         names = [name for name in frame.names if name not in outcomes]
     else:
         for name in names:
             frame.require(name)
-    examined = (examine(name, frame, factors) for name in names)
-    columns = [column for column in examined if isinstance(column, Column)]
+    examined = {name: examine(name, frame, factors) for name in names}
+    columns = [column for column in examined.values() if isinstance(column, Column)]
+    reasons = [f"{name!r}, because {x}" for name, x in examined.items() if isinstance(x, str)]
+    if were_named and reasons:
+        warn(f"Passed over {'; '.join(reasons)}.", DataWarning)
     offered = [candidates.main_effect(x) for x in columns if x.name not in factors]
     offered += candidates.pairs(columns, jagged_columns(smooths, spec)) if with_pairs else []
     screen = Screen(rows, repeated_rows(columns))

@@ -8,6 +8,7 @@ from hglm._typing import Floats, Ints
 from hglm.assembly.response import observe
 from hglm.errors import ModelError
 from hglm.estimates import Estimates
+from hglm.families.paired import Paired
 from hglm.formula import Design
 from hglm.results.predicting.distribution import RowDistribution, second_at_modes
 from hglm.results.predicting.prediction import fixed_part, random_part, row_precision
@@ -48,19 +49,24 @@ class WorkingRows:
     @classmethod
     def of(cls, estimates: Estimates, design: Design, were_fitted: bool) -> "WorkingRows":
         """Take rows with their response. The effects have adapted only to the fitted ones."""
-        rows = observe(design, estimates.family, estimates.loading.cap)
+        role = design.spec.second_role
+        family = Paired.of(estimates.family, role) if role else estimates.family
+        rows = observe(design, family, estimates.loading.cap)
         eta = fixed_part(estimates, replace(design, offset=rows.offset))
         eta += random_part(estimates, design, credibility=not were_fitted)
         precision = row_precision(estimates, design, rows.weights)
         zeta = second_at_modes(estimates, design)
         distribution = RowDistribution.of(estimates, design, precision, zeta)
+        counts = np.ones(len(rows.y), dtype=bool)
+        if role == "hurdle":  # The zeros say nothing of η, and the other rows all that there is.
+            distribution, counts = replace(distribution, zeros=None), rows.y != 0
         inverse = estimates.family.link.inverse
         with np.errstate(all="ignore"):
             mu = inverse(eta)
             slope = distribution.mean(inverse(eta + _STEP)) - distribution.mean(
                 inverse(eta - _STEP)
             )
-            slope /= 2 * _STEP
+            slope *= counts / (2 * _STEP)
             ratio = np.nan_to_num(slope / distribution.variance(mu), posinf=0.0, neginf=0.0)
             scores = np.nan_to_num((rows.y - distribution.mean(mu)) * ratio)
         weights = np.nan_to_num(slope * ratio)
