@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hglm._typing import Floats
-from hglm.results.screening.candidates import Candidate
+from hglm.results.screening.candidates import Candidate, CurveCandidate
 
 # No rating factor tells so nearly which rows had claims: it errs on under this share of the rarer
 # kind of row.
@@ -23,9 +23,11 @@ def tells_the_zeros(candidate: Candidate, response: Floats) -> bool:
     """Tell whether a term's cells nearly settle which responses are zero."""
     nonzero, zero = _counts(candidate, response)
     rarer = min(nonzero.sum(), zero.sum())
-    enough = rarer >= _LEAST_ROWS and len(response) >= _LEAST_ROWS * np.count_nonzero(
-        nonzero + zero
-    )
+    mostly_zero = (zero > nonzero)[nonzero + zero > 0]
+    n_cells = len(mostly_zero)
+    if isinstance(candidate, CurveCandidate):  # Neighbouring bands that agree are one cell.
+        n_cells = 1 + int(np.count_nonzero(np.diff(mostly_zero)))
+    enough = rarer >= _LEAST_ROWS and len(response) >= _LEAST_ROWS * n_cells
     return bool(enough and np.minimum(nonzero, zero).sum() < _MOST_ERRORS * rarer)
 
 
