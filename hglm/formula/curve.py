@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.families import choose
 from hglm.formula import covariances
@@ -55,6 +55,8 @@ class Curve(PenalisedTerm):
     basis: Floats
     precisions: Floats
 
+    is_table: ClassVar[bool] = True
+
     @property
     def curves(self) -> tuple[str, ...]:  # type: ignore[override]
         """It is one curve."""
@@ -69,6 +71,17 @@ class Curve(PenalisedTerm):
     def roughness(self) -> Floats:
         """A component for each part."""
         return self.precisions
+
+    @property
+    def empty_levels(self) -> dict[int, Bools]:
+        """The band for missing values, if it has no column."""
+        is_last = np.arange(len(self.basis)) == len(self.basis) - 1
+        return {self.factor: is_last & ~self.basis.any(axis=1)}
+
+    @property
+    def can_widen(self) -> bool:
+        """Its steps can take any shape already."""
+        return False
 
     @property
     def options(self) -> tuple[Any, ...]:

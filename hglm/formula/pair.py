@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.formula import covariances
 from hglm.formula.covariances import Directions
@@ -45,6 +45,8 @@ class Pair(PenalisedTerm):
     second: Floats
     precisions: Floats
 
+    is_table: ClassVar[bool] = True
+
     @property
     def curves(self) -> tuple[str, ...]:  # type: ignore[override]
         """It is one table."""
@@ -59,6 +61,18 @@ class Pair(PenalisedTerm):
     def roughness(self) -> Floats:
         """One component."""
         return self.precisions[None]
+
+    @property
+    def empty_levels(self) -> dict[int, Bools]:
+        """Those that have no interaction."""
+        bases = self.first, self.second
+        return {k: ~basis.any(axis=1) for k, basis in zip(self.sides, bases, strict=True)}
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether its table has more degrees of freedom than it has columns."""
+        first, second = (np.count_nonzero(~x) - 1 for x in self.empty_levels.values())
+        return bool(first * second > self.width)
 
     @cached_property
     def basis(self) -> Floats:

@@ -6,6 +6,7 @@ A new kind of term subclasses both, and names its plan in `matrix.PENALISED_PLAN
 
 import ast
 import numbers
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -23,6 +24,7 @@ from hglm.formula.ranks import Reduce
 Argument = tuple[str, bool]
 #: The sign of a monotone curve's slope, by the value of shape=.
 DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_QUOTED_NAME = re.compile(r"""\bQ\(('[^'`]*'|"[^"`]*")\)""")
 
 
 class Axis(NamedTuple):
@@ -48,6 +50,8 @@ class PenalisedTerm(ABC):
 
     term: str
     curves: tuple[str, ...]
+    #: Whether it has an effect for each band or level, all of which are shrunk towards zero.
+    is_table: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -80,6 +84,16 @@ class PenalisedTerm(ABC):
 
     def fits(self, factors: Sequence[FormulaFactor]) -> bool:
         """Tell whether these can be its factors, which a saved file must show."""
+        return True
+
+    @property
+    def empty_levels(self) -> dict[int, Bools]:
+        """By factor, the levels for missing or unseen values that no fitted row had."""
+        return {}
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether a larger k would give it more columns."""
         return True
 
     @property
@@ -194,7 +208,15 @@ def read_call(
         name = ast.unparse(call.func)
         raise FormulaError(f"{name}() has no option {key}=; it has {', '.join(known)}.")
     options = {str(x.arg): read_constant(x.value, context) for x in call.keywords}
-    return tuple(map(read_argument, call.args)), options
+    arguments = (read_argument(node) for node in call.args)
+    return tuple(
+        (x if is_bare else _with_backticks(x), is_bare) for x, is_bare in arguments
+    ), options
+
+
+def _with_backticks(text: str) -> str:
+    """Write names as the user did, where `syntax_tree` made calls of Q."""
+    return _QUOTED_NAME.sub(lambda found: f"`{ast.literal_eval(found[1])}`", text)
 
 
 def read_constant(node: ast.expr, context: Mapping[str, Any]) -> Any:

@@ -217,6 +217,7 @@ def notes(fit: "HGLMResults") -> list[str]:
     plan = e.plan
     ordinary = fit.params.index[: fit._spec.fixed.n_ordinary]
     smooths = fit.smooths
+    can_widen = np.array([x.can_widen for x in fit._spec.fixed.smooths for _ in x.curves], bool)
     second = second_coefficients(e, fit._spec)
     lists = {
         "On the boundary (zero, singular or at a limit)": fit.boundary,
@@ -228,7 +229,7 @@ def notes(fit: "HGLMResults") -> list[str]:
         ],
         "Separated, with no finite estimate": fit.params.index[e.separated],
         "Close to the size of its basis, so try a larger k": smooths.index[
-            (smooths["edf"] > _NEARLY_FULL * smooths["most"]) & (smooths["most"] > 4)
+            (smooths["edf"] > _NEARLY_FULL * smooths["most"]) & (smooths["most"] > 4) & can_widen
         ],
     }
     lines = [f"The effects were updated with {e.renewed:,} later rows."] * bool(e.renewed)

@@ -75,6 +75,11 @@ class Key:
         states = (state for state in self.expression.state.values() if "edges" in state)
         return next(states, None) if code.startswith("cut(") else None
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it has one level, `OTHERS`, for all the labels that it does not list."""
+        return self.expression.code.startswith("C(pool(")
+
     def read(self, frame: Frame, context: Mapping[str, Any]) -> Labels | Floats:
         """Give each row's label or number."""
         expression = self.expression

@@ -125,6 +125,28 @@ def test_parts_that_do_not_fit_are_named(place, value, message, text_of, tmp_pat
         load_content(content, tmp_path / "model.json")
 
 
+TERMS = ("design", "fixed", "smooths")
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "message"),
+    [
+        ((0, "factor"), 99, "unknown factor"),
+        ((0, "factor"), 1, "does not fit its factors"),
+        ((0, "precisions"), {"type": "float", "shape": [1, 1], "values": [1.0]}, "fit its basis"),
+        ((0, "precisions", "values", 0), -1.0, "precisions"),
+        ((2, "factors"), [0, 3], "does not fit its factors"),
+        ((2, "precisions"), {"type": "float", "shape": [1], "values": [1.0]}, "fit its sides"),
+        ((2, "precisions"), {"type": "float", "shape": [0], "values": []}, "size is not valid"),
+    ],
+)
+def test_a_damaged_curve_or_pair_is_named(place, value, message, text_of, tmp_path):
+    content = json.loads(text_of("tables"))
+    at(content, (*TERMS, *place[:-1]))[place[-1]] = value
+    with pytest.raises(FileError, match=message):
+        load_content(content, tmp_path / "model.json")
+
+
 @pytest.mark.parametrize("form", ["dict", "array"])
 def test_version_1_takes_only_a_tuple_for_a_tuple(form, tmp_path):
     content = json.loads(KEPT[0].read_text())

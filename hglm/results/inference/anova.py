@@ -29,7 +29,7 @@ def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -
     for term, factors in term_factors(matrix).items():
         places = matrix.terms[term]
         if term in matrix.penalised_terms:
-            tests[term] = smooth_f_test(estimates, places)
+            tests[term] = smooth_f_test(estimates, places, matrix.penalised_terms[term].is_table)
         elif factors:
             if kind == 2:
                 rows = _after_the_others(estimates, matrix, term, metric)
@@ -43,9 +43,9 @@ def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -
     return pd.DataFrame(lines, list(tests), ["F", "df", "df_denom", "pvalue"])
 
 
-def smooth_f_test(estimates: Estimates, places: list[int]) -> TestResult:
+def smooth_f_test(estimates: Estimates, places: list[int], is_table: bool = False) -> TestResult:
     """Give a smooth's own test as an F test."""
-    test = smooth_test(estimates, places)
+    test = smooth_test(estimates, places, is_table)
     df = np.inf if estimates.scale_held else estimates.nobs - estimates.effective_df
     statistic = test.statistic / max(test.df, 1)
     return TestResult(statistic, test.df, test.pvalue, "F, on a smooth's main parts", df)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
@@ -63,6 +63,7 @@ def mean_rows(
 
     covariates = {name for x in matrix.factors if x.levels is None for name in x.expression.columns}
     covariates -= {x.expression.text for x in matrix.factors if x.levels is not None}
+    sides = _sides(matrix)
     weights = {}
     numbers = {}
     for k, factor in enumerate(matrix.factors):
@@ -73,6 +74,10 @@ def mean_rows(
             weights[k] = np.eye(len(factor.levels))[evaluate(factor)]
         elif (text := factor.expression.text) in grid:
             weights[k] = np.eye(len(factor.levels))[factor.levels.get_indexer(grid[text])]
+        elif k in sides and Key(factor.expression).bands:
+            weights[k] = np.eye(len(factor.levels))[evaluate(factor)]
+        elif k in sides:
+            weights[k] = np.tile(_side_shares(matrix, factor, sides[k]), (size, 1))
         elif factor.levels.dtype == bool and covariates.issuperset(columns):
             # A step such as I(x > 25) follows the x that the other terms have.
             weights[k] = np.eye(len(factor.levels))[evaluate(factor)]
@@ -82,14 +87,33 @@ def mean_rows(
     return index, rows.reshape(len(index), size // len(index), -1).mean(axis=1)
 
 
+def _sides(matrix: MatrixSpec) -> dict[int, Bools]:
+    """Give the factors of curves and pairs, each with its levels that had no rows."""
+    return {k: empty for term in matrix.smooths for k, empty in term.empty_levels.items()}
+
+
+def _side_shares(matrix: MatrixSpec, side: FormulaFactor, empty: Bools) -> Floats:
+    """Average over the levels of the same column as a fixed factor, or else over the side's own."""
+    for k in {k for own in matrix.ordinary.term_factors.values() for k in own}:
+        factor = matrix.factors[k]
+        name = Key(factor.expression).own_column
+        if factor.levels is not None and (name,) == side.expression.columns:
+            values = [None if x == factor.expression.if_missing else x for x in factor.levels]
+            codes = side.evaluate(Frame({name: pd.Series(values)}), matrix.context)
+            return np.bincount(codes, minlength=len(empty)) / len(codes)
+    return ~empty / np.count_nonzero(~empty)
+
+
 def _levels(matrix: MatrixSpec, name: str) -> pd.Index:
     """Find a factor by its column, or by its expression if the column does not hold its labels."""
     texts = []
-    for factor in matrix.factors:
-        if factor.levels is not None:
-            texts.append(Key(factor.expression).heading)
+    sides = _sides(matrix)
+    for k, factor in enumerate(matrix.factors):
+        key = Key(factor.expression)
+        if factor.levels is not None and not (k in sides and (key.bands or key.is_pooled)):
+            texts.append(key.heading)
             if name in (texts[-1], factor.expression.text):
-                return factor.levels
+                return factor.levels[~sides[k]] if k in sides else factor.levels
     advice = f"For a number, give its values in at=. The factors are {list(dict.fromkeys(texts))}."
     raise ModelError(f"{name!r} is not a fixed factor. {advice}")
 

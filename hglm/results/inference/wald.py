@@ -19,7 +19,8 @@ from hglm.results.inference.smooths import smooth_test
 def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> TestResult:
     """Test R β = r by (R β − r)' (R V R')⁻ (R β − r), where V is the covariance of β."""
     if _is_penalised_term(fixed, hypothesis):
-        test = smooth_test(estimates, fixed.terms[hypothesis])
+        is_table = fixed.penalised_terms[hypothesis].is_table
+        test = smooth_test(estimates, fixed.terms[hypothesis], is_table)
         return TestResult(test.statistic, test.df, test.pvalue, "Wald, on a smooth's main parts")
     rows, target = Reference(estimates, None).whitened(*_read(estimates, fixed, hypothesis))
     statistic = float(np.square(rows @ np.nan_to_num(estimates.beta) - target).sum())
@@ -30,7 +31,8 @@ def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> Test
 def f_test(reference: Reference, fixed: MatrixSpec, hypothesis: Any) -> TestResult:
     """Test the same by an F statistic."""
     if _is_penalised_term(fixed, hypothesis):
-        return smooth_f_test(reference.estimates, fixed.terms[hypothesis])
+        is_table = fixed.penalised_terms[hypothesis].is_table
+        return smooth_f_test(reference.estimates, fixed.terms[hypothesis], is_table)
     return reference.f_test(*_read(reference.estimates, fixed, hypothesis))
 
 

@@ -56,8 +56,8 @@ class Candidate(ABC):
 
     @property
     def label(self) -> str:
-        """Its name in a fit."""
-        return re.sub(r"`(.*?)`", lambda name: name[1], self.term)
+        """Its name in a fit, where only a name inside C() keeps its backticks."""
+        return re.sub(r"(\bC\(`.*?`\))|`(.*?)`", lambda name: name[1] or name[2], self.term)
 
     def is_in(self, fixed: MatrixSpec) -> bool:
         """Tell whether a model has it already."""
