@@ -24,6 +24,8 @@ _LEAST_SHARE = 0.03
 _NEAR = 0.07
 # More levels than these cannot be labelled on one axis.
 _MOST_LEVELS = 30
+# Of a curve's bands, so many are named.
+_NAMED_BANDS = 16
 _SERIES = [plots.MODEL, plots.ACTUAL, "#0d8f8f", "#8a4fa8", "#5f6b1f", "#c2407a", "0.2", "#c9a400"]
 
 
@@ -68,6 +70,71 @@ def curves(
     return _finished(
         ax, [table for pair in parts.values() for table in pair], xlabel, ylabel, neutral
     )
+
+
+def steps(
+    ax: "Axes | None",
+    table: pd.DataFrame,
+    means: pd.DataFrame | None,
+    xlabel: str,
+    ylabel: str,
+    neutral: float,
+) -> "Axes":
+    """Draw bands as steps of equal width, and any `means` of their rows by place on that axis."""
+    ax = plots.axes(ax)
+    step_line(ax, table, plots.MODEL, ylabel, with_interval=True)
+    if means is not None:
+        _observed(ax, means.index, means, plots.ACTUAL, plots.EXPECTED, named=True)
+    name_bands(ax, table.index)
+    plots.volume_bars(ax, np.arange(len(table)), table["volume"], 0.8)
+    return _finished(ax, [table] if means is None else [table, means], xlabel, ylabel, neutral)
+
+
+def step_line(ax: "Axes", table: pd.DataFrame, colour: str, name: str, with_interval: bool) -> None:
+    """Draw each band's entry across its place. A last band for missing values stands apart."""
+    x = (np.arange(len(table))[:, None] + [-0.5, 0.5]).ravel()
+    ends = table[["value", "lower", "upper"]].to_numpy().repeat(2, axis=0)
+    if table.index[-1] == MISSING:
+        x, ends = np.insert(x, -2, np.nan), np.insert(ends, -2, np.nan, axis=0)
+    value, lower, upper = ends.T
+    ax.plot(x, value, color=colour, label=name)
+    if with_interval:
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.18, linewidth=0)
+
+
+def name_bands(ax: "Axes", labels: pd.Index) -> None:
+    """Name evenly spread bands, with the first and the last."""
+    places = np.unique(np.linspace(0, len(labels) - 1, _NAMED_BANDS).round().astype(int))
+    plots.name_ticks(ax, labels[places], places)
+    ax.set_xlim(-0.6, len(labels) - 0.4)
+
+
+def heat_map(ax: "Axes | None", table: pd.DataFrame, name: str, multiplicative: bool) -> "Axes":
+    """Draw entries by two sets of labels, with a dot whose area is the volume of each cell."""
+    ax = plots.axes(ax)
+    (x, columns), (y, rows) = (pd.factorize(table.index.get_level_values(k)) for k in (0, 1))
+    grid = np.full((len(rows), len(columns)), np.nan)
+    grid[y, x] = table["value"]
+    colours = plots.diverging(table["value"].to_numpy(), multiplicative)
+    edges = (np.arange(len(labels) + 1) - 0.5 for labels in (columns, rows))
+    mesh = ax.pcolormesh(*edges, grid, **colours)
+    if (largest := table["volume"].max()) > 0:
+        # In points: the largest dot takes about half of a cell's shorter side.
+        side = 72 / ax.figure.dpi * min(ax.bbox.width / len(columns), ax.bbox.height / len(rows))
+        areas = min(side / 2, 14) ** 2 * table["volume"].fillna(0.0) / largest
+        ax.scatter(x, y, areas, "0.15", alpha=0.55, linewidths=0)
+        ax.set_title("The area of a dot is its cell's exposure", loc="left", fontsize="small")
+    plots.colour_bar(ax, mesh, name)
+    plots.name_ticks(ax, columns[:: _stride(columns)], np.arange(len(columns))[:: _stride(columns)])
+    named = np.arange(len(rows))[:: _stride(rows)]
+    ax.set_yticks(named, [plots.text(label) for label in rows[named]], fontsize="small")
+    ax.set(xlabel=plots.text(table.index.names[0]), ylabel=plots.text(table.index.names[1]))
+    return ax
+
+
+def _stride(labels: pd.Index) -> int:
+    """Give the step from one named label to the next."""
+    return -(-len(labels) // _MOST_LEVELS)
 
 
 def ratios(ax: "Axes | None", table: pd.DataFrame) -> "Axes":

@@ -276,8 +276,8 @@ def legend(ax: "Axes") -> None:
     ax.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.1, **style)
 
 
-def name_ticks(ax: "Axes", labels: pd.Index) -> None:
-    """Name each position, turning the names as far as their room on the axis needs."""
+def name_ticks(ax: "Axes", labels: pd.Index, places: Any = None) -> None:
+    """Name each position, or some `places`, turning the names as far as their room needs."""
     names = [text(x) for x in labels]
     # In points. A layout leaves the axis about as wide as it is before that.
     room = 72 * ax.bbox.width / ax.figure.dpi / max(len(names), 1)
@@ -288,4 +288,4 @@ def name_ticks(ax: "Axes", labels: pd.Index) -> None:
     if 5.2 * longest + 3 > room:
         turned = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         style |= turned if room > 16 else {"rotation": 90}
-    ax.set_xticks(range(len(names)), names, **style)
+    ax.set_xticks(range(len(names)) if places is None else places, names, **style)

@@ -88,6 +88,7 @@ def _excerpts(tables: list[RatingTable]) -> pd.DataFrame:
             continue
         name = table.name + ", per unit" * bool(table.covariates)
         cells = table.cells.drop(columns="no_claims").set_axis(table.level_names)
+        cells = cells[~table.spare_cells]
         if len(cells) > _MOST_LISTED:
             name += f": the extremes of {len(cells):,} levels"
             cells = cells.sort_values("value").dropna(subset="value")

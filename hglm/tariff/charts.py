@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hglm.formula.bands import band_names
+from hglm.formula.labels import MISSING
 from hglm.report.document import label
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable
@@ -55,13 +57,22 @@ class Factor:
         return pd.DataFrame({name: x.reindex(levels) for name, x in columns.items()})
 
     def drawings(self) -> dict[str, Callable[[Any], Any]]:
-        """Give its chart by caption; for a surface, one for each table."""
+        """Give its chart by caption; for a surface or a pair, one for each table."""
+        tables = self.tables.values()
+        if any(table.is_pair for table in tables):
+            is_alone = len(tables) == 1 and self.places == [0]
+            return {
+                self.name + f", {name}" * (not is_alone): partial(_draw_grid, table)
+                for name, table in self.tables.items()
+            }
+        if any(table.is_steps for table in tables) and (steps := self._on_shared_bands()):
+            return {self.name: partial(self._draw_steps, steps)}
         if not self.curves:
             return {self.name: self._draw_levels}
         if len(self.curves) == 1:
             return {self.name: self._draw_curves}
         return {
-            f"{self.name}, {name}": partial(_draw_surface, table)
+            f"{self.name}, {name}": partial(_draw_grid, table)
             for name, table in self.tables.items()
             if len(table.keys) == 2
         }
@@ -90,6 +101,44 @@ class Factor:
         self._finish(ax)
         plots.volume_bars(ax, x, volume, 0.8)
 
+    def _on_shared_bands(self) -> dict[str, pd.DataFrame]:
+        """Give each table's cells on one set of bands, or nothing if there is no such set."""
+        tables = self.tables
+        own = {name: _estimates(x.cells)[~x.spare_cells] for name, x in tables.items()}
+        if len({tuple(x.cells.index) for x in tables.values()}) == 1:
+            labels = max((cells.index for cells in own.values()), key=len)
+            return {name: cells.reindex(labels) for name, cells in own.items()}
+        states = {name: state for name, x in tables.items() if (state := x.keys[0].bands)}
+        if len(states) < len(tables):
+            return {}
+        edges = np.unique(np.concatenate([state["edges"] for state in states.values()]))
+        labels = pd.Index(band_names(edges, next(iter(states.values()))["right"]))
+        missing = [MISSING] * any(MISSING in cells.index for cells in own.values())
+        shared = {}
+        for name, state in states.items():
+            places = np.searchsorted(state["edges"], np.append(edges, np.inf))
+            cells = own[name].reindex([*(state["labels"][k] for k in places), *missing])
+            # A band that is split shares its exposure evenly among its parts.
+            cells["exposure"] /= cells.groupby(level=0)["value"].transform("size")
+            shared[name] = cells.set_axis([*labels, *missing])
+        return shared
+
+    def _draw_steps(self, steps: dict[str, pd.DataFrame], figure: Any) -> None:
+        from hglm.report import factor_plots, plots
+
+        ax = plots.axes(figure.subplots())
+        for k, (name, cells) in enumerate(steps.items()):
+            place = self.places[k]
+            colour = _COLOURS[place % len(_COLOURS)]
+            factor_plots.step_line(ax, cells, colour, plots.text(name), len(steps) == 1)
+            # A product of tariffs may leave one peril with several tables.
+            ax.lines[-1].set_linestyle(_DASHES[self.places[:k].count(place) % len(_DASHES)])
+        volume = max((cells["exposure"] for cells in steps.values()), key=pd.Series.sum)
+        factor_plots.name_bands(ax, volume.index)
+        ax.set_xlabel(plots.text(self.first.keys[0].heading))
+        self._finish(ax, cells[["lower", "upper"]].to_numpy().ravel() if len(steps) == 1 else ())
+        plots.volume_bars(ax, np.arange(len(volume)), volume, 0.8)
+
     def _draw_curves(self, figure: Any) -> None:
         from hglm.report import plots
 
@@ -113,24 +162,26 @@ class Factor:
         if len(volume) > 1:
             plots.volume_bars(ax, volume.index, volume, 0.9 * np.median(np.diff(volume.index)))
 
-    def _finish(self, ax: Any) -> None:
-        """Fit the axis to the entries, above the bars. Relativities get a log scale."""
+    def _finish(self, ax: Any, ends: Any = ()) -> None:
+        """Fit the axis to entries and `ends`, above the bars. Relativities get a log scale."""
         from matplotlib import ticker
 
         from hglm.report import plots
 
         table = self.first
-        entries = np.concatenate([[table.neutral], *(line.get_ydata() for line in ax.lines)])
+        entries = np.concatenate([[table.neutral], ends, *(line.get_ydata() for line in ax.lines)])
         effects = table.to_effects(entries)
         effects = effects[np.isfinite(effects)]
         span = np.ptp(effects) or 1.0
-        ends = table.from_effects(np.array([effects.min() - 0.4 * span, effects.max() + span / 10]))
+        low, high = table.from_effects(
+            np.array([effects.min() - 0.4 * span, effects.max() + span / 10])
+        )
         if table.multiplicative:
             ax.set_yscale("log")
-            ax.yaxis.set_major_locator(_relativity_ticks(ends[1] / ends[0]))
+            ax.yaxis.set_major_locator(_relativity_ticks(high / low))
             ax.yaxis.set_minor_locator(ticker.NullLocator())
             ax.yaxis.set_major_formatter("{x:g}")
-        ax.set(ylim=ends, ylabel="Relativity" if table.multiplicative else "Amount")
+        ax.set(ylim=(low, high), ylabel="Relativity" if table.multiplicative else "Amount")
         if len(ax.lines) > 1 or self.places != [0]:
             plots.legend(ax)
         ax.axhline(table.neutral, color="0.55", linewidth=0.7, zorder=0.5)
@@ -194,10 +245,12 @@ def _relativity_ticks(ratio: float) -> Any:
     return ticker.LogLocator(subs=(1, 2, 5) if ratio < 2_000 else (1,))
 
 
-def _draw_surface(table: RatingTable, figure: Any) -> None:
+def _draw_grid(table: RatingTable, figure: Any) -> None:
+    """Draw a table of two keys: a surface over points, or a heat map of labels."""
     from hglm.report import factor_plots
 
-    cells = table.cells.rename(columns={"exposure": "volume"})
+    cells = table.cells[~table.spare_cells].rename(columns={"exposure": "volume"})
     cells = cells.rename_axis([key.heading for key in table.keys])
     entry = "Relativity" if table.multiplicative else "Amount"
-    factor_plots.surface(figure.subplots(), cells, entry, table.multiplicative)
+    draw = factor_plots.surface if table.keys[0].is_curve else factor_plots.heat_map
+    draw(figure.subplots(), cells, entry, table.multiplicative)

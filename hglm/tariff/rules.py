@@ -4,6 +4,7 @@ import numpy as np
 
 from hglm.formula.expression import KNOWN, Expression
 from hglm.formula.labels import listed
+from hglm.formula.pooling import OTHERS
 from hglm.tariff.keys import Key, marks_missing, spelt_out
 from hglm.tariff.peril import offset_rule
 from hglm.tariff.table import RatingTable
@@ -36,8 +37,14 @@ def rule(table: RatingTable) -> str:
             is_served = all(key.expression.if_missing is not None for key in table.keys)
             which = "unseen" if is_served else "unseen or missing"
             sentences.append(f"An {which} level takes {table.unseen:.8g}.")
-        elif not all(key.bands or key.is_curve for key in table.keys):
-            sentences.append("An unseen level has no rate.")
+        elif closed := [x for x in table.keys if not (x.bands or x.is_curve or x.is_pooled)]:
+            of = f" of {closed[0].heading}" * any(key.is_pooled for key in table.keys)
+            sentences.append(f"An unseen level{of} has no rate.")
+        sentences += [
+            f"A level of {key.heading} that is not listed takes {OTHERS!r}."
+            for key in table.keys
+            if key.is_pooled
+        ]
     for k, key in enumerate(table.keys):
         if key.beyond is not None:
             how = "the logarithm linearly" if table.multiplicative else "linearly"

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from hglm._typing import Floats, Ints
+from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, DataWarning, ModelError, warn
 from hglm.families import nearest
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame, where
-from hglm.formula.labels import Labels, listed
+from hglm.formula.labels import MISSING, Labels, listed, spelling
+from hglm.formula.pooling import OTHERS
 from hglm.report.document import label
 from hglm.tariff.keys import Covariate, Key, marks_missing
 
@@ -24,6 +25,8 @@ COLUMNS = ["value", "lower", "upper", "exposure", "no_claims"]
 Z = float(ndtri(0.975))
 # From these degrees of freedom a t is normal to eight digits.
 _NORMAL_FROM = 1e9
+# A chart has no room to name more bands than these.
+_MOST_NAMED_BANDS = 30
 #: What a table is for. Of the last kind only the entry for an unseen level does anything.
 ROLES = ("term", "offset", "unseen levels")
 
@@ -115,6 +118,30 @@ class RatingTable:
     def has_missing_level(self) -> bool:
         """Whether a key has a null label, which no row could match."""
         return any(self.layer(k).hasnans for k in range(len(self.keys)))
+
+    @property
+    def is_steps(self) -> bool:
+        """Whether it is drawn as steps: that of curve(), or one of very many bands."""
+        if len(self.keys) != 1 or self.keys[0].is_curve:
+            return False
+        is_long = bool(self.keys[0].bands) and len(self.cells) > _MOST_NAMED_BANDS
+        return self.name.startswith("curve(") or is_long
+
+    @property
+    def is_pair(self) -> bool:
+        """Whether it is that of pair(), which is drawn as a heat map."""
+        return len(self.keys) == 2 and self.name.startswith("pair(")
+
+    @property
+    def spare_cells(self) -> Bools:
+        """Mark the cells of a level for missing or unseen values that has no exposure at all."""
+        is_empty = self.cells["exposure"] == 0
+        spare = np.zeros(len(self.cells), dtype=bool)
+        for k, key in enumerate(self.keys):
+            labels = self.cells.index.get_level_values(k).astype(object)
+            for name in () if key.is_curve else (MISSING, OTHERS):
+                spare |= (labels == name) & is_empty[labels == name].all()
+        return spare
 
     def layer(self, k: int) -> pd.Index:
         """Give the distinct labels or points of a key."""
@@ -209,7 +236,9 @@ class RatingTable:
         parts = level if isinstance(level, tuple) else (level,)
         if len(parts) == len(self.keys):
             values = [
-                np.array([part], dtype=float) if key.is_curve else Labels.of(pd.Series([part]))
+                np.array([part], dtype=float)
+                if key.is_curve
+                else Labels.of(pd.Series([spelling(part) if key.is_pooled else part]))
                 for key, part in zip(self.keys, parts, strict=True)
             ]
             places, weights = self.locate(values, 1)
@@ -297,16 +326,20 @@ class RatingTable:
 
 def matching_tables(name: Any, tables: Sequence[RatingTable]) -> list[RatingTable]:
     """List the tables that a name fits best: as their term, or as a column that they read."""
-    wanted = str(name).replace(" ", "")
+    wanted = _squeezed(name)
     terms = [x for x in tables if x.role == "term" and not marks_missing(x.keys)]
     candidates = (
         [table for table in tables if table.name == name],
-        [table for table in terms if table.name.replace(" ", "") == wanted],
+        [table for table in terms if _squeezed(table.name) == wanted],
         [table for table in terms if table.columns == [name]],
-        [table for table in terms if wanted.startswith(table.name.replace(" ", "")[:-1] + ",")],
+        [table for table in terms if wanted.startswith(_squeezed(table.name)[:-1] + ",")],
         [table for table in terms if name in table.columns],
     )
     return next(filter(None, candidates), [])
+
+
+def _squeezed(name: Any) -> str:
+    return str(name).replace(" ", "").replace("`", "")
 
 
 def find_table(name: Any, tables: Sequence[RatingTable]) -> RatingTable:

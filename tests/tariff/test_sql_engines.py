@@ -339,6 +339,17 @@ def test_a_fitted_model(database, fitted):
     assert_allclose(database.rates(fit.tariff(), rows), fit.predict(rows))
 
 
+def test_curves_and_pairs_with_unseen_and_missing_values(database, fitted):
+    rows = pd.concat([fitted[1]] * 3, ignore_index=True)
+    rows["y"] = (rows["Age"] > 50) * (rows["f"] == "a") + rows["urban"] * (rows["g"] % 2)
+    rows["y"] += np.sin(rows["Age"] / 9) + np.arange(90) % 7 / 10
+    fit = hglm.fit("y ~ curve(Age) + pair(Age, f, bands=4) + pair(urban, C(g), levels=4)", rows)
+    new = rows[:12].astype({"urban": "boolean"}).mask(np.eye(12, 5, dtype=bool))
+    new.loc[6:8, ["Age", "f", "g"]] = [[5, "new", 1], [99, "a", 77], [40.5, "b", 2]]
+    assert (fit.smooths["edf"] > 1).all()
+    assert_allclose(database.rates(fit.tariff(), new), fit.predict(new))
+
+
 def test_a_model_that_was_fitted_with_missing_values(database, fitted):
     _, rows = fitted
     gaps = rows.astype({"urban": "boolean"}).mask(np.eye(*rows.shape, dtype=bool))

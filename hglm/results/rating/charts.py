@@ -11,7 +11,7 @@ import pandas as pd
 from hglm._typing import Floats, Ints
 from hglm.families.links import Link
 from hglm.formula.frame import Frame
-from hglm.formula.labels import Labels
+from hglm.formula.labels import MISSING, Labels
 from hglm.report.document import label
 from hglm.report.lift import equal_bands, summed
 from hglm.tariff.grids import off_curves
@@ -85,6 +85,15 @@ def draw_factor(
         parts = _curves(table, cells, curves[0], codes, scale)
         return factor_plots.curves(ax, parts, headings[curves[0]], name, table.neutral)
     title = ":".join(headings)
+    if table.is_pair or table.is_steps:
+        used = ~replace(table, cells=table.cells.assign(exposure=cells["volume"])).spare_cells
+        if table.is_pair:
+            shown = cells[used].rename_axis(headings)
+            return factor_plots.heat_map(ax, shown, name, table.multiplicative)
+        means = None
+        if rows and codes is not None:
+            means = scale.observed(_runs(cells.index[used])[codes])
+        return factor_plots.steps(ax, cells[used], means, title, name, table.neutral)
     ordered = len(table.keys) == 1 and table.keys[0].bands is not None
     groups = np.arange(len(cells))
     if len(cells) > _MOST_LEVELS:
@@ -186,6 +195,14 @@ def _curves(
             steps = scale.observed(middles[codes[own[codes]]], own[codes])
         parts[label(names[k])] = cells[own].set_axis(x[own]), steps.assign(width=width)
     return parts
+
+
+def _runs(bands: pd.Index) -> Floats:
+    """Give each band the middle of a run of its neighbours. That for missing values is alone."""
+    places = pd.Series(np.arange(len(bands), dtype=float))
+    runs = places // math.ceil(len(bands) / _MOST_STEPS)
+    runs[bands.astype(object) == MISSING] = -1
+    return places.groupby(runs).transform("mean").to_numpy()
 
 
 def _steps(x: Floats) -> tuple[Floats, float]:

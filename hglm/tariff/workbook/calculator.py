@@ -285,7 +285,9 @@ def _heaviest_levels(table: RatingTable, sheet: Sheet) -> dict[str, Input]:
     row = sheet.grid.rows[int(table.cells["exposure"].fillna(0).argmax())]
     has_menu = len(table.keys) == 1 and not table.keys[0].is_curve
     menu = sheet.cells(0) if has_menu and len(table.cells) <= _MOST_CHOICES else None
-    return {key.heading: Input(x, menu) for key, x in zip(table.keys, row, strict=False)}
+    # A band's name is no value of its column.
+    pairs = zip(table.keys, row, strict=False)
+    return {key.heading: Input(x, menu) for key, x in pairs if not key.bands}
 
 
 def _labels_named(condition: Expression) -> dict[str, Input]:
