@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from hglm._typing import Floats
-from hglm.errors import DataError
+from hglm.discovery import discover
+from hglm.errors import DataError, ModelError
 from hglm.formula.frame import Frame
 from hglm.model import fit
 
@@ -47,6 +48,12 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         As in `hglm.fit`. `offset` names a column of X.
     effects, unseen : str
         As in `HGLMResults.predict`.
+    discover : bool
+        Whether each fit searches for its terms with `hglm.discover`, so that cross-validation
+        counts the search. The formula then offers candidates, by default every column, and
+        `missing` is by default "level".
+    pairs : int, optional
+        As in `hglm.discover`.
 
     Attributes
     ----------
@@ -83,7 +90,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         cap: float | None = None,
         rebalance: bool = False,
         offset: str | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
         context: Mapping[str, Any] | None = None,
         maxiter: int = 200,
         threads: int | None = None,
@@ -96,6 +103,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         solver: str = "auto",
         inflation: str | None = None,
         hurdle: str | None = None,
+        discover: bool = False,
+        pairs: int | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -126,6 +135,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.solver = solver
         self.inflation = inflation
         self.hurdle = hurdle
+        self.discover = discover
+        self.pairs = pairs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""
@@ -138,18 +149,25 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         if len(response) != len(frame):
             raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
         options = self.get_params(deep=False)
-        for name in ("formula", "effects", "unseen"):
+        for name in ("formula", "effects", "unseen", "discover"):
             del options[name]
+        if self.missing is None:
+            del options["missing"]
+        if not self.discover and options.pop("pairs") is not None:
+            raise ModelError("pairs= limits a search, so it needs discover=True.")
         if sample_weight is not None:
             own = 1.0 if self.weights is None else frame.vector(self.weights, "weights")
             options["weights"] = frame.vector(np.asarray(sample_weight), "sample_weight") * own
             if not options["weights"].any():
                 raise DataError("Every sample weight is zero.")
         formula = f"{_RESPONSE} ~ {self._right_side(list(data))}"
+        if self.discover and sample_weight is not None and isinstance(self.weights, str):
+            # The weights are now an array, so the search cannot know their columns.
+            formula += "".join(f" - `{name}`" for name in frame.columns_of(self.weights))
         self.n_features_in_ = len(frame.names)
         added = {_RESPONSE: response}
         table = data.assign(**added) if isinstance(data, pd.DataFrame) else data | added
-        self.result_ = fit(formula, table, **options)
+        self.result_ = (discover if self.discover else fit)(formula, table, **options)
         self.n_iter_ = max(self.result_._estimates.iterations, 1)
         if _has_names(X):
             self.feature_names_in_ = np.array(list(data), dtype=object)
@@ -169,6 +187,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         return self.result_.predict(data, self.effects, unseen=self.unseen).to_numpy(copy=True)
 
     def _right_side(self, columns: list[str]) -> str:
+        if not self.formula and self.discover:
+            return "."
         if not self.formula:
             volumes = [x for x in (self.weights, self.exposure, self.offset) if isinstance(x, str)]
             return " + ".join(f"`{name}`" for name in columns if name not in volumes) or "1"

@@ -1,4 +1,4 @@
-"""The command line: hglm attach, fit, predict, score, check, tariff and compare."""
+"""The command line: hglm attach, fit, discover, predict, score, check, tariff and compare."""
 
 import argparse
 import io
@@ -56,7 +56,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
         *given.get("models", ()),
     ]
     seen = [Path(name).expanduser().resolve() for name in filter(None, inputs)]
-    outputs = [*given.get("export", ()), *map(given.get, ("save", "output", "sql"))]
+    outputs = [*given.get("export", ()), *map(given.get, ("save", "output", "sql", "evidence"))]
     for name in filter(None, outputs):
         if (path := Path(name).expanduser().resolve()) in seen:
             raise ModelError(f"{name} is named twice; writing it would lose the other file.")

@@ -32,15 +32,38 @@ Columns = dict[str, np.ndarray]
 
 def fit(options: argparse.Namespace) -> int:
     """Fit a model and print its summary."""
+    return _fitted(hglm.fit, read_rows, options)
+
+
+def discover(options: argparse.Namespace) -> int:
+    """Find which columns, curves and pairs the data bear out, and fit that model."""
+
+    def search(formula: str, data: pd.DataFrame, **given: Any) -> hglm.HGLMResults:
+        result = hglm.discover(formula, data, pairs=options.pairs, **given)
+        if options.evidence:
+            write_rows([result.evidence.reset_index()], options.evidence)
+        if not options.quiet:
+            print(result.formula, end="\n\n")
+        return result
+
+    return _fitted(search, lambda own: read_whole(own.data, own), options)
+
+
+def _fitted(
+    fit: Callable[..., hglm.HGLMResults],
+    read: Callable[[argparse.Namespace], Any],
+    options: argparse.Namespace,
+) -> int:
+    """Read the rows, fit them with the flags of `hglm fit`, and save and report the result."""
     random = dict(options.random)
     others: tuple[str, ...] = "link", "offset", "integration", "cov_type", "ddf", "intervals"
     others += "inflation", "hurdle", "solver", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
     held_out = read_whole(options.held_out, options) if options.held_out else None
-    result = hglm.fit(
+    result = fit(
         options.formula,
-        read_rows(options),
+        read(options),
         random=random.get("", random),
         fixed={label: read_number(value, "--fixed") for label, value in options.fixed},
         dispersion={label or "scale": formula for label, formula in options.dispersion},

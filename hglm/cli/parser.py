@@ -13,6 +13,7 @@ _EPILOG = """examples:
   hglm attach policies.csv claims.csv --on policy --amount paid --by peril -o book.parquet
   hglm fit policies.csv "nclaims ~ fuel + (1 | postcode)" --family poisson \\
       --exposure "days / 365" --save frequency.json --export report.html
+  hglm discover policies.csv "nclaims ~ ." --family poisson --exposure years --save found.json
   hglm score frequency.json other.json next_year.csv
   hglm tariff frequency.json severity.json --rebase --round 2 --export tariff.xlsx
   hglm predict frequency.json renewals.csv --output premiums.csv
@@ -20,6 +21,7 @@ _EPILOG = """examples:
 
 exit codes: 0 done, 1 bad input, 2 bad usage, 3 the fit did not converge"""
 _DATA = "a text, Excel, Parquet, SAS, Stata, SPSS or R file, or a folder of Parquet files"
+_FORMULA = 'such as "y ~ x + (1 | group)"'
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 
 Add = Callable[..., Any]
@@ -39,6 +41,7 @@ def make_parser() -> argparse.ArgumentParser:
     for run, add_arguments in (
         (commands.attach, _attach),
         (commands.fit, _fit),
+        (commands.discover, _discover),
         (commands.predict, _predict),
         (commands.score, _score),
         (commands.check, _check),
@@ -112,9 +115,9 @@ def _check(add: Add) -> None:
     _where(add)
 
 
-def _model(add: Add, families: str) -> None:
+def _model(add: Add, families: str, formula: str = _FORMULA) -> None:
     add("data", metavar="DATA", help=_DATA)
-    add("formula", metavar="FORMULA", help='such as "y ~ x + (1 | group)"')
+    add("formula", metavar="FORMULA", help=formula)
     add("--family", help=families)
     add("--power", type=float, help="the Tweedie power")
     _volumes(add)
@@ -124,8 +127,8 @@ def _model(add: Add, families: str) -> None:
     _output(add)
 
 
-def _fit(add: Add) -> None:
-    _model(add, f"{', '.join(FAMILIES)} (default gaussian)")
+def _fit(add: Add, formula: str = _FORMULA) -> None:
+    _model(add, f"{', '.join(FAMILIES)} (default gaussian)", formula)
     pairs: dict[str, Any] = {**_REPEATED, "type": _labelled}
     add("--link", help=", ".join(LINKS))
     add("--offset", metavar="COLUMN", help="added to the linear predictor")
@@ -170,9 +173,15 @@ def _fit(add: Add) -> None:
     add("--maxiter", type=int, help="the most iterations")
     add("--threads", type=int, help="the most threads")
     add("--save", metavar="FILE", help="save the model as JSON")
-    add("--verbose", action="store_true", default=None, help="show each iteration")
+    add("--verbose", action="store_true", default=None, help="show progress")
     add("--title", help="the heading of the exports")
     add("--held-out", metavar="FILE", help="rows for the exports to check the fit on")
+
+
+def _discover(add: Add) -> None:
+    _fit(add, 'such as "y ~ . - name"; a column is a candidate, and a dot is all the others')
+    add("--pairs", type=int, metavar="COUNT", help="the most pairs to keep; 0 for none")
+    add("--evidence", metavar="FILE", help="write each candidate's evidence, as .csv or .parquet")
 
 
 def _predict(add: Add) -> None:

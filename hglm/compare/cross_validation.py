@@ -16,6 +16,8 @@ from hglm.compare.deviance import Deviance
 from hglm.compare.folds import make_folds, read_labels
 from hglm.compare.forecasts import Forecast, align, check_fit, forecast, read_vectors
 from hglm.compare.scores import Scores, judge
+from hglm.discovery import discover
+from hglm.discovery.request import Request
 from hglm.errors import DataError, HGLMError, ModelError
 from hglm.families import make_family
 from hglm.formula.build import DesignPlan
@@ -76,7 +78,8 @@ def cross_validate(
         The seed of random folds.
     **options
         Those of `hglm.fit`, for every formula. `power` chooses the deviance, and is also the
-        power of the Tweedie fits.
+        power of the Tweedie fits. With ``discover=True``, here or in a model's dict, the formula
+        and `pairs` go to `hglm.discover`, which searches afresh without each fold.
 
     Returns
     -------
@@ -117,7 +120,7 @@ def cross_validate(
     models = {}
     for name, model in formulas.items():
         with _blaming(f"Model {name!r}"):
-            models[name] = _read_model(name, model, options, frame)
+            models[name] = _read_model(name, model, options, frame, labelled.get("folds"))
 
     # 3. Predict each fold. Only the predictions are kept, as a fit holds its rows.
     forecasts: dict[Any, list[Forecast]] = {name: [] for name in models}
@@ -144,11 +147,16 @@ def cross_validate(
 
 
 class _FormulaModel:
-    """A formula with the options of `hglm.fit`."""
+    """A formula with the options of `hglm.fit`, or of `hglm.discover`."""
 
     def __init__(self, formula: str, options: Mapping[str, Any], frame: Frame) -> None:
         self.formula = formula
         self.options = dict(options)
+        self.searches = self.options.pop("discover", False)
+        if self.searches:  # Only its written terms are sure to be in each fit.
+            formula = Request.read(formula, frame).formula([])
+        else:
+            self.options.pop("pairs", None)
         self.frame = frame
         self.given = read_vectors(frame, options)
         # Incomplete rows are set aside here, so that they are reported once and not by each fit.
@@ -159,7 +167,7 @@ class _FormulaModel:
             family, *map(options.get, ("dispersion", "inflation", "hurdle"))
         )
         context = options.get("context") or {}
-        missing = options.get("missing", "drop")
+        missing = options.get("missing", "level" if self.searches else "drop")
         plan = DesignPlan(
             formula, frame, self.given, auxiliary, context, second=second, missing=missing
         )
@@ -172,7 +180,8 @@ class _FormulaModel:
         """Fit some rows, and predict others."""
         rows = training & self.complete
         options = self.options | select(self.given, rows)
-        result = fit(self.formula, self.frame.select(rows).table(), **options)
+        fitting = discover if self.searches else fit
+        result = fitting(self.formula, self.frame.select(rows).table(), **options)
         return forecast(result, self.frame, held_out & self.complete, self.given)
 
 
@@ -198,7 +207,7 @@ class _FunctionModel:
 
 
 def _read_model(
-    name: Any, model: Any, shared: Mapping[str, Any], frame: Frame
+    name: Any, model: Any, shared: Mapping[str, Any], frame: Frame, folds: Any
 ) -> _FormulaModel | _FunctionModel:
     if callable(model):
         return _FunctionModel(name, model, shared, frame)
@@ -214,12 +223,17 @@ def _read_model(
     # The shared power is the deviance's too, so it must not trouble a family that has none.
     if "power" not in own and make_family(options.get("family", "gaussian")).name != "tweedie":
         options.pop("power", None)
+    if "pairs" in own and not options.get("discover"):
+        raise ModelError("pairs= limits a search, so it needs discover=True.")
+    if options.get("discover") and isinstance(folds, str):
+        formula += f" - `{folds}`"
     return _FormulaModel(formula, options, frame)
 
 
 def _check_options(options: Mapping[str, Any]) -> None:
     parameters = inspect.signature(fit).parameters.values()
     known = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY]
+    known += ["discover", "pairs"]
     for name in options:
         if name not in known:
             raise ModelError(f"hglm.fit has no option {name!r}.{suggestion(str(name), known)}")
