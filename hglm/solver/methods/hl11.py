@@ -22,6 +22,8 @@ _NEGLIGIBLE = 1e-6
 # The probe of β, in standard errors: short enough to be linear, long enough to beat rounding.
 _PROBE = 0.05
 _PROBE_TOLERANCE = 1e-7
+# It is one-sided, and θ moves on after it, so it leaves at least this share of the decrement.
+_LEAST_UNMEASURED = 0.02
 # If p_βv wants β this many standard errors from p_v's, β is separated, and p_v knows nothing of it.
 _SEPARATED = 10.0
 # The information about a parameter is taken as at least this, so that a flat one raises no alarm.
@@ -40,19 +42,23 @@ class _HL11Point(Point):
         A guess at the decrement lost by approximating the movement of β.
     measured_error : (p + m,) array
         What equation (11) missed when `HL11.refine` last measured it. The gradient includes it.
+    unmeasured_share : float
+        The share of `gradient_error` that this measurement left.
     """
 
     beta_direction: Floats
     gradient_error: float
     measured_error: Floats
+    unmeasured_share: float = 1.0
 
-    def with_measured_error(self, error: Floats) -> "_HL11Point":
+    def with_measured_error(self, error: Floats, unmeasured_share: float) -> "_HL11Point":
         change = error - self.measured_error
         return replace(
             self,
             gradient=self.gradient + change,
             extra_gradient=self.extra_gradient + change,
             measured_error=error,
+            unmeasured_share=unmeasured_share,
         )
 
 
@@ -114,7 +120,7 @@ class HL11(Criterion):
         """Evaluate, carrying on any error of equation (11) that was measured on the way here."""
         point = super().evaluate(x, near, tol)
         if isinstance(point, _HL11Point) and isinstance(near, _HL11Point):
-            return point.with_measured_error(near.measured_error)
+            return point.with_measured_error(near.measured_error, near.unmeasured_share)
         return point
 
     @property
@@ -123,7 +129,7 @@ class HL11(Criterion):
 
     def gradient_error(self, point: Point) -> float:
         assert isinstance(point, _HL11Point)
-        return point.gradient_error
+        return point.gradient_error * point.unmeasured_share
 
     def refine(self, point: Point, tol: float) -> Point:
         """Measure how the β that maximises p_v moves with θ, where the approximation could matter.
@@ -158,7 +164,12 @@ class HL11(Criterion):
         measured = steps_in_d * change
         approximated = -direction @ point.information[:p]
         is_dispersion = np.append(self._of_dispersion, np.ones(len(change) - p, dtype=bool))
-        return point.with_measured_error((measured - approximated) * is_dispersion)
+
+        # 4. The true d has J_ββ d = da/dβ. What this one leaves of that was not measured.
+        left = point.mode.hessian.schur_root_inverse @ (adjustment_in_beta + measured[:p])
+        unmeasured_share = float(np.clip(left @ left / length**2, _LEAST_UNMEASURED, 1.0))
+        error = (measured - approximated) * is_dispersion
+        return point.with_measured_error(error, unmeasured_share)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         marginal, restricted = local.partials(Profile.MARGINAL, self.profile)
