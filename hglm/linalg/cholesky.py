@@ -4,6 +4,7 @@ The matrix has two blocks, [v, β] to the solver. The trailing block is eliminat
 factor serves both the whole matrix and its leading block.
 """
 
+import copy
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -69,6 +70,7 @@ class CholeskyPattern(LinearSystem):
         self.n_leading = size - n_trailing
         self.n_sparse = len(self.indptr) - 1
         self.width = size - self.n_sparse
+        self.work = plan.updates + self.width**3 / 6
         self.rank = np.empty(size, dtype=np.int64)
         self.rank[self.order] = np.arange(size)
         self.spare = len(self.indices) + self.width**2
@@ -293,6 +295,14 @@ class CholeskyFactor(FactoredSystem):
         invert((p.n_independent, p.n_sparse))
         in_parallel(invert, p.runs)
         return storage
+
+    def for_differences(self) -> "CholeskyFactor":
+        """Leave out the inverse of the tail's leading block, which is most of the work."""
+        if self._mostly_trailing or self._split <= _NARROW:
+            return self
+        other = copy.copy(self)
+        other._leading_inverse = np.broadcast_to(0.0, (self._split, self._split))
+        return other
 
     @property
     def _mostly_trailing(self) -> bool:

@@ -225,7 +225,7 @@ class IterativeFactor(FactoredSystem):
     def logdet(self, whole: bool = True) -> float:
         """Estimate the log determinant of H, or of H_vv."""
         root = (self._whole if whole else self._small).root
-        return self._block.logdet() + 2 * float(np.log(root.diagonal()).sum())
+        return self._logdet_of_block + 2 * float(np.log(root.diagonal()).sum())
 
     @property
     def logdet_error(self) -> float:
@@ -240,6 +240,18 @@ class IterativeFactor(FactoredSystem):
         if spread.size:
             self.pattern.add_products(spread, spread, 0, storage)
         return storage
+
+    def for_differences(self) -> "IterativeFactor":
+        """Leave out all that takes probes."""
+        other = IterativeFactor(self.pattern, self._block, self._border)
+        other._small, other._whole = self._small, self._whole
+        other._logdet_of_block = 0.0
+        other._inverse_of_block = np.zeros(len(self.pattern.indices) + 1)
+        return other
+
+    @cached_property
+    def _logdet_of_block(self) -> float:
+        return self._block.logdet()
 
     @cached_property
     def _inverse_of_block(self) -> Floats:

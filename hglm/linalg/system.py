@@ -63,12 +63,21 @@ class FactoredSystem(ABC):
     def inverse(self, whole: bool = True) -> Floats:
         """Give the entries of H⁻¹ or H_vv⁻¹ that traces need, for `LinearSystem.gather`."""
 
+    def for_differences(self) -> "FactoredSystem":
+        """Give a cheaper one, for a reader who only sets H against H_vv.
+
+        Its `logdet` and `inverse` may be off, but by the same for H as for H_vv.
+        """
+        return self
+
 
 class LinearSystem(ABC):
     """All matrices with one pattern of entries. What depends on the pattern alone is done once."""
 
     #: False if log determinants and entries of the inverse are estimates, from probes.
     exact = True
+    #: About how many multiplications a factorisation takes; without end if there is none.
+    work = np.inf
 
     @abstractmethod
     def locate(self, rows: Ints, columns: Ints) -> Ints:

@@ -75,10 +75,13 @@ def pilot_options(request: Request, family: Family, n_terms: int) -> Options:
     )
 
 
-def patience(request: Request) -> Patience:
+def patience(request: Request, can_propagate: bool = False) -> Patience:
     """Say how long Cholesky's method may take before the iterative solver replaces it."""
-    given = {"cholesky": CHOLESKY, "iterative": ITERATIVE}
-    return given.get(request.value("solver") or "", thresholds.CHOLESKY_PATIENCE)
+    if solver := request.value("solver"):
+        return {"cholesky": CHOLESKY, "iterative": ITERATIVE}[solver]
+    if can_propagate and request.value("integration") in (None, "corrected", "propagation"):
+        return thresholds.PATIENCE_IF_PROPAGATING
+    return thresholds.CHOLESKY_PATIENCE
 
 
 # The dispersions.

@@ -131,6 +131,15 @@ class Evidence:
     failed: frozenset[str] = frozenset()
 
 
+def can_propagate(problem: Problem) -> bool:
+    """Tell, before any fit, whether thin levels would be corrected by expectation propagation."""
+    if problem.second_columns or not problem.in_memory:
+        return False
+    if problem.family.quadratic and all(prior.is_normal for prior in problem.priors):
+        return False
+    return not any(map(_is_skewed, problem.priors))
+
+
 def gather(problem: Problem, facts: ModelFacts, pilot: Maximum, options: Options) -> Evidence:
     """Take the measurements of a pilot fit."""
     criterion = pilot.criterion

@@ -1,9 +1,10 @@
 """The record of how a fit was made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from hglm.plan import thresholds
 from hglm.solver import MomentShares, Options
 from hglm.solver.corrections import COSTLY
 
@@ -80,7 +81,9 @@ class Plan:
 
     def options(self, maxiter: int = Options.maxiter, threads: int = 1) -> Options:
         """Give the solver's instructions."""
-        return Options(self.method.value, self.integration.value, self.moments, maxiter, threads)
+        options = Options(self.method.value, self.integration.value, self.moments, maxiter, threads)
+        always_factorises = (self.solver.value, self.solver.source) == ("cholesky", "user")
+        return options if always_factorises else replace(options, messages=thresholds.MESSAGES)
 
     def table(self) -> pd.DataFrame:
         """Give the table of `HGLMResults.plan`."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from hglm.plan import cautions, thresholds
 from hglm.plan.decide import decide, patience, pilot_options
-from hglm.plan.evidence import Evidence, ModelFacts, gather
+from hglm.plan.evidence import Evidence, ModelFacts, can_propagate, gather
 from hglm.plan.record import Plan
 from hglm.plan.request import Request, check_request
 from hglm.solver import Options, Outputs, Problem, Solution
@@ -21,7 +21,7 @@ def pose(problem: Problem, facts: ModelFacts, request: Request) -> Problem:
     if not request.is_named:
         priors = (prior.with_memory_limit(thresholds.MOST_MEMORY) for prior in problem.priors)
         problem = replace(problem, priors=tuple(priors))
-    return replace(problem, patience=patience(request))
+    return replace(problem, patience=patience(request, can_propagate(problem)))
 
 
 def run(

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 from hglm.linalg.choice import Patience
+from hglm.solver.problem import MessageLimits
 
 
 class Ramp(NamedTuple):
@@ -77,6 +78,13 @@ MOST_COLUMNS = 300
 #: Cholesky's method has no noise, so it may take this many times as long as the iterative solver,
 #: or this many seconds an evaluation.
 CHOLESKY_PATIENCE = Patience(ratio=3.0, seconds=0.5)
+#: Expectation propagation takes three times the evaluations, and may factorise at each of their
+#: three sweeps. So where it may follow the pilot, an evaluation has a tenth of those seconds.
+PATIENCE_IF_PROPAGATING = Patience(ratio=3.0, seconds=0.05)
+
+#: Its sweeps pass messages where a factorisation costs more than they do. Their estimates stand if
+#: a factorisation at the end shows that no λ is out by over 1%, which is under 0.5% of a premium.
+MESSAGES = MessageLimits(least_work=1_000, most_error=0.01)
 
 #: The dispersions' standard errors come with a fit only up to this many links between levels, which
 #: a map of a thousand places has. Beyond it they would take longer than the fit.

@@ -181,14 +181,14 @@ class Criterion(ABC):
         old = near.mode.coef if isinstance(near, Point) else near
         starts = [old if self.joint_mode else np.append(old[: self.h.q], x[: self.n_beta])]
         if isinstance(near, Point):
-            predicted = self._predicted_mode(x, near)
+            predicted = self.predicted_mode(x, near)
             starts.insert(0, settle(self.h, predicted, dispersions, near.mode, joint_mode, tol))
         for start in starts:
             if mode := find_mode(self.h, start, dispersions, joint_mode, tol):
                 return mode
         return None
 
-    def _predicted_mode(self, x: Floats, near: Point) -> Floats:
+    def predicted_mode(self, x: Floats, near: Point) -> Floats:
         """Move a mode to x, to first order."""
         mode = near.mode
         q = self.h.q

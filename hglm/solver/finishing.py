@@ -60,7 +60,9 @@ def _is_regular(solution: Solution) -> bool:
 
 
 def _with_marginal_covariance(maximum: Maximum, solution: Solution) -> Solution:
-    if (found := marginal_covariance(maximum.criterion, maximum.optimum)) is None:
+    with maximum.criterion.correction.for_gradients():
+        found = marginal_covariance(maximum.criterion, maximum.optimum)
+    if found is None:
         return solution
     layout = maximum.criterion.h.layout
     covariance = solution.covariance.copy()

@@ -1,10 +1,12 @@
 """Everything that one mode says of p_v and p_βv nearby. The methods choose from it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from hglm._typing import Bools, Floats
+from hglm.linalg.system import FactoredSystem
 from hglm.solver import adjusted_profiles as profiles
 from hglm.solver.adjusted_profiles import Movement, Profile
 from hglm.solver.corrections import Correction, Partials
@@ -54,6 +56,9 @@ class LocalProfiles:
         self._joint_mode = joint_mode
         self._normaliser = normaliser or h.rows.normaliser(dispersions.response)
         self._curvature = curvature
+        self._replaces_laplace = correction.replaces_laplace
+        if self._replaces_laplace:
+            mode = replace(mode, hessian=mode.hessian.for_differences())
         self.correction = correction.at_mode(mode, dispersions, theta, tol)
 
         h_value = h_likelihood(mode, self._normaliser)
@@ -91,7 +96,7 @@ class LocalProfiles:
         correction = self.correction
         # A correction that knows the exact gradient gives it as a difference from Laplace's.
         needed = list(wanted)
-        if correction.needs_laplace_marginal and Profile.MARGINAL not in needed:
+        if self._replaces_laplace and Profile.MARGINAL not in needed:
             needed.append(Profile.MARGINAL)
         inverses = [self._inverse(profile) for profile in needed]
         if correction.in_diagonal is not None:
@@ -116,8 +121,13 @@ class LocalProfiles:
     def _inverse(self, profile: Profile) -> TraceWeights:
         """Give the inverse of H's block for what a profile integrates out."""
         if (integrated := self._part_of_beta(profile)) is not None:
-            return self._h.trace_weights(self._h.factorise_with_beta_held(self.mode, ~integrated))
-        return self._h.trace_weights(self.mode.hessian, profile is Profile.RESTRICTED)
+            return self._traced(self._h.factorise_with_beta_held(self.mode, ~integrated), True)
+        return self._traced(self.mode.hessian, profile is Profile.RESTRICTED)
+
+    def _traced(self, hessian: FactoredSystem, whole: bool) -> TraceWeights:
+        if self._replaces_laplace:
+            hessian = hessian.for_differences()
+        return self._h.trace_weights(hessian, whole)
 
     def _part_of_beta(self, profile: Profile) -> Bools | None:
         """Mark the β that a profile integrates out, unless that is none or all of it by design."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -225,6 +225,21 @@ class MomentShares:
     calibration: tuple[float, ...] = ()
 
 
+class MessageLimits(NamedTuple):
+    """When expectation propagation passes messages, and does not factorise at each sweep.
+
+    Attributes
+    ----------
+    least_work : float
+        The multiplications of a factorisation, for each distinct row of Z, above which it tries.
+    most_error : float
+        The share by which messages may move a λ. Beyond it the search goes on without them.
+    """
+
+    least_work: float = np.inf
+    most_error: float = 0.0
+
+
 @dataclass(frozen=True)
 class Options:
     """How to fit. Every choice has been made: see `hglm.plan`.
@@ -241,6 +256,8 @@ class Options:
         Called after each iteration with its number, the criterion and the decrement.
     polish : bool
         Whether a small fit goes on beyond a hundredth of a standard error.
+    messages : MessageLimits
+        By default none are passed.
     """
 
     method: str = "HL11"
@@ -250,6 +267,7 @@ class Options:
     threads: int = 1
     report: Report | None = None
     polish: bool = True
+    messages: MessageLimits = MessageLimits()  # noqa: RUF009
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def test_the_next_mode_is_predicted_to_first_order(method):
     rough = criterion.evaluate(first.x, first.mode.coef + 1e-3, 1.0)
     x = first.x + 2e-3 * np.array([1.0, -2.0, 3.0])[-len(first.x) :]
     exact = criterion.evaluate(x, first, 1e-18).mode.coef
-    assert criterion._predicted_mode(x, rough) == approx(exact, abs=2e-5)
+    assert criterion.predicted_mode(x, rough) == approx(exact, abs=2e-5)
     with criterion.h.limited(100):
         criterion.evaluate(x, rough, 1e-6)
         assert criterion.h.budget == 99

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,13 +94,10 @@ class CorrectionAtMode:
     in_diagonal : Diagonals or None
         c's derivatives in the diagonal of H. They join the log determinant's in equations (7) and
         (8), so a c that depends on nothing else costs no pass over the rows.
-    needs_laplace_marginal : bool
-        Whether `partials` needs those of the uncorrected p_v.
     """
 
     value: float = 0.0
     in_diagonal: Diagonals | None = None
-    needs_laplace_marginal: bool = False
 
     def partials(self, h_in_theta: Floats, laplace_marginal: Partials | None) -> Partials | None:
         """Give c's partial derivatives, but for those through H's diagonal; None for zeros."""
@@ -123,6 +121,9 @@ class Correction(ABC):
     terms: Sequence[int] = ()
     #: Whether it knows the effects' variances better than Laplace's approximation does.
     changes_variances: bool = False
+    #: Whether it finds p_v by itself, and gives c as that less Laplace's. Its `partials` then need
+    #: those of the uncorrected p_v, and all that comes of H_vv alone cancels.
+    replaces_laplace: bool = False
 
     @property
     @abstractmethod
@@ -134,6 +135,10 @@ class Correction(ABC):
         self, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float
     ) -> CorrectionAtMode:
         """Evaluate it, to within a decrement of `tol` if it iterates."""
+
+    def for_gradients(self) -> AbstractContextManager[None]:
+        """Give a context in which only gradients are read, so that values may be rough."""
+        return nullcontext()
 
 
 class NoCorrection(Correction):

@@ -5,26 +5,29 @@ number. A normal curve stands in for each, chosen so that it changes neither the
 variance of that number. The result has the form of Laplace's, with other weights.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import combinations_with_replacement, permutations
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
 from hglm._typing import Floats, Ints
 from hglm.linalg.choice import CHOLESKY, ITERATIVE, analyse
 from hglm.linalg.expansion import dot
-from hglm.linalg.system import FactoredSystem
+from hglm.linalg.messages import Messages
 from hglm.solver.corrections.base import Correction, CorrectionAtMode, Moments, Partials
 from hglm.solver.corrections.factors import Factors
 from hglm.solver.corrections.levels import mean_total
 from hglm.solver.corrections.rule import NodeMoments
-from hglm.solver.h_likelihood import HLikelihood, TraceWeights
+from hglm.solver.h_likelihood import Expanded, HLikelihood, TraceWeights
 from hglm.solver.mode import Mode
 from hglm.solver.parameters import Dispersions, Parameters
 from hglm.solver.rows.sums import DataMeans
 from hglm.solver.theta_derivatives import DIFFERENCE_STEP, difference_stencil
-from hglm.terms.independent import ScalarDensity
+from hglm.terms.independent import Independent, ScalarDensity
 
 # A sweep gains about half a digit, so a run that needs more than these will not converge.
 _MOST_SWEEPS = 80
@@ -32,6 +35,9 @@ _MOST_SWEEPS = 80
 # is followed by shorter ones.
 _FIRST_SHARE = 0.85
 _SHRINKAGE = 0.7
+# Levels that suit messages share few rows, and hardly overshoot. Full steps are taken as long as
+# each leaves less than this share of the miss.
+_QUICK = 0.1
 # The squared misses of the moments add up to about the decrement that they leave in θ's gradient.
 # Below the first limit rounding rules them, and above the second that gradient could mislead.
 _TOLERANCES = (1e-9, 0.1)
@@ -74,6 +80,28 @@ def cumulant_correction(order: int, levels: Ints, cumulants: Floats, correlation
     return total / (2 * factorial(order))
 
 
+class _Normal(NamedTuple):
+    """The normal model of the stand-ins.
+
+    Attributes
+    ----------
+    means, logdet
+        A⁻¹ r, and log det A.
+    between_slots : (pairs of slots, sites) array
+        A⁻¹ among each site's effects.
+    on_prior : array
+        A⁻¹ as `TraceWeights.on_prior`.
+    inverse : array or None
+        All that the factorisation gave of A⁻¹, if there was one.
+    """
+
+    means: Floats
+    logdet: float
+    between_slots: Floats
+    on_prior: Floats
+    inverse: Floats | None = None
+
+
 class Propagation(Correction):
     """Both corrections, for rows in memory. Each run starts from the stand-ins of the last.
 
@@ -83,11 +111,17 @@ class Propagation(Correction):
         Equation (18) at the last mode.
     cumulant_gradient : Partials
         Its gradient. It has no formula, so the search measures it and sets it here.
+    messages : Messages or None
+        If the search sets these, sweeps pass messages and do not factorise. A run then ends with
+        one sweep that does, unless it is `for_gradients`.
+    message_error : float
+        By what share the messages would move a λ, as the last such sweep showed.
     """
 
     name = "propagation"
     smooth = False
     changes_variances = True
+    replaces_laplace = True
 
     def __init__(self, h: HLikelihood, parameters: Parameters) -> None:
         self.h = h
@@ -98,6 +132,9 @@ class Propagation(Correction):
         self.cumulant_gradient = Partials(np.zeros(h.size), np.zeros_like(parameters.start))
         #: How the last run's stand-ins differed from Laplace's: a ratio of τ, a difference of ν.
         self.last_run: list[tuple[Floats, Floats]] = []
+        self.messages: Messages | None = None
+        self.message_error = 0.0
+        self.needs_value = True
 
         columns, values = self.sites.columns, self.sites.values
         self._pairs = list(combinations_with_replacement(range(len(columns)), 2))
@@ -122,33 +159,68 @@ class Propagation(Correction):
     def at_mode(
         self, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float
     ) -> CorrectionAtMode:
-        return _Run(self, mode, dispersions, theta, float(np.clip(tol, *_TOLERANCES)))
+        return _Run(self, mode, dispersions, theta, tol, mode.hessian.logdet(whole=False))
 
-    def factorise(self, site_precisions: Floats, prior_curvature: Floats) -> FactoredSystem | None:
-        """Factorise A = Z' diag(τ) Z + P."""
-        entries = np.append(self._products * site_precisions, prior_curvature[self._in_prior])
-        return self._pattern.factorise([(self._positions, entries)])
+    def cumulants_near(self, coef: Floats, theta: Floats, tol: float) -> float:
+        """Give equation (18) alone, for which v need only be near its mode; NaN if that fails."""
+        dispersions = self.parameters.dispersions(theta)
+        run = _Run(self, self.h.slope(coef, dispersions), dispersions, theta, tol)
+        return self.cumulant_term if np.isfinite(run.value) else np.nan
 
-    def site_variances(self, inverse: Floats) -> Floats:
+    @contextmanager
+    def for_gradients(self) -> Iterator[None]:
+        self.needs_value = False
+        try:
+            yield
+        finally:
+            self.needs_value = True
+
+    def start_messages(self, least_work: float) -> bool:
+        """Turn to messages, if the terms allow it and a factorisation takes so much for each site.
+
+        Messages take a row's effects as independent but for that row, which a level's slopes and
+        linked levels are far from.
+        """
+        terms = zip(self.parameters.priors, self.h.layout.slots, strict=True)
+        if not all(isinstance(prior, Independent) and len(slots) == 1 for prior, slots in terms):
+            return False
+        if self._pattern.work <= least_work * self.sites.count:
+            return False
+        self.messages = Messages(self.sites.columns, self.sites.values, self.h.q)
+        return True
+
+    def factorised(self, tau: Floats, prior_curvature: Floats, slopes: Floats) -> _Normal | None:
+        """Solve with A = Z' diag(τ) Z + P, by factorising it."""
+        entries = np.append(self._products * tau, prior_curvature[self._in_prior])
+        if (factor := self._pattern.factorise([(self._positions, entries)])) is None:
+            return None
+        inverse = factor.inverse()
+        of_sites, of_prior = np.split(inverse[self._positions], [self._n_from_sites])
+        between_slots = of_sites.reshape(len(self._pairs), -1)
+        means = factor.solve(slopes)
+        return _Normal(means, factor.logdet(), between_slots, self._on_prior(of_prior), inverse)
+
+    def believed(self, tau: Floats, prior_curvature: Floats, slopes: Floats) -> _Normal | None:
+        """Give the same by messages."""
+        assert self.messages
+        if (found := self.messages.solve(tau, prior_curvature[: self.h.q], slopes)) is None:
+            return None
+        between_slots = np.array([found.covariances[pair] for pair in self._pairs])
+        return _Normal(found.means, found.logdet, between_slots, self._on_prior(found.variances))
+
+    def site_variances(self, normal: _Normal) -> Floats:
         """Give each site's z' A⁻¹ z."""
-        return (self._form_weights * self._between_slots(inverse)).sum(axis=0)
+        return (self._form_weights * normal.between_slots).sum(axis=0)
 
-    def site_covariances(self, inverse: Floats) -> Floats:
+    def site_covariances(self, normal: _Normal) -> Floats:
         """Give the covariance of each site's z' v with each of its effects."""
         values = self.sites.values
         found = np.zeros_like(values)
-        for (a, b), entries in zip(self._pairs, self._between_slots(inverse), strict=True):
+        for (a, b), entries in zip(self._pairs, normal.between_slots, strict=True):
             found[a] += entries * values[b]
             if a != b:
                 found[b] += entries * values[a]
         return found
-
-    def on_prior(self, inverse: Floats) -> Floats:
-        """Give A⁻¹ as `TraceWeights.on_prior`."""
-        weights = np.zeros(self.h.prior_entries.shape[1])
-        weights[self._in_prior] = inverse[self._positions[self._n_from_sites :]]
-        weights[self.h.size :] *= 2
-        return weights
 
     def on_data(self, inverse: Floats) -> Floats:
         """Give A⁻¹ as `TraceWeights.on_data`."""
@@ -158,17 +230,24 @@ class Propagation(Correction):
         weights[random] = inverse[self._pattern.locate(left[random], right[random])]
         return weights * (1 + (left != right))
 
-    def _between_slots(self, inverse: Floats) -> Floats:
-        return inverse[self._positions[: self._n_from_sites]].reshape(len(self._pairs), -1)
+    def _on_prior(self, entries: Floats) -> Floats:
+        weights = np.zeros(self.h.prior_entries.shape[1])
+        weights[self._in_prior] = entries
+        weights[self.h.size :] *= 2
+        return weights
 
 
 class _Run(CorrectionAtMode):
     """The stand-ins at one β and θ. Where they do not settle, the value is NaN."""
 
-    needs_laplace_marginal = True
-
     def __init__(
-        self, owner: Propagation, mode: Mode, dispersions: Dispersions, theta: Floats, tol: float
+        self,
+        owner: Propagation,
+        mode: Expanded,
+        dispersions: Dispersions,
+        theta: Floats,
+        tol: float,
+        laplace_logdet: float = 0.0,
     ) -> None:
         self._owner = owner
         self._mode = mode
@@ -176,15 +255,18 @@ class _Run(CorrectionAtMode):
         self._theta = theta
         self._rows = owner.h.rows.site_rows(owner.sites, mode.coef, dispersions.response)
         self.value = np.nan
+        tol = float(np.clip(tol, *_TOLERANCES))
         # Laplace's own stand-ins are the start, and the second start if the last run's fail.
         for changes in [owner.last_run, []] if owner.last_run else [[]]:
             laplace = self._begin()
             for factors, (ratio, difference) in zip(self._all_factors, changes, strict=False):
                 factors.precision = factors.precision * ratio
                 factors.slope = factors.slope + difference
-            if self._settle(tol):
+            if self._settle(tol, 1.0 if owner.messages else _FIRST_SHARE):
                 break
         else:
+            return
+        if owner.messages and owner.needs_value and not self._finish_exactly():
             return
         owner.last_run = [
             (np.divide(new.precision, tau, np.ones_like(tau), where=tau > 0), new.slope - nu)
@@ -192,8 +274,8 @@ class _Run(CorrectionAtMode):
         ]
         owner.cumulant_term = self._cumulant_term()
         log_ratio = sum(factors.log_ratio for factors in self._all_factors)
-        logdets = self._logdet, mode.hessian.logdet(whole=False)
-        self.value = propagation_correction(log_ratio, self._slopes, self._means, *logdets)
+        logdets = self._normal.logdet, laplace_logdet
+        self.value = propagation_correction(log_ratio, self._slopes, self._normal.means, *logdets)
         self.value += owner.cumulant_term
 
     def partials(self, h_in_theta: Floats, laplace_marginal: Partials | None) -> Partials | None:
@@ -208,22 +290,22 @@ class _Run(CorrectionAtMode):
             in_theta[: parameters.n_scale] -= gains[: parameters.n_scale]
         for k in parameters.differenced:
             in_theta[k] += self._differenced(k)
-        on_prior = self._owner.on_prior(self._inverse)
         for k, own in enumerate(parameters.spans):
-            in_theta[own] = self._in_term(k, in_theta[own], on_prior)
+            in_theta[own] = self._in_term(k, in_theta[own])
         exact = Partials(in_coefficients, in_theta) + self._owner.cumulant_gradient
         return exact - laplace_marginal
 
     def moments(self) -> Moments:
         owner = self._owner
         coef = self._mode.coef.copy()
-        coef[: owner.h.q] += self._means
+        coef[: owner.h.q] += self._normal.means
         excess = np.zeros_like(coef)
         for k, factors in self._priors.items():
             excess[owner.h.spans[k]] = NodeMoments.of(
                 factors.nodes, factors.posterior
             ).log_mean_excess
-        covariance = TraceWeights(owner.on_data(self._inverse), owner.on_prior(self._inverse))
+        assert self._normal.inverse is not None
+        covariance = TraceWeights(owner.on_data(self._normal.inverse), self._normal.on_prior)
         return Moments(coef, covariance, excess, self._data_means().gradient)
 
     @property
@@ -246,15 +328,16 @@ class _Run(CorrectionAtMode):
         gains = partial(self._scalar_density(k).gains, self._mode.coef[span])
         return Factors(gains, prior.curvature[span], prior.gradient[span], self._rows.threads)
 
-    def _settle(self, tol: float) -> bool:
+    def _settle(self, tol: float, share: float = _FIRST_SHARE) -> bool:
         """Match the moments of all factors, sweep by sweep; tell whether that converged."""
-        share = _FIRST_SHARE
         last_miss = np.inf
         for _ in range(_MOST_SWEEPS):
             if not np.isfinite(miss := self._sweep()):
                 return False
             if miss < tol:
                 return True
+            if miss > _QUICK * last_miss:
+                share = min(share, _FIRST_SHARE)
             if miss > last_miss:
                 share *= _SHRINKAGE
             last_miss = miss
@@ -262,7 +345,25 @@ class _Run(CorrectionAtMode):
                 factors.update(share)
         return False
 
-    def _sweep(self) -> float:
+    def _finish_exactly(self) -> bool:
+        """Factorise once at the stand-ins that messages found, and measure the messages' error.
+
+        The value is stationary in the stand-ins, so that is enough. The gradient in a log λ has
+        ½ Σ P a, for each level's prior precision P and variance a, and the information about it is
+        ½ Σ z², for the credibility z = 1 − P a.
+        """
+        believed = self._normal.on_prior
+        if not np.isfinite(self._sweep(exactly=True)):
+            return False
+        errors = []
+        for span in self._owner.h.spans:
+            precisions, variances = self._curvature[span], self._normal.on_prior[span]
+            information = max(np.square(1 - precisions * variances).sum(), 1.0)
+            errors.append(abs(dot(precisions, variances - believed[span])) / information)
+        self._owner.message_error = max(errors)
+        return True
+
+    def _sweep(self, exactly: bool = False) -> float:
         """Solve the normal model of the stand-ins, and tilt each factor; give the total miss."""
         owner = self._owner
         h = owner.h
@@ -273,26 +374,25 @@ class _Run(CorrectionAtMode):
             curvature[h.spans[k]] = factors.precision
             slopes[h.spans[k]] = factors.slope
         slopes += np.bincount(columns.ravel(), (values * self._data.slope).ravel(), h.q)
-        if (factor := owner.factorise(self._data.precision, curvature)) is None:
+        solve = owner.believed if owner.messages and not exactly else owner.factorised
+        if (normal := solve(self._data.precision, curvature, slopes)) is None:
             return np.nan
         self._slopes = slopes
-        self._means = factor.solve(slopes)
-        self._logdet = factor.logdet()
-        self._inverse = factor.inverse()
-        self._site_variances = owner.site_variances(self._inverse)
-        miss = self._data.tilt((values * self._means[columns]).sum(axis=0), self._site_variances)
-        variances = owner.on_prior(self._inverse) if self._priors else np.zeros(0)
+        self._curvature = curvature
+        self._normal = normal
+        self._site_variances = owner.site_variances(normal)
+        miss = self._data.tilt((values * normal.means[columns]).sum(axis=0), self._site_variances)
         for k, factors in self._priors.items():
-            miss += factors.tilt(self._means[h.spans[k]], variances[h.spans[k]])
+            miss += factors.tilt(normal.means[h.spans[k]], normal.on_prior[h.spans[k]])
         return miss
 
     def _cumulant_term(self) -> float:
         """Add up equation (18) over the terms."""
         owner = self._owner
         h = owner.h
-        on_prior = owner.on_prior(self._inverse)
+        on_prior = self._normal.on_prior
         deviations = np.sqrt(np.maximum(self._site_variances, 1e-300))
-        covariances = owner.site_covariances(self._inverse) / deviations
+        covariances = owner.site_covariances(self._normal) / deviations
         of_data = self._data.cumulants()
         total = 0.0
         for k, (prior, slots) in enumerate(
@@ -329,7 +429,7 @@ class _Run(CorrectionAtMode):
         change = upper.gains(self._data.nodes) - lower.gains(self._data.nodes)
         return mean_total(change, self._data.posterior) / (2 * DIFFERENCE_STEP)
 
-    def _in_term(self, k: int, at_mode: Floats, on_prior: Floats) -> Floats:
+    def _in_term(self, k: int, at_mode: Floats) -> Floats:
         """Give the mean of ∂ log f(v)/∂θ, for one term's parameters."""
         h = self._owner.h
         v = self._mode.coef[h.spans[k]]
@@ -337,8 +437,9 @@ class _Run(CorrectionAtMode):
             density = self._scalar_density(k)
             mean_penalty = density.mean_penalty(v, factors.nodes, factors.posterior)
             return at_mode + density.mean_gain_in_theta(v, mean_penalty)
-        derivatives = self._dispersions.densities[k].theta_derivatives(v + self._means[h.spans[k]])
-        weights = on_prior[h.prior_places[k]]
+        means = v + self._normal.means[h.spans[k]]
+        derivatives = self._dispersions.densities[k].theta_derivatives(means)
+        weights = self._normal.on_prior[h.prior_places[k]]
         return np.array([x.value - dot(weights, x.curvature) / 2 for x in derivatives])
 
     def _scalar_density(self, k: int) -> ScalarDensity:

@@ -1,5 +1,6 @@
 """The search under a costly correction. It goes on from the maximum of a cheaper criterion."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from hglm.solver.corrections import Partials, Propagation
 from hglm.solver.criterion import Criterion, Point
 from hglm.solver.problem import Options
 from hglm.solver.search.newton import Optimum, maximise
+from hglm.solver.search.step import Secant
 
 # These corrections have about four digits, so their search ends where that of a large fit does.
 _TOLERANCE = 1e-4
@@ -27,12 +29,35 @@ _PATIENCE = 40
 
 def resume(criterion: Criterion, x: Floats, coef: Floats, options: Options) -> Optimum | None:
     """Maximise a corrected criterion from x; None if it cannot be evaluated there."""
+    correction = criterion.correction
+    limits = options.messages
+    if not (isinstance(correction, Propagation) and correction.start_messages(limits.least_work)):
+        return _search(criterion, x, coef, options)
+
+    # Search by messages, and let one factorisation at the end show whether they were good enough.
+    with correction.for_gradients():
+        found = _search(criterion, x, coef, options)
+    iterations = found.iterations if found else 0
+    if found and found.converged:
+        point = criterion.evaluate(found.x, found.point, _TOLERANCE)
+        if point and correction.message_error <= limits.most_error:
+            return replace(found, point=point)
+        x, coef = found.x, found.point.mode.coef
+    correction.messages = None
+    found = _search(criterion, x, coef, options)
+    return found and replace(found, iterations=iterations + found.iterations)
+
+
+def _search(criterion: Criterion, x: Floats, coef: Floats, options: Options) -> Optimum | None:
     maxiter = min(options.maxiter, _PATIENCE)
 
-    def climb(x: Floats, near: Point | Floats, tol: float, refine: bool) -> Optimum | None:
+    def climb(
+        x: Floats, near: Point | Floats, tol: float, refine: bool, secants: Sequence[Secant] = ()
+    ) -> Optimum | None:
         if (first := criterion.evaluate(x, near, max(tol, _DIFFERENCE_TOLERANCE))) is None:
             return None
-        return maximise(criterion, first, criterion.bounds, tol, maxiter, options.report, refine)
+        bounds = criterion.bounds
+        return maximise(criterion, first, bounds, tol, maxiter, options.report, refine, secants)
 
     correction = criterion.correction
     if not isinstance(correction, Propagation) or not len(x):
@@ -47,7 +72,7 @@ def resume(criterion: Criterion, x: Floats, coef: Floats, options: Options) -> O
         if (gradient := _cumulant_gradient(criterion, correction, anchor)) is None:
             return replace(anchor, converged=False)
         correction.cumulant_gradient = gradient
-        found = climb(anchor.x, anchor.point, _TOLERANCE, refine=True)
+        found = climb(anchor.x, anchor.point, _TOLERANCE, refine=True, secants=anchor.secants)
         if found and np.abs(found.x - anchor.x)[criterion.n_beta :].max(initial=0.0) < _STALE:
             break
     return found and replace(found, iterations=iterations + found.iterations)
@@ -67,18 +92,21 @@ def _cumulant_gradient(
     directions = _beta_directions(criterion, anchor.x[:p], metric)
     steps = [np.append(beta, np.zeros(len(anchor.x) - p)) for beta in directions]
     steps += list(np.eye(len(anchor.x))[p:])
-    if (centre := criterion.evaluate(anchor.x, anchor.point, _DIFFERENCE_TOLERANCE)) is None:
-        return None
-    at_centre = correction.cumulant_term
+
+    def term(x: Floats) -> float:
+        coef = criterion.predicted_mode(x, anchor.point)
+        return correction.cumulants_near(coef, x[p:], _DIFFERENCE_TOLERANCE)
+
+    at_centre = term(anchor.x)
     stand_ins = correction.last_run
     slopes = []
     for step in steps:
         inside = (anchor.x + _DIFFERENCE * step <= criterion.bounds[1]).all()
         length = _DIFFERENCE if inside else -_DIFFERENCE
-        if criterion.evaluate(anchor.x + length * step, centre, _DIFFERENCE_TOLERANCE) is None:
-            return None
-        slopes.append((correction.cumulant_term - at_centre) / length)
+        slopes.append((term(anchor.x + length * step) - at_centre) / length)
         correction.last_run = stand_ins
+    if not np.isfinite(slopes).all():
+        return None
     along_directions, in_theta = np.split(np.array(slopes), [len(directions)])
     in_coefficients = np.zeros(h.size)
     if p:

@@ -1,5 +1,6 @@
 """Quasi-Newton maximisation within bounds, from an information matrix that is roughly right."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -49,7 +50,8 @@ class Objective(Protocol):
 class Optimum:
     """Where a search ended: `x` is that of `point`, or one last Newton step from it.
 
-    It is `beaten` if a search from another start got higher, but found no maximum there.
+    It is `beaten` if a search from another start got higher, but found no maximum there. A search
+    that goes on from here can use its `secants`.
     """
 
     point: Point
@@ -58,6 +60,7 @@ class Optimum:
     iterations: int
     decrement: float
     beaten: bool = False
+    secants: Sequence[Secant] = ()
 
 
 def maximise(
@@ -68,9 +71,13 @@ def maximise(
     maxiter: int,
     report: Report | None = None,
     refine: bool = True,
+    secants: Sequence[Secant] = (),
 ) -> Optimum:
-    """Climb from a point until the decrement, with that left in the mode, is below `tol`."""
-    secants: list[Secant] = []
+    """Climb from a point until the decrement, with that left in the mode, is below `tol`.
+
+    `secants` are those of any steps that were taken near the point before.
+    """
+    secants = list(secants)
     radius = _RADIUS
     iteration = 0
     n_polishing = 0
@@ -92,7 +99,8 @@ def maximise(
         distance = decrement + point.mode.decrement
         n_polishing += distance < _CLOSE_ENOUGH / 100
         if distance < tol or n_polishing > _MOST_POLISHING:
-            return Optimum(point, np.clip(point.x + step, *bounds), True, iteration, decrement)
+            x = np.clip(point.x + step, *bounds)
+            return Optimum(point, x, True, iteration, decrement, secants=secants)
         if iteration >= maxiter:
             return Optimum(point, point.x, False, iteration, decrement)
         iteration += 1
