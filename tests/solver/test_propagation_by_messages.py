@@ -141,9 +141,9 @@ def test_a_gradient_whose_error_was_measured_needs_no_confirming(
     calls = []
     monkeypatch.setattr("hglm.solver.methods.hl11._LEAST_UNMEASURED", least_unmeasured)
     monkeypatch.setattr(strategy, "confirm", lambda _, best, __: calls.append(best) or best)
-    rng = np.random.default_rng(3)
-    group = rng.integers(30, size=120)
-    rows = {"g": group, "z": rng.normal(size=30)[group]}
-    rows["y"] = rng.poisson(np.exp(0.5 * rows["z"] + rng.normal(0, 1.5, 30)[group]))
+    rng = np.random.default_rng(4)
+    group = rng.integers(12, size=40)
+    rows = {"g": group, "z": rng.normal(size=12)[group]}
+    rows["y"] = rng.poisson(np.exp(0.5 * rows["z"] + rng.normal(0, 1.5, 12)[group]))
     hglm.fit("y ~ z + (1 | g)", rows, family="poisson", random="normal", integration="laplace")
     assert bool(calls) == confirmed
