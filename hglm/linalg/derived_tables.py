@@ -24,20 +24,20 @@ _NEIGHBOURS = 8
 
 
 class DerivedTable(NamedTuple):
-    """The entries at `target` are sums of those at `source`, each of which adds to one `index`."""
+    """The entries at `target` are sums of those at `source`, each of which adds to one of `sums`."""
 
     target: slice
     source: slice
-    index: Ints
+    sums: Ints
 
     def fill(self, entries: Floats) -> None:
         """Work out the target's entries."""
         size = self.target.stop - self.target.start
-        entries[self.target] = np.bincount(self.index, entries[self.source], size)
+        entries[self.target] = np.bincount(self.sums, entries[self.source], size)
 
     def pass_on(self, weights: Floats) -> None:
         """Add the target's weights to the source's: the adjoint of `fill`."""
-        weights[self.source] += weights[self.target][self.index]
+        weights[self.source] += weights[self.target][self.sums]
 
 
 def with_derived_tables(matrix: RowMatrix, n_tabled: int) -> tuple[RowMatrix, list[DerivedTable]]:
@@ -67,8 +67,8 @@ def with_derived_tables(matrix: RowMatrix, n_tabled: int) -> tuple[RowMatrix, li
             if (first := codes[a]) is not None and (second := codes[b]) is not None:
                 waiting.remove((a, b))
                 is_counted[pair_number(a, b)] = False
-                index = _entries(matrix, a, b, first, second)
-                margins.append(DerivedTable(matrix.places(a, b), matrix.places(*source), index))
+                sums = _entries(matrix, a, b, first, second)
+                margins.append(DerivedTable(matrix.places(a, b), matrix.places(*source), sums))
     return replace(matrix, counted=matrix.pairs[is_counted]), margins
 
 

@@ -60,7 +60,7 @@ def likelihood_over_smooths(marginal: float, mode: Mode, penalised: Bools) -> fl
     roots = mode.hessian.schur_root.diagonal()
     if not penalised.all():
         rest = np.linalg.qr(mode.hessian.schur_root_inverse[:, ~penalised], mode="r")
-        roots = np.append(roots, np.abs(rest.diagonal()))
+        roots = np.append(roots, np.abs(np.diagonal(rest)))
     log_determinant = 2 * np.log(roots).sum() - penalised.sum() * LOG_2PI
     return marginal - float(log_determinant) / 2
 
