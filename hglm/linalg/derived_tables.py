@@ -24,7 +24,7 @@ _NEIGHBOURS = 8
 
 
 class DerivedTable(NamedTuple):
-    """The entries at `target` are sums of those at `source`, each of which adds to one of `sums`."""
+    """The entries at `target`, as sums of those at `source`; `sums` says which each adds to."""
 
     target: slice
     source: slice
