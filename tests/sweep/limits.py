@@ -96,6 +96,8 @@ OF_METHODS = [
     limit("needs a plain Poisson", ALL - {"poisson", "quasipoisson"} | SECOND_PREDICTOR | {"link"}),
     limit("so it has no z", ALL - CONJUGATE | {"normal", "link", "slopes"} | SECOND_PREDICTOR),
     limit("do not share one distribution", {"lambda_formula"}),
+    limit("needs normal effects, or one λ", {"lambda_formula"}),
+    limit("Only a fit from hglm.discover has evidence", ALL),
     limit("bonus-malus table needs independent effects", {"slopes", "lambda_formula"}),
 ]
 
