@@ -25,6 +25,8 @@ _SETTLED = 1.5
 _FEW_STEPS = 3
 # The first guess at the terms' total variance, where η has no units: relativities of 0.4 to 2.7.
 _USUAL_VARIANCE = 0.25
+# The flat fit's scores raise a first guess by no more than this, as one wild level could rule them.
+_MOST_RISE = 8.0
 # A variance starts at no less than this share of the sampling variance, clear of its bound.
 _LEAST_SHARE = 1 / 20
 # β's prior has this share of the data's information, within limits that give it a standard
@@ -64,6 +66,9 @@ def start(problem: Problem, layout: Layout) -> Start:
     by_term = _by_term(weights, problem.priors, h)
     sampling_variances = [_sampling_variance(own) for own in by_term]
     variances = _first_variances(problem, h, by_term, sampling_variances)
+    if problem.scale is not None:  # A free φ has taken up the levels' variation in the flat fit.
+        flat_scores = _by_term(data.gradient, problem.priors, h)
+        variances = [*map(_refined, variances, flat_scores, by_term, sampling_variances)]
 
     def parameters() -> Parameters:
         guesses = zip(problem.priors, variances, sampling_variances, strict=True)
@@ -151,6 +156,12 @@ def _first_variances(
             usual = problem.n_records / own.sum(axis=1)
         variances.append(np.maximum(usual / len(weights), _LEAST_SHARE * noise))
     return variances
+
+
+def _refined(guess: Floats, scores: Floats, weights: Floats, noise: Floats) -> Floats:
+    """Move a term's first variances to their moment estimates, which often saves a round."""
+    seen = np.fmin(_moment_variance(scores, weights, guess), _MOST_RISE * guess)
+    return np.maximum(seen, _LEAST_SHARE * noise)
 
 
 def _from_easier(problem: Problem, layout: Layout, easier: Family) -> Start:
