@@ -89,9 +89,10 @@ def discover(
             "whole Dask DataFrame with hglm.fit."
         )
     most_pairs = MOST_PAIRS if pairs is None else whole_number("pairs", pairs, 0)
-    request = Request.read(formula, Frame(data))
+    frame = Frame(data)
+    request = Request.read(formula, frame)
     with status_line(verbose, "fitting the written terms") as show:
-        search = _Search(request, data, {"missing": "level", **options}, most_pairs, show)
+        search = _Search(request, frame, {"missing": "level", **options}, most_pairs, show)
         search.run()
     return search.result()
 
@@ -102,7 +103,7 @@ class _Search:
     def __init__(
         self,
         request: Request,
-        data: Any,
+        data: Frame,
         options: dict[str, Any],
         most_pairs: int,
         show: Callable[[str], None],

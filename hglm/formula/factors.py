@@ -113,10 +113,10 @@ class FormulaFactor:
         value = expression.evaluate(frame, context)
         return _numeric(_fields(value, len(frame), text), frame, text)
 
-    def level_volumes(self, frame: Frame, context: Mapping[str, Any]) -> Floats:
-        """Add up the volume of some rows in each level."""
+    def level_volumes(self, codes: Ints, frame: Frame) -> Floats:
+        """Add up the volume in each level, from the codes of some rows."""
         assert self.levels is not None
-        return 1.0 * np.bincount(self.evaluate(frame, context), frame.volume, len(self.levels))
+        return 1.0 * np.bincount(codes, frame.volume, len(self.levels))
 
     def unseen(self, frame: Frame, context: Mapping[str, Any]) -> Bools:
         """Mark the rows that `evaluate` would refuse for a level that was not learnt."""

@@ -37,6 +37,9 @@ class Frame:
     """
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, Frame):  # What it has read need not be read again.
+            vars(self).update(vars(data))
+            return
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         self.names, self._index = _outline(data)
@@ -45,7 +48,8 @@ class Frame:
         self.volume: Floats | None = None
         self._rows: Ints | None = None
         self._read: dict[str, tuple[Any, Bools | None]] = {}
-        self._selected: dict[str, Any] = {}
+        #: By name, columns of the selected rows; and under a name in a tuple, the same as labels.
+        self._selected: dict[Any, Any] = {}
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Any], gaps: Mapping[str, Bools], n: int) -> "Frame":
@@ -66,7 +70,7 @@ class Frame:
 
     def select(self, keep: Bools) -> "Frame":
         """Keep some rows. Columns are copied only when they are asked for."""
-        return self if keep.all() else self._take(np.flatnonzero(keep))
+        return self if keep.all() else self.take(np.flatnonzero(keep))
 
     def with_numbers(self, name: str, values: Floats) -> "Frame":
         """Give the same rows, of which none is selected yet, with other numbers in one column."""
@@ -89,7 +93,7 @@ class Frame:
 
     def row(self, position: int) -> "Frame":
         """Keep one row."""
-        return self._take(np.array([position]))
+        return self.take(np.array([position]))
 
     def table(self) -> Any:
         """Give the selected rows, with every column, as a table of the input's own kind."""
@@ -100,7 +104,8 @@ class Frame:
             return {name: _rows_of(column, self._rows) for name, column in columns.items()}
         return _rows_of(self._data, self._rows)
 
-    def _take(self, positions: Ints) -> "Frame":
+    def take(self, positions: Ints) -> "Frame":
+        """Keep some rows, in any order."""
         other = copy.copy(self)
         other._rows = positions if self._rows is None else self._rows[positions]
         other._selected = {}
@@ -133,6 +138,11 @@ class Frame:
 
     def labels(self, name: str) -> Labels:
         """Read a column as labels."""
+        if (name,) not in self._selected:
+            self._selected[name,] = self._as_labels(name)
+        return self._selected[name,]
+
+    def _as_labels(self, name: str) -> Labels:
         values = self[name]
         gaps = self.missing(name)
         if isinstance(values, Labels):

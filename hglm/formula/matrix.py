@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -314,6 +314,7 @@ class MatrixPlan:
         A term is added to mark the rows that lack a number, here or among the random terms'
         `slopes`. The matrix of a random term itself has None for those, and gains no term.
         """
+        has_all_rows = reduce is None
         reduce = reduce or Whole(frame).reduce
         learners = {k: plan.learn_argument for k, plan in self._arguments.items()}
         learnt = [
@@ -342,7 +343,11 @@ class MatrixPlan:
 
         @cache
         def volumes_of(k: int) -> Floats:
-            return reduce(partial(factors[k].level_volumes, context=self.context))
+            if has_all_rows:
+                return factors[k].level_volumes(learnt[k][1], frame)
+            return reduce(
+                lambda part: factors[k].level_volumes(factors[k].evaluate(part, self.context), part)
+            )
 
         smooths = tuple(
             plan.learn(factors, own, self.context, reduce, volumes_of) for plan, own in penalised

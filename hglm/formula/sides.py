@@ -24,6 +24,7 @@ from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.labels import MISSING, Labels, missing_label, spelling, with_label
 from hglm.formula.pooling import OTHERS, pooled_names
 from hglm.formula.ranks import Reduce
+from hglm.formula.rowwise import has_summary
 
 #: The most levels of an ordered factor, or values of a number, that each keep a band in a curve.
 MOST_VALUES = 130
@@ -51,12 +52,18 @@ def learn_side(
     expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce, sizes: Sizes
 ) -> tuple[FormulaFactor, Ints]:
     """Learn the levels from all rows, and give the codes of these."""
+    if has_summary(expression.code, context):
+        raise FormulaError(
+            f"{expression.text} depends on all rows at once, so it would mean something else for "
+            "new data. Bands need no transform, so give the column itself."
+        )
+    frame, members = _distinct_rows(expression, frame)
     present = frame.having(expression.columns)
     if not len(present):
         raise DataError(f"{expression.text!r} is missing in every row. Take it out of the formula.")
     kinds = tuple(kind_of(present[name]) for name in expression.columns)
     expression = replace(expression, kinds=kinds)
-    value = expression.evaluate(present.row(0), context)
+    value = expression.evaluate(present, context)
     if (order := _own_order(value)) is not None:
         factor = _in_order(expression, order)
     elif not _is_factor(value):
@@ -70,7 +77,20 @@ def learn_side(
             f"A curve needs numbers or ordered levels, unlike {expression.text!r}. For a factor "
             f"write (1 | {expression.text}), or make it an ordered categorical."
         )
-    return factor, factor.evaluate(frame, context)
+    return factor, factor.evaluate(frame, context)[members]
+
+
+def _distinct_rows(expression: Expression, frame: Frame) -> tuple[Frame, Ints | slice]:
+    """Give a row for each value of a bare column, with its volume; and each row's place."""
+    if expression.code not in ("_0", "C(_0)"):
+        return frame, slice(None)
+    labels = frame.labels(expression.columns[0])
+    codes = labels.codes.astype(np.intp) + 1
+    rows = np.full(len(labels.levels) + 1, -1)
+    rows[codes] = np.arange(len(codes))
+    occurs = rows >= 0
+    volumes = np.bincount(codes, frame.volume, len(rows))[occurs]
+    return frame.take(rows[occurs]).with_volume(1.0 * volumes), (occurs.cumsum() - 1)[codes]
 
 
 def is_ordered(factor: FormulaFactor) -> bool:
@@ -98,7 +118,7 @@ def _is_factor(value: Any) -> bool:
 
 def _tally_numbers(expression: Expression, context: Mapping[str, Any], frame: Frame) -> pd.Series:
     """Add up the volume of each distinct value."""
-    rows = frame.having(expression.columns)
+    rows = _distinct_rows(expression, frame)[0].having(expression.columns)
     value = np.asarray(expression.evaluate(rows, context)) if len(rows) else np.zeros(0)
     if value.shape != (len(rows),):
         raise FormulaError(f"{expression.text} must be one column.")
@@ -112,7 +132,7 @@ def _tally_numbers(expression: Expression, context: Mapping[str, Any], frame: Fr
 
 
 def _tally_labels(expression: Expression, context: Mapping[str, Any], frame: Frame) -> pd.Series:
-    rows = frame.having(expression.columns)
+    rows = _distinct_rows(expression, frame)[0].having(expression.columns)
     if not len(rows):
         return pd.Series(dtype=float)
     labels = as_labels(expression.evaluate(rows, context), rows, expression.text).occurring()

@@ -68,9 +68,7 @@ class Column:
         is_bare = not self.argument.startswith("C(")
         expression = bind(self.name if is_bare else self.argument, self.frame, {}, is_bare)
         factor, codes = learn_side(expression, self.frame, {}, Whole(self.frame).reduce, sizes)
-        assert factor.levels is not None
-        volumes = np.bincount(codes, self.frame.volume, len(factor.levels)).astype(float)
-        return Side(factor, codes, volumes)
+        return Side(factor, codes, factor.level_volumes(codes, self.frame))
 
 
 def examine(name: object, frame: Frame, factors: Collection[str] = ()) -> Column | str:
