@@ -16,6 +16,7 @@ from hglm.formula.curve import CURVE_SIZES, curve_parts
 from hglm.formula.pair import PAIR_SIZES, leading_products, side_directions
 from hglm.formula.pooling import OTHERS
 from hglm.formula.sides import Side, is_ordered
+from hglm.linalg.cell_sums import cell_sums
 from hglm.results.screening.columns import Column
 from hglm.results.screening.evidence import Assessment, CellSums, OfLevels, OfTable
 
@@ -53,6 +54,10 @@ class Candidate(ABC):
     @abstractmethod
     def assess(self, sums: CellSums) -> Assessment:
         """Find its directions."""
+
+    def sums(self, vectors: Floats) -> Floats:
+        """Add up each column of an (n, k) array by cell, into a (k, cells) array."""
+        return np.array([np.bincount(self.cells, vector, self.n_cells) for vector in vectors.T])
 
     @property
     def label(self) -> str:
@@ -141,6 +146,10 @@ class PairCandidate(Candidate):
     def n_cells(self) -> int:
         """Their number."""
         return self._shape[0] * self._shape[1]
+
+    def sums(self, vectors: Floats) -> Floats:
+        """Add up by the two sides' codes."""
+        return cell_sums(self._first.side.codes, self._second.side.codes, self._shape, vectors)
 
     def is_in(self, fixed: MatrixSpec) -> bool:
         """Tell whether a model has it already, in either order."""

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from hglm._typing import Floats, Ints
-from hglm.results.screening.working import WorkingRows
+from hglm._typing import Floats
 
 # The values of λ that are tried, as multiples of one over the largest d. They are a fifth apart,
 # which leaves the gain within a hundredth of its greatest.
@@ -76,7 +75,7 @@ class CellSums:
     spreads : (cells,) array
         The sums of the squared scores, scaled so that their total is that of the weights.
     shared : sparse (levels, cells) array or None
-        A, such that the absorbed term takes A′ A of the cells' information.
+        That of `WorkingRows.shared`, if a term is absorbed.
     dispersion : float
         How many times its nominal variance a score has.
     """
@@ -85,19 +84,6 @@ class CellSums:
     spreads: Floats
     shared: sparse.csr_array | None
     dispersion: float
-
-    @classmethod
-    def of(
-        cls, rows: WorkingRows, spreads: Floats, cells: Ints, n_cells: int, dispersion: float
-    ) -> "CellSums":
-        """Add up over each row's cell."""
-        shared = None
-        if absorbed := rows.absorbed:
-            values = rows.weights * np.sqrt(absorbed.variances)[absorbed.codes]
-            shape = len(absorbed.variances), n_cells
-            shared = sparse.csr_array((values, (absorbed.codes, cells)), shape)
-        sums = (np.bincount(cells, x, n_cells) for x in (rows.weights, spreads))
-        return cls(*sums, shared, dispersion)
 
     def noise(self, spreads: Floats, weights: Floats) -> Floats:
         """Give the dispersion of scores whose rows have these sums.

@@ -48,16 +48,19 @@ class Screen:
         self.dispersion = max(by_row, by_policy, 1.0)
         self.clustering = self.dispersion / max(by_row, 1.0)
         squares = rows.scores**2
-        self._spreads = squares * (rows.weights.sum() / (squares.sum() or 1.0))
+        spreads = squares * (rows.weights.sum() / (squares.sum() or 1.0))
+        self._vectors = np.column_stack([rows.scores, rows.weights, spreads])
         self._assessments: dict[str, Assessment] = {}
 
     def gain(self, candidate: Candidate) -> Gain:
         """Give a candidate's evidence, beyond the fit and any candidates that were taken."""
-        cells = candidate.cells.astype(np.intp, copy=False)
-        if (assessment := self._assessments.get(candidate.term)) is None:
-            sums = CellSums.of(self._rows, self._spreads, cells, candidate.n_cells, self.dispersion)
-            assessment = self._assessments[candidate.term] = candidate.assess(sums)
-        return assessment.gain(np.bincount(cells, self._rows.scores, candidate.n_cells))
+        if assessment := self._assessments.get(candidate.term):
+            return assessment.gain(candidate.sums(self._rows.scores[:, None])[0])
+        scores, weights, spreads = candidate.sums(self._vectors)
+        shared = self._rows.absorbed and self._rows.shared(candidate.cells, candidate.n_cells)
+        assessment = candidate.assess(CellSums(weights, spreads, shared, self.dispersion))
+        self._assessments[candidate.term] = assessment
+        return assessment.gain(scores)
 
     def choose(
         self, offered: Sequence[Candidate], is_enough: Callable[[float, int], bool]
@@ -80,6 +83,7 @@ class Screen:
             if is_best and is_enough(gain.evidence, len(taken)):
                 taken.append(offered[k])
                 self._rows = self._rows.after(gain.effects[offered[k].cells])
+                self._vectors[:, 0] = self._rows.scores
             else:
                 heapq.heappush(queue, (-gain.evidence, k))
         return taken, evidence

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from hglm._typing import Floats, Ints
 from hglm.assembly.response import observe
@@ -98,6 +99,13 @@ class WorkingRows:
             expected -= self.weights**2 @ self.absorbed.variances[self.absorbed.codes]
         sums = self.scores if units is None else np.bincount(units, self.scores)
         return float(sums @ sums / expected)
+
+    def shared(self, cells: Ints, n_cells: int) -> sparse.csr_array:
+        """Give A, such that the absorbed term takes A′ A of the information about some cells."""
+        assert self.absorbed
+        codes, variances = self.absorbed.codes, self.absorbed.variances
+        values = self.weights * np.sqrt(variances)[codes]
+        return sparse.csr_array((values, (codes, cells)), (len(variances), n_cells))
 
     def after(self, change: Floats) -> "WorkingRows":
         """Give the scores once η has changed by so much, and any absorbed effects have followed."""
