@@ -39,7 +39,12 @@ EXCHANGEABLE = Exchangeable("")
 
 @dataclass(frozen=True)
 class Independent(Prior):
-    """The prior of `count` such effects, with one λ or with a formula for log λ."""
+    """The prior of `count` such effects, with one λ or with a formula for log λ.
+
+    With a formula, `variance` is the arithmetic mean of the levels' λ. As one class's λ falls to
+    zero, that mean stays put and only a slope moves. The geometric mean would fall with it, along
+    a curved ridge that takes the search hundreds of steps.
+    """
 
     count: int
     distribution: Distribution
@@ -90,22 +95,29 @@ class Independent(Prior):
         if not self.formula:
             return ScalarDensity(distribution, np.array([1 / variance]), log_slope[:, None])
         relative = self.formula.relative(theta[1:])
-        log_slopes = np.vstack([np.full(self.count, log_slope), self.formula.columns])
+        relative /= relative.mean()
+        centred = self.formula.columns - self.formula.columns @ relative[:, None] / self.count
+        log_slopes = np.vstack([np.full(self.count, log_slope), centred])
         density = ScalarDensity(distribution, 1 / (variance * relative), log_slopes)
         density.tolerance_factor *= max(relative.min(), FLOOR)
         return density
 
     def describe(self, theta: Floats) -> FittedDistribution:
-        variance = self.variance.value(theta)
-        boundary = variance == 0 or variance > _AT_LARGEST * self.variance.largest
+        variance = self._typical_variance(theta)
+        boundary = variance == 0 or self.variance.value(theta) > _AT_LARGEST * self.variance.largest
         variances = variance * self.formula.relative(theta[1:]) if self.formula else None
         return FittedDistribution(np.array([[variance]]), boundary, variances=variances)
 
     def natural(self, theta: Floats) -> NaturalParameters:
         if not self.formula:
             return self.variance.natural(theta)
-        coefficients = self.formula.coefficients(self.variance.value(theta), theta[1:])
+        coefficients = self.formula.coefficients(self._typical_variance(theta), theta[1:])
         return {("coefficient", (j,)): value for j, value in enumerate(coefficients)}
+
+    def _typical_variance(self, theta: Floats) -> float:
+        """Give the geometric mean of the levels' λ."""
+        variance = self.variance.value(theta)
+        return variance / self.formula.relative(theta[1:]).mean() if self.formula else variance
 
 
 class ScalarDensity(Density):

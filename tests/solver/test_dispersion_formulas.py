@@ -57,3 +57,15 @@ def test_credibility_with_a_dispersion_formula():
         (precision * x).groupby(data["g"]).sum() + 1 / table["lambda"] for x in (ratio, 1)
     )
     assert_allclose(table["relativity"], top / bottom)
+
+
+def test_a_class_whose_lambda_is_zero_takes_few_steps_and_leaves_the_other_its_own():
+    """The odd levels have equal means, so the even ones are a one-way layout with a known φ."""
+    means = np.where(np.arange(12) % 2, 0.0, np.arange(12) / 3 - 1.5)
+    g = np.repeat(np.arange(12), 4)
+    data = pd.DataFrame({"g": g, "odd": g % 2, "y": means[g] + np.resize([-1, 1], 48)})
+    fit = hglm.fit("y ~ 0 + (1 | g)", data, dispersion={"g": "~ odd"}, fixed={"scale": 1})
+    expected = np.resize([np.mean(means[::2] ** 2) - 1 / 4, 0], 12)
+    assert_allclose(fit.random_effects["g"]["lambda"], expected, atol=1e-5)
+    assert fit.converged
+    assert fit._estimates.iterations < 20
