@@ -58,16 +58,19 @@ def test_the_motor_book_example_charges_the_current_total(tmp_path, monkeypatch)
     assert premiums.min() >= 150
 
 
-# Each file, with the tests of it that must pass.
-SELECTIONS = {
-    "targets.py": "test_",
-    "faults.py": "test_",
-    "goals.py": "test_plan or test_book or test_sql",
-    "seams.py": "test_",
-}
+# Each file, with the tests of it that must pass. A long one is in parts, for the workers to share.
+_TARGETS = ["test_claims", "test_thin", "test_curves", "test_small"]
+SELECTIONS = [
+    *(("targets.py", prefix) for prefix in _TARGETS),
+    ("targets.py", f"not ({' or '.join(_TARGETS)})"),
+    ("faults.py", "test_"),
+    ("goals.py", "test_plan or test_book or test_sql"),
+    ("goals.py", "test_discover"),
+    ("seams.py", "test_"),
+]
 
 
-@pytest.mark.parametrize(("file", "selection"), SELECTIONS.items())
+@pytest.mark.parametrize(("file", "selection"), SELECTIONS)
 @pytest.mark.slow
 def test_targets_on_public_data(file, selection):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"]

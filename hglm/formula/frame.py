@@ -215,8 +215,8 @@ def _outline(data: Any) -> tuple[list[Any], pd.Index]:
     """Give a table's column names and row labels, without reading its values."""
     if is_partitioned(data):
         raise DataError(
-            "Only hglm.fit and the predict of its result take a Dask DataFrame. Call .compute() on "
-            "it, or on a sample or a summary of it."
+            "Only hglm.fit, predict and a tariff's rebalance take a Dask DataFrame. Call "
+            ".compute() on it, or on a sample or a summary of it."
         )
     if isinstance(data, pd.DataFrame):
         return data.columns.tolist(), data.index

@@ -125,7 +125,7 @@ def empty_levels(matrix: MatrixSpec, coefficients: Coefficients) -> list[str]:
     """
     if coefficients.covariance is None or not coefficients.covariance.diagonal().all():
         return []
-    grids = tabled_grids(matrix)
+    grids = tabled_grids(matrix.ordinary)
     _, coded = coded_terms(matrix, grids, coefficients, {})
     return [
         f"{grid.term!r} at {listed(grid.index[empty])}"
@@ -169,10 +169,17 @@ def _base_policy(
         and not any(term.factors < other.factors for other in of_levels)
     ]
     # The first passes find some policy with claims. The last moves to the heaviest like it.
+    stacked = sparse.csr_array(sparse.vstack([x.rows for x in of_levels], "csr"))
+    firsts = np.cumsum([0, *(len(x.volume) for x in of_levels)])[:-1]
     for by_volume, place in product((False, False, True), widest):
         term = terms[place]
         n = len(term.volume)
-        policies: Rows = sum(x.rows[x.cells_at({**bases, **term.codes}, n)] for x in of_levels)
+        cells = np.array([x.cells_at({**bases, **term.codes}, n) for x in of_levels]).T + firsts
+        starts = np.arange(0, cells.size + 1, len(of_levels))
+        picks = sparse.csr_array(
+            (np.ones(cells.size), cells.ravel(), starts), (n, stacked.shape[0])
+        )
+        policies = picks @ stacked
         cell = np.where(term.volume > 0, coefficients.vagueness(policies), np.inf).argmin()
         if by_volume:
             unlike = coefficients.unbounded(policies - policies[np.full(n, cell)])

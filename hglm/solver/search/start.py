@@ -102,7 +102,8 @@ def start(problem: Problem, layout: Layout) -> Start:
             new = np.maximum(new, _LEAST_SHARE * noise)
             moves.append(np.abs(np.log((new + noise) / (variances[k] + noise))).max())
             variances[k] = new
-        if max(moves) < _SETTLED:
+        # With smooths, the search of the working model goes on from here without passes.
+        if max(moves) < _SETTLED or (problem.penalty and h.exact and abs(scale_change) < _SETTLED):
             break
     return Start(h, parameters(), _with_some_zeros(h, family, coef))
 
