@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 import hglm
-from benchmarks.measure import markdown
+from benchmarks.measure import markdown, use_kernels
 from benchmarks.packages import fit_glmm
 from benchmarks.workloads import WORKLOADS, formula, load
 
@@ -17,6 +17,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="folder of the real data; without it, simulate")
     parser.add_argument("--replicates", type=int, default=1_000)
     options = parser.parse_args()
+    use_kernels()
     warnings.simplefilter("ignore")
     workload = WORKLOADS["grouseticks"]
     data = load(workload, options.data)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 import hglm
-from benchmarks.measure import markdown
+from benchmarks.measure import markdown, use_kernels
 from benchmarks.scale import Case, crossed, with_options
 
 Timer = Callable[[Case, int], float]
@@ -68,6 +68,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--cpu", action="store_true", help="count CPU time on one thread")
     arguments = parser.parse_args()
+    use_kernels()
     warnings.simplefilter("ignore")
     least = timer(time.process_time, 1) if arguments.cpu else timer(time.perf_counter, None)
 

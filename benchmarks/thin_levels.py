@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import hglm
 from benchmarks.accuracy import SLOPE, effects
-from benchmarks.measure import markdown
+from benchmarks.measure import markdown, use_kernels
 
 # The intercept, and the first term's λ with conjugate and with normal effects. The second term has
 # half that λ. Gamma data have φ = 1, Tweedie data p = 1.5 and φ = 8, and the negative binomial
@@ -135,6 +135,7 @@ def main() -> None:
     parser.add_argument("--effects", nargs="+", default=["conjugate", "normal"])
     parser.add_argument("--speed", action="store_true", help="time large binary fits instead")
     options = parser.parse_args()
+    use_kernels()
     if options.speed:
         sizes = product(["one", "thin in thin"], [100_000, 1_000_000])
         rows = [speed(options.seed, n, design) for design, n in sizes]

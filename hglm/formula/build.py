@@ -202,9 +202,9 @@ class DesignPlan:
             sources, vectors = sources.learn(frame, self.given, self.context, keep)
 
         rows = frame.select(keep).with_volume(vectors.volume)
-        listing: tuple[Frame, Any]
-        listing = (frame.select(listed), keep[listed]) if keep_empty_levels else (rows, slice(None))
-        groups = [group.learn(rows, *listing, reduce=reduce) for group in self.groups]
+        listing = frame.select(listed) if keep_empty_levels else rows
+        places = keep[listed] if keep_empty_levels else slice(None)
+        groups = [group.learn(rows, listing, places, reduce) for group in self.groups]
         slopes = [x for group, _ in groups for own in group.matrices for x in own.filled]
         fixed, matrix = self.fixed.learn(rows, reduce, has_scale, slopes)
         others = {name: plan.learn(rows, reduce) for name, plan in self.extra.items()}
