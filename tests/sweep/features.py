@@ -143,6 +143,21 @@ def bands(case, rng):
     add_curve_of_age(case, one_of(rng, "cut(age, 4)", "cut(age, [25, 40, 55])"))
 
 
+@feature(odds=1.5, claims=["age"], cost=2)
+def curve(case, rng):
+    options = one_of(rng, "", ", bands=10", ", bands=10, shape='decreasing'")
+    add_curve_of_age(case, f"curve(age{options})")
+
+
+@feature(odds=1.5, cost=2)
+def pair(case, rng):
+    case.fixed_terms.append(
+        one_of(rng, "pair(z, h, bands=5)", "pair(z, f, bands=4)", "pair(h, g2)")
+    )
+    by_level = case.effects(rng, "g2", 0.3) if "g2" in case.fixed_terms[-1] else 0.0
+    case.eta += (second_level_of_h(case) - 0.5) * (by_level + 0.4 * (case.column("z") > 3) - 0.2)
+
+
 @feature(odds=0.6, cost=3)
 def surface(case, rng):
     u, v = (rng.integers(count, size=len(case.rows)) for count in (12, 10))

@@ -7,7 +7,7 @@ from .families import ALL, TRIALS
 
 SECOND_PREDICTOR = {"inflation", "hurdle", "random_scale"}
 STRUCTURES = {"ar1", "walk", "series_within_groups", "matern", "car"}
-SMOOTHS = {"smooth", "smooth_by", "shape", "surface"}
+SMOOTHS = {"smooth", "smooth_by", "shape", "surface", "curve", "pair"}
 NEGATIVE_BINOMIALS = {"negative_binomial", "negative_binomial_1"}
 COUNTS = {"poisson", *NEGATIVE_BINOMIALS}
 NOT_EXPONENTIAL = {"beta", "beta_prime", "beta_binomial", "student_t", "negative_binomial_1"}

@@ -113,7 +113,7 @@ def marginal_means_average_predictions_on_a_grid(trial):
     used = re.findall(r"\w+", " ".join(trial.case.fixed_terms))
     numbers = {"x": 0.3, "z": 2.0, "age": 40, "u": 5, "v": 4}
     at = {name: value for name, value in numbers.items() if name in used}
-    factors = [name for name in ("f", "h", "flag") if name in used]
+    factors = [name for name in ("f", "h", "flag", "g2") if name in used]
     cells = pd.DataFrame(itertools.product(*(data[k].unique() for k in factors)), columns=factors)
     grid = data.iloc[[0] * len(cells)].reset_index(drop=True).assign(o=0.0, e=1.0, **at, **cells)
     expected = fit.predict(grid, "fixed", which="linear").groupby(grid["f"]).mean()

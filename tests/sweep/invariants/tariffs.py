@@ -11,6 +11,7 @@ from .registry import invariant
 from .saving import saved_and_loaded
 
 CURVES = {"smooth", "smooth_by", "shape", "spline", "surface"}
+BANDS = {"bands", "curve", "pair"}
 
 
 def assert_charges_predictions(case, tariff, fit, rows):
@@ -36,7 +37,7 @@ def a_tariff_needs_no_rows(trial):
 # No column holds the key of a table such as missing(x).
 @invariant(
     share=0.5,
-    unless=CURVES | {"bands", "interaction", "offset", "slopes", "boolean", "missing_level"},
+    unless=CURVES | BANDS | {"interaction", "offset", "slopes", "boolean", "missing_level"},
 )
 def the_printed_tables_give_the_premium(trial):
     tariff, data = trial.fit.tariff(), trial.data
