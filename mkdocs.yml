@@ -31,6 +31,7 @@ nav:
       - formulas.md
       - dispersion.md
       - smooths.md
+      - discover.md
       - correlated.md
       - second-predictor.md
   - Price:
