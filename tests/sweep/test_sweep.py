@@ -10,7 +10,8 @@ from .invariants import INVARIANTS
 from .limits import NOT_EXPONENTIAL, refuses_fit
 from .trial import FAILURES, REFUSED
 
-SEEDS = range(250)
+# None of the first has binomial trials as weights and is checked for them, as the last is.
+SEEDS = [*range(250), 421]
 # These are the quickest to fit.
 COMMON_FAMILIES = ("gaussian", "poisson", "binomial", "gamma", "tweedie")
 
