@@ -55,7 +55,9 @@ def test_a_table_beyond_its_margins_and_any_absorbed_term(variance):
     covariance = np.diag(1 / w) + variance * z @ z.T
     absorbed = Absorbed(groups, 1 / (w @ z + 1 / variance)) if variance else None
     rows = WorkingRows(np.linalg.solve(covariance, y), w, absorbed)
-    table = OfTable(CellSums.of(rows, w, cells, 6, 1.0), [root], margins)
+    weights = np.bincount(cells, w)
+    sums = CellSums(weights, weights, absorbed and rows.shared(cells, 6), 1.0)
+    table = OfTable(sums, [root], margins)
     expected = greatest_gain(y, margins[cells], covariance, root[cells] @ root[cells].T)
     assert expected > 2
     assert_allclose(table.gain(np.bincount(cells, rows.scores)).evidence, expected, atol=0.02)
@@ -67,7 +69,7 @@ def test_many_levels_have_nearly_their_restricted_likelihood():
     rng = np.random.default_rng(2)
     cells, w = np.arange(120) % 40, rng.uniform(0.5, 3, 120)
     y = rng.normal(0, 0.7, 40)[cells] + rng.normal(size=120) / w**0.5
-    sums = CellSums.of(WorkingRows(w * y, w), w, cells, 40, 1.0)
+    sums = CellSums(np.bincount(cells, w), np.bincount(cells, w), None, 1.0)
     expected = greatest_gain(y, np.ones((120, 1)), np.diag(1 / w), cells[:, None] == cells)
     assert_allclose(OfLevels(sums).gain(np.bincount(cells, w * y)).evidence, expected, rtol=0.05)
 
