@@ -22,7 +22,7 @@ from hglm.compare.forecasts import (
 )
 from hglm.compare.measures import Measure, mean_gini, ratio
 from hglm.errors import DataError, DataWarning, HGLMWarning, MissingDataWarning, ModelError, warn
-from hglm.formula.frame import Frame
+from hglm.formula.frame import Frame, suggestion
 from hglm.formula.labels import Labels, listed
 from hglm.formula.selection import any_missing
 from hglm.report.document import Document
@@ -121,7 +121,13 @@ def score(
     frame = Frame(data)
     if not len(frame):
         raise DataError("The data have no rows.")
-    columns = {name: frame.numbers(x) for name, x in fits.items() if isinstance(x, str)}
+    named = {name: x for name, x in fits.items() if isinstance(x, str)}
+    if unknown := [x for x in named.values() if not frame.find(x)]:
+        raise ModelError(
+            f"{unknown[0]!r} is not a fitted model, a tariff or a column of premiums."
+            f"{suggestion(unknown[0], frame.names)}"
+        )
+    columns = {name: frame.numbers(x) for name, x in named.items()}
     models = {name: x for name, x in fits.items() if name not in columns}
     by_hand = [name for name, x in models.items() if is_written_by_hand(x)]
     if len(by_hand) < len(models):  # As a column does, they take the others' response and volume.

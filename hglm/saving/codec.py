@@ -3,6 +3,7 @@
 # The methods of each type inherit their docstrings.
 # ruff: noqa: D102
 
+import base64
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -20,6 +21,8 @@ Scope = Mapping[str, Any]
 _MOST_CHARACTERS = 25_000
 # An empty array has no values to pay for its other axes.
 _MOST_EMPTY = 10_000
+# More floats than these, as in a wide covariance, would take seconds to write and read as decimals.
+_MOST_WRITTEN_OUT = 50_000
 _NOT_FINITE = ("nan", "inf", "-inf")
 _JSON_TYPES: dict[str, set[type]] = {"bool": {bool}, "int": {int}, "float": {int, float, str}}
 _DTYPES = {"bool": np.bool_, "int": np.int64, "float": np.float64}
@@ -179,9 +182,13 @@ class Array(Type):
         array = np.asarray(value)
         need(array.dtype.kind in "biuf", f"an array of type {array.dtype} cannot be saved")
         dtype = {"b": "bool", "f": "float"}.get(array.dtype.kind, "int")
-        values = array.ravel().tolist()
-        if not np.isfinite(array).all():
-            values = [x if math.isfinite(x) else str(x) for x in values]
+        values: Any
+        if dtype == "float" and array.size > _MOST_WRITTEN_OUT:
+            values = base64.b64encode(array.astype("<f8").tobytes()).decode("ascii")
+        elif np.isfinite(array).all():
+            values = array.ravel().tolist()
+        else:
+            values = [x if math.isfinite(x) else str(x) for x in array.ravel().tolist()]
         return {"type": dtype, "shape": list(array.shape), "values": values}
 
     def read(self, value: Any, scope: Scope) -> Any:
@@ -191,19 +198,33 @@ class Array(Type):
         need(widened or self.dtype in (dtype, "any"), f"expected an array of {self.dtype}")
         shape = List(Count(), most=4).read(shape, scope)
         need(self.axes in (None, len(shape)), f"expected {self.axes} axes, not {len(shape)}")
-        need(math.prod(shape) == len(expect(values, list)), "the values do not fill the shape")
-        need(values or math.prod(filter(None, shape)) <= _MOST_EMPTY, "the shape is too large")
-        types = set(map(type, values))
-        need(types <= _JSON_TYPES[dtype], f"the values are not all of type {dtype}")
-        if str in types:
-            need(all(x in _NOT_FINITE for x in values if type(x) is str), "text among numbers")
-        array: Any = np.array(values, _DTYPES["float" if widened else dtype]).reshape(shape)
+        if dtype == "float" and isinstance(values, str):
+            array = _unpacked(values)
+        else:
+            array = _from_list(expect(values, list), dtype, widened)
+        need(math.prod(shape) == len(array), "the values do not fill the shape")
+        need(len(array) or math.prod(filter(None, shape)) <= _MOST_EMPTY, "the shape is too large")
         self.entries.check(array)
-        return array
+        return array.reshape(shape)
 
     def __str__(self) -> str:
         entries = "" if self.entries == Number() else f", each a {self.entries}"
         return f"array({self.dtype}, {self.axes or 'any'} axes{entries})"
+
+
+def _from_list(values: list[Any], dtype: str, as_floats: bool) -> Any:
+    types = set(map(type, values))
+    need(types <= _JSON_TYPES[dtype], f"the values are not all of type {dtype}")
+    if str in types:
+        need(all(x in _NOT_FINITE for x in values if type(x) is str), "text among numbers")
+    return np.array(values, _DTYPES["float" if as_floats else dtype])
+
+
+def _unpacked(text: str) -> Any:
+    try:
+        return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(float)
+    except ValueError:
+        raise Invalid("the values are not doubles in Base64") from None
 
 
 @dataclass(frozen=True)

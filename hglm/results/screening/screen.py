@@ -21,6 +21,8 @@ from hglm.results.screening.working import WorkingRows
 
 # With fewer distinct rows than these, they are the classes of a tariff, and not repeated policies.
 _MANY_DISTINCT = 500
+# So they are if each comes more often than this, on average: three years by the month.
+_MOST_REPEATS = 36
 # A curve that takes this many degrees of freedom for each band of a pair has steps within those.
 _JAGGED = 1.5
 
@@ -100,7 +102,8 @@ def repeated_rows(columns: Sequence[Column]) -> Ints | None:
             getattr(values, "codes", values)
         )
     codes, distinct = pd.factorize(hashes)
-    return codes if _MANY_DISTINCT <= len(distinct) < len(codes) else None
+    least = max(_MANY_DISTINCT, len(codes) / _MOST_REPEATS)
+    return codes if least <= len(distinct) < len(codes) else None
 
 
 def rows_of(design: Design, data: Any, positions: Ints) -> Frame:
