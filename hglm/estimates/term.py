@@ -105,7 +105,7 @@ class FittedTerm:
         """Refuse to use the prior of effects whose λ has run away with their correlation."""
         one_field = self.kind.is_correlated and not self.kind.is_within_groups
         unknown = link.unitless and self.scalar and self.errors.min() > _LOST_LEVEL
-        if one_field and self.boundary and unknown and not self.kind.is_curve:
+        if one_field and unknown and not self.kind.is_curve:
             raise ModelError(
                 f"The effects of {self.label!r} drift rather than vary about a mean, so they have "
                 "no distribution to average over or draw from. Add a trend to the fixed effects "

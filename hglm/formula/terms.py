@@ -65,7 +65,7 @@ def _check_expansion(text: str) -> None:
     for token in tokenize(_BRACKETED_POWER.sub(r"\1 \2 ", text)):
         if token.token == "." and token.kind.value != "python":
             raise FormulaError(
-                "A dot for all other columns is not supported here. Name the columns, or let "
+                "A dot for all other columns is not supported here; name the columns, or let "
                 "hglm.discover choose among them."
             )
         if token.kind.value == "operator":

@@ -20,6 +20,8 @@ from hglm.terms.variance import NaturalParameters, Variance
 
 # ρ stays a share e⁻¹² of its range from either end, where Q still factorises with digits to spare.
 _EDGE = 12.0
+# With this correlation between its ends a series is a random walk, though ρ is short of its bound.
+_WHOLE_MEMORY = 0.99
 
 
 class Precision:
@@ -197,12 +199,15 @@ class Markov(StructuredPrior):
         at_bottom = bool(self._free_limits and theta[-1] <= -_EDGE)
         if self._free_limits and variance == 0:  # With no effects there is nothing to correlate.
             rho = np.nan
+        memory = (
+            max(self._rho(theta)[0], 0.0) ** self.span if self._free_limits and self.span else 0
+        )
         return FittedDistribution(
             covariance=np.array([[variance]]),
             boundary=variance == 0 or at_top or at_bottom,
             rho=rho,
             variances=variance * self._unit_variances(theta),
-            drifts=at_top and self.shared and variance > 0,
+            drifts=(at_top or memory > _WHOLE_MEMORY) and self.shared and variance > 0,
         )
 
     def natural(self, theta: Floats) -> NaturalParameters:

@@ -1,7 +1,6 @@
 """Opening a workbook, and finding the cells that differ from those that were written."""
 
 import io
-import warnings
 from collections import defaultdict, deque
 from collections.abc import Collection
 from functools import cached_property
@@ -73,11 +72,9 @@ class Reader:
     def _read(self, results: bool) -> dict[str, Cells]:
         openpyxl = require("openpyxl", "excel")
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # Of styles and such that it drops.
-                file = io.BytesIO(self._content)
-                book = openpyxl.load_workbook(file, read_only=True, data_only=results)
-                return {sheet.title: _filled(sheet) for sheet in book.worksheets}
+            file = io.BytesIO(self._content)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=results)
+            return {sheet.title: _filled(sheet) for sheet in book.worksheets}
         except Exception as error:  # openpyxl has no one kind of error for a bad file.
             raise FileError(
                 f"{self.name} is not a readable xlsx workbook ({error!s:.100}). A tariff's "
