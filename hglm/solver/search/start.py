@@ -66,7 +66,9 @@ def start(problem: Problem, layout: Layout) -> Start:
     by_term = _by_term(weights, problem.priors, h)
     sampling_variances = [_sampling_variance(own) for own in by_term]
     variances = _first_variances(problem, h, by_term, sampling_variances)
-    if problem.scale is not None:  # A free φ has taken up the levels' variation in the flat fit.
+    # A free φ has taken up the levels' variation in the flat fit. And the iterative solver's
+    # gradient is too noisy near λ = 0 for a start that may lie there.
+    if problem.scale is not None and h.exact:
         flat_scores = _by_term(data.gradient, problem.priors, h)
         variances = [*map(_refined, variances, flat_scores, by_term, sampling_variances)]
 
