@@ -149,6 +149,8 @@ def _spline_axis(factor: FormulaFactor, matrix: MatrixSpec, data: Any) -> tuple[
         points = points[~np.isnan(points)]
     elif len(points) == MOST_SUPPORT:
         points = _refined(points, lambda x: factor.evaluate(Frame({name: x}), matrix.context))
+    if expression.if_missing is not None:  # Many rows may be rated at this one point.
+        points = np.union1d(points, [expression.if_missing])
     # The ends stay as they are, because a spline refuses a value beyond them.
     inner = _without_noise(points)[1:-1]
     points = np.unique(np.r_[points[:1], inner.astype(points.dtype), points[-1:]])
