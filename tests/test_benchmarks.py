@@ -9,6 +9,7 @@ import pytest
 from benchmarks import intervals, rivals, small_designs, stress
 
 
+@pytest.mark.slow
 def test_the_side_by_side_benchmark(tmp_path):
     command = [sys.executable, "-m", "benchmarks.rivals", "--workloads", "verbagg"]
     command += ["--packages", rivals.LAPLACE, "--plot", str(tmp_path / "times.png")]

@@ -84,9 +84,9 @@ def warn_of_drift(facts: ModelFacts, solution: Solution) -> None:
         if term.distribution.drifts:
             warn(
                 f"The effects of {label!r} drift rather than vary about a mean, so their "
-                "correlation is at its upper limit, or nearly. Their λ and the intercept are poorly "
-                "determined, though predictions for the fitted levels are sound. Add a trend to "
-                "the fixed effects or, for a series, use RandomWalk.",
+                "correlation is at its upper limit, or nearly. Their λ and the intercept are "
+                "poorly determined, though predictions for the fitted levels are sound. Add a "
+                "trend to the fixed effects or, for a series, use RandomWalk.",
                 ApproximationWarning,
             )
 

@@ -117,6 +117,7 @@ def test_every_form_of_exposure_gives_one_score(power):
 
 
 @pytest.mark.parametrize("groups", [None, "policy"])
+@pytest.mark.slow
 def test_standard_errors_match_a_bootstrap(groups):
     fits = {"f": hglm.fit("n ~ f", TRAIN, **COUNTS), "x": hglm.fit("n ~ x", TRAIN, **COUNTS)}
     # Each policy is there three times, so that ignoring the groups is wrong by a factor of √3.
@@ -203,6 +204,7 @@ def test_cross_validation_matches_a_loop():
     assert result.table.loc["flat", "gini"] == 0
 
 
+@pytest.mark.slow
 def test_the_error_of_the_mean_gini_adds_up_over_folds():
     result = cross_validate(MODELS, TRAIN, 3, **COUNTS)
     rng = np.random.default_rng(0)

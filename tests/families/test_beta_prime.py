@@ -108,6 +108,7 @@ def test_a_tail_too_heavy_for_a_mean_is_reported(tail):
     assert found.family_params["tail"] == approx(max(tail, 1.02), rel=0.1)
 
 
+@pytest.mark.slow
 def test_saving_updating_and_partitions(tmp_path):
     data = claims(spread=0.3)
     found = fit("y ~ x + (1 | g)", data, dispersion="~ x")

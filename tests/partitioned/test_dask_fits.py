@@ -93,6 +93,7 @@ def test_transforms_learn_from_all_rows(term):
         assert_allclose(fit.tariff().table, expected.tariff().table, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_cells_are_merged_within_partitions():
     data = portfolio("gamma", n=100_000)
     formula = "y ~ f + (1 | g) + (1 | h)"
@@ -229,6 +230,7 @@ def test_a_cluster_that_loses_a_worker(scratch, monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.slow
 def test_the_command_line_takes_a_folder(suffix, tmp_path):
     data = portfolio().sort_values(["f", "g"])
     split(data).rename(columns={"x": "X"}).to_parquet(folder := tmp_path / "policies")

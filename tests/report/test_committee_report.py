@@ -43,6 +43,7 @@ def test_a_factors_chart_has_its_relativities_its_means_and_its_exposure():
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 @pytest.mark.filterwarnings("ignore::hglm.errors.HGLMWarning")
+@pytest.mark.slow
 def test_every_kind_of_term_has_a_table_and_a_chart_with_or_without_rows(family, tmp_path):
     data = portfolio(family, n=800, levels=(60, 8)).assign(z=lambda d: np.cos(d.index))
     terms = ["f:C(w)", "f:z", "exp(z)", "bs(h, df=3)", "s(x, by=f)", "te(x, z)", "cut(z, 3)"]

@@ -258,6 +258,7 @@ def random_code(rng, depth):
     return rng.choice(FORMS).format(*(random_code(rng, depth - 1) for _ in range(3)))
 
 
+@pytest.mark.slow
 def test_random_expressions(text_of, tmp_path):
     rng = random.Random(SEED)
     loaded = 0

@@ -75,6 +75,7 @@ def test_nested_thin_terms(family):
     assert_allclose(fit.predict(data).sum(), data["y"].sum(), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_binary_random_slopes_against_two_dimensional_quadrature():
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"x": rng.normal(size=1800), "g": np.arange(1800) // 6})
@@ -168,6 +169,7 @@ def test_a_test_of_a_term_compares_likelihoods_under_one_correction():
     assert "refitted with one correction" in test.method
 
 
+@pytest.mark.slow
 def test_partitions_get_the_corrections_that_need_no_state_and_a_word_about_the_other():
     data = nested("binomial", n=600)
     data["c"] = np.random.default_rng(0).permutation(600) // 3

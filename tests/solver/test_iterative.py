@@ -100,6 +100,7 @@ def test_fits_agree_with_choleskys(design, family):
     ],
 )
 @pytest.mark.filterwarnings("ignore::hglm.errors.ApproximationWarning")
+@pytest.mark.slow
 def test_other_terms_and_methods(formula, settings):
     data = draw("well mixed", "poisson", SIZES, seed=1).assign(parent=lambda d: d["b"] // 2)
     settings = {"family": "poisson", "integration": "laplace"} | settings

@@ -256,6 +256,7 @@ def test_the_population_mean_is_that_of_simulation(name):
 
 
 @pytest.mark.parametrize("name", ["inflated", "double gamma", "beta"])
+@pytest.mark.slow
 def test_partitions_smooths_and_held_relativities(name):
     settings = {"terms": "s(x, k=5) + f + (1 | g)", "restrict": {"f": {"b": 1.1}}}
     fit = fitted(name, **settings)
@@ -282,6 +283,7 @@ def test_likelihood_ratios():
     assert likelihood_ratio(gaussian, fitted("t")).pvalue < 1e-6
 
 
+@pytest.mark.slow
 def test_the_checks_see_what_is_there_and_no_more():
     poisson = hglm.fit(
         "count ~ x + (1 | g)", DATA, family="poisson", exposure="e", scale="likelihood"

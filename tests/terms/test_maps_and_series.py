@@ -93,6 +93,7 @@ def test_great_circles_are_in_kilometres_whichever_column_comes_first():
     assert_allclose(dots.get_array(), table["estimate"])
 
 
+@pytest.mark.slow
 def test_knots_approximate_a_large_map_and_have_the_right_derivative(monkeypatch):
     places, data = field(400)
     exact = hglm.fit("y ~ (1 | place)", data, random=hglm.Matern(places))
