@@ -11,19 +11,15 @@ from hglm.errors import DataError, FormulaError
 from hglm.families import choose
 from hglm.formula import covariances
 from hglm.formula.covariances import Directions
-from hglm.formula.expression import Expression
 from hglm.formula.factors import FormulaFactor
-from hglm.formula.frame import Frame
 from hglm.formula.penalised import (
     DIRECTIONS,
-    Argument,
-    PenalisedPlan,
     PenalisedTerm,
     read_call,
     read_count,
 )
 from hglm.formula.ranks import Reduce
-from hglm.formula.sides import MOST_VALUES, Sizes, learn_side
+from hglm.formula.sides import MOST_VALUES, SidedPlan, Sizes
 
 #: By default a number keeps its values, unless they are too many.
 CURVE_SIZES = Sizes(MOST_VALUES, bands=64)
@@ -105,16 +101,12 @@ class Curve(PenalisedTerm):
 
 
 @dataclass(frozen=True)
-class CurvePlan(PenalisedPlan):
+class CurvePlan(SidedPlan):
     """A curve's argument and options."""
 
-    arguments: tuple[Argument, ...]
-    sizes: Sizes
     direction: int
 
     name = "curve"
-    by = None
-    has_missing_level: ClassVar[bool] = True
 
     @classmethod
     def read(cls, text: str, context: Mapping[str, Any]) -> "CurvePlan":
@@ -131,12 +123,6 @@ class CurvePlan(PenalisedPlan):
         shape = options.get("shape")
         direction = 0 if shape is None else DIRECTIONS[choose("shape", shape, DIRECTIONS)]
         return cls(arguments, sizes, direction)
-
-    def learn_argument(
-        self, expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
-    ) -> tuple[FormulaFactor, Any]:
-        """Learn the bands."""
-        return learn_side(expression, frame, context, reduce, self.sizes)
 
     def learn(
         self,

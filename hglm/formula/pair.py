@@ -11,12 +11,10 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, FormulaError
 from hglm.formula import covariances
 from hglm.formula.covariances import Directions
-from hglm.formula.expression import Expression
 from hglm.formula.factors import FormulaFactor
-from hglm.formula.frame import Frame
-from hglm.formula.penalised import Argument, PenalisedPlan, PenalisedTerm, read_call, read_count
+from hglm.formula.penalised import PenalisedTerm, read_call, read_count
 from hglm.formula.ranks import Reduce
-from hglm.formula.sides import MOST_VALUES, Sizes, is_ordered, learn_side
+from hglm.formula.sides import MOST_VALUES, SidedPlan, Sizes, is_ordered
 
 #: The default sides. A table of this size can still be read, and finer ones predict little better.
 PAIR_SIZES = Sizes(values=16, bands=16, levels=23)
@@ -91,16 +89,12 @@ class Pair(PenalisedTerm):
 
 
 @dataclass(frozen=True)
-class PairPlan(PenalisedPlan):
+class PairPlan(SidedPlan):
     """A pair's arguments and options."""
 
-    arguments: tuple[Argument, ...]
-    sizes: Sizes
     n_directions: int
 
     name = "pair"
-    by = None
-    has_missing_level: ClassVar[bool] = True
 
     @classmethod
     def read(cls, text: str, context: Mapping[str, Any]) -> "PairPlan":
@@ -122,12 +116,6 @@ class PairPlan(PenalisedPlan):
     def sharing(self) -> Hashable:
         """Pairs with sides of the same sizes share them."""
         return self.sizes
-
-    def learn_argument(
-        self, expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
-    ) -> tuple[FormulaFactor, Any]:
-        """Learn a side's bands or levels."""
-        return learn_side(expression, frame, context, reduce, self.sizes)
 
     def learn(
         self,

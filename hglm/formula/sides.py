@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from hglm.formula.expression import Categorical, Expression, kind_of
 from hglm.formula.factors import Coding, FormulaFactor, as_labels
 from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.labels import MISSING, Labels, missing_label, spelling, with_label
+from hglm.formula.penalised import Argument, PenalisedPlan
 from hglm.formula.pooling import OTHERS, pooled_names
 from hglm.formula.ranks import Reduce
 from hglm.formula.rowwise import has_summary
@@ -46,6 +47,23 @@ class Side:
     factor: FormulaFactor
     codes: Ints
     volumes: Floats
+
+
+@dataclass(frozen=True)
+class SidedPlan(PenalisedPlan):
+    """The plan of a penalised term whose arguments are the sides of a table."""
+
+    arguments: tuple[Argument, ...]
+    sizes: Sizes
+
+    by = None
+    has_missing_level: ClassVar[bool] = True
+
+    def learn_argument(
+        self, expression: Expression, frame: Frame, context: Mapping[str, Any], reduce: Reduce
+    ) -> tuple[FormulaFactor, Any]:
+        """Learn a side's bands or levels."""
+        return learn_side(expression, frame, context, reduce, self.sizes)
 
 
 def learn_side(

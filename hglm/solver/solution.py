@@ -174,8 +174,6 @@ class Solution:
         log f(y | v), h, p_v and p_βv. With smooths the third is p_sv.
     penalty : (p,) array or None
         The precision of the penalty on each fixed column, if there are smooths.
-    smoothness : array or None
-        The λ of each component of that penalty, as `Penalty.starts` takes them.
     shape_distance : float
         As in `Maximum`.
     deviance : float
@@ -247,7 +245,6 @@ class Solution:
     likelihood_scale: float | None = None
     mean_zeta: float = 0.0
     sampling: Sampling | None = None
-    smoothness: Floats | None = None
 
 
 def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
@@ -299,9 +296,6 @@ def collect(maximum: Maximum, by_moments: bool = False) -> Solution:
         - h.q
         - dot(inverse.on_prior[h.penalised], mode.prior.curvature[h.penalised]),
         penalty=_penalty(maximum),
-        smoothness=parameters.penalty.values(theta[parameters.smoothness])
-        if parameters.penalty
-        else None,
         shape_distance=maximum.shape_distance,
         n_parameters=(parameters.n_response, len(theta) - parameters.n_response + n_smoothness),
         integration=criterion.correction.description,

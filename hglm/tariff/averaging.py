@@ -102,8 +102,9 @@ def banded(peril: Peril, bands: Key, rows: Rows, context: Mapping[str, Any]) -> 
 def band_key(name: str, state: Mapping[str, Any]) -> Key:
     """Give the key of a column's bands, from the state of `cut`."""
     edges = ", ".join(np.format_float_positional(edge, trim="-") for edge in state["edges"])
-    text, code = (f"cut({x}, [{edges}])" for x in (name, "_0"))
-    return Key(Expression(text, code, (name,), {0: dict(state)}, kinds=("numbers",)))
+    return Key(
+        Expression(name, f"cut(_0, [{edges}])", (name,), {0: dict(state)}, kinds=("numbers",))
+    )
 
 
 @dataclass(frozen=True)

@@ -31,15 +31,12 @@ class Penalty:
         The m λ. All are free, or all held.
     shape : (c, p) array
         A monotone curve needs each row times β to be zero or more.
-    starts : (m,) array or None
-        The λ that the search starts from, such as an earlier fit's; NaN where it is to guess.
     """
 
     columns: Ints
     roughness: Floats
     variances: tuple[Variance, ...]
     shape: Floats
-    starts: Floats | None = None
 
     @property
     def search_box(self) -> Floats:
@@ -57,30 +54,26 @@ class Penalty:
         own = information[self.columns]
         own = np.maximum(own, 1e-12 * own.max())
         variances = []
-        starts = np.full(len(self.roughness), np.nan) if self.starts is None else self.starts
-        for roughness, given in zip(self.roughness, starts, strict=True):
+        for roughness in self.roughness:
             # At these λ the penalty is as precise as the data, for each coefficient.
             even = (roughness / own)[roughness > 0]
-            first = (
-                np.quantile(even, _FIRST_ROUGHNESS, method="higher") if np.isnan(given) else given
-            )
+            first = np.quantile(even, _FIRST_ROUGHNESS, method="higher")
             variances.append(Variance(unit=float(even.min()), start=float(first)))
         return replace(self, variances=tuple(variances))
 
     def held_at(self, theta: Floats) -> "Penalty":
         """Take the smoothness as known."""
-        variances = zip(self.variances, self.values(theta), strict=True)
+        variances = zip(self.variances, self._values(theta), strict=True)
         return replace(self, variances=tuple(replace(v, held=value) for v, value in variances))
 
     def density(self, theta: Floats) -> "PenaltyDensity":
         """Give log f(b)."""
-        parts = self.roughness / self.values(theta)[:, None]
+        parts = self.roughness / self._values(theta)[:, None]
         free = zip(self.variances, theta[:, None], strict=False)
         log_slopes = np.array([variance.log_slope(own)[0] for variance, own in free])
         return PenaltyDensity(parts, log_slopes)
 
-    def values(self, theta: Floats) -> Floats:
-        """Give each λ."""
+    def _values(self, theta: Floats) -> Floats:
         return np.array([v.positive_value(theta[d : d + 1]) for d, v in enumerate(self.variances)])
 
 

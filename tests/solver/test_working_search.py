@@ -7,19 +7,17 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from posed import criterion_of, problem_of, start_of
+from posed import criterion_of, start_of
 from pytest import approx
 from scipy import stats
 
 import hglm
 from hglm.families import make_family
-from hglm.solver import Options, solve
 from hglm.solver.information import with_excess
 from hglm.solver.mode import _bfgs_step, find_mode, settle
-from hglm.solver.rows import lay_out
 from hglm.solver.rows.block import RowBlock
 from hglm.solver.rows.sums import Rows
-from hglm.solver.search import maximise, start, strategy
+from hglm.solver.search import maximise, strategy
 from hglm.solver.search.working_model import (
     WorkingSearch,
     _made_normal,
@@ -189,22 +187,6 @@ def test_a_start_that_changes_only_a_random_term_is_kept_for_the_exact_search():
     best = climbed(criterion, first)
     start = best.x * [1, 0, 1]
     assert strategy._screened(criterion, best, [best.x + np.eye(3)[2], start]) == [approx(start)]
-
-
-def test_a_search_can_start_from_an_earlier_fits_smoothness():
-    problem = problem_of("y ~ s(a, k=6) + s(b, k=5)", ROWS)
-    solution = solve(problem, Options())
-    penalty = problem.penalty
-    assert (1 / solution.smoothness) @ penalty.roughness == approx(
-        solution.penalty[penalty.columns]
-    )
-    firsts = []
-    for starts in (None, np.array([solution.smoothness[0], np.nan])):
-        own = replace(problem, penalty=replace(penalty, starts=starts))
-        parameters = start(own, lay_out(own, 1)).parameters
-        firsts.append(parameters.penalty.values(parameters.start[parameters.smoothness]))
-    assert firsts[1] == approx([solution.smoothness[0], firsts[0][1]], rel=0.5)
-    assert firsts[1][0] == approx(solution.smoothness[0], rel=1e-4) != firsts[0][0]
 
 
 def test_the_quasi_newton_step_is_that_of_the_updated_matrix():
