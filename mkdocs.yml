@@ -3,12 +3,16 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [stylesheets/manual.css]
+exclude_docs: /tools/
+hooks: [docs/tools/hooks.py, docs/tools/mathematics.py]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 validation:
   anchors: warn
   omitted_files: warn
 plugins:
   - search
+  - markdown-exec: {languages: [python], ansi: false}
   - mkdocstrings:
       handlers:
         python:
