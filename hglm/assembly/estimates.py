@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hglm._typing import Floats
 from hglm.assembly.terms import Group, all_fitted
 from hglm.estimates import Estimates, Likelihoods, Parameter
 from hglm.families import make_family
@@ -28,6 +29,8 @@ def label_solution(
 ) -> Estimates:
     """Attach labels. `jacobian` turns the density of rates into that of the user's totals."""
     found = _both_predictors(solution, problem, spec, groups, plan, held, jacobian)
+    if not solution.family.exponential:
+        found = replace(found, joint_covariance=_joint_covariance(solution))
     if found.scale_on_bound:
         # Given the effects the responses are certain. Their density would only measure rounding.
         likelihoods = replace(found.likelihoods, conditional=np.nan, h=np.nan)
@@ -36,6 +39,12 @@ def label_solution(
     if plan.ddf.value != "normal" and not (found.scale_held or found.scale_on_bound):
         found = replace(found, scale_df=max(found.nobs - found.effective_df, 1.0))
     return with_working_model(found, solution.working, [group.spec for group in groups])
+
+
+def _joint_covariance(solution: Solution) -> Floats:
+    if solution.joint_covariance is not None:
+        return solution.joint_covariance
+    return np.pad(np.nan_to_num(solution.covariance), (0, len(solution.family.parameters)))
 
 
 def with_working_model(

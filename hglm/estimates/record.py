@@ -147,6 +147,9 @@ class Estimates:
         What `results.inference.widening` needs to widen those intervals, until it has done so.
     selection : DataFrame or None
         If the terms were chosen from these rows, the evidence for each candidate.
+    joint_covariance : array or None
+        That of β, of a second predictor's β, and of the family's own parameters, in that order.
+        What is aliased or taken as known has zeros. An exponential family needs none.
     second : Estimates or None
         The coefficients and terms of a second predictor, under a family that has its link. The
         likelihoods, `parameters` and `hessian` of both are in the first.
@@ -186,6 +189,7 @@ class Estimates:
     scale_df: float = math.inf
     working: WorkingModel | None = None
     selection: pd.DataFrame | None = None
+    joint_covariance: Floats | None = None
     second: "Estimates | None" = None
 
     @property

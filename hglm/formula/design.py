@@ -85,8 +85,8 @@ class Design(Vectors):
 
     @property
     def column_sums(self) -> dict[str, Floats]:
-        """For each numeric one of `columns`, its sum and the number of rows that have it."""
-        present = self.present_values
+        """For each predictor's numeric `columns`, the sum and the number of rows that have it."""
+        present = {k: x for own in self.predictors for k, x in own.present_values.items()}
         numeric = {name: x for name, x in present.items() if isinstance(x, np.ndarray)}
         return {name: np.array([x.sum(dtype=float), len(x)]) for name, x in numeric.items()}
 
@@ -211,7 +211,7 @@ class DesignSpec:
         By term, the fitted rows' volume in each cell of its table; a random term's label follows
         "| ". It is filled once the rows themselves are no longer at hand.
     means : dict
-        The fitted rows' mean of each numeric column of the fixed part, filled at the same time.
+        The fitted rows' mean of each numeric column of the fixed parts, filled at the same time.
     second, role
         The specification of a second predictor, which has one of `ROLES`.
     """
@@ -299,17 +299,20 @@ class DesignSpec:
 
         def built(spec: DesignSpec, rows: Frame) -> Design:
             by_group = tuple(_group_rows(x, rows, groups, strict, expect_new) for x in spec.groups)
-            fixed = spec.fixed.build(rows)
             return Design(
-                spec=spec, input_index=frame.index, kept=keep, fixed=fixed, groups=by_group
+                spec=spec,
+                input_index=frame.index,
+                kept=keep,
+                fixed=spec.fixed.build(rows),
+                groups=by_group,
+                columns=spec.fixed.read_columns(rows) if response else {},
+                gaps=rows.gaps(spec.fixed.columns) if response else {},
             )
 
         return replace(
             built(self, rows),
             **vectors.select(keep),
             auxiliary={name: matrix.build(rows) for name, matrix in extra.items()},
-            columns=self.fixed.read_columns(rows) if response else {},
-            gaps=rows.gaps(self.fixed.columns) if response else {},
             second=next((built(other, own.select(keep)) for other, own in others), None),
         )
 

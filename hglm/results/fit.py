@@ -25,7 +25,6 @@ from hglm.results.checks import diagnostics
 from hglm.results.checks import simulated_checks as checks
 from hglm.results.inference import explained, marginal_means, simulation, wald
 from hglm.results.inference.anova import anova
-from hglm.results.inference.back_transform import back_transform
 from hglm.results.inference.dispersions import (
     critical_value,
     dispersion_intervals,
@@ -33,6 +32,7 @@ from hglm.results.inference.dispersions import (
     second_coefficients,
 )
 from hglm.results.inference.kenward_roger import kenward_roger
+from hglm.results.inference.parts import Part, part_means, read_part
 from hglm.results.inference.reference import Reference, TestResult, t_pvalue, t_quantile
 from hglm.results.inference.smooths import smooth_table
 from hglm.results.inference.widening import widened
@@ -740,6 +740,7 @@ class HGLMResults(Result):
         *,
         at: Mapping[str, Any] | None = None,
         scale: str = "link",
+        which: str | None = None,
         alpha: float = 0.05,
         ddf: str | None = None,
     ) -> pd.DataFrame:
@@ -758,6 +759,10 @@ class HGLMResults(Result):
         scale : {"link", "response"}
             The averages are taken on the scale of the link, and may then be transformed back. That
             also undoes a logarithm or a square root on the left side of the formula.
+        which : {"mean", "linear", "zero", "conditional", "dispersion"}, optional
+            As in `predict`. Each formula is averaged on the scale of its own link, and the parts
+            are then combined. The default is "linear", which is μ. With a zero part or a truncated
+            family that is not the mean, so ``scale="response"`` warns unless you choose.
         alpha : float
             One minus the coverage.
         ddf : str, optional
@@ -771,11 +776,11 @@ class HGLMResults(Result):
         """
         on_response = choose("scale", scale, ("link", "response")) == "response"
         names = marginal_means.names_of(by) + marginal_means.names_of(name)
-        index, rows = self._mean_rows(names, at)
-        table = marginal_means.marginal_means(self._reference(ddf), index, rows, alpha)
+        part = self._part_means(names, at, which, on_response, ddf)
+        table = marginal_means.marginal_means(part.reference, part.index, part.rows, alpha)
         if on_response:
-            return marginal_means.on_response(table, self._estimates, back_transform(self._spec))
-        return table
+            table = marginal_means.on_response(table, part.estimates, part.back)
+        return table.rename_axis(columns=part.title)
 
     def pairwise(
         self,
@@ -784,6 +789,7 @@ class HGLMResults(Result):
         *,
         at: Mapping[str, Any] | None = None,
         scale: str = "link",
+        which: str | None = None,
         adjust: str = "tukey",
         alpha: float = 0.05,
         ddf: str | None = None,
@@ -792,7 +798,7 @@ class HGLMResults(Result):
 
         Parameters
         ----------
-        name, by, at, alpha, ddf
+        name, by, at, which, alpha, ddf
             As in `marginal_means`.
         scale : {"link", "response"}
             The second gives ratios under the log link or for ``log(y)``, and odds ratios under the
@@ -807,16 +813,17 @@ class HGLMResults(Result):
             By pair: ``estimate``, ``se``, ``df``, ``lower``, ``upper``, ``t`` and ``pvalue``. A
             difference that `restrict` holds has no test.
         """
-        base = None
-        if choose("scale", scale, ("link", "response")) == "response":
-            base = marginal_means.base_of_ratios(self.link, back_transform(self._spec))
+        on_response = choose("scale", scale, ("link", "response")) == "response"
         adjust = choose("adjustment", adjust, ("tukey", "holm", "none"))
         within = marginal_means.names_of(by)
         names = within + marginal_means.names_of(name)
-        index, rows = self._mean_rows(names, at)
-        return marginal_means.pairwise(
-            self._reference(ddf), index, rows, len(within), adjust, base, alpha
+        part = self._part_means(names, at, which, on_response, ddf)
+        link = part.estimates.family.link.name
+        base = marginal_means.base_of_ratios(link, part.back) if on_response else None
+        table = marginal_means.pairwise(
+            part.reference, part.index, part.rows, len(within), adjust, base, alpha
         )
+        return table.rename_axis(columns=part.title)
 
     def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Give every estimated dispersion parameter with its standard error and an interval.
@@ -1108,15 +1115,11 @@ class HGLMResults(Result):
             return rows
         return rows | undetermined_rows(design.second, second.beta, second.aliases)
 
-    def _mean_rows(self, names: list[str], at: Mapping[str, Any] | None) -> tuple[pd.Index, Floats]:
-        aliases = self._estimates.aliases
-        matrix = self._spec.fixed
-        index, rows = marginal_means.mean_rows(matrix, aliases, self._means, names, at)
-        # A number that is held at its mean is known, so the term that marks its gaps is left out.
-        for marker in (x.expression for x in matrix.factors if x.expression.marks_missing):
-            if marker.text not in names and not set(marker.columns) <= set(at or ()):
-                rows[:, matrix.terms[marker.text]] = 0.0
-        return index, rows
+    def _part_means(
+        self, names: list[str], at: Any, which: str | None, on_response: bool, ddf: str | None
+    ) -> Part:
+        which = read_part(which, self._estimates, self._spec, on_response)
+        return part_means(self._reference(ddf), self._spec, self._means, names, at, which)
 
     def _fixed_rating(self) -> Rating:
         e = self._estimates

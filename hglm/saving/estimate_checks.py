@@ -110,6 +110,9 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
         need(spec.second.role != "alpha" or "alpha" in found.family.parameters, "it has no alpha")
         groups += spec.second.groups
         p += len(spec.second.fixed.names)
+    # A formula for α takes the place of that parameter.
+    size = p + len(found.family.parameters) - (spec.second_role == "alpha")
+    _check_shapes((size, size), joint_covariance=found.joint_covariance)
     if found.hessian is not None:
         sizes = [(len(block), len(g.levels)) for g in groups for block in g.blocks]
         own = [(len(basis), count) for basis, count in found.hessian.bases]

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hglm._typing import Floats
 from hglm.solver.balance import balance
 from hglm.solver.marginal_covariance import marginal_covariance
 from hglm.solver.posterior import Predictive, predictive
 from hglm.solver.problem import Outputs
 from hglm.solver.sampling import sampling
 from hglm.solver.solution import Maximum, Posterior, Solution
-from hglm.solver.standard_errors import standard_errors
+from hglm.solver.standard_errors import natural_jacobian, standard_errors
 
 
 def finish(maximum: Maximum, solution: Solution, outputs: Outputs) -> Solution:
@@ -64,9 +65,21 @@ def _with_marginal_covariance(maximum: Maximum, solution: Solution) -> Solution:
         found = marginal_covariance(maximum.criterion, maximum.optimum)
     if found is None:
         return solution
+    return replace(_with_covariance(maximum, solution, found), cov_type="marginal")
+
+
+def _with_covariance(maximum: Maximum, solution: Solution, found: Floats) -> Solution:
+    """Take a covariance of the solver's β and θ in place of the one from H."""
     layout = maximum.criterion.h.layout
-    covariance = solution.covariance.copy()
-    covariance[np.ix_(layout.kept, layout.kept)] = layout.basis @ found @ layout.basis.T
+    parameters = maximum.criterion.parameters
+    n_columns = len(layout.kept)
+    p = len(layout.basis)
+    to_user = np.zeros((n_columns + len(solution.family.parameters), len(found)))
+    to_user[np.flatnonzero(layout.kept), :p] = layout.basis
+    if parameters.family.free:
+        to_user[n_columns:, p:] = natural_jacobian(parameters, maximum.theta)[parameters.of_family]
+    joint = to_user @ found @ to_user.T
+    covariance = np.where(np.isnan(solution.covariance), np.nan, joint[:n_columns, :n_columns])
     root_inverse = maximum.mode.hessian.schur_root_inverse
-    working = replace(solution.working, beta_excess=found - root_inverse.T @ root_inverse)
-    return replace(solution, covariance=covariance, cov_type="marginal", working=working)
+    working = replace(solution.working, beta_excess=found[:p, :p] - root_inverse.T @ root_inverse)
+    return replace(solution, covariance=covariance, joint_covariance=joint, working=working)

@@ -26,7 +26,7 @@ _NEW = 1e-4
 
 
 def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None:
-    """Give the covariance of the solver's β; None if the information cannot be inverted."""
+    """Give that of the solver's β and then θ; None if the information cannot be inverted."""
     p = criterion.n_beta
     theta = optimum.x[p:]
     inner = np.flatnonzero(inner_parameters(criterion.parameters, theta))
@@ -46,11 +46,13 @@ def marginal_covariance(criterion: Criterion, optimum: Optimum) -> Floats | None
     if covariance is None:
         return None
     if p:
-        return covariance[:p, :p]
+        return covariance
     # β is that of h's mode, so it has its variance given θ, and what θ's passes on to it.
     root_inverse = point.mode.hessian.schur_root_inverse
     beta_in_theta = point.coef_in_theta[:, criterion.h.q :]
-    return root_inverse.T @ root_inverse + beta_in_theta.T @ covariance @ beta_in_theta
+    in_theta = np.hstack([beta_in_theta, np.eye(len(theta))])
+    given_theta = np.pad(root_inverse.T @ root_inverse, (0, len(theta)))
+    return given_theta + in_theta.T @ covariance @ in_theta
 
 
 def _axes(point: Point, p: int, inner: Ints) -> Floats:

@@ -197,6 +197,8 @@ class Solution:
         The Monte Carlo error of p_v and p_βv, if the solver was iterative.
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
+    joint_covariance : array or None
+        Unless it is conditional, that of β and the family's own parameters; zeros for an alias.
     sampling : Sampling or None
         Present if `Outputs.sampling` asked for it.
     balance : Balance or None
@@ -239,6 +241,7 @@ class Solution:
     aliases: Floats | None
     likelihood_error: float | None
     cov_type: str = "conditional"
+    joint_covariance: Floats | None = None
     pearson_scale: float = np.nan
     n_limited: int = 0
     balance: Balance | None = None

@@ -120,14 +120,15 @@ def test_the_average_information_has_beta_profiled_out():
 @pytest.mark.parametrize(("n_rows", "sides"), [(4_999, 2), (5_000, 1)])
 def test_the_marginal_covariance_inverts_the_true_curvature(n_rows, sides):
     criterion = Parabola(stated=np.diag([7.0, 6.0, 20.0, 9.0]), n_rows=n_rows)
-    assert marginal_covariance(criterion, criterion.optimum) == approx(COVARIANCE[:2, :2])
+    assert marginal_covariance(criterion, criterion.optimum) == approx(COVARIANCE)
     assert len(criterion.visited) == 2 + 4 * sides
 
 
 def test_the_marginal_covariance_holds_a_parameter_on_its_bound():
     criterion = Parabola(low=TOP[2])
     others = np.ix_([0, 1, 3], [0, 1, 3])
-    expected = np.linalg.inv(CURVATURE[others])[:2, :2]
+    expected = np.zeros((4, 4))
+    expected[others] = np.linalg.inv(CURVATURE[others])
     assert marginal_covariance(criterion, criterion.optimum) == approx(expected)
 
 
@@ -175,7 +176,7 @@ def test_many_coefficients_have_nearly_the_covariance_of_the_whole_information()
     information = optimize.approx_fprime(
         top.x, lambda x: -criterion.evaluate(x, top, 1e-18).gradient, 1e-5
     )
-    found = marginal_covariance(criterion, maximum.optimum)
+    found = marginal_covariance(criterion, maximum.optimum)[:15, :15]
     assert found == approx(np.linalg.inv(information)[:15, :15], abs=2e-3 * found.max())
 
 

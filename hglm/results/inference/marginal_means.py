@@ -1,9 +1,9 @@
 """Estimated marginal means (Searle, Speed and Milliken, 1980), and their pairwise differences."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from hglm.report.document import label
 from hglm.results.inference.averages import averaged_rows
 from hglm.results.inference.back_transform import BackTransform
 from hglm.results.inference.nests import find_nests
-from hglm.results.inference.reference import Reference, t_pvalue, t_quantile
+from hglm.results.inference.reference import t_pvalue, t_quantile
 from hglm.tariff.keys import Key
 
 # The grid is dense, and its pairs grow with the square.
@@ -31,31 +31,54 @@ def names_of(given: Any) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
 
 
+class Combinations(Protocol):
+    """Estimates rows and their differences, as `Reference` does for combinations of β."""
+
+    def estimable(self, rows: Floats) -> Bools:
+        """Mark those that the fitted rows determine."""
+
+    def table(self, rows: Floats, alpha: float) -> pd.DataFrame:
+        """Give each one's ``estimate``, ``se``, ``df``, ``lower`` and ``upper``."""
+
+
+class Grid(NamedTuple):
+    """The combinations of the named factors, and their `cells`: those crossed with all of `at=`."""
+
+    index: pd.Index
+    cells: pd.DataFrame
+
+
+def grid_of(matrices: Sequence[MatrixSpec], names: list[str], at: Mapping[str, Any] | None) -> Grid:
+    """Cross some factors of the predictors' fixed parts with the values that `at` gives."""
+    matrices = [matrix.with_boolean_levels() for matrix in matrices]
+    given = {name: pd.Index(np.atleast_1d(x)) for name, x in ({} if at is None else at).items()}
+    if not matrices[0].terms or len(set(names)) < len(names) or not names:
+        raise ModelError("Marginal means need a formula, and one or more distinct factors.")
+    columns = [name for matrix in matrices for name in matrix.columns]
+    for name in given.keys() - set(columns):
+        raise ModelError(
+            f"at= names {name!r}, which the fixed part lacks.{suggestion(name, columns)}"
+        )
+    axes = {name: given[name] if name in given else _levels(matrices, name) for name in names}
+    axes |= given
+    if (size := math.prod(map(len, axes.values()))) > _MOST_MEANS or not size:
+        raise ModelError(f"That makes {size:,} means; the limit is {_MOST_MEANS:,}.")
+    cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    layers = [axes[name].rename(name) for name in names]
+    return Grid(pd.MultiIndex.from_product(layers) if len(layers) > 1 else layers[0], cells)
+
+
 def mean_rows(
-    matrix: MatrixSpec,
-    aliases: Floats | None,
-    means: Mapping[str, float],
-    names: list[str],
-    at: Mapping[str, Any] | None,
-) -> tuple[pd.Index, Floats]:
-    """Give the combinations of some factors, and the design's row for each.
+    matrix: MatrixSpec, aliases: Floats | None, means: Mapping[str, float], of: Grid
+) -> Floats:
+    """Give the design's row for each combination of a grid's factors.
 
     Other factors have their levels averaged, and other numbers are at their mean. A column that
     `at` gives several values has those averaged, unless it is named.
     """
     matrix = matrix.with_boolean_levels()
-    given = {name: pd.Index(np.atleast_1d(x)) for name, x in ({} if at is None else at).items()}
-    if not matrix.terms or len(set(names)) < len(names) or not names:
-        raise ModelError("Marginal means need a formula, and one or more distinct factors.")
-    for name in given.keys() - set(matrix.columns):
-        raise ModelError(
-            f"at= names {name!r}, which the fixed part lacks.{suggestion(name, matrix.columns)}"
-        )
-    axes = {name: given[name] if name in given else _levels(matrix, name) for name in names}
-    axes |= given
-    if (size := math.prod(map(len, axes.values()))) > _MOST_MEANS or not size:
-        raise ModelError(f"That makes {size:,} means; the limit is {_MOST_MEANS:,}.")
-    grid = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    index, grid = of
+    size = len(grid)
 
     def evaluate(factor: FormulaFactor) -> Any:
         others = {x: _mean(means, x) for x in factor.expression.columns if x not in grid}
@@ -82,9 +105,11 @@ def mean_rows(
             # A step such as I(x > 25) follows the x that the other terms have.
             weights[k] = np.eye(len(factor.levels))[evaluate(factor)]
     rows = averaged_rows(matrix, size, weights, numbers, matrix.terms, find_nests(matrix, aliases))
-    layers = [axes[name].rename(name) for name in names]
-    index = pd.MultiIndex.from_product(layers) if len(layers) > 1 else layers[0]
-    return index, rows.reshape(len(index), size // len(index), -1).mean(axis=1)
+    # A number that is held at its mean is known, so the term that marks its gaps is left out.
+    for marker in (x.expression for x in matrix.factors if x.expression.marks_missing):
+        if marker.text not in grid and not all(name in grid for name in marker.columns):
+            rows[:, matrix.terms[marker.text]] = 0.0
+    return rows.reshape(len(index), size // len(index), -1).mean(axis=1)
 
 
 def _sides(matrix: MatrixSpec) -> dict[int, Bools]:
@@ -104,16 +129,17 @@ def _side_shares(matrix: MatrixSpec, side: FormulaFactor, empty: Bools) -> Float
     return ~empty / np.count_nonzero(~empty)
 
 
-def _levels(matrix: MatrixSpec, name: str) -> pd.Index:
+def _levels(matrices: Sequence[MatrixSpec], name: str) -> pd.Index:
     """Find a factor by its column, or by its expression if the column does not hold its labels."""
     texts = []
-    sides = _sides(matrix)
-    for k, factor in enumerate(matrix.factors):
-        key = Key(factor.expression)
-        if factor.levels is not None and not (k in sides and (key.bands or key.is_pooled)):
-            texts.append(key.heading)
-            if name in (texts[-1], factor.expression.text):
-                return factor.levels[~sides[k]] if k in sides else factor.levels
+    for matrix in matrices:
+        sides = _sides(matrix)
+        for k, factor in enumerate(matrix.factors):
+            key = Key(factor.expression)
+            if factor.levels is not None and not (k in sides and (key.bands or key.is_pooled)):
+                texts.append(key.heading)
+                if name in (texts[-1], factor.expression.text):
+                    return factor.levels[~sides[k]] if k in sides else factor.levels
     advice = f"For a number, give its values in at=. The factors are {list(dict.fromkeys(texts))}."
     raise ModelError(f"{name!r} is not a fixed factor. {advice}")
 
@@ -125,7 +151,7 @@ def _mean(means: Mapping[str, float], name: str) -> float:
 
 
 def marginal_means(
-    reference: Reference, index: pd.Index, rows: Floats, alpha: float
+    reference: Combinations, index: pd.Index, rows: Floats, alpha: float
 ) -> pd.DataFrame:
     """Estimate each row, on the scale of the link."""
     table = reference.table(rows, alpha).set_axis(index)
@@ -160,7 +186,7 @@ def base_of_ratios(link: str, back: BackTransform | None) -> float | None:
 
 
 def pairwise(
-    reference: Reference,
+    reference: Combinations,
     index: pd.Index,
     rows: Floats,
     n_by: int,

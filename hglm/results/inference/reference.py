@@ -56,6 +56,15 @@ def t_pvalue(t: Floats, df: Floats) -> Floats:
     return 2 * np.where(df >= _NORMAL_FROM, special.ndtr(-np.abs(t)), tail)
 
 
+def t_table(estimate: Floats, variances: Floats, df: Floats, alpha: float) -> pd.DataFrame:
+    """Tabulate ``estimate``, ``se``, ``df``, ``lower`` and ``upper``."""
+    error = np.sqrt(np.maximum(variances, 0.0))
+    df = np.where(error > 0, df, np.inf)
+    margin = t_quantile(alpha, df) * error
+    bounds = {"lower": estimate - margin, "upper": estimate + margin}
+    return pd.DataFrame({"estimate": estimate, "se": error, "df": df, **bounds})
+
+
 @dataclass(frozen=True)
 class Reference:
     """β with its covariance V and, in a small design, what that is uncertain by.
@@ -107,11 +116,7 @@ class Reference:
     def table(self, rows: Floats, alpha: float) -> pd.DataFrame:
         """Give each one's ``estimate``, ``se``, ``df``, ``lower`` and ``upper``."""
         estimate = rows @ np.nan_to_num(self.estimates.beta)
-        error = np.sqrt(np.maximum(_forms(self.covariance, rows), 0.0))
-        df = np.where(error > 0, self.df(rows), np.inf)
-        margin = t_quantile(alpha, df) * error
-        bounds = {"lower": estimate - margin, "upper": estimate + margin}
-        return pd.DataFrame({"estimate": estimate, "se": error, "df": df, **bounds})
+        return t_table(estimate, _forms(self.covariance, rows), self.df(rows), alpha)
 
     def whitened(self, rows: Floats, target: Floats) -> tuple[Floats, Floats]:
         """Turn L β = r into uncorrelated constraints of unit variance, without redundant ones."""

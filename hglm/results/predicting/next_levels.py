@@ -92,6 +92,5 @@ def _widened(estimates: Estimates, places: list[int]) -> Estimates:
         return widen(widen(matrix), -2)
 
     sampling = estimates.sampling and Sampling(*map(square, vars(estimates.sampling).values()))
-    return replace(
-        estimates, covariance=square(estimates.covariance), sampling=sampling, **by_column
-    )
+    squares = {x: square(getattr(estimates, x)) for x in ("covariance", "joint_covariance")}
+    return replace(estimates, sampling=sampling, **squares, **by_column)

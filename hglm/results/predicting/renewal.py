@@ -175,7 +175,12 @@ def _with_coefficients(estimates: Estimates, added: Ints, solution: Solution) ->
         sampling = replace(
             sampling, unweighted=sampling.unweighted + np.nan_to_num(own), adjusted=adjusted
         )
-    return replace(estimates, beta=beta, covariance=covariance, sampling=sampling)
+    if (joint := estimates.joint_covariance) is not None:
+        joint = joint.copy()
+        joint[np.ix_(added, added)] = solution.covariance
+    return replace(
+        estimates, beta=beta, covariance=covariance, joint_covariance=joint, sampling=sampling
+    )
 
 
 def _all_volumes(spec: DesignSpec, new: Design) -> dict[str, Floats]:

@@ -120,6 +120,6 @@ def marginal_means_average_predictions_on_a_grid(trial):
     if fit.loading == 1:
         means = fit.marginal_means("f", at=at, scale="link")["estimate"]
     else:  # Only the means on the response's scale have the loading.
-        means = fit.marginal_means("f", at=at, scale="response")["estimate"]
+        means = fit.marginal_means("f", at=at, scale="response", which="linear")["estimate"]
         means = LINKS[trial.case.link](means)
     assert_close(means, expected, 1e-6, 1e-8)
