@@ -5,7 +5,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 extra_css: [stylesheets/manual.css]
 exclude_docs: /tools/
-hooks: [docs/tools/hooks.py, docs/tools/mathematics.py]
+hooks: [docs/tools/hooks.py, docs/tools/mathematics.py, docs/tools/reference.py]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 validation:
   anchors: warn
@@ -19,11 +19,19 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
-            heading_level: 3
+            docstring_section_style: list
+            extensions: [docs/tools/shadowed.py]
+            heading_level: 1
             inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            show_attribute_values: false
             show_bases: false
+            show_labels: false
             show_root_heading: true
             show_source: false
+            show_symbol_type_heading: true
 nav:
   - Start:
       - index.md
@@ -58,8 +66,49 @@ nav:
       - accuracy.md
       - performance.md
       - limitations.md
-  - Look up or contribute:
+  - Reference:
       - api.md
+      - Fitting:
+          - fit: reference/fit.md
+          - discover: reference/discover.md
+          - HGLM: reference/model.md
+          - HGLMResults: reference/results.md
+          - TestResult: reference/test-result.md
+          - Quasi: reference/quasi.md
+      - Tariffs:
+          - Tariff: reference/tariff.md
+          - Impact: reference/impact.md
+          - TariffComparison: reference/tariff-comparison.md
+      - Correlated effects:
+          - Matern: reference/matern.md
+          - CAR: reference/car.md
+          - SAR: reference/sar.md
+          - Correlated: reference/correlated.md
+          - RandomWalk: reference/random-walk.md
+          - AR1: reference/ar1.md
+      - Files:
+          - read_table: reference/read-table.md
+          - attach_claims: reference/attach-claims.md
+          - load: reference/load.md
+      - Credibility:
+          - hglm.credibility: reference/credibility.md
+          - CredibilityResults: reference/credibility-results.md
+          - ExactResults: reference/exact-results.md
+          - RegressionResults: reference/regression-results.md
+          - EntropicResults: reference/entropic-results.md
+          - Feasibility: reference/feasibility.md
+      - Comparing models:
+          - hglm.compare: reference/compare.md
+          - Scores: reference/scores.md
+          - CrossValidation: reference/cross-validation.md
+          - Comparison: reference/comparison.md
+          - Denominators: reference/denominators.md
+          - FitTable: reference/fit-table.md
+      - hglm.datasets: reference/datasets.md
+      - hglm.sklearn: reference/sklearn.md
+      - hglm.errors: reference/errors.md
+      - reference/command-line.md
+  - Contribute:
       - derivation.md
       - code-map.md
       - contributing.md

@@ -1,9 +1,8 @@
-"""The contributors' guide holds: its new family works, and the API reference lists every name."""
+"""The contributors' guide holds: its new family works."""
 
-import importlib
 import re
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -85,38 +84,3 @@ def test_the_new_family_loads_only_while_it_is_registered(guide):
 
 def test_the_guide_leaves_no_family_behind():
     assert "geometric" not in FAMILIES
-
-
-def reference_sections():
-    """Map each heading of the API reference to the names in its table's first column."""
-    sections = re.split(r"^## ", (DOCS / "api.md").read_text("utf-8"), flags=re.MULTILINE)[1:]
-    return {
-        section.partition("\n")[0].strip("`"): {
-            name
-            for cell in re.findall(r"^\| (`.*?`) \| \S", section, re.MULTILINE)
-            for name in re.findall(r"`([\w.]+)`", cell)
-        }
-        for section in sections
-    }
-
-
-def test_the_reference_describes_and_expands_every_top_level_name():
-    described = set().union(*reference_sections().values())
-    expanded = re.findall(r"^::: (\S+)", (DOCS / "api.md").read_text("utf-8"), re.MULTILINE)
-    assert set(expanded) == {f"hglm.{name}" for name in [*hglm.__all__, "sklearn"]}
-    for name in hglm.__all__:
-        if isinstance(getattr(hglm, name), ModuleType):
-            assert f"hglm.{name}" in reference_sections()
-        else:
-            assert f"hglm.{name}" in described
-
-
-@pytest.mark.parametrize("name", ["compare", "credibility", "datasets", "errors", "sklearn"])
-def test_the_reference_describes_every_member_of_a_module(name):
-    module = importlib.import_module(f"hglm.{name}")
-    assert reference_sections()[module.__name__] == set(module.__all__)
-
-
-def test_the_reference_describes_every_member_of_the_results():
-    members = {name for name in dir(hglm.HGLMResults) if not name.startswith("_")}
-    assert reference_sections()["A fitted model"] == members

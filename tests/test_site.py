@@ -69,6 +69,13 @@ $$
 
 ::: documented.mean
 """
+REFERENCE = """
+`hglm.load` has an entry, `hglm.fit` has none, and [`hglm.load`](first.md) is a link already.
+
+<!-- The site lists each command's arguments here. -->
+
+::: hglm.load
+"""
 
 
 def build_site(folder, pages):
@@ -96,7 +103,8 @@ def site(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("HGLM_EXAMPLES", raising=False)
         patch.syspath_prepend(folder)
-        return build_site(folder, {"first": EXAMPLES, "other": OTHER_PAGE, "math": MATHEMATICS})
+        pages = {"first": EXAMPLES, "other": OTHER_PAGE, "math": MATHEMATICS, "names": REFERENCE}
+        return build_site(folder, pages)
 
 
 def test_an_example_shows_its_warning_its_printing_and_its_table(site):
@@ -129,6 +137,18 @@ def test_formulas_become_mathml_in_pages_and_docstrings(site):
 def test_money_and_code_are_not_mathematics(site):
     assert "$1,000 or $2,000, $5-$10, US$3 and 4$, or $x$." in site["math"]
     assert "<code>^a$|^b$</code>, <code>m$fixef</code> or <code>m$ranef</code>" in site["math"]
+
+
+def test_a_public_name_links_to_its_entry(site):
+    links = re.findall('href="([^"]*)"><code>(hglm.*?)</code>', site["names"])
+    assert links == [("#hglm.load", "hglm.load"), ("first.html", "hglm.load")]
+
+
+@pytest.mark.parametrize(
+    "usage", ["--on COLUMN ...", "--missing drop|raise|level", "--rebalance [TOTAL]", "--quiet"]
+)
+def test_the_commands_flags_are_listed_as_they_are_typed(site, usage):
+    assert f"<td><code>{usage}</code></td>" in site["names"]
 
 
 @pytest.mark.parametrize(
