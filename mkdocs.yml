@@ -1,17 +1,19 @@
 site_name: hglm
+site_description: Hierarchical generalised linear models and credibility in Python
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
 extra_css: [stylesheets/manual.css]
 exclude_docs: /tools/
 hooks: [docs/tools/hooks.py, docs/tools/mathematics.py, docs/tools/reference.py]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
 validation:
   anchors: warn
   omitted_files: warn
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:()\[\]="/]+'  # So that "rebase" finds "tariff.rebase()".
   - markdown-exec: {languages: [python], ansi: false}
   - mkdocstrings:
       handlers:
@@ -20,7 +22,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}
             docstring_section_style: list
-            extensions: [docs/tools/shadowed.py]
+            extensions: [docs/tools/docstrings.py]
             heading_level: 1
             inherited_members: true
             merge_init_into_class: true

@@ -10,7 +10,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "derivation.md").read_text(encoding
 
 def test_every_equation_has_a_function_that_gives_its_number():
     listed = re.findall(r"^\| (\d+) \| `(\S+)\.py` \| `(\S+)` \|$", PAGE, re.MULTILINE)
-    numbers = re.findall(r"\*\*\((\d+)\)\*\*", PAGE)
+    numbers = re.findall(r"\\tag\{(\d+)\}", PAGE)
     assert numbers == [str(k + 1) for k in range(len(listed))] == [row[0] for row in listed]
     for number, path, name in listed:
         dotted = f"solver/{path}".replace("solver/../", "").replace("/", ".")
