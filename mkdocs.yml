@@ -6,7 +6,11 @@ theme:
   features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
 extra_css: [stylesheets/manual.css]
 exclude_docs: /tools/
-hooks: [docs/tools/hooks.py, docs/tools/mathematics.py, docs/tools/reference.py]
+hooks:
+  - docs/tools/outputs.py
+  - docs/tools/mathematics.py
+  - docs/tools/reference.py
+  - docs/tools/tables.py
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
 validation:
   anchors: warn

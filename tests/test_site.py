@@ -34,6 +34,8 @@ a stale copy
 ```
 
 ```python
+print("This is one of the long notes under a summary.")
+print(*range(12), sep="  ")
 plt.plot([1, 2])
 ```
 
@@ -74,7 +76,13 @@ REFERENCE = """
 
 <!-- The site lists each command's arguments here. -->
 
+| Term |
+|---|
+| `(1 \\| g)` |
+
 ::: hglm.load
+::: hglm.compare.table
+::: hglm.Tariff.band
 """
 
 
@@ -113,6 +121,11 @@ def test_an_example_shows_its_warning_its_printing_and_its_table(site):
     assert "<td>42.5</td>" in site["first"]
 
 
+def test_only_sentences_may_wrap(site):
+    sentence = "This is one of the long notes under a summary."
+    assert re.findall('class="sentence">(.*?)<', site["first"]) == [sentence]
+
+
 def test_a_chart_is_shown_as_a_picture_under_the_copy_s_caption(site):
     assert re.search('<img alt="A rising line" [^>]*src="data:image/png', site["first"])
     assert "Line2D" not in site["first"]
@@ -142,6 +155,20 @@ def test_money_and_code_are_not_mathematics(site):
 def test_a_public_name_links_to_its_entry(site):
     links = re.findall('href="([^"]*)"><code>(hglm.*?)</code>', site["names"])
     assert links == [("#hglm.load", "hglm.load"), ("first.html", "hglm.load")]
+
+
+def test_a_bar_in_a_table_is_shown_as_it_is_typed(site):
+    assert "<td><code>(1 | g)</code></td>" in site["names"]
+    assert 'such as "y ~ x + (1 | group)"</td>' in site["names"]
+
+
+def test_a_function_with_its_module_s_name_is_described_as_the_function(site):
+    heading = re.search('id="hglm.compare.table".*?</h1>', site["names"], re.DOTALL)[0]
+    assert "doc-symbol-function" in heading
+
+
+def test_parameters_that_share_a_description_share_an_entry(site):
+    assert "<code>data, exposure, peril</code>" in site["names"]
 
 
 @pytest.mark.parametrize(

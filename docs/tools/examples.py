@@ -1,6 +1,6 @@
 """Find a page's Python examples, and run them as a notebook would.
 
-The site (hooks.py), the tests (tests/test_docs.py) and preview.py all run them through here.
+The site (outputs.py), the tests (tests/test_docs.py) and preview.py all run them through here.
 """
 
 import ast

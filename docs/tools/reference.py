@@ -45,7 +45,7 @@ def _described(command: argparse.ArgumentParser) -> Iterator[str]:
     yield f"```sh\n{command.prog} {' '.join(map(_usage, needed))} [flags]\n```\n"
     yield "| Argument | Meaning |\n|---|---|"
     for action in [*positionals, *flags]:
-        meaning = html.escape(action.help or "", quote=False)
+        meaning = html.escape(action.help or "", quote=False).replace("|", r"\|")
         yield f"| `{_usage(action)}` | {meaning} |"
     yield ""
 

@@ -19,6 +19,7 @@ import examples
 
 _SCREEN_DOTS_PER_INCH = 96
 _MOST_ROWS = 30
+_SENTENCE = re.compile(r"^(?:\S+ ){8,}\S+$", re.MULTILINE)
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
@@ -67,11 +68,16 @@ def _output(outcome: examples.Outcome, caption: str) -> str:
     parts = [f'<p class="warned">{html.escape(line)}</p>' for line in outcome.warning_lines]
     is_table = isinstance(outcome.value, pd.DataFrame | pd.Series)
     if text := (outcome.printed if is_table else outcome.text).rstrip():
-        parts.append(f"<pre>{html.escape(text)}</pre>")
+        parts.append(f"<pre>{_lines(text)}</pre>")
     if is_table:
         parts.append(_table(outcome.value))
     parts += [_image(picture, caption) for picture in outcome.pictures]
     return f'<div class="output" data-search-exclude>{"".join(parts)}</div>' if parts else ""
+
+
+def _lines(text: str) -> str:
+    """Let sentences wrap, but not the rows of a table, which have runs of spaces."""
+    return _SENTENCE.sub(r'<span class="sentence">\g<0></span>', html.escape(text))
 
 
 def _table(value: pd.DataFrame | pd.Series) -> str:
