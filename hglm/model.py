@@ -11,6 +11,7 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.assembly import checks
+from hglm.assembly.clusters import check_clusters, warn_of_few_clusters
 from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
 from hglm.assembly.loading import check_cap, load_totals, read_cap
@@ -45,6 +46,7 @@ from hglm.families import Normal, make_family
 from hglm.families.binomial import Binomial
 from hglm.formula import Design, GroupRows, build_design
 from hglm.formula.arrays import array_design
+from hglm.formula.clusters import cluster_codes
 from hglm.formula.design import column_means
 from hglm.formula.frame import is_partitioned
 from hglm.linalg.loglinear import LogLinear
@@ -77,7 +79,7 @@ class HGLM:
     terms : dict, list or one term, optional
         The random terms, by label. Each is a vector of level labels; a pair of such a vector and
         the (n, k) columns whose coefficients vary by level; or a dense or sparse (n, q) matrix Z.
-    family, link, power, random, weights, exposure, offset, dispersion, cap, missing
+    family, link, power, random, weights, exposure, offset, clusters, dispersion, cap, missing
         As in `hglm.fit`, with arrays in place of column names, and matrices in place of formulas.
     """
 
@@ -96,6 +98,7 @@ class HGLM:
         weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        clusters: Any = None,
         dispersion: Any = None,
         cap: float | None = None,
         missing: str = "drop",
@@ -106,7 +109,7 @@ class HGLM:
         binomial = isinstance(self._family, Binomial)
         with noting_warnings() as self._warnings:
             design = array_design(
-                y, X, terms, weights, exposure, offset, auxiliary, missing, binomial
+                y, X, terms, weights, exposure, offset, auxiliary, missing, binomial, clusters
             )
             self._prepare(design, None, random)
 
@@ -123,6 +126,7 @@ class HGLM:
         weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        clusters: Any = None,
         dispersion: Any = None,
         inflation: str | None = None,
         hurdle: str | None = None,
@@ -155,6 +159,7 @@ class HGLM:
                     binomial,
                     second,
                     plain.has_scale,
+                    clusters,
                 )
                 model._prepare(design, frames, random)
             else:
@@ -169,6 +174,7 @@ class HGLM:
                     smooths=True,
                     second=second,
                     has_scale=plain.has_scale,
+                    clusters=clusters,
                 )
                 model._prepare(design, None, random)
         return model
@@ -177,6 +183,7 @@ class HGLM:
         """Set up from all rows, or from a sample with every level and the partitions' frames."""
         family = self._family
         cap = self._cap
+        clusters = design.clusters
         self._inputs = design, frames, random
         if "scale" in design.auxiliary and not family.has_scale:
             raise ModelError(
@@ -193,6 +200,8 @@ class HGLM:
                 frame, response=True, unseen="raise", auxiliary=["scale", *spec.auxiliary]
             )
             prepared = PreparedRows.of(own, family, cap)
+            if clusters:
+                prepared = replace(prepared, clusters=cluster_codes(clusters, frame)[own.kept])
             return replace(prepared, volumes=volumes(own), column_sums=own.column_sums)
 
         self._parts = None if frames is None else frames.map(read)
@@ -244,6 +253,7 @@ class HGLM:
             rebalance=rebalance,
             maxiter=maxiter,
             threads=threads,
+            clusters=self._cluster_name,
         )
         model = self
         if request.value("scale") == "pearson" and (quasi := quasi_twin(self._family)):
@@ -265,6 +275,8 @@ class HGLM:
             known = np.append(known, np.full(n_further, np.nan))
         facts = self._facts(held)
         problem = pose(replace(self._problem(held), known_beta=known), facts, request)
+        if request.value("cov_type") == "cluster":
+            check_clusters(problem, facts.labels, self._cluster_name)
         with noting_warnings() as heard:
             plan, solution = self._solve(problem, facts, request, verbose)
             label = partial(
@@ -288,8 +300,9 @@ class HGLM:
             totals=totals,
             loading=loading,
             warnings=(*self._warnings, *heard),
-            sampling=solution.sampling and solution.sampling.of_first(len(estimates.beta)),
         )
+        if solution.sampling:
+            estimates = replace(estimates, sampling=solution.sampling.of_first(len(estimates.beta)))
         if plan.ddf.value == "kenward-roger":
             estimates = replace(estimates, sampling=kenward_roger(estimates, design))
         options = plan.options(request.maxiter, request.threads)
@@ -297,6 +310,11 @@ class HGLM:
         if design is None:
             spec = replace(spec, volumes=self._volumes, means=self._means)
         return HGLMResults(estimates, spec, design, training)
+
+    @property
+    def _cluster_name(self) -> str:
+        clusters = self._design.clusters
+        return str(clusters.levels.name) if clusters else ""
 
     def _facts(self, held: Mapping[str, Any]) -> ModelFacts:
         spec = self._design.spec
@@ -323,6 +341,7 @@ class HGLM:
         warn_of_interpolation(problem, solution)
         checks.after_fit(solution, fixed, [None if x in facts.held else x for x in facts.labels])
         warn_of_tail(solution, self._summary, request.rebalance)
+        warn_of_few_clusters(solution, self._design.spec)
         return plan, solution
 
     def _problem(self, held: Mapping[str, Any]) -> Problem:
@@ -346,6 +365,7 @@ class HGLM:
             least_scale=least,
             second_terms=sum(len(group.blocks) for own in further for group in own.groups),
             second_columns=sum(len(own.fixed.names) for own in further),
+            n_clusters=len(self._design.clusters.levels) if self._design.clusters else 0,
         )
 
 
@@ -364,7 +384,9 @@ def _arrays(groups: list[Group], scale_basis: Floats | None, part: PreparedRows)
         formula = LogLinear.of(part.auxiliary["scale"].toarray(), scale_basis)
     slots = all_slots(groups, part.groups)
     response = part.response
-    return Data(response.y, part.fixed, slots, response.weights, response.offset, formula)
+    return Data(
+        response.y, part.fixed, slots, response.weights, response.offset, formula, part.clusters
+    )
 
 
 def fit(
@@ -378,6 +400,7 @@ def fit(
     weights: Any = None,
     exposure: Any = None,
     offset: Any = None,
+    clusters: Any = None,
     dispersion: Any = None,
     inflation: str | None = None,
     hurdle: str | None = None,
@@ -430,6 +453,9 @@ def fit(
         weights, it may be arithmetic on columns, such as ``"days / 365"``.
     offset : str or array, optional
         Added to the linear predictor.
+    clusters : str or array, optional
+        Each row's cluster, for standard errors that are robust to any dependence within one. Every
+        random term must be nested in the clusters.
     dispersion : str or dict, optional
         A formula for log φ or log α, such as ``"~ x + (1 | g)"``; or formulas under "scale" for
         that and, for log λ over level-wise covariates, under terms' labels.
@@ -445,14 +471,16 @@ def fit(
         "corrected" mends Laplace's approximation on thin levels, for any model. "auto" does so in
         closed form for conjugate terms and, with the default `method`, for others wherever the
         error would matter. "quadrature" is exact for one scalar term, or two nested ones.
-    cov_type : {"auto", "conditional", "marginal"}
+    cov_type : {"auto", "conditional", "marginal", "cluster"}
         Whether the covariance of β takes the dispersions as known, or comes from the full
         information. "auto" is "marginal" in a corrected fit, with a second predictor, and for the
-        t, beta, beta prime, beta-binomial, truncated and linear negative binomial families.
-    ddf : {"auto", "satterthwaite", "kenward-roger", "normal"}
+        t, beta, beta prime, beta-binomial, truncated and linear negative binomial families. With
+        `clusters` it is "cluster", the sandwich estimator.
+    ddf : {"auto", "satterthwaite", "kenward-roger", "normal", "clusters"}
         The denominator degrees of freedom of tests and intervals for β. "auto" is Satterthwaite's
         for a Gaussian response, or a term of up to 50 levels; under a named estimator,
-        such as ``method="ML"`` or ``integration="laplace"``, it is "normal".
+        such as ``method="ML"`` or ``integration="laplace"``, it is "normal". For cluster-robust
+        errors it is "clusters", their number less one.
     intervals : {"auto", "averaged", "plug-in"}
         Whether intervals for effects and predictions allow for an uncertain λ, or take it as known.
         "auto" allows for it, except under a named estimator.
@@ -508,6 +536,7 @@ def fit(
             weights=weights,
             exposure=exposure,
             offset=offset,
+            clusters=clusters,
             dispersion=dispersion,
             inflation=inflation,
             hurdle=hurdle,

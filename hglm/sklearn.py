@@ -42,8 +42,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         every column is a fixed effect.
     family, link, power, random, weights, exposure, dispersion, method, integration, fixed
         As in `hglm.fit`. `weights` and `exposure` name columns of X.
-    cov_type, ddf, intervals, scale, solver
-        As in `hglm.fit`.
+    cov_type, clusters, ddf, intervals, scale, solver
+        As in `hglm.fit`. `clusters` names a column of X.
     cap, rebalance, offset, missing, context, maxiter, threads, verbose
         As in `hglm.fit`. `offset` names a column of X.
     effects, unseen : str
@@ -105,6 +105,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         hurdle: str | None = None,
         discover: bool = False,
         pairs: int | None = None,
+        clusters: str | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -137,6 +138,7 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.hurdle = hurdle
         self.discover = discover
         self.pairs = pairs
+        self.clusters = clusters
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
         """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""
@@ -190,8 +192,9 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         if not self.formula and self.discover:
             return "."
         if not self.formula:
-            volumes = [x for x in (self.weights, self.exposure, self.offset) if isinstance(x, str)]
-            return " + ".join(f"`{name}`" for name in columns if name not in volumes) or "1"
+            given = self.weights, self.exposure, self.offset, self.clusters
+            in_use = [x for x in given if isinstance(x, str)]
+            return " + ".join(f"`{name}`" for name in columns if name not in in_use) or "1"
         left, tilde, right = self.formula.partition("~")
         # A ~ inside brackets is a logical not.
         return right if tilde and left.count("(") == left.count(")") else self.formula

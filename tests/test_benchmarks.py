@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import intervals, rivals, small_designs, stress
+from benchmarks import clusters, intervals, rivals, small_designs, stress
 
 
 @pytest.mark.slow
@@ -34,6 +34,11 @@ def test_a_rival_out_of_time_gives_a_lower_bound():
 def test_the_study_of_small_designs(name):
     _, normal, default, _ = small_designs.study(0, 10, name)
     assert float(default[:-1]) <= float(normal[:-1]) < 60
+
+
+def test_the_study_of_clusters():
+    _, _, model, robust, *_ = clusters.study(0, 15, ("gaussian", 30))
+    assert float(robust[:-1]) < float(model[:-1])
 
 
 def test_the_study_of_intervals():

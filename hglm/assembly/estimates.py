@@ -14,6 +14,7 @@ from hglm.formula import DesignSpec, GroupSpec
 from hglm.plan import Choice, Plan
 from hglm.solver import Problem, Solution
 from hglm.solver.parameters import Key
+from hglm.solver.solution import Sampling
 from hglm.solver.working import WorkingModel
 from hglm.terms.markov import Markov
 
@@ -36,9 +37,17 @@ def label_solution(
         likelihoods = replace(found.likelihoods, conditional=np.nan, h=np.nan)
         found = replace(found, likelihoods=likelihoods, pearson_scale=np.nan)
     # Like the tests, intervals for effects and predictions take a t distribution for φ.
-    if plan.ddf.value != "normal" and not (found.scale_held or found.scale_on_bound):
+    if solution.n_clusters and plan.ddf.value == "clusters":
+        found = replace(found, sampling=cluster_sampling(found), scale_df=found.cluster_df)
+    elif plan.ddf.value != "normal" and not (found.scale_held or found.scale_on_bound):
         found = replace(found, scale_df=max(found.nobs - found.effective_df, 1.0))
     return with_working_model(found, solution.working, [group.spec for group in groups])
+
+
+def cluster_sampling(estimates: Estimates) -> Sampling:
+    """Give each variance V the error V √(2 / (G − 1)), and so G − 1 degrees of freedom."""
+    noise = np.sqrt(2 / (estimates.n_clusters - 1)) * np.nan_to_num(estimates.covariance)
+    return Sampling(noise[None], np.nan_to_num(estimates.model_covariance))
 
 
 def _joint_covariance(solution: Solution) -> Floats:
@@ -97,6 +106,7 @@ def _both_predictors(
 
 def _part(solution: Solution, columns: slice, terms: slice) -> Solution:
     """Keep one predictor's coefficients and terms."""
+    assumed = solution.assumed_covariance
     aliases = None
     if solution.aliases is not None and np.isnan(solution.beta[columns]).any():
         aliases = solution.aliases[:, columns]
@@ -105,6 +115,7 @@ def _part(solution: Solution, columns: slice, terms: slice) -> Solution:
         solution,
         beta=solution.beta[columns],
         covariance=solution.covariance[columns, columns],
+        assumed_covariance=None if assumed is None else assumed[columns, columns],
         separated=solution.separated[columns],
         penalty=None if solution.penalty is None else solution.penalty[columns],
         aliases=aliases,
@@ -148,6 +159,8 @@ def _labelled(
         likelihood_scale=solution.likelihood_scale,
         penalty=solution.penalty,
         likelihood_error=solution.likelihood_error,
+        n_clusters=solution.n_clusters,
+        assumed_covariance=solution.assumed_covariance,
         restricted=None if problem.known_beta is None else np.isfinite(problem.known_beta),
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
-from hglm._typing import Floats
+from hglm._typing import Floats, Ints
 from hglm.assembly.response import Observations, ResponseSummary, observe
 from hglm.families import Family
 from hglm.formula import Design, GroupRows
@@ -25,6 +25,7 @@ class PreparedRows:
     auxiliary: Mapping[str, Columns]
     volumes: Mapping[str, Floats] = field(default_factory=dict)
     column_sums: Mapping[str, Floats] = field(default_factory=dict)
+    clusters: Ints | None = None
 
     @classmethod
     def of(cls, design: Design, family: Family, cap: float | None) -> "PreparedRows":
@@ -33,4 +34,5 @@ class PreparedRows:
         summary = ResponseSummary.of(design, rows, family, cap)
         fixed = reduce(Columns.beside, (own.fixed for own in design.predictors))
         groups = tuple(group for own in design.predictors for group in own.groups)
-        return cls(rows, summary, fixed, groups, design.auxiliary)
+        clusters = None if design.clusters is None else design.clusters.codes
+        return cls(rows, summary, fixed, groups, design.auxiliary, clusters=clusters)

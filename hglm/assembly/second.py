@@ -126,7 +126,8 @@ def check_second(solution: Solution, design: Design, n_rows: int) -> None:
     assert design.second is not None
     sizes = np.abs(design.second.fixed.toarray()).max(axis=0)
     # As an estimate runs off, its standard error grows exponentially, and soon exceeds it.
-    errors = np.sqrt(solution.covariance.diagonal()[own])
+    assumed = solution.assumed_covariance
+    errors = np.sqrt((solution.covariance if assumed is None else assumed).diagonal()[own])
     running = (errors > np.abs(solution.beta[own])) & (np.abs(solution.beta[own]) * sizes > _FAR)
     loose = solution.separated[own] | (running & (errors * sizes > _UNBOUNDED))
     if spec.role == "inflation" and solution.mean_zeta < _NO_ZEROS:

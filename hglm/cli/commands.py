@@ -57,7 +57,7 @@ def _fitted(
     """Read the rows, fit them with the flags of `hglm fit`, and save and report the result."""
     random = dict(options.random)
     others: tuple[str, ...] = "link", "offset", "integration", "cov_type", "ddf", "intervals"
-    others += "inflation", "hurdle", "solver", "maxiter", "threads", "verbose"
+    others += "clusters", "inflation", "hurdle", "solver", "maxiter", "threads", "verbose"
     if "" in random and len(random) > 1:
         raise ModelError("--random takes one NAME for all terms, or LABEL=NAME for each.")
     held_out = read_whole(options.held_out, options) if options.held_out else None

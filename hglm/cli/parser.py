@@ -162,9 +162,10 @@ def _fit(add: Add, formula: str = _FORMULA) -> None:
     add("--integration", help="auto (default), corrected, laplace or quadrature")
     add(
         "--cov-type",
-        help="the covariance of the coefficients: auto (default), conditional or marginal",
+        help="the covariance of the coefficients: auto (default), conditional, marginal or cluster",
     )
-    add("--ddf", help="for tests: auto (default), satterthwaite, kenward-roger or normal")
+    add("--clusters", metavar="COLUMN", help="the rows' clusters, for robust standard errors")
+    add("--ddf", help="for tests: auto (default), satterthwaite, kenward-roger, normal or clusters")
     add("--intervals", help="for effects and predictions: auto (default), averaged or plug-in")
     add("--solver", help="for large crossed terms: auto (default), cholesky or iterative")
     add("--scale", help="where the dispersions come from: auto (default), likelihood or pearson")

@@ -234,6 +234,11 @@ def _check_options(options: Mapping[str, Any]) -> None:
     parameters = inspect.signature(fit).parameters.values()
     known = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY]
     known += ["discover", "pairs"]
+    if options.get("clusters") is not None:
+        raise ModelError(
+            "clusters= changes only standard errors, which cross-validation does not use. To keep "
+            "each cluster in one fold, give groups=."
+        )
     for name in options:
         if name not in known:
             raise ModelError(f"hglm.fit has no option {name!r}.{suggestion(str(name), known)}")

@@ -13,6 +13,7 @@ from hglm.compare.nesting import check_nested, check_rows
 from hglm.errors import ConvergenceWarning, ModelError, warn, whole_number
 from hglm.estimates import Estimates
 from hglm.results import HGLMResults, TestResult
+from hglm.results.inference.clustered import warn_of_model_based
 from hglm.results.inference.replicates import replicated
 from hglm.results.inference.simulation import draw_rates
 from hglm.results.predicting.prediction import row_precision
@@ -61,6 +62,8 @@ def likelihood_ratio(
         raise ModelError(
             "The fits have equally many parameters, so neither is nested in the other."
         )
+    advice = "For fixed effects use f_test or anova."
+    warn_of_model_based("A likelihood ratio", advice, small._estimates, large._estimates)
     # One span lies within the other, so they are the same if their dimensions are.
     same_fixed = small._estimates.free_columns.sum() == large._estimates.free_columns.sum()
     restricted = same_fixed and small.method == large.method and small.method in ("HL11", "HL01")

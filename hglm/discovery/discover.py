@@ -10,7 +10,7 @@ import pandas as pd
 from hglm.discovery import leaks
 from hglm.discovery.choice import FALSE_COLUMN, FALSE_PAIR, MOST_PAIRS, Bar
 from hglm.discovery.request import Request
-from hglm.errors import DataError, DataWarning, holding_warnings, warn, whole_number
+from hglm.errors import DataError, DataWarning, ModelError, holding_warnings, warn, whole_number
 from hglm.formula import Design
 from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import listed
@@ -87,6 +87,11 @@ def discover(
         raise DataError(
             "discover needs the rows in memory. Give it a sample, and then fit its formula to the "
             "whole Dask DataFrame with hglm.fit."
+        )
+    if options.get("clusters") is not None:
+        raise ModelError(
+            "discover takes no clusters=. Write a term such as (1 | policy) for repeated rows, and "
+            "then give the formula that it finds to hglm.fit, with clusters=."
         )
     most_pairs = MOST_PAIRS if pairs is None else whole_number("pairs", pairs, 0)
     frame = Frame(data)

@@ -147,6 +147,8 @@ class Estimates:
         What `results.inference.widening` needs to widen those intervals, until it has done so.
     selection : DataFrame or None
         If the terms were chosen from these rows, the evidence for each candidate.
+    n_clusters, assumed_covariance
+        If `covariance` is cluster-robust, the number of clusters, and the model's own covariance.
     joint_covariance : array or None
         That of β, of a second predictor's β, and of the family's own parameters, in that order.
         What is aliased or taken as known has zeros. An exponential family needs none.
@@ -189,6 +191,8 @@ class Estimates:
     scale_df: float = math.inf
     working: WorkingModel | None = None
     selection: pd.DataFrame | None = None
+    n_clusters: int = 0
+    assumed_covariance: Floats | None = None
     joint_covariance: Floats | None = None
     second: "Estimates | None" = None
 
@@ -215,6 +219,16 @@ class Estimates:
     def by_moments(self) -> bool:
         """Whether the dispersions are from moments, wholly or in part."""
         return self.plan.moments is not None
+
+    @property
+    def model_covariance(self) -> Floats:
+        """That of β if the model is true, which also says how far a penalty shrinks it."""
+        return self.covariance if self.assumed_covariance is None else self.assumed_covariance
+
+    @property
+    def cluster_df(self) -> float:
+        """The degrees of freedom of tests that take them from the clusters; otherwise infinite."""
+        return self.n_clusters - 1.0 if self.plan.ddf.value == "clusters" else math.inf
 
     @property
     def estimated(self) -> Bools:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hglm._typing import Bools, Floats
 from hglm.errors import DataError
+from hglm.formula.clusters import ClusterSource
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources, is_strict, rows_to_predict
 from hglm.formula.events import code_events, learn_event
 from hglm.formula.frame import Frame, as_numbers, convert, where
@@ -122,6 +123,7 @@ def array_design(
     auxiliary: Mapping[str, Any],
     missing: str,
     factor_response: bool = False,
+    clusters: Any = None,
 ) -> Design:
     """Build a design, with the same choice of rows and the same checks as from a formula."""
     x, names, index = _matrix(X, "X")
@@ -150,6 +152,9 @@ def array_design(
         k: v.to_numpy() if isinstance(v, pd.Series) and not labelled else v
         for k, v in given.items()
     }
+    source = ClusterSource(
+        clusters.array if isinstance(clusters, pd.Series) and not labelled else clusters
+    )
     vectors, gaps = sources.read(frame, given, {}, response=True)
     vectors = replace(
         vectors, response=counts[0], trials=counts.sum(axis=0) if len(counts) > 1 else None
@@ -167,6 +172,7 @@ def array_design(
         _refuse_missing_numbers(gaps, ["X", *read, *(f"dispersion[{x!r}]" for x in extra)], index)
     else:
         gaps |= {k: x.gaps() | (x.labels.codes < 0) for k, x in read.items() if x.labels}
+        gaps |= source.gaps(frame)
     keep = choose_rows(vectors, sources.names, gaps, index, missing)
     specs = []
     groups = []
@@ -199,6 +205,7 @@ def array_design(
         auxiliary={
             k: Columns.from_array(columns[:, keep].T) for k, (columns, _, _) in extra.items()
         },
+        clusters=source.learn(frame, keep),
     )
 
 

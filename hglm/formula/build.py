@@ -11,6 +11,7 @@ import numpy as np
 from hglm._typing import Bools
 from hglm.errors import FormulaError
 from hglm.families.paired import BY_ROLE
+from hglm.formula.clusters import ClusterSource
 from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
 from hglm.formula.events import response_event
 from hglm.formula.expression import FUNCTIONS, Expression, bind, syntax_tree, used_context
@@ -45,6 +46,7 @@ def build_design(
     smooths: bool = False,
     second: SecondFormula | None = None,
     has_scale: bool = False,
+    clusters: Any = None,
 ) -> Design:
     """Choose the rows, learn levels and transforms from them, and build their design.
 
@@ -73,6 +75,8 @@ def build_design(
         That of a second predictor over the same rows.
     has_scale : bool
         Whether the family has a φ, which smooths must leave some rows to estimate.
+    clusters : str or array, optional
+        A column's name, or a label for each row.
     """
     frame = Frame(data)
     given = {"weights": weights, "exposure": exposure, "offset": offset}
@@ -86,6 +90,7 @@ def build_design(
         smooths,
         second,
         missing,
+        clusters,
     )
     return plan.learn(frame, keep_empty_levels, has_scale=has_scale)
 
@@ -104,7 +109,9 @@ class DesignPlan:
         smooths: bool = True,
         second: SecondFormula | None = None,
         missing: str = "drop",
+        clusters: Any = None,
     ) -> None:
+        self.clusters = ClusterSource(clusters)
         self.missing = read_missing(missing)
         self.formula = formula
         self.given = given
@@ -172,8 +179,10 @@ class DesignPlan:
     def read(self, frame: Frame) -> tuple[Vectors, dict[str, Bools | None]]:
         """Give the vectors for all rows, and the missing rows of each column that a row needs."""
         vectors, gaps = self.sources.read(frame, self.given, self.context, response=True)
-        needed = [] if self.missing == "level" else self.keepable
-        return vectors, gaps | {name: frame.missing(name) for name in needed}
+        if self.missing == "level":
+            return vectors, gaps
+        gaps |= {name: frame.missing(name) for name in self.keepable}
+        return vectors, gaps | self.clusters.gaps(frame)
 
     def report(self, choice: Choice) -> None:
         """Warn of the rows that were dropped, or refuse them."""
@@ -232,6 +241,7 @@ class DesignPlan:
             columns=fixed.read_columns(rows),
             gaps=rows.gaps(fixed.columns),
             second=next(iter(further), None),
+            clusters=self.clusters.learn(frame, keep),
         )
 
 

@@ -16,7 +16,7 @@ from hglm.formula.events import code_events
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupRows, GroupSpec
-from hglm.formula.labels import warn_of_no_known_level
+from hglm.formula.labels import Labels, warn_of_no_known_level
 from hglm.formula.matrix import MatrixSpec
 from hglm.formula.rowwise import is_elementwise, is_rowwise
 from hglm.formula.selection import (
@@ -51,6 +51,8 @@ class Design(Vectors):
         The missing rows of those `columns` that have any.
     second : Design or None
         That of a second predictor, for the same rows, if it was needed.
+    clusters : Labels or None
+        The fitted rows' clusters, if any were given. Their levels carry the column's name.
     """
 
     spec: "DesignSpec"
@@ -62,6 +64,7 @@ class Design(Vectors):
     columns: Mapping[str, Any] = field(default_factory=dict)
     gaps: Mapping[str, Bools] = field(default_factory=dict)
     second: "Design | None" = None
+    clusters: Labels | None = None
 
     @property
     def n_input(self) -> int:

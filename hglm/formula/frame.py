@@ -167,7 +167,7 @@ class Frame:
             tree = None if self.find(given) else arithmetic_tree(given)
             return calculate(tree, self.numbers) if tree else self.numbers(given)
         if isinstance(given, pd.Series) and len(given) == len(self):
-            _check_aligned(given, self.index, f"{what}=")
+            check_aligned(given, self.index, f"{what}=")
         shape = np.shape(given)
         if shape not in ((), (len(self),)):
             raise DataError(f"{what}= has shape {shape}, but the data have {len(self):,} rows.")
@@ -262,11 +262,12 @@ def _from_dict(column: Any, index: pd.Index, name: str) -> Any:
             f"another has {len(index):,} rows."
         )
     if isinstance(column, pd.Series):
-        _check_aligned(column, index, repr(name))
+        check_aligned(column, index, repr(name))
     return column
 
 
-def _check_aligned(values: pd.Series, index: pd.Index, what: str) -> None:
+def check_aligned(values: pd.Series, index: pd.Index, what: str) -> None:
+    """Refuse a Series whose rows may be in another order than the data's."""
     if not values.index.equals(index):
         raise DataError(
             f"{what} has another index than the data. Align it, or pass its .to_numpy()."

@@ -41,9 +41,10 @@ def survey(
     factor_response: bool = False,
     second: SecondFormula | None = None,
     has_scale: bool = False,
+    clusters: Any = None,
 ) -> tuple[Design, Parts[pd.DataFrame]]:
     """Give the design of a sample, with the state of all rows; and each partition's kept rows."""
-    check_options(given, numbers=False)
+    check_options({**given, "clusters": clusters}, numbers=False)
     empty = outline(data)
     make_plan = partial(
         DesignPlan,
@@ -54,6 +55,7 @@ def survey(
         factor_response=factor_response,
         second=second,
         missing=missing,
+        clusters=clusters,
     )
     draft = make_plan(frame=Frame(empty))
     columns = _columns(draft, Frame(empty))
@@ -101,6 +103,7 @@ def _columns(plan: DesignPlan, frame: Frame) -> list[Any]:
     names = [name for expression in used for name in expression.columns]
     names += [name for text in plan.sources.options.values() for name in frame.columns_of(text)]
     names += [name for group in plan.all_groups for name in group.factors]
+    names += plan.clusters.columns
     for name in names:
         frame.require(name)
     return list(dict.fromkeys(frame.find(name)[0] for name in names))
@@ -144,6 +147,7 @@ def _sample(plan: DesignPlan, part: pd.DataFrame) -> pd.DataFrame:
     chosen = [np.linspace(0, len(part) - 1, _SPREAD).astype(int)]
     for group in plan.all_groups:
         chosen.append(_firsts(*(frame.labels(name).codes for name in group.factors)))
+    chosen += [_firsts(frame.labels(name).codes) for name in plan.clusters.columns]
     for expression in plan.expressions:
         chosen += [np.flatnonzero(gaps)[:1] for gaps in frame.gaps(expression.columns).values()]
         if (present := ~frame.lacking(expression.columns)).any():

@@ -55,7 +55,9 @@ def warn_of_integration(plan: Plan, evidence: Evidence) -> None:
 def warn_of_covariance(request: Request, plan: Plan, solution: Solution) -> None:
     """Warn if the marginal covariance was asked for, or H's is irregular, and there is none."""
     irregular = math.isnan(solution.restricted) and not plan.moments
-    if (request.value("cov_type") == "marginal" or irregular) and plan.cov_type.value != "marginal":
+    # A robust covariance is built on the solver's, which only the solution names.
+    own = solution.cov_type if plan.cov_type.value == "cluster" else plan.cov_type.value
+    if (request.value("cov_type") == "marginal" or irregular) and own != "marginal":
         warn(NO_MARGINAL_COVARIANCE, ApproximationWarning)
 
 

@@ -264,14 +264,22 @@ def _cov_type(request: Request, evidence: Evidence, integration: Choice, share: 
     asked = request.settled.get("cov_type")
     if asked and asked.value == "conditional":
         return asked
+    if asked and asked.value == "cluster":
+        known = " They take the dispersions as known." * ("cov_type" in evidence.failed)
+        return replace(asked, reason=asked.reason + known)
     if share or "cov_type" in evidence.failed:
         return Choice("conditional", NO_MARGINAL_COVARIANCE)
     if asked:
         return asked
+    return default_cov_type(evidence.family, integration)
+
+
+def default_cov_type(family: Family, integration: Choice) -> Choice:
+    """Say whether β's covariance must allow for the dispersions. A robust one starts from that."""
     if integration.value in COSTLY:
         return Choice("marginal", "With thin levels the fixed effects depend on the dispersions.")
     # Only in an exponential family, with one predictor, is the mean orthogonal to the rest.
-    if not evidence.family.exponential:
+    if not family.exponential:
         return Choice("marginal", "The fixed effects depend on the family's other parameters.")
     return Choice("conditional", "The fixed effects hardly depend on the estimated dispersions.")
 

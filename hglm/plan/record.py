@@ -15,8 +15,8 @@ CHOICES = {
     "method": ("HL11", "HL01", "ML", "EQL"),
     "scale": ("likelihood", "blend", "pearson", "fixed"),
     "integration": ("exact", "laplace", "closed_form", *COSTLY, "quadrature"),
-    "cov_type": ("conditional", "marginal"),
-    "ddf": ("satterthwaite", "kenward-roger", "normal"),
+    "cov_type": ("conditional", "marginal", "cluster"),
+    "ddf": ("satterthwaite", "kenward-roger", "normal", "clusters"),
     "intervals": ("averaged", "plug-in"),
     "prediction": ("posterior", "credibility", "modes"),
     "criteria": ("likelihood", "quasi-likelihood", "none"),
@@ -46,7 +46,7 @@ class Plan:
     integration : Choice
         What corrects Laplace's approximation, as an `Options.integration`.
     cov_type, ddf : Choice
-        Whether β's covariance allows for θ, and the degrees of freedom of its tests.
+        Whether β's covariance allows for θ or is robust, and the degrees of freedom of its tests.
     intervals : Choice
         Whether intervals for effects and predictions are averaged over the terms' variances.
     prediction : Choice

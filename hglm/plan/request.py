@@ -62,9 +62,16 @@ class Request:
 
 
 def read_request(
-    rebalance: Any = False, maxiter: Any = 200, threads: Any = None, **options: Any
+    rebalance: Any = False,
+    maxiter: Any = 200,
+    threads: Any = None,
+    clusters: str = "",
+    **options: Any,
 ) -> Request:
-    """Check the options of `HGLM.fit`, and apply the preset of any named estimator."""
+    """Check the options of `HGLM.fit`, and apply the preset of any named estimator.
+
+    `clusters` names the model's clusters, if it has any.
+    """
     if not isinstance(scale := options.get("scale", "auto"), str):
         raise ModelError(
             f"scale= takes 'auto', 'likelihood' or 'pearson'. To hold φ at {scale!r}, give "
@@ -73,8 +80,9 @@ def read_request(
     if not isinstance(rebalance, bool | np.bool_):
         raise ModelError(f"rebalance= takes True or False, not {rebalance!r}.")
     given = {name: choose(name, value, _OPTIONS[name]) for name, value in options.items()}
+    given = {name: value for name, value in given.items() if value not in _LEFT_OPEN}
     return Request(
-        settled=_with_presets({k: x for k, x in given.items() if x not in _LEFT_OPEN}),
+        settled=_with_presets(given) | _for_clusters(given, clusters),
         rebalance=bool(rebalance),
         maxiter=whole_number("maxiter", maxiter, 0),
         threads=available_cores() if threads is None else whole_number("threads", threads, 1),
@@ -95,6 +103,34 @@ def _with_presets(given: Mapping[str, str]) -> dict[str, Choice]:
         for name, own in preset.items():
             settled.setdefault(name, Choice(own, reason, "preset"))
     return settled
+
+
+def _for_clusters(given: Mapping[str, str], clusters: str) -> dict[str, Choice]:
+    """Settle what robust errors decide. That comes before any preset, and moves no estimate."""
+    is_robust = given.get("cov_type", "cluster" if clusters else None) == "cluster"
+    if is_robust and not clusters:
+        raise ModelError("cov_type='cluster' needs clusters=: a column's name, or an array.")
+    if "ddf" in given:
+        check_ddf(given["ddf"], is_robust)
+    if not is_robust:
+        return {}
+    robust = f"You gave clusters=, so the errors allow for any dependence within each {clusters!r}."
+    df = Choice("clusters", "Robust errors have as many as the clusters less one.")
+    return {
+        "cov_type": Choice("cluster", robust, "user"),
+        **({} if "ddf" in given else {"ddf": df}),
+    }
+
+
+def check_ddf(ddf: str, is_robust: bool) -> None:
+    """Refuse degrees of freedom that belong to another kind of covariance."""
+    if ddf == "clusters" and not is_robust:
+        raise ModelError("ddf='clusters' needs a fit with cov_type='cluster' and clusters=.")
+    if is_robust and ddf not in ("clusters", "normal"):
+        raise ModelError(
+            f"ddf={ddf!r} is for the model's own standard errors. Cluster-robust ones take "
+            "ddf='clusters', which is their default, or 'normal'."
+        )
 
 
 def check_request(request: Request, problem: Problem, has_structure: bool) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from hglm.plan import cautions, thresholds
-from hglm.plan.decide import decide, patience, pilot_options
+from hglm.plan.decide import decide, default_cov_type, patience, pilot_options
 from hglm.plan.evidence import Evidence, ModelFacts, can_propagate, gather
 from hglm.plan.record import Plan
 from hglm.plan.request import Request, check_request
@@ -44,8 +44,9 @@ def run(
             options = replace(options, integration=plan.integration.value)
 
         # 3. Move the dispersions towards moments, and compute what readers need.
-        solution = conclude(problem, maximum, options, _outputs(problem, facts, request, plan))
-        if solution.cov_type != plan.cov_type.value:
+        outputs = _outputs(problem, facts, request, plan)
+        solution = conclude(problem, maximum, options, outputs)
+        if outputs.marginal and solution.cov_type != "marginal":
             evidence = _after_failure(evidence, "cov_type")
             plan = decide(request, evidence)
         residuals = evidence.tail.residuals
@@ -81,10 +82,15 @@ def _outputs(problem: Problem, facts: ModelFacts, request: Request, plan: Plan) 
     n_couplings = sum(len(prior.couplings[0]) for prior in problem.priors)
     # A small fit in memory is simply repeated if its tests are ever read.
     repeatable = problem.in_memory and problem.n_records <= SMALL_DESIGN
+    is_robust = plan.cov_type.value == "cluster"
+    cov_type = plan.cov_type
+    if is_robust and not plan.moments:
+        cov_type = default_cov_type(problem.family, plan.integration)
     return Outputs(
         errors=has_others and n_couplings < thresholds.MOST_COUPLINGS,
         posterior=plan.prediction.value == "posterior",
-        marginal=plan.cov_type.value == "marginal",
+        marginal=cov_type.value == "marginal",
+        clustered=problem if is_robust else None,
         sampling=plan.ddf.value == "satterthwaite" and not repeatable,
         checks=True,
         rebalance=request.rebalance,

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 from hglm._typing import Bools, Floats
+from hglm.assembly.estimates import cluster_sampling
 from hglm.errors import ModelError, whole_number
 from hglm.estimates import Estimates, FittedTerm, Parameter
 from hglm.families import Normal, choose
@@ -18,6 +19,7 @@ from hglm.formula.frame import Frame, is_partitioned
 from hglm.formula.labels import Labels
 from hglm.formula.selection import refuse
 from hglm.plan.record import CHOICES
+from hglm.plan.request import check_ddf
 from hglm.report.document import Document
 from hglm.results import tables
 from hglm.results.base import NO_ROWS, Result
@@ -25,8 +27,8 @@ from hglm.results.checks import diagnostics
 from hglm.results.checks import simulated_checks as checks
 from hglm.results.inference import explained, marginal_means, simulation, wald
 from hglm.results.inference.anova import anova
+from hglm.results.inference.clustered import warn_of_model_based
 from hglm.results.inference.dispersions import (
-    critical_value,
     dispersion_intervals,
     dispersion_table,
     second_coefficients,
@@ -166,7 +168,7 @@ class HGLMResults(Result):
 
     @property
     def ddf(self) -> str:
-        """The method for `df`: "satterthwaite", "kenward-roger" or "normal"."""
+        """The method for `df`: "satterthwaite", "kenward-roger", "normal" or "clusters"."""
         return self._estimates.plan.ddf.value
 
     @property
@@ -182,7 +184,7 @@ class HGLMResults(Result):
 
     @property
     def cov_type(self) -> str:
-        """Whether `cov_params` is "conditional" on the dispersions, or "marginal" over them."""
+        """Whether `cov_params` is "conditional" on the dispersions, "marginal", or "cluster"."""
         return self._estimates.plan.cov_type.value
 
     def cov_params(self) -> pd.DataFrame:
@@ -650,6 +652,8 @@ class HGLMResults(Result):
     def wald_test(self, hypothesis: Any) -> TestResult:
         """Test linear constraints on the fixed effects jointly, by chi-squared.
 
+        With cluster-robust errors the p-value is that of `f_test`.
+
         Parameters
         ----------
         hypothesis : str, array, DataFrame or pair
@@ -697,7 +701,7 @@ class HGLMResults(Result):
         ----------
         hypothesis : str, array, DataFrame or pair
             As in `wald_test`.
-        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+        ddf : {"satterthwaite", "kenward-roger", "normal", "clusters"}, optional
             The denominator's degrees of freedom; by default as in the fit.
 
         Returns
@@ -728,9 +732,9 @@ class HGLMResults(Result):
         reference = self._reference(ddf)
         # As in lmerTest, a linear model's type II hypotheses are those of least squares.
         own = reference.sampling or self._reference(None).sampling
-        metric = (
-            own.unweighted if own and self._estimates.family.quadratic else reference.covariance
-        )
+        metric = np.nan_to_num(self._estimates.model_covariance)
+        if own and self._estimates.family.quadratic:
+            metric = own.unweighted
         return anova(reference, self._spec.fixed, kind, metric)
 
     def marginal_means(
@@ -849,7 +853,8 @@ class HGLMResults(Result):
         profiled = choose("method", method, ("wald", "profile")) == "profile"
         table = dispersion_intervals(self._estimates, self._posed, alpha, profiled)
         if second := second_coefficients(self._estimates, self._spec):
-            return pd.concat([dispersion_table(second, critical_value(alpha)), table])
+            quantile = float(t_quantile(alpha, np.array(self._estimates.cluster_df)))
+            return pd.concat([dispersion_table(second, quantile), table])
         return table
 
     def simulate(self, n: int = 1, *, effects: str = "new", seed: Any = None) -> pd.DataFrame:
@@ -893,6 +898,7 @@ class HGLMResults(Result):
             fails gives a row of NaN, and a warning counts these.
         """
         n = whole_number("n", n, 1)
+        warn_of_model_based("The parametric bootstrap", "Use conf_int.", self._estimates)
         return simulation.bootstrap(self._estimates, self._rows(), self._posed(), n, seed, verbose)
 
     # Checks of the model. Plots need the ``plot`` extra.
@@ -1177,11 +1183,14 @@ class HGLMResults(Result):
     def _reference(self, ddf: str | None) -> Reference:
         """Give what the tests take, for a method or by default for the fit's."""
         ddf = self.ddf if ddf is None else choose("ddf", ddf, CHOICES["ddf"])
+        check_ddf(ddf, self.cov_type == "cluster")
         if ddf != "normal" and ddf not in self._samplings:
             self._samplings[ddf] = self._sampling(ddf)
         return Reference(self._estimates, self._samplings.get(ddf))
 
     def _sampling(self, ddf: str) -> Sampling:
+        if ddf == "clusters":
+            return cluster_sampling(self._estimates)
         if ddf == "kenward-roger":
             return kenward_roger(self._estimates, self._design)
         training = self._posed()

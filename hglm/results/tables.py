@@ -10,7 +10,7 @@ import pandas as pd
 from hglm.estimates import Estimates
 from hglm.report.document import Document
 from hglm.results.inference.dispersions import critical_value, dispersion_table, second_coefficients
-from hglm.results.inference.reference import t_pvalue
+from hglm.results.inference.reference import t_pvalue, t_quantile
 
 if TYPE_CHECKING:
     from hglm.results.fit import HGLMResults
@@ -81,10 +81,9 @@ def _second_table(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame]:
     if (second := fit._spec.second) is None:
         return {}
     own = second_coefficients(fit._estimates, fit._spec)
-    table = dispersion_table(own, critical_value(alpha)).set_axis(list(second.fixed.names))
-    table.insert(
-        2, "pvalue", t_pvalue((table["estimate"] / table["se"]).to_numpy(), np.full(1, np.inf))
-    )
+    df = np.array(fit._estimates.cluster_df)
+    table = dispersion_table(own, float(t_quantile(alpha, df))).set_axis(list(second.fixed.names))
+    table.insert(2, "pvalue", t_pvalue((table["estimate"] / table["se"]).to_numpy(), df))
     return {_SECOND_TITLES[second.role]: table}
 
 
@@ -117,6 +116,7 @@ def facts(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
         "Method": fit.method,
         "Integration": e.integration,
         "Observations": e.nobs,
+        **({"Clusters": e.n_clusters} if e.n_clusters else {}),
         "Converged": "yes" if e.converged else "NO",
         "Iterations": e.iterations,
         **_totals(fit, rounded),
@@ -257,7 +257,11 @@ def notes(fit: "HGLMResults") -> list[str]:
         lines.append("Predictions are posterior means, and do not take the effects at their modes.")
     if fit.cov_type == "marginal":
         lines.append("The standard errors allow for the uncertainty of the dispersions.")
-    if fit.ddf != "normal":
+    if fit.cov_type == "cluster":
+        lines.append("The coefficients' standard errors are cluster-robust.")
+    if fit.ddf == "clusters":
+        lines.append(f"The tests and intervals have {e.n_clusters - 1:,} degrees of freedom.")
+    elif fit.ddf != "normal":
         author = "Satterthwaite's" if fit.ddf == "satterthwaite" else "Kenward and Roger's"
         number = "" if (df := _common_df(fit)) is None else f"{df:g} "
         lines.append(f"The tests and intervals have {author} {number}degrees of freedom.")

@@ -80,7 +80,14 @@ def check_hglm(found: Estimates, spec: DesignSpec) -> None:
     need(
         (found.penalty is None) != bool(spec.fixed.penalised_terms), "each smooth needs its penalty"
     )
-    _check_shapes((p, p), covariance=found.covariance)
+    _check_shapes((p, p), covariance=found.covariance, model_covariance=found.assumed_covariance)
+    is_robust = found.plan.cov_type.value == "cluster"
+    need(
+        is_robust == bool(found.n_clusters) == (found.assumed_covariance is not None)
+        and found.n_clusters != 1
+        and (is_robust or found.plan.ddf.value != "clusters"),
+        "its clusters contradict its plan",
+    )
     _check_shapes((int(np.isnan(found.beta).sum()), p), aliases=found.aliases)
     need(
         (found.sampling is None) == (found.plan.ddf.value == "normal"),

@@ -435,6 +435,8 @@ _ESTIMATE_FIELDS = (
     Field("aliases", "aliases", Nullable(Array("float", 2, FINITE)), absent=None),
     Field("scale_df", "scale_df", Number(low=1.0, nan=False), absent=math.inf),
     Field("selection", "selection", Nullable(Selection()), absent=None),
+    Field("n_clusters", "n_clusters", COUNT, absent=0),
+    Field("model_covariance", "assumed_covariance", Nullable(Array("float", 2)), absent=None),
     Field("joint_covariance", "joint_covariance", Nullable(Array("float", 2)), absent=None),
 )
 SECOND_ESTIMATES = Record(

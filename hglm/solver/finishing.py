@@ -8,10 +8,15 @@ from hglm._typing import Floats
 from hglm.solver.balance import balance
 from hglm.solver.marginal_covariance import marginal_covariance
 from hglm.solver.posterior import Predictive, predictive
-from hglm.solver.problem import Outputs
+from hglm.solver.problem import Outputs, Problem
 from hglm.solver.sampling import sampling
+from hglm.solver.sandwich import sandwich
 from hglm.solver.solution import Maximum, Posterior, Solution
 from hglm.solver.standard_errors import natural_jacobian, standard_errors
+from hglm.solver.working import WorkingSystem
+
+# In intervals for predictions, β keeps this share of the model's variance in every direction.
+_LEAST_SHARE = 1e-5
 
 
 def finish(maximum: Maximum, solution: Solution, outputs: Outputs) -> Solution:
@@ -22,8 +27,14 @@ def finish(maximum: Maximum, solution: Solution, outputs: Outputs) -> Solution:
         solution = _with_posterior(maximum, solution, posterior)
     if outputs.errors:
         solution = replace(solution, errors=standard_errors(maximum.criterion, maximum.optimum))
+    covariance = None
     if outputs.marginal and _is_regular(solution):
-        solution = _with_marginal_covariance(maximum, solution)
+        with maximum.criterion.correction.for_gradients():
+            covariance = marginal_covariance(maximum.criterion, maximum.optimum)
+    if covariance is not None:
+        solution = replace(_with_covariance(maximum, solution, covariance), cov_type="marginal")
+    if outputs.clustered:
+        solution = _with_sandwich(maximum, outputs.clustered, solution, covariance)
     if outputs.sampling:
         solution = replace(solution, sampling=sampling(maximum))
     if outputs.checks:
@@ -60,12 +71,28 @@ def _is_regular(solution: Solution) -> bool:
     return bool(solution.converged and has_estimates)
 
 
-def _with_marginal_covariance(maximum: Maximum, solution: Solution) -> Solution:
-    with maximum.criterion.correction.for_gradients():
-        found = marginal_covariance(maximum.criterion, maximum.optimum)
-    if found is None:
-        return solution
-    return replace(_with_covariance(maximum, solution, found), cov_type="marginal")
+def _with_sandwich(
+    maximum: Maximum, problem: Problem, solution: Solution, assumed: Floats | None
+) -> Solution:
+    """Make robust the covariance of the solver's β and θ; with none, that of H."""
+    root_inverse = maximum.mode.hessian.schur_root_inverse
+    conditional = root_inverse.T @ root_inverse
+    if assumed is None:
+        assumed = np.pad(conditional, (0, len(maximum.theta)))
+    found = sandwich(maximum, problem, solution, assumed)
+    robust = _with_covariance(maximum, solution, found.covariance)
+    # The working model's H may have the expected curvature, and must invert a singular sandwich.
+    system = WorkingSystem(solution.working)
+    root_inverse = system.factorise(system.prior_curvature).schur_root_inverse
+    p = len(conditional)
+    excess = found.covariance[:p, :p] - (1 - _LEAST_SHARE) * root_inverse.T @ root_inverse
+    return replace(
+        robust,
+        working=replace(robust.working, beta_excess=excess),
+        n_clusters=problem.n_clusters,
+        assumed_covariance=solution.covariance,
+        effective_clusters=found.effective_clusters,
+    )
 
 
 def _with_covariance(maximum: Maximum, solution: Solution, found: Floats) -> Solution:

@@ -36,6 +36,8 @@ class Data:
         Positive precision weights, and the offset of η.
     dispersion : LogLinear or None
         The columns of the formula for log φ.
+    clusters : (n,) int array or None
+        Each row's cluster, for a robust covariance.
     """
 
     y: Floats
@@ -44,6 +46,7 @@ class Data:
     weights: Floats | None = None
     offset: Floats | None = None
     dispersion: LogLinear | None = None
+    clusters: Ints | None = None
 
     def take(self, rows: Ints | slice) -> "Data":
         """Select rows. Slots that share a vector still do, which their cross-product relies on."""
@@ -66,6 +69,7 @@ class Data:
             weights=select(self.weights),
             offset=select(self.offset),
             dispersion=formula and replace(formula, columns=formula.columns[:, rows]),
+            clusters=select(self.clusters),
         )
 
 
@@ -97,6 +101,8 @@ class Problem:
         How long Cholesky's method may take before H is solved with iteratively.
     second_terms, second_columns : int
         How many of the last terms, and of the last fixed columns, make a second predictor ζ.
+    n_clusters : int
+        How many clusters the rows have, if they have any.
     """
 
     parts: Parts[Data]
@@ -113,6 +119,7 @@ class Problem:
     patience: Patience = CHOLESKY
     second_terms: int = 0
     second_columns: int = 0
+    n_clusters: int = 0
 
     @classmethod
     def of(
@@ -282,6 +289,8 @@ class Outputs:
         The effects' posterior moments.
     marginal : bool
         The covariance of β that allows for θ.
+    clustered : Problem or None
+        The problem itself, if that covariance is to be made robust to its rows' clusters.
     sampling : bool
         What Satterthwaite's degrees of freedom need.
     checks : bool
@@ -293,6 +302,7 @@ class Outputs:
     errors: bool = False
     posterior: bool = False
     marginal: bool = False
+    clustered: Problem | None = None
     sampling: bool = False
     checks: bool = False
     rebalance: bool = False

@@ -115,7 +115,7 @@ class Sampling:
     noise : (k, p, p) array
         Independent parts of the error in β's estimated covariance, each of one standard deviation.
     unweighted : (p, p) array
-        (X' X)⁻¹.
+        (X' X)⁻¹; with clusters, the model's covariance. Tests of type II are orthogonal under it.
     adjusted : (p, p) array or None
         Kenward and Roger's covariance, if the method is theirs.
     """
@@ -197,8 +197,11 @@ class Solution:
         The Monte Carlo error of p_v and p_βv, if the solver was iterative.
     cov_type : {"conditional", "marginal"}
         Whether `covariance` allows for θ.
+    n_clusters, assumed_covariance, effective_clusters
+        If `covariance` is cluster-robust: the number of clusters, the covariance that the model
+        gave, and `Sandwich.effective_clusters`.
     joint_covariance : array or None
-        Unless it is conditional, that of β and the family's own parameters; zeros for an alias.
+        If it is marginal or robust, that of β and the family's own parameters; zeros for an alias.
     sampling : Sampling or None
         Present if `Outputs.sampling` asked for it.
     balance : Balance or None
@@ -241,6 +244,9 @@ class Solution:
     aliases: Floats | None
     likelihood_error: float | None
     cov_type: str = "conditional"
+    n_clusters: int = 0
+    assumed_covariance: Floats | None = None
+    effective_clusters: Floats | None = None
     joint_covariance: Floats | None = None
     pearson_scale: float = np.nan
     n_limited: int = 0

@@ -46,7 +46,7 @@ class WorkingModel:
     terms : dict
         Those terms, by their numbers.
     beta_excess : (p, p) array or None
-        What the marginal covariance of the solver's β has beyond the conditional one.
+        What the marginal or robust covariance of the solver's β has beyond the conditional one.
     """
 
     hessian: Hessian

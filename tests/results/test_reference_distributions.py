@@ -23,6 +23,7 @@ BETA = np.array([0.7, -1.3, 0.4, 2.1])
 def estimates(covariance, penalty=None, beta=BETA, **more):
     usual = {"nobs": 30, "effective_df": 6.5, "scale_held": False, "aliases": None}
     own = {"beta": beta, "covariance": covariance, "penalty": penalty}
+    own |= {"model_covariance": covariance, "n_clusters": 0}
     return SimpleNamespace(**own, **usual | more, estimated=np.isfinite(beta))
 
 

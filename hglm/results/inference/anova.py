@@ -15,7 +15,7 @@ from hglm.formula.matrix import FactorProduct
 from hglm.results.inference.averages import averaged_rows, term_factors
 from hglm.results.inference.nests import Nest, find_nests
 from hglm.results.inference.reference import Reference, TestResult
-from hglm.results.inference.smooths import smooth_test
+from hglm.results.inference.smooths import denominator_df, smooth_test
 
 
 def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -> pd.DataFrame:
@@ -46,7 +46,7 @@ def anova(reference: Reference, matrix: MatrixSpec, kind: int, metric: Floats) -
 def smooth_f_test(estimates: Estimates, places: list[int], is_table: bool = False) -> TestResult:
     """Give a smooth's own test as an F test."""
     test = smooth_test(estimates, places, is_table)
-    df = np.inf if estimates.scale_held else estimates.nobs - estimates.effective_df
+    df = denominator_df(estimates)
     statistic = test.statistic / max(test.df, 1)
     return TestResult(statistic, test.df, test.pvalue, "F, on a smooth's main parts", df)
 

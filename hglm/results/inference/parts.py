@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from hglm._typing import Bools, Floats
+from hglm.assembly.estimates import cluster_sampling
 from hglm.errors import HGLMWarning, ModelError, warn
 from hglm.estimates import Estimates
 from hglm.families import Family, choose
@@ -112,7 +113,9 @@ def part_means(
         assert spec.second is not None
         own = {**means, **_unit_exposure(spec, at or {}, is_required=which == "mean")}
         rows = mean_rows(spec.second.fixed, estimates.second.aliases, own, grid)
-        return Reference(estimates.second, None), rows
+        # Satterthwaite's rule is for the first predictor alone, but the clusters serve both.
+        sampling = cluster_sampling(estimates.second) if estimates.n_clusters else None
+        return Reference(estimates.second, reference.sampling and sampling), rows
 
     if which in ("zero", "dispersion"):
         second, rows = of_zeta()

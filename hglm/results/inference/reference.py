@@ -10,6 +10,7 @@ from scipy import special
 from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates
+from hglm.results.inference.clustered import robust_statistic
 from hglm.results.inference.dispersions import critical_value
 from hglm.solver.solution import Sampling
 
@@ -56,6 +57,13 @@ def t_pvalue(t: Floats, df: Floats) -> Floats:
     return 2 * np.where(df >= _NORMAL_FROM, special.ndtr(-np.abs(t)), tail)
 
 
+def f_pvalue(statistic: float, q: int, df: float) -> float:
+    """Give the upper tail of F on q and df degrees of freedom, of which df may be infinite."""
+    if df >= _NORMAL_FROM:
+        return float(special.chdtrc(q, q * statistic))
+    return float(special.fdtrc(q, df, statistic))
+
+
 def t_table(estimate: Floats, variances: Floats, df: Floats, alpha: float) -> pd.DataFrame:
     """Tabulate ``estimate``, ``se``, ``df``, ``lower`` and ``upper``."""
     error = np.sqrt(np.maximum(variances, 0.0))
@@ -95,6 +103,8 @@ class Reference:
         """
         if self.sampling is None:
             return np.full(len(rows), np.inf)
+        if self.estimates.n_clusters:
+            return np.full(len(rows), self.estimates.n_clusters - 1.0)
         own = slice(None) if places is None else np.ix_(places, places)
         variances = _forms(np.nan_to_num(self.estimates.covariance[own]), rows)
         noise = sum(_forms(part[own], rows) ** 2 for part in self.sampling.noise)
@@ -119,8 +129,8 @@ class Reference:
         return t_table(estimate, _forms(self.covariance, rows), self.df(rows), alpha)
 
     def whitened(self, rows: Floats, target: Floats) -> tuple[Floats, Floats]:
-        """Turn L β = r into uncorrelated constraints of unit variance, without redundant ones."""
-        covariance = rows @ np.nan_to_num(self.estimates.covariance) @ rows.T
+        """Drop redundant constraints of L β = r, and give the rest a unit model covariance."""
+        covariance = rows @ np.nan_to_num(self.estimates.model_covariance) @ rows.T
         errors = np.sqrt(covariance.diagonal())
         values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
         kept = values > _REDUNDANT
@@ -137,10 +147,17 @@ class Reference:
         if not (q := len(rows)):
             return TestResult(np.nan, 0, np.nan, "F", np.nan)
         misses = rows @ np.nan_to_num(self.estimates.beta) - target
-        statistic = float(misses @ np.linalg.solve(rows @ self.covariance @ rows.T, misses) / q)
+        covariance = rows @ self.covariance @ rows.T
+        if n_clusters := self.estimates.n_clusters:
+            statistic = robust_statistic(self.estimates, misses, covariance) / q
+        else:
+            statistic = float(misses @ np.linalg.solve(covariance, misses) / q)
         name = "F, as chi-squared over its degrees of freedom"
         df = np.inf
-        if self.sampling is not None:
+        if self.sampling is not None and n_clusters:
+            name = "F, on the clusters less one"
+            df = n_clusters - 1.0
+        elif self.sampling is not None:
             noise = rows @ self.sampling.noise @ rows.T
             if self.sampling.adjusted is None:
                 name = "F, by Satterthwaite's method"
@@ -149,11 +166,7 @@ class Reference:
                 name = "F, by Kenward and Roger's method"
                 df, factor = _kenward_roger_df(noise)
                 statistic *= factor
-        is_chi_squared = df >= _NORMAL_FROM
-        pvalue = (
-            special.chdtrc(q, q * statistic) if is_chi_squared else special.fdtrc(q, df, statistic)
-        )
-        return TestResult(statistic, q, float(pvalue), name, df)
+        return TestResult(statistic, q, f_pvalue(statistic, q, df), name, df)
 
 
 def _forms(matrix: Floats, rows: Floats) -> Floats:

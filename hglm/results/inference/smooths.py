@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from hglm._typing import Floats
 from hglm.estimates import Estimates
 from hglm.formula import MatrixSpec
+from hglm.results.inference.clustered import robust_statistic
+from hglm.results.inference.reference import f_pvalue
 
 # A component counts in the test once the degrees of freedom reach this far into it.
 _PART_OF_A_COMPONENT = 0.05
@@ -24,6 +26,39 @@ class SmoothTest(NamedTuple):
     pvalue: float
 
 
+class _Components(NamedTuple):
+    """A smooth's coefficients in a basis where the model gives them a unit covariance.
+
+    Attributes
+    ----------
+    shares : array
+        The share that each keeps of its own estimate, from the least shrunk.
+    covariance : array
+        The fit's, which is not the model's if it is cluster-robust.
+    """
+
+    values: Floats
+    shares: Floats
+    covariance: Floats
+
+
+def _components(estimates: Estimates, places: list[int]) -> _Components | None:
+    assert estimates.penalty is not None
+    own = [k for k in places if np.isfinite(estimates.beta[k])]
+    covariance = estimates.model_covariance[np.ix_(own, own)]
+    errors = np.sqrt(covariance.diagonal())
+    try:
+        root = np.linalg.cholesky(covariance / np.outer(errors, errors))
+    except np.linalg.LinAlgError:
+        return None
+    shrinkage, rotation = np.linalg.eigh((root.T * estimates.penalty[own] * errors**2) @ root)
+    change = rotation.T @ np.linalg.solve(root, np.diag(1 / errors))
+    covariance = np.eye(len(own))
+    if estimates.n_clusters:
+        covariance = change @ estimates.covariance[np.ix_(own, own)] @ change.T
+    return _Components(change @ estimates.beta[own], np.clip(1 - shrinkage, 0.0, 1.0), covariance)
+
+
 def smooth_test(estimates: Estimates, places: list[int], is_table: bool = False) -> SmoothTest:
     """Test that some coefficients b are all zero, after Wood (2013).
 
@@ -33,32 +68,32 @@ def smooth_test(estimates: Estimates, places: list[int], is_table: bool = False)
 
     In a table many components are shrunk far, and with no effect each b² / V has the mean f, not
     one. So the sum is over all, and is scaled to a χ² on (Σ f)² / Σ f² degrees of freedom, rounded.
+    A cluster-robust covariance, less the penalty's part 1 − f, takes the place of that f.
     """
-    assert estimates.penalty is not None
-    own = [k for k in places if np.isfinite(estimates.beta[k])]
-    covariance = estimates.covariance[np.ix_(own, own)]
-    errors = np.sqrt(covariance.diagonal())
-    try:
-        root = np.linalg.cholesky(covariance / np.outer(errors, errors))
-    except np.linalg.LinAlgError:
+    if (found := _components(estimates, places)) is None:
         return SmoothTest(np.nan, np.nan, 0, np.nan)
-    shrinkage, rotation = np.linalg.eigh((root.T * estimates.penalty[own] * errors**2) @ root)
-    shares = np.clip(1 - shrinkage, 0.0, 1.0)
-    components = np.linalg.solve(root, estimates.beta[own] / errors) @ rotation
+    values, shares, covariance = found
     if not is_table:
         df = max(int(np.ceil((2 * shares - shares**2).sum() - _PART_OF_A_COMPONENT)), 1)
-        statistic = float(np.square(components[:df]).sum())
+        statistic = float(np.square(values[:df]).sum())
+        if estimates.n_clusters:
+            statistic = robust_statistic(estimates, values[:df], covariance[:df, :df])
     elif shares.sum() > _NO_VARIANCE:
-        df = round(shares.sum() ** 2 / (shares @ shares))
-        statistic = float(df * (components @ components) / shares.sum())
+        spread = covariance - np.diag(1 - shares)
+        df = max(round(spread.trace() ** 2 / np.square(spread).sum()), 1)
+        statistic = float(df * (values @ values) / spread.trace())
     else:
         df, statistic = 1, 0.0
-    residual_df = estimates.nobs - estimates.effective_df
-    if estimates.scale_held or residual_df < 1:
-        pvalue = special.chdtrc(df, statistic)
-    else:
-        pvalue = special.fdtrc(df, residual_df, statistic / df)
-    return SmoothTest(float(shares.sum()), statistic, df, float(pvalue))
+    denominator = denominator_df(estimates)
+    pvalue = f_pvalue(statistic / df, df, denominator if denominator >= 1 else np.inf)
+    return SmoothTest(float(shares.sum()), statistic, df, pvalue)
+
+
+def denominator_df(estimates: Estimates) -> float:
+    """Give the degrees of freedom of the variance that a smooth is tested against."""
+    if estimates.n_clusters:
+        return estimates.cluster_df
+    return np.inf if estimates.scale_held else estimates.nobs - estimates.effective_df
 
 
 def smooth_table(estimates: Estimates, fixed: MatrixSpec) -> pd.DataFrame:

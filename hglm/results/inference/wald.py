@@ -1,5 +1,6 @@
 """Wald tests of hypotheses that the user writes, and of the formula's terms as they are coded."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ def joint_test(estimates: Estimates, fixed: MatrixSpec, hypothesis: Any) -> Test
         is_table = fixed.penalised_terms[hypothesis].is_table
         test = smooth_test(estimates, fixed.terms[hypothesis], is_table)
         return TestResult(test.statistic, test.df, test.pvalue, "Wald, on a smooth's main parts")
+    if estimates.n_clusters:
+        robust = f_test(Reference(estimates, estimates.sampling), fixed, hypothesis)
+        method = f"cluster-robust Wald; its p-value is that of {robust.method}"
+        return replace(robust, statistic=robust.statistic * robust.df, method=method)
     rows, target = Reference(estimates, None).whitened(*_read(estimates, fixed, hypothesis))
     statistic = float(np.square(rows @ np.nan_to_num(estimates.beta) - target).sum())
     pvalue = float(special.chdtrc(len(rows), statistic)) if len(rows) else np.nan

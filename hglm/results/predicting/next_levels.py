@@ -92,5 +92,8 @@ def _widened(estimates: Estimates, places: list[int]) -> Estimates:
         return widen(widen(matrix), -2)
 
     sampling = estimates.sampling and Sampling(*map(square, vars(estimates.sampling).values()))
-    squares = {x: square(getattr(estimates, x)) for x in ("covariance", "joint_covariance")}
+    squares = {
+        x: square(getattr(estimates, x))
+        for x in ("covariance", "assumed_covariance", "joint_covariance")
+    }
     return replace(estimates, sampling=sampling, **squares, **by_column)

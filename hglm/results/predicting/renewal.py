@@ -20,6 +20,7 @@ from hglm.formula.selection import refuse
 from hglm.linalg.columns import Columns
 from hglm.linalg.parts import Whole
 from hglm.plan.thresholds import CHOLESKY_PATIENCE
+from hglm.results.inference.clustered import warn_of_model_based
 from hglm.results.predicting.estimability import undetermined_rows
 from hglm.results.predicting.next_levels import with_next_levels
 from hglm.results.predicting.prediction import fixed_part, row_precision
@@ -110,6 +111,8 @@ def renew(
     if not isinstance(past, History):
         past = History.summarised(estimates) if past is None else History.of(estimates, past)
     estimates, spec, added = with_next_levels(estimates, spec, data)
+    if len(added):
+        warn_of_model_based("A new fixed level's error", "Fit all the rows again.", estimates)
     names = [*past.dummies, *(spec.fixed.names[k] for k in added)]
     added = np.array([spec.fixed.names.index(name) for name in names], dtype=int)
     estimates = replace(
@@ -166,21 +169,19 @@ def _with_coefficients(estimates: Estimates, added: Ints, solution: Solution) ->
         raise DataError("The rows of a new fixed level have no events, so it has no coefficient.")
     beta = estimates.beta.copy()
     beta[added] = solution.beta
-    covariance = estimates.covariance.copy()
-    covariance[np.ix_(added, added)] = solution.covariance
+    covariances = {}
+    for name in ("covariance", "assumed_covariance", "joint_covariance"):
+        if (matrix := getattr(estimates, name)) is not None:
+            covariances[name] = matrix.copy()
+            covariances[name][np.ix_(added, added)] = solution.covariance
     sampling = estimates.sampling
     if sampling and len(added):  # The tests take the new coefficients as independent of the old.
-        own = covariance - estimates.covariance
+        own = covariances["covariance"] - estimates.covariance
         adjusted = None if sampling.adjusted is None else sampling.adjusted + np.nan_to_num(own)
         sampling = replace(
             sampling, unweighted=sampling.unweighted + np.nan_to_num(own), adjusted=adjusted
         )
-    if (joint := estimates.joint_covariance) is not None:
-        joint = joint.copy()
-        joint[np.ix_(added, added)] = solution.covariance
-    return replace(
-        estimates, beta=beta, covariance=covariance, joint_covariance=joint, sampling=sampling
-    )
+    return replace(estimates, beta=beta, sampling=sampling, **covariances)
 
 
 def _all_volumes(spec: DesignSpec, new: Design) -> dict[str, Floats]:
