@@ -1,4 +1,4 @@
-"""Models side by side: on held-out rows, by tests, and credibility against the HGLM."""
+"""Compare models: on held-out rows, by tests, and credibility against the HGLM."""
 
 from hglm.compare.cross_validation import CrossValidation, cross_validate
 from hglm.compare.denominators import Denominators, denominators

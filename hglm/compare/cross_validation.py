@@ -30,16 +30,17 @@ from hglm.model import fit
 
 @dataclass(frozen=True)
 class CrossValidation(Scores):
-    """How well some models predict the rows that each fit left out.
+    """Scores on held-out folds, as returned by `hglm.compare.cross_validate`.
 
     Attributes
     ----------
     table : DataFrame
-        As in `Scores`. ``gini`` is the mean of the folds' own.
+        As in `hglm.compare.Scores`. The Gini index is computed in each fold, and then averaged.
     predictions : DataFrame
-        For each row of the data, each model's held-out prediction; NaN where it was not scored.
+        Each model's prediction for each row, from the fit that left the row out. It is NaN if the
+        row was not scored.
     folds : Series
-        Each row's fold, as a category; missing for a row that is never held out.
+        Each row's fold, as a category. It is missing for a row that is never held out.
     """
 
     folds: pd.Series = field(repr=False)
@@ -57,34 +58,42 @@ def cross_validate(
     seed: int | None = 0,
     **options: Any,
 ) -> CrossValidation:
-    """Fit each model without each fold, and score the held-out predictions as `score` does.
+    """Compare models by cross-validation, with the measures of `hglm.compare.score`.
+
+    Each fold is predicted by a fit that leaves that fold out, and the predictions are then scored
+    together.
 
     Parameters
     ----------
     formulas : dict
-        The models by name; the others are set against the first. Each is a formula; or a dict
-        with "formula" and options of its own; or a function from the training rows, a table of
-        the same kind as `data`, to any fitted model.
+        The models, by name. The first is the baseline with which the others are compared. Each is a
+        formula, or a dict with "formula" and that model's own options, or a function that takes the
+        training rows and returns any fitted model. The function gets the same kind of table as
+        `data`.
     data : DataFrame
-        All rows. Polars and Arrow tables and dicts of columns work too.
+        All the rows. Polars and Arrow tables and dicts of columns work too.
     folds : int, str or array
-        The number of folds, or each row's fold as a column's name or as labels.
+        The number of random folds. To choose the folds yourself, give the name of a column that
+        holds each row's fold, or an array.
     groups : str or array, optional
-        Labels by which the standard errors are clustered. Random folds keep each group whole.
+        Labels, such as policy numbers, for rows that are not independent. Random folds keep each
+        group together, and the standard errors are clustered by group.
     time : str or array, optional
-        Each row's period, in values that sort in time order. Each of the last `folds` periods is
-        predicted from the earlier ones only.
+        Each row's period, such as its year, in values that sort in time order. If you give it, each
+        of the last `folds` periods is predicted from the earlier periods only.
     seed : int, optional
-        The seed of random folds.
+        The seed for random folds.
     **options
-        Those of `hglm.fit`, for every formula. `power` chooses the deviance, and is also the
-        power of the Tweedie fits. With ``discover=True``, here or in a model's dict, the formula
-        and `pairs` go to `hglm.discover`, which searches afresh without each fold.
+        Options of `hglm.fit`, which apply to every formula. `power` chooses the deviance to score
+        by, and is also the power of any Tweedie fit. If you give ``discover=True``, here or in a
+        model's dict, the formula and `pairs` go to `hglm.discover`. The search is then repeated for
+        each fold, so the score allows for it.
 
     Returns
     -------
     CrossValidation
-        Its standard errors are for the sampling of the held-out rows, with the fits held.
+        See `hglm.compare.CrossValidation`. Its standard errors allow for chance in the held-out
+        rows, but not for the error in the fitted models.
 
     Examples
     --------

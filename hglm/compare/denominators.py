@@ -22,26 +22,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Denominators(Reported):
-    """Two estimates of each level's relativity, which share a numerator.
+    r"""Each level's credibility estimate and HGLM mode, from `hglm.compare.denominators`.
+
+    The two estimates of a relativity have the same numerator. The mode has an extra term in its
+    denominator, so it is lower, except for Poisson data.
 
     Attributes
     ----------
     table : DataFrame
-        By level, with μ the mean without the level's effect and u its mode:
+        A row for each level. In these formulas the sums are over the level's rows, $w$ is a row's
+        weight, $\mu$ is its mean without the level's effect, and $u$ is the mode of the relativity.
 
-        - ``exposure``: Σ w μ^(2−p);
-        - ``numerator``: Σ w y μ^(1−p) + φα;
-        - ``credibility_denominator``: exposure + φα;
-        - ``hglm_denominator``: that plus φ (p − 1) u^(p−2);
-        - ``credibility``: the posterior mean, the numerator over the first denominator;
-        - ``hglm``: the solver's own mode, which should be the numerator over the second;
-        - ``z_credibility``, ``z_hglm``: the exposure over each denominator;
-        - ``gap``: ``credibility`` less ``hglm``.
+        - ``exposure`` is $\sum w \mu^{2-p}$.
+        - ``numerator`` is $\sum w y \mu^{1-p} + \varphi \alpha$.
+        - ``credibility_denominator`` is the exposure plus $\varphi \alpha$.
+        - ``hglm_denominator`` is the credibility denominator plus $\varphi (p - 1) u^{p-2}$.
+        - ``credibility`` is the posterior mean: the numerator over the credibility denominator.
+        - ``hglm`` is the mode that the solver found, which should equal the numerator over the
+          HGLM's denominator.
+        - ``z_credibility`` and ``z_hglm`` are the exposure over each denominator.
+        - ``gap`` is ``credibility`` minus ``hglm``.
     label : str
-        The term.
-    scale, alpha, power : float
-        φ, α = 1/λ and p. Where λ has a formula, α is the geometric mean, and the table uses each
-        level's own.
+        The term's label.
+    scale : float
+        The dispersion φ.
+    alpha : float
+        α = 1/λ. If λ has a formula, this is the geometric mean over the levels, and the table uses
+        each level's own value.
+    power : float
+        The variance power p.
     """
 
     table: pd.DataFrame
@@ -110,9 +119,11 @@ def denominators(
     alpha: float | None = None,
     power: float | None = None,
 ) -> Denominators:
-    """Compare the posterior mean of a conjugate multiplicative term with its h-likelihood mode.
+    """Compare each level's credibility estimate with its h-likelihood mode.
 
-    Give either a fit, or arrays with the three parameters.
+    This is Ohlsson and Johansson's comparison, for a conjugate multiplicative term. The credibility
+    estimate is the posterior mean. Give either a fit, or the arrays `y`, `mu` and `groups` with the
+    parameters `scale`, `alpha` and `power`.
 
     Parameters
     ----------
@@ -121,13 +132,15 @@ def denominators(
     term : str, optional
         The term's label, if the fit has several.
     y, mu, groups, weights : arrays, optional
-        Key ratios, their a priori means, their levels, and their weights (by default one).
+        Each row's observed average or rate, its a priori mean, its level, and its weight. The
+        weights are 1 by default.
     scale, alpha, power : float, optional
-        φ, α and p.
+        The dispersion φ, the prior's α = 1/λ, and the variance power p.
 
     Returns
     -------
     Denominators
+        The two estimates and their parts. See `hglm.compare.Denominators`.
     """
     needed = (y, mu, groups, scale, alpha, power)
     if fit is None and all(x is not None for x in needed):

@@ -27,29 +27,37 @@ _LEAST_FITTED = 0.95
 def likelihood_ratio(
     first: HGLMResults, second: HGLMResults, *, bootstrap: int = 0, seed: Any = None
 ) -> TestResult:
-    """Test the smaller of two nested fits against the larger.
+    """Test the smaller of two nested fits against the larger, by the likelihood ratio.
 
-    The restricted likelihood is used if both fits maximised it and their fixed columns span the
-    same space. Otherwise the marginal one is, and a fit that did not maximise it is fitted again by
-    ML. Where the larger fit has its dispersions from moments, both are fitted again with its
-    Pearson's φ held, which gives a quasi-likelihood ratio.
+    The test chooses the likelihood that is valid for the two fits:
+
+    - If both maximised the restricted likelihood, and their fixed effects are the same or differ
+      only in coding, it uses the restricted likelihood.
+    - Otherwise it uses the marginal likelihood. A fit that did not maximise that is first fitted
+      again by ML.
+    - If the larger fit estimated its dispersions from moments, both are fitted again with φ held at
+      the larger fit's Pearson estimate. This gives a quasi-likelihood ratio.
 
     Parameters
     ----------
     first, second : HGLMResults
-        Fits to the same rows, in either order. Normal terms are nested if the larger fit's can
-        give every covariance that the smaller's can, however they are written.
+        Fits to the same rows, in either order. Their normal random terms may be written
+        differently, provided that the larger model can reproduce every covariance that the smaller
+        one can.
     bootstrap : int
-        For a small design: how many responses to draw from the smaller fit. The p-value is then the
-        statistic's rank among theirs. Each takes two fits.
+        The number of responses to simulate from the smaller fit, for a parametric bootstrap. Use it
+        for a small design, where the chi-squared distribution is a poor guide. The p-value then
+        comes from the rank of the observed statistic among the simulated ones. Each simulation
+        takes two fits.
     seed : int or numpy Generator, optional
-        The seed of those draws.
+        The seed for those simulations.
 
     Returns
     -------
     TestResult
-        If the smaller model sets k variances to zero, which is their boundary, the p-value is that
-        of a binomial mixture of chi-squared distributions with df − k to df degrees of freedom.
+        See `hglm.TestResult`. A variance cannot be negative, so the usual p-value is too large when
+        the smaller model sets variances to zero. If it sets k of them to zero, the p-value comes
+        from a binomial mixture of chi-squared distributions with df − k to df degrees of freedom.
     """
     if not all(isinstance(fit, HGLMResults) for fit in (first, second)):
         raise ModelError("likelihood_ratio takes two results of hglm.fit.")

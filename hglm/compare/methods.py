@@ -23,24 +23,29 @@ from hglm.results import HGLMResults
 
 @dataclass(frozen=True)
 class Comparison(Reported):
-    """Three fits to the training rows, under the names "glm", "credibility" and "hglm".
+    """The plain GLM, credibility and the HGLM side by side, from `hglm.compare.methods`.
+
+    The three are fitted to the same training rows, and are named "glm", "credibility" and "hglm".
 
     Attributes
     ----------
     fits : dict
-        The results themselves.
+        The three fitted models, by name.
     held_out : Series of bool
-        Which input rows were kept from them.
+        True for each input row that was held out of the fits.
     deviance : DataFrame
-        By method, the weighted deviance of its predictions on the ``training`` and ``held_out``
-        rows, and the share of the plain GLM's held-out deviance that it removes (``gain``).
+        Each method's weighted deviance on the ``training`` and the ``held_out`` rows. ``gain`` is
+        the share of the plain GLM's held-out deviance that the method removes.
     params : DataFrame
         The coefficients of each method.
     structure : DataFrame
-        By term and method: ``within`` (σ² or φ), ``between`` (τ² or λ) and their ``ratio``, the
-        weight at which z is one half. For p > 1 only the ratios measure the same thing.
+        The structural parameters, by term and method: ``within`` (σ² or φ), ``between`` (τ² or λ)
+        and their ``ratio``, which is the volume at which a level gets 50% credibility. If the
+        variance power is above 1, the two methods define the variances differently, so compare only
+        the ratios.
     relativities : dict of DataFrame
-        For each term, by level: each method's relativity, and the two credibility factors.
+        A table for each term, with each level's relativity by each method, and its credibility
+        factors by credibility and by the HGLM.
     """
 
     fits: Mapping[str, Any]
@@ -85,25 +90,28 @@ def methods(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Comparison:
-    """Set the plain GLM, `hglm.credibility.glm` and the conjugate HGLM side by side.
+    """Fit the plain GLM, GLM with credibility and the HGLM, and compare them on held-out rows.
 
-    The plain GLM leaves the factors in brackets out.
+    The plain GLM leaves out the factors in brackets. The second fit is `hglm.credibility.glm`, and
+    the third is `hglm.fit` with conjugate effects.
 
     Parameters
     ----------
     formula, data, power, weights, exposure, method, missing, context
         As in `hglm.fit`.
     family : {"poisson", "gamma", "tweedie"}
-        The link is log.
+        The response's family. The link is always log.
     holdout : float or array of bool
-        The share of rows to hold out at random, or the rows themselves, such as the last year. A
-        random choice leaves each fixed factor's levels, and each covariate's extremes, in training.
+        The share of the rows to hold out at random, or True for each row to hold out, such as those
+        of the last year. A random choice leaves in the training rows every level of each fixed
+        factor, and the smallest and largest value of each covariate.
     seed : int, optional
-        The seed of that choice.
+        The seed for the random choice.
 
     Returns
     -------
     Comparison
+        The three fits and their scores. See `hglm.compare.Comparison`.
     """
     response = make_family(family, None, power)
     if response.free and response.name == "tweedie":

@@ -36,18 +36,23 @@ _UNLIKE_BALANCES = 1.15
 
 @dataclass(frozen=True)
 class Scores(Reported):
-    """How well some models predict the same rows.
+    """How well some models predict the same rows, as returned by `hglm.compare.score`.
 
     Attributes
     ----------
     table : DataFrame
-        A row for each model. ``deviance`` is the mean unit deviance of the rate, weighted by
-        volume: lower is better. ``balance`` is the predicted total over the actual one. ``gini``
-        is twice the area between the diagonal and the Lorenz curve of the actual total against
-        volume, in order of predicted rate: higher is better. Each has its difference from the
-        first model's, such as ``gini_diff``, and the standard error of that, ``gini_diff_se``.
+        A row for each model, with three measures:
+
+        - ``deviance`` is the mean unit deviance of the rate, weighted by volume. Lower is better.
+        - ``balance`` is the predicted total over the actual total. It should be near 1.
+        - ``gini`` measures how well the model ranks the risks. Higher is better. It is twice the
+          area between the diagonal and the Lorenz curve of actual totals against volume, with the
+          rows in order of predicted rate.
+
+        Each measure also has its difference from the first model's, such as ``gini_diff``, and the
+        standard error of that difference, such as ``gini_diff_se``.
     predictions : DataFrame
-        For each row of the data, each model's prediction; NaN where the row was not scored.
+        Each model's prediction for each row of the data. It is NaN if the row was not scored.
     """
 
     table: pd.DataFrame
@@ -77,35 +82,39 @@ def score(
 ) -> Scores:
     """Score fitted models, tariffs and current premiums on the same rows.
 
-    These should be rows that the models have not seen. A row is left out for all, with a warning,
-    if one of them lacks a value in it, or a model lacks the level of a fixed factor. Beyond its
-    fitted range a spline is held level, unless the formula gives it an ``extrapolation=``. Rows
-    that a tariff does not cover are not scored.
+    Use rows that the models were not fitted to. If any model cannot predict a row, because of a
+    missing value or a new level of a fixed factor, that row is left out for every model, with a
+    warning. Rows that a tariff does not cover are not scored either. A spline is held level beyond
+    its fitted range, unless the formula gives it an ``extrapolation=``.
 
     Parameters
     ----------
     fits : dict
-        By name, HGLM or credibility results and tariffs, all with the same response; or the name
-        of a column of premiums per unit of exposure. The others are set against the first.
+        What to score, by name. Each is a fitted HGLM, a credibility model, a tariff, or the name of
+        a column of premiums per unit of exposure. All must predict the same response. The first is
+        the baseline with which the others are compared.
     data : DataFrame
-        The rows, with their response. Polars and Arrow tables and dicts of columns work too.
+        The rows, with their actual response. Polars and Arrow tables and dicts of columns work too.
     power : float, optional
-        The power of the Tweedie deviance: 0 for squared error, 1 for Poisson and 2 for gamma. By
-        default the deviance is the first model's, and Poisson's for a tariff.
+        The power of the Tweedie deviance to score by: 0 for squared error, 1 for Poisson and 2 for
+        gamma. By default the deviance is that of the first model's family, or Poisson's if the
+        first is a tariff.
     groups : str or array, optional
-        Labels of rows that are not independent, by which the standard errors are clustered.
+        Labels, such as policy numbers, for rows that are not independent. The standard errors are
+        then clustered by these labels.
     weights, exposure, offset : str, array or float, optional
-        By default the columns named at the fit. The volumes are those of the first model with an
-        exposure. If none has one, they are `exposure`, or else exp(offset) of an unweighted
-        Poisson or Tweedie model.
+        By default these are the columns that were named in each fit. The scores weight each row by
+        the exposure of the first model that has one. If no model has one, they use this `exposure`,
+        or else exp(offset) of an unweighted Poisson or Tweedie model.
     response : str or array, optional
-        Each row's actual total, for tariffs and columns of premiums. By default a tariff has the
-        sum of the responses that its perils were fitted to.
+        Each row's actual total, for scoring tariffs and columns of premiums. By default a tariff is
+        scored against the sum of the responses that its perils were fitted to.
 
     Returns
     -------
     Scores
-        Its standard errors are for the sampling of these rows, with the fits held.
+        See `hglm.compare.Scores`. Its standard errors allow for chance in these rows, but not for
+        the error in the fitted models.
 
     Examples
     --------

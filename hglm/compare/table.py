@@ -16,13 +16,13 @@ from hglm.results.base import Result
 
 @dataclass(frozen=True)
 class FitTable(Reported):
-    """Fits side by side.
+    """Several fits side by side, as returned by `hglm.compare.table`.
 
     Attributes
     ----------
     table : DataFrame
-        A column for each fit. The rows hold each coefficient with its standard error, the
-        dispersions, and the facts of the summary.
+        A column for each fit. The rows hold each coefficient with its standard error, then the
+        dispersions, and then the figures from the top of each fit's summary.
     """
 
     table: pd.DataFrame
@@ -33,16 +33,18 @@ class FitTable(Reported):
 
 
 def table(fits: Mapping[str, Any] | Sequence[Any]) -> FitTable:
-    """Set HGLM and credibility results in one table.
+    """Put the coefficients and dispersions of several fits side by side in one table.
 
     Parameters
     ----------
     fits : dict or list
-        The results, by name or to be numbered.
+        Fitted HGLMs or credibility models. The keys of a dict name the columns, and the fits in a
+        list are numbered.
 
     Returns
     -------
     FitTable
+        The table, which you can print or export. See `hglm.compare.FitTable`.
     """
     named = (
         dict(fits) if isinstance(fits, Mapping) else {f"({k})": x for k, x in enumerate(fits, 1)}

@@ -1,16 +1,21 @@
-"""Credibility estimators on long data.
+"""The classical credibility estimators.
 
-Every model takes a formula, a table and these keywords:
+Each takes a formula and a table with one row for each observation, such as one for each risk and
+year. The factors that get credibility go in brackets, as in ``"y ~ (1 | g)"``. The estimators share
+these keywords:
 
-weights : str or array, optional
-    Each row's volume, for a response that is an average or a rate.
-exposure : str or array, optional
-    Each row's volume, for a response that is a total. Predictions are then totals too.
-missing : {"drop", "raise", "level"}
-    Whether rows with missing values are dropped, with a warning, or are an error. "level" keeps
-    those that lack only a predictor, as in `hglm.fit`.
-context : dict, optional
-    Your own functions and constants, for use in the formula.
+- ``weights`` (a column's name or an array) is each row's volume, if the response is an average or a
+  rate, such as a claim frequency.
+- ``exposure`` (a column's name or an array) is each row's volume, if the response is a total, such
+  as a number of claims. The predictions are then totals too.
+- ``missing`` says what to do with rows that have missing values. "drop" leaves them out with a
+  warning, and "raise" makes them an error. "level" keeps those that lack only a predictor, as in
+  `hglm.fit`.
+- ``context`` is a dict of your own functions and constants, for use in the formula.
+
+The structural parameters are the ``collective`` mean, the variance ``within`` levels (σ², the
+expected process variance) and the variance ``between`` levels (τ², the variance of the hypothetical
+means). They are estimated from the data unless you give them.
 """
 
 from hglm.credibility.additive import additive

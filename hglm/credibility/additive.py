@@ -36,6 +36,9 @@ def additive(
 ) -> CredibilityResults:
     """Fit an additive tariff: the collective mean plus a credibility effect for each factor.
 
+    This is Gisler and Müller's model. The numbers of equations below are those of their paper,
+    *Credibility for additive and multiplicative models*.
+
     Parameters
     ----------
     formula : str
@@ -43,24 +46,26 @@ def additive(
     data, weights, exposure, missing, context
         See `hglm.credibility`.
     estimator : {"simple", "unbiased", "iterative", "least-squares"}
-        How the variances between levels are estimated: from each factor's margins alone (Gisler
-        and Müller's 4.29 and 4.30); allowing for the other factors (4.25 and 4.27); or afresh at
-        each step, from the data less the other effects. "least-squares" gives the classical
-        tariff, in which every level has full credibility.
+        How to estimate the variances between levels. "simple" uses each factor's one-way averages
+        alone (equations 4.29 and 4.30). "unbiased" allows for the other factors (4.25 and 4.27).
+        "iterative" estimates them again at each step, after subtracting the other factors' effects
+        from the data. "least-squares" gives the classical tariff, in which every level has full
+        credibility.
     collective, within, between : optional
-        Structural parameters to use instead of estimates; `between` by label.
+        Structural parameters to use instead of estimates. Give `between` as a dict by factor.
     df : float, optional
-        The divisor of the least-squares residuals in the estimate of σ². By default it is the rows
-        less the parameters, except that a table with one row a cell counts its empty cells, as
-        (4.22) does, if that adds less than 5%.
+        The degrees of freedom for σ², by which the least-squares fit's sum of squared residuals is
+        divided. The default is the number of rows minus the number of parameters. If the data have
+        one row for each cell, the empty cells are counted too, as in equation 4.22, provided that
+        they add less than 5%.
     maxiter : int
-        The most sweeps over the factors.
+        The maximum number of iterations, each of which updates every factor.
 
     Returns
     -------
     CredibilityResults
-        ``estimate`` is a level's effect, and ``experience`` its mean less the collective and the
-        other effects.
+        In its `tables`, ``estimate`` is the amount that a level adds to the premium. ``experience``
+        is the level's observed mean, minus the collective mean and the other factors' effects.
     """
     portfolio = read(formula, data, weights, exposure, missing, context)
     estimator = choose("estimator", estimator, _ESTIMATORS)

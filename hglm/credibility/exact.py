@@ -25,18 +25,24 @@ _NAMES = [*_QUADRATIC, "tweedie", "normal", "inverse_gaussian"]
 
 
 class ExactResults(CredibilityResults):
-    """Exact credibility premiums.
+    """Exact credibility premiums, as returned by `hglm.credibility.exact`.
 
-    Its table also has each level's ``posterior_weight``, and ``mse``, the posterior variance.
+    Its table has two extra columns. ``posterior_weight`` is the level's weight plus the prior's,
+    and ``mse`` is the posterior variance of the level's true mean.
     """
 
     def posterior(self, level: Any = None) -> Any:
-        """Give the distribution of a level's true mean, as a frozen `scipy.stats` distribution.
+        """Give the posterior distribution of a level's true mean.
 
         Parameters
         ----------
         level : label, optional
-            By default an unseen level, whose distribution is the prior.
+            The level. Leave it out to get the prior, which is the distribution for a new level.
+
+        Returns
+        -------
+        frozen scipy.stats distribution
+            Use its methods, such as ``mean()`` and ``interval(0.95)``.
         """
         from scipy import stats
 
@@ -91,7 +97,8 @@ def exact(
 ) -> ExactResults:
     """Give exact Bayesian premiums under the conjugate prior (Kaas, Dannenburg and Goovaerts).
 
-    The prior acts as `prior_weight` units of experience with mean `prior_mean`.
+    You give the prior, and nothing about it is estimated. It counts as `prior_weight` units of
+    experience whose mean is `prior_mean`.
 
     Parameters
     ----------
@@ -101,18 +108,22 @@ def exact(
         See `hglm.credibility`.
     family : str
         "gaussian", "poisson", "gamma", "binomial", "negative_binomial" or "tweedie".
-    prior_mean, prior_weight : float
-        The collective mean, and σ² / τ².
+    prior_mean : float
+        The collective mean.
+    prior_weight : float
+        The credibility constant σ² / τ², which is the volume at which a level gets 50% credibility.
     scale : float
-        φ, in Var(y) = φ V(μ) / w. It sets the posterior's spread, but not its mean.
+        The dispersion φ, in Var(y) = φ V(μ) / w. It affects the width of the posterior
+        distribution, but not the premium.
     power : float, optional
-        The Tweedie power, from 1 to 2.
+        The variance power, from 1 to 2. The Tweedie family needs it.
     alpha : float, optional
-        The negative binomial's, in V(μ) = μ + alpha μ².
+        The parameter in V(μ) = μ + alpha μ². The negative binomial family needs it.
 
     Returns
     -------
     ExactResults
+        The premiums and their posterior distributions. See `hglm.credibility.ExactResults`.
     """
     name, extra = _read_family(family, power, alpha)
     mean = number(prior_mean, "prior_mean")

@@ -33,22 +33,22 @@ def buhlmann_straub(
     Parameters
     ----------
     formula : str
-        ``"y ~ (1 | g)"``.
+        ``"y ~ (1 | g)"``, where g labels the risks.
     data, weights, exposure, missing, context
         See `hglm.credibility`.
     estimator : {"unbiased", "iterative"}
-        The estimator of the variance between levels. The second is Bichsel and Straub's.
+        How to estimate the variance between levels. "iterative" is Bichsel and Straub's estimator.
     homogeneous : bool
-        Whether the collective is the credibility-weighted mean, which makes the premiums add up
-        to the losses. Otherwise it is the weighted mean, and is taken as known.
+        If True, the collective mean is the credibility-weighted mean, so that the premiums add up
+        to the losses. If False, it is the volume-weighted mean, and is treated as known.
     collective, within, between : float, optional
-        Structural parameters to use instead of estimates. A given collective makes the estimator
-        inhomogeneous.
+        Structural parameters to use instead of estimates. If you give the collective mean, it is
+        treated as known, and `homogeneous` has no effect.
 
     Returns
     -------
     CredibilityResults
-        Its table also has ``mse``, each premium's mean squared error.
+        Its table has the extra column ``mse``, which is each premium's mean squared error.
     """
     portfolio = read(formula, data, weights, exposure, missing, context)
     label = only_factor(portfolio, "buhlmann_straub").label
@@ -75,27 +75,30 @@ def hierarchical(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CredibilityResults:
-    """Fit Jewell's hierarchical model, to any depth.
+    """Fit Jewell's hierarchical model, for factors that are nested to any depth.
 
     Parameters
     ----------
     formula : str
-        ``"y ~ (1 | a/b)"``, ``"y ~ (1 | a/b/c)"`` and so on.
+        ``"y ~ (1 | a/b)"``, ``"y ~ (1 | a/b/c)"`` and so on, such as districts within regions.
     data, weights, exposure, missing, context
         See `hglm.credibility`.
     estimator : {"buhlmann-gisler", "ohlsson", "iterative"}
-        How the parents' estimates of a variance are combined: the mean of their positive parts,
-        their pooled value, or Bichsel and Straub's equation.
+        How to estimate each variance between levels. Every parent, such as a region, gives its own
+        estimate of the variance between its children. "buhlmann-gisler" averages these, counting a
+        negative one as zero. "ohlsson" pools them. "iterative" solves Bichsel and Straub's
+        equation.
     homogeneous, collective, within
-        As in `buhlmann_straub`.
+        As in `hglm.credibility.buhlmann_straub`.
     between : dict, optional
-        Variances to use instead of estimates, by label.
+        Variances to use instead of estimates, under the terms' labels, such as "a" and "a:b".
 
     Returns
     -------
     CredibilityResults
-        A parent's ``weight`` is the sum of its children's credibility factors, or of their weights
-        where their variance is zero. Each ``estimate`` is a whole premium.
+        In its `tables`, each ``estimate`` is a whole premium, and not a difference from the
+        parent's. A parent's ``weight`` is the sum of its children's credibility factors. If the
+        variance between the children is zero, it is the sum of their weights.
     """
     portfolio = read(formula, data, weights, exposure, missing, context)
     if len(portfolio.chains) > 1:

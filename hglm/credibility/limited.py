@@ -31,10 +31,10 @@ def limited_fluctuation(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CredibilityResults:
-    """Give each level the credibility z = √(claims / standard), up to one.
+    """Apply limited-fluctuation credibility: z = √(claims / standard), with a maximum of one.
 
-    The standard for full credibility is (q / tolerance)² (1 + severity_cv²), where q is the normal
-    quantile of a two-sided `probability`. By default that is 1,082 claims.
+    The standard for full credibility is (q / tolerance)² (1 + severity_cv²) claims, where q is the
+    normal quantile for the two-sided `probability`. With the defaults that is 1,082 claims.
 
     Parameters
     ----------
@@ -43,23 +43,29 @@ def limited_fluctuation(
     data, weights, exposure, missing, context
         See `hglm.credibility`.
     claims : str or array, optional
-        Each row's number of claims. By default the response counts them.
+        Each row's number of claims. You can leave it out if the response is a claim count or a
+        claim frequency.
     basis : {"observed", "expected"}
-        Whether a level counts its own claims, or those that its weight has on average.
+        Whether z uses a level's actual number of claims, or the number expected from its volume at
+        the portfolio's average frequency.
     probability, tolerance : float
-        A fully credible mean is within this share of the truth, with this probability.
+        These define full credibility. By default a level's observed mean must be within 5% of its
+        true mean, with a probability of 90%.
     severity_cv : float
-        The coefficient of variation of one claim's amount, for a pure premium.
+        The coefficient of variation of one claim's amount. Give it if the response is a pure
+        premium.
     standard : float, optional
-        The claims for full credibility, in place of those three.
+        The number of claims for full credibility, if you would rather give it directly. It replaces
+        `probability`, `tolerance` and `severity_cv`.
     collective : float, optional
-        What gets the rest of the weight. By default the weighted mean.
+        The complement of credibility, which gets the weight 1 − z. By default it is the portfolio's
+        weighted mean.
 
     Returns
     -------
     CredibilityResults
-        Its table also has ``claims``. The premiums need not add up to the losses, and there are no
-        variances `within` and `between`.
+        Its table has the extra column ``claims``. The premiums need not add up to the losses. The
+        method estimates no variances, so `within` and `between` are NaN.
     """
     portfolio = read(formula, data, weights, exposure, missing, context)
     factor = only_factor(portfolio, "limited_fluctuation")

@@ -45,7 +45,10 @@ def glm(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CredibilityResults:
-    """Fit a multiplicative GLM together with credibility relativities (Ohlsson and Johansson).
+    r"""Fit a multiplicative GLM together with credibility relativities (Ohlsson and Johansson).
+
+    The ordinary rating factors are fitted by the GLM, and those in brackets by credibility. The two
+    steps alternate until neither changes.
 
     Parameters
     ----------
@@ -54,22 +57,26 @@ def glm(
     data, weights, exposure, missing, context
         See `hglm.credibility`.
     power : float
-        The variance power: 1 for frequency, 2 for severity, and between for pure premium.
+        The variance power p: 1 for frequency, 2 for severity, and between them for pure premium.
     means : str or array, optional
-        A priori means of the key ratio, to use in place of the GLM.
+        Each row's a priori mean per unit of volume, such as its rate in an existing tariff, to use
+        in place of the GLM. The formula must then have only terms in brackets.
     weighting : {"ohlsson-johansson", "buhlmann-gisler"}
-        Whether a row weighs w μ^(2−p), or w μ at any power.
+        The weight of a row in the credibility step, given its volume w and its a priori mean μ.
+        "ohlsson-johansson" uses $w \mu^{2-p}$, and "buhlmann-gisler" uses $w \mu$ at any power.
     rebalance : bool
-        Whether to scale the intercept so that the premiums add up to the observed total.
+        Whether to adjust the intercept so that the premiums add up to the observed total.
     within, between : float or dict, optional
-        σ² and τ² to use instead of moment estimates, by label. For claim counts σ² is 1.
+        Values of σ² and τ² to use instead of moment estimates: one number, or a dict by factor. For
+        Poisson claim counts, σ² is 1.
     maxiter : int
-        The most sweeps over the GLM and the factors.
+        The maximum number of iterations, each of which updates the GLM and every factor.
 
     Returns
     -------
     CredibilityResults
-        ``estimate`` is a level's relativity; for a nested level, relative to its parent.
+        In its `tables`, ``estimate`` is a level's relativity. That of a nested level is relative to
+        its parent.
     """
     if not 1 <= (power := number(power, "power")) <= 2:
         raise ModelError(NO_EXACT_CREDIBILITY if power > 2 else "power= must be from 1 to 2.")
@@ -149,7 +156,9 @@ def multiplicative(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CredibilityResults:
-    """Fit Gisler and Müller's multiplicative tariff: the collective mean times a relativity each.
+    """Fit a multiplicative tariff: the collective mean times a relativity for each factor.
+
+    This is Gisler and Müller's model, in which every relativity is a credibility estimate.
 
     Parameters
     ----------
@@ -160,18 +169,20 @@ def multiplicative(
     power : float
         The variance power: 0 for normal, 1 for Poisson and 2 for gamma data.
     estimator : {"credibility", "marginal-totals"}
-        The second is the classical tariff, whose premiums add up to the losses of every level.
+        "marginal-totals" gives the classical tariff, with full credibility, whose premiums add up
+        to the losses in every level.
     collective, within, between : optional
-        Structural parameters to use instead of estimates, the variances as one number or by label.
-        For claim counts `within` is 1.
+        Structural parameters to use instead of estimates. Give each variance as one number, or as a
+        dict by factor. For Poisson claim counts, `within` is 1.
     maxiter : int
-        The most sweeps over the factors.
+        The maximum number of iterations, each of which updates every factor.
 
     Returns
     -------
     CredibilityResults
-        ``estimate`` is a level's relativity. Marginal totals fix them only up to constants; all
-        factors but the last are scaled to a weighted mean of one.
+        In its `tables`, ``estimate`` is a level's relativity. The method of marginal totals does
+        not fix the overall level of each factor's relativities, so with it every factor except the
+        last is scaled to a weighted mean of one.
     """
     family = QuasiPower(LINKS["log"], 1.0)
     portfolio = read(formula, data, weights, exposure, missing, context, family=family)

@@ -20,17 +20,21 @@ from hglm.terms.slopes import whitening
 
 
 class RegressionResults(CredibilityResults):
-    """A fitted regression credibility model.
+    r"""A fitted regression credibility model, as returned by `hglm.credibility.regression`.
 
-    Each entry of its table is a group of columns, one for each coefficient. ``experience`` and
-    ``estimate`` are coefficients of the formula's own columns. ``weight`` and ``z`` are the
-    diagonals of X' W X and of the credibility matrix; with the intercept at the barycentre they,
-    and `between`, refer to the centred columns.
+    Each heading of its table has a column for each coefficient, so ``table["estimate"]`` is a
+    DataFrame.
+
+    - ``experience`` holds the coefficients of the level's own regression, and ``estimate`` its
+      credibility coefficients. Both are for the formula's columns as you wrote them.
+    - ``weight`` is the diagonal of the level's $X^\top W X$, and ``z`` is the diagonal of its
+      credibility matrix. With ``intercept="barycentre"`` these two, and `between`, refer to the
+      centred columns.
     """
 
     @property
     def credibility_matrices(self) -> pd.DataFrame:
-        """Each level's matrix Z, in estimate = collective + Z (experience − collective)."""
+        """Each level's matrix Z, where estimate = collective + Z (experience − collective)."""
         return pd.DataFrame(self._found.matrices, copy=True)
 
 
@@ -48,7 +52,7 @@ def regression(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> RegressionResults:
-    """Fit Hachemeister's model: each level has its own regression, shrunk towards the collective's.
+    """Fit Hachemeister's model, which shrinks each level's regression towards the collective one.
 
     Parameters
     ----------
@@ -57,20 +61,23 @@ def regression(
     data, weights, exposure, missing, context
         See `hglm.credibility`.
     intercept : {"origin", "barycentre"}
-        At the origin the coefficients have a full covariance, found by iteration. At the barycentre
-        the columns are made orthogonal over the portfolio, and each coefficient gets its own
-        Bühlmann-Straub credibility, so it lies between the level's and the collective's.
+        "origin" is Hachemeister's original model, in which the coefficients have a full covariance
+        matrix that is estimated by iteration. "barycentre" first centres the columns and makes them
+        orthogonal over the portfolio. Each coefficient then gets its own Bühlmann-Straub
+        credibility, so it lies between the level's own value and the collective one.
     collective, within, between : optional
-        Structural parameters to use instead of estimates: the coefficients, σ², and the covariance
-        matrix. At the barycentre `between` is the variances of the centred coefficients.
+        Structural parameters to use instead of estimates: the collective coefficients, σ², and the
+        covariance matrix of the levels' coefficients. With "barycentre", give `between` as the
+        variances of the centred coefficients.
     maxiter : int
-        The most iterations on the covariance.
+        The maximum number of iterations for the covariance matrix.
 
     Returns
     -------
     RegressionResults
-        A level with too few rows for a regression of its own has no experience, and is left out of
-        the structural parameters, but still gets its credibility estimate.
+        See `hglm.credibility.RegressionResults`. A level with too few rows for a regression of its
+        own has NaN as its ``experience``, and is not used to estimate the structural parameters. It
+        still gets a credibility estimate.
     """
     portfolio = read(formula, data, weights, exposure, missing, context, allow=("fixed", "slopes"))
     design = portfolio.design

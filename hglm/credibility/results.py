@@ -56,7 +56,10 @@ class Premiums:
 
 
 class CredibilityResults(Result):
-    """A fitted credibility model. It is read-only: every table is a fresh copy."""
+    """A fitted credibility model, as returned by the estimators of `hglm.credibility`.
+
+    Each table that you get from it is a copy, so changing one does not change the model.
+    """
 
     def __init__(self, premiums: Premiums, spec: DesignSpec, design: Design | None) -> None:
         super().__init__(spec, design)
@@ -72,36 +75,47 @@ class CredibilityResults(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether the model's iteration, if it has one, reached its fixed point."""
+        """Whether the estimator's iteration converged. It is True if there was no iteration."""
         return self._found.converged
 
     @property
     def collective(self) -> Any:
-        """The collective mean μ₀: for a regression the collective coefficients, for `glm` one."""
+        """The collective mean μ₀.
+
+        For `hglm.credibility.regression` it is the collective coefficients. For
+        `hglm.credibility.glm` it is 1, because the GLM carries the overall level.
+        """
         return _copy(self._found.collective)
 
     @property
     def within(self) -> Any:
-        """The variance σ² within levels at unit weight; by label where effects multiply."""
+        """The variance σ² within levels, for one unit of volume: the expected process variance.
+
+        It is a Series by factor for the multiplicative models, and a number for the others.
+        """
         return _copy(self._found.within)
 
     @property
     def between(self) -> Any:
-        """The variance τ² between levels.
+        """The variance τ² between levels: the variance of the hypothetical means.
 
-        A number for `buhlmann_straub` and `exact`, a covariance DataFrame for `regression`, and
-        a Series by label for the others.
+        It is a number for `buhlmann_straub` and `exact`, a covariance matrix for `regression`, and
+        a Series by factor for the others.
         """
         return _copy(self._found.between)
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients of the fixed part, on the log scale where effects multiply."""
+        """The coefficients of the terms outside brackets; logs, in a multiplicative model."""
         return pd.Series(self._found.beta, index=list(self._spec.fixed.names), copy=True)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """A table for each factor, by level: ``weight``, ``experience``, ``z`` and ``estimate``."""
+        """A dict with a table for each factor, which has a row for each level.
+
+        The columns are the level's volume (``weight``), what its own data show (``experience``),
+        its credibility factor (``z``) and its credibility ``estimate``.
+        """
         return {group.label: self._found.tables[group.label].copy() for group in self._spec.groups}
 
     def predict(
@@ -114,20 +128,23 @@ class CredibilityResults(Result):
         data : DataFrame, optional
             The rows to predict; by default those that were fitted.
         exposure, offset : str, array or float, optional
-            By default the columns named at the fit. A priori means that were given to `glm` as an
-            array are passed here as ``offset=np.log(means)``.
+            By default these are the columns that were named in the fit. If you gave `glm` its a
+            priori means as an array, give the new rows' means here as ``offset=np.log(means)``.
         unseen : {"prior", "raise"}
-            Whether a new or missing level gets its parent's premium or is an error.
+            What to do with a new or missing level. "prior" gives it the premium of its parent
+            level, or of the collective if it has no parent. "raise" makes it an error.
 
         Returns
         -------
         Series
-            One premium for each row; NaN where a predictor is missing.
+            One premium for each row, which is NaN if a predictor is missing.
         """
         return self._predict(self._mean, data, exposure=exposure, offset=offset, unseen=unseen)
 
     def plot_effects(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Plot a factor's estimates by rank; where there is an ``mse``, ± 1.96 times its root.
+        """Plot the credibility estimates of a factor's levels, in increasing order.
+
+        If the table has the column ``mse``, each estimate has an interval of ± 1.96 √mse.
 
         Parameters
         ----------

@@ -43,14 +43,16 @@ def simulate_motor(
     seed : int, Generator or None
         The same seed and arguments give the same table, under one version of NumPy.
     frequency, severity : float
-        Claims a year and mean claim size for a driver of 45 with basic cover on an 80 kW diesel.
+        The yearly claim frequency and the mean claim size of the base policy: a driver aged 45,
+        with basic cover, in an 80 kW diesel car.
     postcode_lambda, make_lambda, model_lambda : float
-        λ, the variance, of the gamma effects on frequency. Zero removes the effect.
+        The variance λ of each factor's relativities for frequency, which are gamma distributed.
+        Zero removes that factor's effect.
     severity_lambda : float
-        λ of the inverse gamma effect of postcode on claim size, whose variance is λ / (1 − λ).
-        Zero removes the effect.
+        The dispersion λ of the postcodes' relativities for claim size. They have an inverse gamma
+        distribution, with variance λ / (1 − λ). Zero removes the effect.
     severity_scale : float
-        φ, the squared coefficient of variation of one claim's size.
+        The dispersion φ, which is the squared coefficient of variation of one claim's size.
 
     Returns
     -------
@@ -74,16 +76,14 @@ def simulate_motor(
     and make:model. Claim sizes are gamma with mean ``severity * exp(η)`` times a second effect of
     postcode. All effects are independent with mean 1. The coefficients of η are:
 
-    =====================  =========  ========
-    Column                 Frequency  Severity
-    =====================  =========  ========
-    ``log(age / 45)``      -0.6       0
-    ``log(power / 80)``    0.3        0.4
-    ``fuel[T.electric]``   -0.1       0.2
-    ``fuel[T.petrol]``     -0.15      -0.05
-    ``cover[T.full]``      0.25       0.3
-    ``cover[T.partial]``   0.1        0.1
-    =====================  =========  ========
+    | Column               | Frequency | Severity |
+    |----------------------|-----------|----------|
+    | ``log(age / 45)``    | -0.6      | 0        |
+    | ``log(power / 80)``  | 0.3       | 0.4      |
+    | ``fuel[T.electric]`` | -0.1      | 0.2      |
+    | ``fuel[T.petrol]``   | -0.15     | -0.05    |
+    | ``cover[T.full]``    | 0.25      | 0.3      |
+    | ``cover[T.partial]`` | 0.1       | 0.1      |
 
     Examples
     --------

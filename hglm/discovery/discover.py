@@ -49,31 +49,36 @@ def discover(
     verbose: bool | None = None,
     **options: Any,
 ) -> HGLMResults:
-    """Find which columns, curves and interactions the data bear out, and fit that model.
+    """Find which columns, curves and interactions the data support, and fit that model.
 
-    A number is offered as ``curve(x)``, a factor as ``(1 | g)``, and each two columns as
-    ``pair(a, b)``. All are shrunk by credibility. Ids, constants and dates are passed over.
+    Each numeric column is tried as ``curve(x)``, each factor as ``(1 | g)``, and each two columns
+    as the interaction ``pair(a, b)``. All these terms are shrunk by credibility. Columns of
+    identifiers, constants and dates are skipped.
 
     Parameters
     ----------
     formula : str
-        Such as ``"claims ~ . + C(year) - name"``. A column by itself is a candidate, and a dot
-        stands for every column that is not otherwise in use or taken out by a minus. Any other
-        term is kept as it is written.
+        What to try, such as ``"claims ~ . + C(year) - name"``. A column's name by itself is a
+        candidate, which is kept only if the data support it. A dot stands for every column that the
+        formula and the options do not otherwise use, and a minus sign rules a column out. Any other
+        term, such as ``C(year)``, is always kept as you wrote it.
     data : DataFrame
-        The rows, in memory.
+        The rows. They must be in memory, and not in a Dask DataFrame.
     pairs : int, optional
-        The most pairs to keep, by default 30. With 0 the model is additive.
+        The maximum number of interactions to keep, by default 30. Give 0 for main effects only.
     verbose : bool, optional
-        Whether to print progress to standard error. By default a long search on a terminal does.
+        Whether to print progress to standard error. By default a long search does so if it runs in
+        a terminal.
     **options
-        Those of `hglm.fit`, such as `family` and `exposure`. Here `missing` is "level" by default.
+        Options of `hglm.fit`, such as `family` and `exposure`. Here the default for `missing` is
+        "level", which keeps rows that lack a predictor.
 
     Returns
     -------
     HGLMResults
-        An ordinary fit, whose `formula` can be edited and fitted again. Its `evidence` lists what
-        was kept and what was not. Its p-values take no account of the search.
+        An ordinary fit. You can edit its `formula`, and give that to `hglm.fit`. Its `evidence`
+        lists the terms that were kept and those that were not. Its p-values do not allow for the
+        search, so they overstate significance.
 
     Examples
     --------

@@ -39,24 +39,27 @@ class Predictor(Reported):
         Parameters
         ----------
         column : str
-            A number with over 20 values is cut into ten bands of about equal exposure. Missing
-            values make a level of their own.
+            The column to analyse by. A numeric column with over 20 values is cut into ten bands of
+            about equal exposure. Missing values form a level of their own.
         data : DataFrame
-            Rows with their response: those that were fitted, or better, others.
+            The rows, with their actual response. Rows that were held out of the fit give a better
+            check than those that were fitted.
         by : str, optional
             A second column, such as the year, by which each level is split.
         bands : int or list of float, optional
-            For a number, how many bands to make, or their breaks as in ``cut``.
+            For a numeric column, how many bands to make, or their breaks as in ``cut``.
         **columns
-            For a fit, `weights`, `exposure` or `offset`, where these were arrays. For a tariff,
-            `exposure`, and `response` if it does not know its column of actual totals.
+            For a fit, give `weights`, `exposure` or `offset` if you gave it to the fit as an array.
+            For a tariff, you may give `exposure`, and you must give `response`, the column of
+            actual totals, if the tariff does not know it.
 
         Returns
         -------
         DataFrame
-            By level: the ``exposure``, the ``actual`` and ``expected`` totals, their ``ratio``,
-            and the ``lower`` and ``upper`` ends of its 95% interval. The interval allows for chance
-            in the actual total, and takes the rows as independent and the expected total as known.
+            For each level, the ``exposure``, the ``actual`` and ``expected`` totals, their
+            ``ratio``, and the ``lower`` and ``upper`` ends of its 95% interval. The interval allows
+            for random variation in the actual total. It treats the rows as independent, and the
+            expected total as known.
         """
         outcomes = self._by_input_row(data, columns)
         frame = Frame(data)
@@ -74,15 +77,16 @@ class Predictor(Reported):
         bands: Any = None,
         **columns: Any,
     ) -> "Axes":
-        """Plot the ratios of `actual_expected` with their intervals, over bars of exposure.
+        """Plot actual over expected by a column, with intervals and bars of exposure.
 
-        With `by`, each of its levels has a line. A pattern that every year's line shows is likely
-        to be real.
+        The figures are those of `actual_expected`. If you give `by`, such as the year, each of its
+        levels has its own line. A pattern that appears in every year's line is likely to be real.
 
         Parameters
         ----------
         column, data, by, bands, **columns
-            As in `actual_expected`. Of many labels, the 30 with most exposure are shown.
+            As in `actual_expected`. If the column has more than 30 labels, the 30 with most
+            exposure are shown.
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
 
@@ -105,23 +109,26 @@ class Predictor(Reported):
         names: tuple[str, str] = ("This model", "The other"),
         **columns: Any,
     ) -> "Axes":
-        """Plot the actual mean against two predictions of it, in bands of their ratio.
+        """Draw a double lift chart, which shows which of two models is nearer to experience.
 
-        The bands at either end are where they disagree most. The better one is nearer there. If
-        either is a tariff or a column, both are scaled to the actual total, which removes loadings.
+        The rows are sorted by the ratio of the two predictions, and cut into bands. The models
+        disagree most in the first and last bands, and the better one is nearer to the actual mean
+        there. If either is a tariff or a column of premiums, both are first scaled to the actual
+        total, so that loadings do not affect the chart.
 
         Parameters
         ----------
         other : fitted model, Tariff or str
-            One of the same response and exposure, or a column of premiums per unit of exposure.
+            A model or a tariff with the same response and exposure, or the name of a column of
+            premiums per unit of exposure.
         data : DataFrame
-            Rows with their response, which neither has seen.
+            The rows, with their actual response. Use rows that neither model was fitted to.
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
         bands : int
-            How many bands of equal exposure.
+            The number of bands, which have equal exposure.
         names : pair of str
-            For the legend.
+            The names of the two models in the legend.
         **columns
             As in `actual_expected`.
 

@@ -17,12 +17,12 @@ class Reported(ABC):
         """Give the summary's tables or, if `full`, all tables and drawings."""
 
     def summary(self, alpha: float = 0.05) -> "Summary":
-        """Summarise the result.
+        """Give a summary of the result, to print or to show in a notebook.
 
         Parameters
         ----------
         alpha : float
-            One minus the coverage of any intervals.
+            One minus the confidence level of any intervals, so 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -33,7 +33,7 @@ class Reported(ABC):
         return make_summary(self._document(alpha, full=False))
 
     def export(self, path: Any) -> None:
-        """Write every table to one file. If that fails, an earlier file is left whole.
+        """Write every table to one file. If that fails, an existing file is left as it was.
 
         Parameters
         ----------

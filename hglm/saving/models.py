@@ -60,7 +60,7 @@ def load(path: Any, *, context: Mapping[str, Any] | None = None) -> Any:
         The file that `save` wrote, or a tariff's workbook from `Tariff.export`. Entries that were
         edited in a workbook are applied, and listed in the tariff's `changes`.
     context : dict, optional
-        The functions of your own that the formula uses. They are not saved.
+        Any functions of your own that the formula uses. They are not saved, so give them again.
 
     Returns
     -------

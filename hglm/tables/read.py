@@ -38,13 +38,13 @@ def read_table(
     header: int | None = None,
     text: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a text, Excel, Parquet, SAS, Stata, SPSS or R file, as people really save it.
+    """Read a text, Excel, Parquet, SAS, Stata, SPSS or R file, detecting its format.
 
     The file may be compressed. Codes keep their leading zeros, and "NA" in a text column stays a
     label. Formulas match the frame's column names whatever their letter case and spacing.
 
-    A column that is ambiguous, or has stray cells, is kept as text with a warning. A model that
-    uses it gives an error, which names the option that settles it.
+    A column that is ambiguous, or has stray cells, is kept as text with a warning. If you use it in
+    a model, the error tells you which option to give so that it is read correctly.
 
     Parameters
     ----------

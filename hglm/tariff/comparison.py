@@ -39,19 +39,22 @@ _FORMS = {"old base": ",.6g", "new base": ",.6g", "change": "+.1%"}
 
 @dataclass(frozen=True)
 class TariffComparison(Reported):
-    """Two tariffs on the same rows, as returned by `Tariff.compare`.
+    """Two tariffs applied to the same policies, as returned by `hglm.Tariff.compare`.
 
     Attributes
     ----------
     perils : DataFrame
-        By peril and in total: the ``old base`` and ``new base`` rates, the rows' ``old total`` and
-        ``new total`` premiums, and the ``change`` in those.
+        A row for each peril and one for the total. The columns are the ``old base`` and
+        ``new base`` rates, the policies' ``old total`` and ``new total`` premiums, and the
+        ``change`` in that total.
     table : DataFrame
-        By peril, factor and level: the ``exposure``; the ``old`` and ``new`` entries and their
-        ``change``; and the rows' mean ``old premium`` and ``new premium``, with the
-        ``premium change``. Where a level has several entries, as a band of a curve does, they are
-        averaged over its rows. If the two tables have no base level in common, the old entries are
-        all multiplied by one number, so that the median change is zero.
+        A row for each peril, factor and level. The columns are the level's ``exposure``; its
+        ``old`` and ``new`` entries and their ``change``; and its policies' average ``old premium``
+        and ``new premium``, with the ``premium change``.
+
+        If the policies in a level have different entries, as they do in a band of a curve, the
+        average is shown. If the two tables have no base level in common, the old entries are
+        rescaled so that the median change is zero.
     """
 
     perils: pd.DataFrame

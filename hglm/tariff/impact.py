@@ -38,7 +38,7 @@ _NUMBER_BANDS = 10
 
 
 class Impact(Reported):
-    """How a tariff would move current premiums, as returned by `Tariff.impact`."""
+    """How a tariff would change current premiums, as returned by `hglm.Tariff.impact`."""
 
     def __init__(
         self,
@@ -54,12 +54,20 @@ class Impact(Reported):
 
     @property
     def premiums(self) -> pd.DataFrame:
-        """By row: ``current``, the tariff's ``rate``, ``new`` after any cap, and its ``change``."""
+        """Each policy's premium before and after.
+
+        The columns are the ``current`` premium, the tariff's ``rate``, the ``new`` premium after
+        any cap on changes, and the ``change`` from current to new, where 0.1 is a rise of 10%.
+        """
         return self._rows.copy()
 
     @property
     def spread(self) -> pd.DataFrame:
-        """By band of the change: the rows' ``share``, and their ``current`` and ``new`` totals."""
+        """The distribution of the changes, in bands such as "+10% to +20%".
+
+        Each band has its ``share`` of the policies, and their ``current`` and ``new`` total
+        premiums.
+        """
         # A premium that is on a cap is on it only to rounding.
         percent = np.round(100 * self._rows["change"].to_numpy(), 8)
         # A change on an edge belongs to the band nearer to zero, unless a band's name includes it.
@@ -69,7 +77,11 @@ class Impact(Reported):
 
     @property
     def movers(self) -> pd.DataFrame:
-        """The same by factor and level, with its ``change``, from the largest move either way."""
+        """The levels of the rating factors, starting with those whose premiums change most.
+
+        Each level has its ``share`` of the policies, their ``current`` and ``new`` total premiums,
+        and the ``change`` in that total. Levels with under 0.2% of the policies are left out.
+        """
         if not self._groups:
             return pd.DataFrame(columns=["share", "current", "new", "change"])
         totals = {name: self._totals(labels) for name, labels in self._groups.items()}
@@ -80,7 +92,7 @@ class Impact(Reported):
         ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the share of the rows in each band of the change.
+        """Plot the share of the policies in each band of premium change.
 
         Parameters
         ----------

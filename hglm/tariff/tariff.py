@@ -31,18 +31,35 @@ if TYPE_CHECKING:
 
 
 class Tariff(Predictor):
-    """A premium per unit of exposure: a base rate times an entry from each table.
+    """A rating structure: the premium is a base rate times a relativity from each table.
 
-    A fit's `tariff` method makes one. Tariffs multiply, as a frequency's by a severity's, and add,
-    as perils do. Every change gives a new tariff. Under the identity link the entries are amounts,
-    which add instead. A sum of perils whose exposures differ charges each on its own, and so gives
-    each row's whole premium.
+    You usually get one from a fit's `tariff` method. Its premiums are per unit of exposure. The
+    numbers in its tables are called entries. They are relativities, except under the identity link,
+    where they are amounts that are added to the base.
+
+    Multiply two tariffs with ``*``, such as frequency by severity, and add perils with ``+``. You
+    can also multiply by a loading, or add a flat amount. A method that makes a change returns a new
+    tariff, and leaves this one as it was.
+
+    If you add perils that were fitted with different exposure columns, each peril is charged for
+    its own exposure. The sum then gives each row's whole premium, rather than a rate per unit.
+
+    The parameters below are for writing a tariff by hand.
 
     Parameters
     ----------
-    base, relativities, per_unit, multiplicative, loadings
-        As the attributes, to write a tariff by hand. Each table's index is named after the column
-        that it is looked up by, and each table in `per_unit` after its covariate.
+    base : float
+        The base rate.
+    relativities : dict of Series
+        A table for each rating factor, indexed by level. Name the index after the column of the
+        data that holds the level; if it has no name, the table's own name is used.
+    per_unit : dict of Series
+        A table for each numeric column that has a slope, under that column's name. See the
+        attribute `per_unit`. Give an empty dict if there are none.
+    multiplicative : bool
+        True if the entries multiply the base, and False if they are added to it.
+    loadings : dict, optional
+        A record, by name, of the loadings that these numbers already include.
     """
 
     #: Set by the package, as for a fit.
@@ -85,66 +102,85 @@ class Tariff(Predictor):
 
     @property
     def base(self) -> float:
-        """The rate at every base level, with numeric covariates at zero."""
+        """The rate of a policy that is at every base level, and whose covariates are all zero."""
         return self._only.base
 
     @property
     def relativities(self) -> dict[str, pd.Series]:
-        """By term, the factor for each level or point; NaN for a cell that had no rows."""
+        """A dict of tables, one for each term, with the relativity of each level.
+
+        A curve is tabulated at a set of points. A combination of levels that had no rows in the fit
+        has NaN.
+        """
         return {x.name: x.values for x in self._only.tables if not x.covariates}
 
     @property
     def per_unit(self) -> dict[str, pd.Series]:
-        """By term, the factor that is raised to the power of its covariate: one, or one a level."""
+        """A dict of the slopes, each as the relativity for one more unit of its covariate.
+
+        The premium is multiplied by the entry raised to the power of the covariate, so 1.02 means
+        2% more for each unit. A slope that differs by level has an entry for each level.
+        """
         return {x.name: x.values for x in self._only.tables if x.covariates and x.role == "term"}
 
     @property
     def multiplicative(self) -> bool:
-        """Whether the entries multiply."""
+        """True if the entries multiply the base, and False if they are amounts added to it."""
         return all(peril.multiplicative for peril in self._contents.perils)
 
     @property
     def loadings(self) -> dict[str, float]:
-        """By name, the factors that are in the base already or, where entries add, in each."""
+        """The loadings that the rates include, by name.
+
+        They are already in the base rate, so do not apply them again. In an additive tariff they
+        are in the entries too.
+        """
         return dict(self._only.loadings)
 
     @property
     def perils(self) -> dict[str, "Tariff"]:
-        """The tariffs that this one is the sum of, by name, without limits on their total."""
+        """Each peril of a sum as a tariff of its own, by name.
+
+        A minimum or maximum on the total premium does not apply to these.
+        """
         contents = replace(self._contents, limits=Limits())
         return {x.name: Tariff._of(replace(contents, perils=(x,))) for x in contents.perils}
 
     @property
     def changes(self) -> list[str]:
-        """What was done to it since the fit, in order."""
+        """The log of the changes made since the fit, in order."""
         return list(self._contents.changes)
 
     @property
     def rules(self) -> pd.Series:
-        """By table, how a row gets its entry: also an unseen level, and a value out of range."""
+        """How each table is looked up, in words, including for a new level or an extreme value."""
         return self._contents.rules()
 
     @property
     def table(self) -> pd.DataFrame:
-        """All of it, by ``factor`` and ``level``; for a sum, by ``peril`` first."""
+        """The base rate and every entry, in one DataFrame indexed by ``factor`` and ``level``.
+
+        For a sum of perils, the index starts with ``peril``.
+        """
         return self._contents.by_peril(Peril.listing)
 
     def predict(self, data: Any, *, by_peril: bool = False) -> Any:
-        """Give each row's rate, per unit of exposure.
+        """Give each policy's premium per unit of exposure.
 
         Parameters
         ----------
         data : DataFrame
-            The rows. A Dask DataFrame gives a Dask result.
+            The policies. A Dask DataFrame gives a Dask result.
         by_peril : bool
-            Whether to give a column for each peril. If their total has limits, a last column,
-            ``limit adjustment``, has what those add or take off. The columns add up to the rate.
+            Whether to give a column for each peril. If the total has a minimum or a maximum, a last
+            column, ``limit adjustment``, shows what that adds or takes off. The columns add up to
+            the premium.
 
         Returns
         -------
         Series or DataFrame
-            Zero for a peril that does not cover the row. NaN where a value is missing, or a cell
-            has no entry.
+            A peril charges zero for a policy that lacks its cover. The premium is NaN if the policy
+            has a missing value, or a combination of levels for which a table has no entry.
         """
         contents = self._contents
         if is_partitioned(data):
@@ -158,33 +194,38 @@ class Tariff(Predictor):
     # Perils.
 
     def named(self, name: str) -> "Tariff":
-        """Name a peril. Name each before you add them.
+        """Give a peril its name. Do this before you add the perils together.
 
         Parameters
         ----------
         name : str
-            Its name in `perils`, and in every output.
+            The name to use in `perils`, and in every output.
 
         Returns
         -------
         Tariff
+            A copy with that name.
         """
         if not (isinstance(name, str) and name.strip()) or name in ("rate", LIMIT_ADJUSTMENT):
             raise ModelError(f"A peril cannot be named {name!r}.")
         return self._changed([replace(self._only, name=name, is_named=True)], [])
 
     def when(self, condition: str) -> "Tariff":
-        """Charge only the rows that have the cover. The others need none of its columns.
+        """Charge only the policies that meet a condition, such as having bought the cover.
+
+        The other policies are charged nothing, and need no values for the tariff's rating factors.
 
         Parameters
         ----------
         condition : str
-            As for pandas' ``query``, such as ``"theft_premium > 0"`` or
-            ``"cover in ['full', 'fire'] and age < 80"``. It is added to any earlier condition.
+            Written as for pandas' ``query``, such as ``"theft_premium > 0"`` or
+            ``"cover in ['full', 'fire'] and age < 80"``. If the tariff has a condition already, a
+            policy must meet both.
 
         Returns
         -------
         Tariff
+            A copy with that condition.
         """
         new = read_condition(condition)
         perils = [replace(x, condition=both(x.condition, new)) for x in self._contents.perils]
@@ -221,35 +262,44 @@ class Tariff(Predictor):
     __radd__ = __add__
 
     def rebase(self, levels: Mapping[str, Any] | None = None) -> "Tariff":
-        """Choose the levels whose entry is one. No rate changes.
+        """Choose the base levels, whose relativity is one. No premium changes.
 
         Parameters
         ----------
         levels : dict, optional
-            By table, its base level. By default every table takes its level with most exposure.
-            Tables that share a factor, as nested terms do, take a combination that has exposure.
+            The base level of each table that you want to rebase, as in ``{"cover": "full"}``. By
+            default every table is rebased to its level with most exposure. Tables that share a
+            factor, such as those of make and of model within make, get base levels that occur
+            together in the data.
 
         Returns
         -------
         Tariff
+            A copy on the new base levels.
         """
         return self._changed(*changes.rebase(self._contents.perils, levels))
 
     def override(self, entries: Mapping[str, Any], *, peril: str | None = None) -> "Tariff":
-        """Set some entries by hand, and leave the others. To refit those, see ``restrict=``.
+        """Set some entries by hand, and leave the others as they are.
+
+        If you want the other entries to adapt, fit the model again with ``restrict=`` instead.
+
+        If you override a covariate's single slope, the base rate changes so that a policy at the
+        average value keeps its premium. To prevent that, override the base too.
 
         Parameters
         ----------
         entries : dict
-            By table, a dict of entries by level, as in ``{"cover": {"full": 1.25}}``; for a
-            covariate with one entry, or for "base", a number. Such a covariate's new slope turns
-            about its mean: unless it is given too, the base moves to keep the rates there.
+            The new entries, by table and then by level, as in ``{"cover": {"full": 1.25}}``. For
+            the base rate, give a number under "base". For a covariate with a single slope, give a
+            number under its name.
         peril : str, optional
-            Which of a sum's perils to change.
+            The peril to change. You must name it if the tariff has several.
 
         Returns
         -------
         Tariff
+            A copy with the new entries.
         """
         names = [own.name for own in self._contents.perils]
         if peril is None and len(names) > 1:
@@ -258,16 +308,20 @@ class Tariff(Predictor):
         return self._changed(*changes.override(self._contents.perils, chosen, entries))
 
     def round(self, digits: int = 2) -> "Tariff":
-        """Round the entries, but not the base, which `rebalance` can then set.
+        """Round the entries of every table. The base rate is not rounded.
+
+        Rounding moves the total premium a little. Use `rebalance` afterwards to restore it.
 
         Parameters
         ----------
         digits : int
-            The decimals. An entry per unit keeps as many more as its covariate's size needs.
+            The number of decimals. A slope keeps more if it is very small or its covariate is
+            large, as a calendar year is, because its rounding error is multiplied by the covariate.
 
         Returns
         -------
         Tariff
+            A rounded copy.
         """
         digits = whole_number("digits", digits, 0)
         perils = [
@@ -281,23 +335,27 @@ class Tariff(Predictor):
     ) -> "Tariff":
         """Stop rating on some columns, such as the year or a factor that the law forbids.
 
-        Their tables go, and the base rate moves so that each peril's total on `data` is kept. An
-        interaction is averaged over them, with the same weights at all levels of its other factors.
+        Their tables are removed, and the base rate changes so that each peril's total premium on
+        `data` stays the same. An interaction with another factor is averaged over the dropped
+        column. The average uses the same weights at every level of that factor, so the factor does
+        not become a proxy for the dropped column.
 
         Parameters
         ----------
         columns : str or list of str
-            Their names. The new tariff does not need them.
+            The columns to drop. The new tariff does not need them.
         data : DataFrame
-            The rows whose total to keep. For the latest year's level, give that year's rows.
+            The policies whose total premium must stay the same. If you drop the year and want the
+            latest year's premium level, give only that year's policies.
         exposure : str, array or float, optional
-            By default as at the fit.
+            The policies' exposure. By default it is the column that was named in the fit.
         peril : str, optional
-            Which of a sum's perils to change; by default all.
+            The peril to change. By default all are changed.
 
         Returns
         -------
         Tariff
+            A copy without those columns.
         """
         chosen = self._chosen(peril)
         dropped = controls.drop(self._contents, chosen, columns, Frame(data), exposure)
@@ -311,37 +369,44 @@ class Tariff(Predictor):
         exposure: Any = None,
         peril: str | None = None,
     ) -> "Tariff":
-        """Replace the curves or slopes of some numbers by bands, each of which keeps its total.
+        """Replace the curve or slope of a numeric column by bands, with one relativity each.
+
+        The policies of `data` in each band pay the same total premium as before.
 
         Parameters
         ----------
         breaks : dict
-            By column, the upper ends of its bands, as in ``{"age": [25, 40, 60]}``, or a number of
-            bands of equal exposure. The outer bands are open, and one with no rows joins the next.
+            For each column, the upper ends of its bands, as in ``{"age": [25, 40, 60]}``, or the
+            number of bands of equal exposure to make. The first and last bands are open-ended. A
+            band with no policies is merged with the next.
         data, exposure, peril
-            As in `drop`.
+            As in `hglm.Tariff.drop`.
 
         Returns
         -------
         Tariff
+            A banded copy.
         """
         banded = controls.band(self._contents, self._chosen(peril), breaks, Frame(data), exposure)
         return self._changed(*banded)._keeping_total_of(self, data, exposure)
 
     def clip(self, ranges: Mapping[str, Any], *, peril: str | None = None) -> "Tariff":
-        """Put a floor and a ceiling on the entries of some tables. A curve's ends then stay level.
+        """Put a floor and a ceiling on the relativities of some tables.
+
+        A clipped curve is also held level beyond the ends of its table.
 
         Parameters
         ----------
         ranges : dict
-            By table, its floor and ceiling, as in ``{"age": (0.8, 2.5)}``. Either may be None.
-            They apply to the entries as they stand, so `rebase` first.
+            The floor and the ceiling for each table, as in ``{"age": (0.8, 2.5)}``. Either may be
+            None. They apply to the entries on their present base levels, so `rebase` first.
         peril : str, optional
-            Which of a sum's perils to change; by default all that have the table.
+            The peril to change. By default every peril that has the table is changed.
 
         Returns
         -------
         Tariff
+            A clipped copy.
         """
         return self._changed(*controls.clip(self._contents, self._chosen(peril), ranges))
 
@@ -354,19 +419,20 @@ class Tariff(Predictor):
     ) -> "Tariff":
         """Set a minimum and a maximum premium, in place of any earlier ones.
 
-        `rebalance` keeps them where they are, and `load` multiplies them with the rates. A row
-        with no cover is still charged nothing.
+        A later `rebalance` leaves the limits as they are, while `load` multiplies them along with
+        the rates. A policy with no cover is still charged nothing.
 
         Parameters
         ----------
         minimum, maximum : float, optional
-            In the units of `predict`.
+            The limits, in the units of `predict`, which are usually per unit of exposure.
         peril : str, optional
-            Which of a sum's perils to limit. By default it is their total.
+            The peril to limit. By default the limits apply to the total over all perils.
 
         Returns
         -------
         Tariff
+            A copy with these limits.
         """
         limits = changes.read_limits(minimum, maximum)
         contents = self._contents
@@ -379,18 +445,19 @@ class Tariff(Predictor):
         return self._changed(perils, [f"Limited the premium of {name} {how}."])
 
     def load(self, factor: float, reason: str = "Loading") -> "Tariff":
-        """Multiply every rate, as for expenses or inflation.
+        """Multiply every premium by a loading, such as for expenses or inflation.
 
         Parameters
         ----------
         factor : float
-            Such as 1.05 for 5% more.
+            The loading, such as 1.05 for 5% more.
         reason : str
-            Its name in `loadings` and `changes`.
+            The name under which `loadings` and `changes` record it.
 
         Returns
         -------
         Tariff
+            A loaded copy.
         """
         factor = changes.positive(factor, "A loading")
         contents = self._contents
@@ -403,24 +470,26 @@ class Tariff(Predictor):
         return loaded._changed(perils, [f"{reason}: {what} times {factor:.6g}."])
 
     def rebalance(self, data: Any, total: Any = None, *, exposure: Any = None) -> "Tariff":
-        """Multiply every rate, so that the premiums of some rows add up to a total.
+        """Scale all rates by one factor, so that a portfolio's premiums add up to a target.
 
-        A minimum or maximum premium stays where it is, and the other rows make up the difference.
-        Where entries add, a table that was clipped also stays as it is.
+        A minimum or maximum premium is not scaled, so the other policies make up the difference. In
+        an additive tariff, a table that you have clipped is not scaled either.
 
         Parameters
         ----------
         data : DataFrame
-            The rows. They may be a Dask DataFrame.
+            The portfolio. It may be a Dask DataFrame.
         total : float, str or Tariff, optional
-            A number, a column to add up, or another tariff whose premiums to match. By default it
-            is the rows' own total of the response that was fitted, for the covers they have.
+            The target: a number, the name of a column to add up, or another tariff whose total
+            premium to match. By default it is the portfolio's actual total of the fitted response,
+            such as its claims cost, counting only the covers that each policy has.
         exposure : str, array or float, optional
-            By default as at the fit.
+            The policies' exposure. By default it is the column that was named in the fit.
 
         Returns
         -------
         Tariff
+            A rebalanced copy.
         """
         wanted = total._contents if isinstance(total, Tariff) else total
         found = rebalancing(self._contents, data, wanted, exposure)
@@ -433,23 +502,26 @@ class Tariff(Predictor):
         return self._changed(perils, [said])
 
     def impact(self, data: Any, current: Any, *, cap: Any = None, weights: Any = 1.0) -> Impact:
-        """Compare the rates with current premiums: how the changes are spread, and who moves.
+        """Show how this tariff would change current premiums, and which policies move most.
 
         Parameters
         ----------
         data : DataFrame
             The policies in force. Those with no cover and no current premium are left out.
         current : str, array or Tariff
-            Their premiums per unit of exposure, as `predict` gives them; or the tariff in force.
+            Their current premiums per unit of exposure, as `predict` gives them, or the tariff in
+            force.
         cap : float or pair of float, optional
-            The largest movement, such as 0.2 for 20% either way; or the largest fall and rise. The
-            others then move a little, as in `rebalance`, so that the tariff's total is kept.
+            The largest change allowed in a premium, such as 0.2 for 20% either way, or
+            ``(0.1, 0.25)`` for a fall of 10% and a rise of 25%. The premiums that are not capped
+            are scaled by one factor, so that the total is still this tariff's.
         weights : str, array or float
-            How much each row counts, if rows are not single policies.
+            How much each row counts, if the rows are not single policies.
 
         Returns
         -------
         Impact
+            The changes by policy, by size and by rating factor. See `hglm.Impact`.
         """
         frame = Frame(data)
         if (
@@ -465,23 +537,24 @@ class Tariff(Predictor):
         return measure_impact(self._contents, frame, premiums, volume, cap)
 
     def compare(self, old: "Tariff", data: Any, *, exposure: Any = None) -> TariffComparison:
-        """Set this tariff beside another, peril by peril and table by table.
+        """Compare this tariff with another, peril by peril and table by table.
 
-        Perils are paired by name, and tables by the columns that they read. So a curve can be set
-        beside the bands that it replaces.
+        Perils are matched by name, and tables by the columns that they rate on. So you can compare
+        a curve with the bands that replace it.
 
         Parameters
         ----------
         old : Tariff
-            The one in force.
+            The tariff in force.
         data : DataFrame
-            The policies, which give the levels to show and their exposure.
+            The policies. They decide which levels are shown, and give each level's exposure.
         exposure : str, array or float, optional
-            By default as at the fit.
+            The policies' exposure. By default it is the column that was named in the fit.
 
         Returns
         -------
         TariffComparison
+            The old and new entries and premiums. See `hglm.TariffComparison`.
         """
         if not isinstance(old, Tariff):
             raise ModelError(
@@ -493,12 +566,14 @@ class Tariff(Predictor):
     def plot_lift(
         self, data: Any, ax: "Axes | None" = None, *, bands: int = 10, **columns: Any
     ) -> "Axes":
-        """Plot the actual mean against the rate, in bands of equal exposure by rate.
+        """Draw a lift chart: actual experience against the tariff's rate.
+
+        The policies are sorted by their rate, and cut into bands of equal exposure.
 
         Parameters
         ----------
         data, ax, bands, **columns
-            As in `plot_double_lift`.
+            As in `hglm.Tariff.plot_double_lift`.
 
         Returns
         -------
@@ -516,27 +591,29 @@ class Tariff(Predictor):
         dialect: str | None = None,
         by_peril: bool | None = None,
     ) -> str:
-        """Write a query that adds the column ``rate`` to a table of policies.
+        """Write an SQL query that adds the column ``rate`` to a table of policies.
 
-        It gives one row for each policy. A policy with no rate gets NULL.
+        The query returns one row for each policy. The rate is NULL if a policy cannot be rated.
 
         Parameters
         ----------
         table : str
-            The table's name, with its schema if need be. Its columns have the names of the fit's.
+            The name of the table, with its schema if that is needed. Its columns must have the
+            names that were used in the fit.
         column : str
-            Another name for the new column.
+            The name of the new column.
         dialect : str, optional
-            "sqlite", "duckdb", "postgresql", "mysql" or "mariadb"; or "sqlserver", "snowflake",
-            "bigquery", "spark" or "oracle", which have not been run on their engines. By default
-            the query runs in SQLite and DuckDB.
+            The database: "sqlite", "duckdb", "postgresql", "mysql" or "mariadb". You may also give
+            "sqlserver", "snowflake", "bigquery", "spark" or "oracle", but those queries have not
+            been run on the databases themselves. The default query runs in SQLite and DuckDB.
         by_peril : bool, optional
-            Whether to add a column for each peril too, such as ``rate_theft``. By default they
-            are added if there are several, and any has a name or a condition.
+            Whether to add a column for each peril too, such as ``rate_theft``. By default they are
+            added if there are several perils, and any of them has a name or a condition.
 
         Returns
         -------
         str
+            The query.
         """
         from hglm.tariff.sql import query
 
@@ -545,31 +622,35 @@ class Tariff(Predictor):
     def export(
         self, path: Any, *, title: str | None = None, data: Any = None, current: Any = None
     ) -> None:
-        """Write the tariff's report or workbook. If that fails, an earlier file is left whole.
+        """Write the tariff as a report, a workbook or a set of tables.
+
+        If writing fails, an existing file of that name is left as it was.
 
         Parameters
         ----------
         path : str or Path
-            Its extension chooses the format: .html for a report with charts; .xlsx for a workbook
-            with a calculator, whose edited entries `hglm.load` reads; or .csv, .json, .md or .tex.
+            The file, whose extension chooses the format. Use .html for a report with charts, and
+            .xlsx for a workbook with a premium calculator. You can edit the workbook's entries, and
+            read it back with `hglm.load`. The other formats are .csv, .json, .md and .tex.
         title : str, optional
             The heading.
         data : DataFrame, optional
-            Policies, whose premiums are then given by peril and in total.
+            Policies. If you give them, the export includes their premiums by peril and in total.
         current : str, array or Tariff, optional
-            Their current premiums, as in `impact`, which is then reported too.
+            Those policies' current premiums, as in `hglm.Tariff.impact`. If you give them, the
+            export includes the impact of the new tariff.
         """
         from hglm.tariff.export import export
 
         export(self, path, title, data, current)
 
     def save(self, path: Any) -> None:
-        """Save the tariff as JSON, for `hglm.load`.
+        """Save the tariff as a JSON file, which `hglm.load` opens.
 
         Parameters
         ----------
         path : str or Path
-            The file. If saving fails, an earlier one is left whole.
+            The file. If saving fails, an existing file of that name is left as it was.
         """
         self._write_file(path, self._contents)
 

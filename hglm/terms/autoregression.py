@@ -15,18 +15,21 @@ from hglm.terms.structure import Resolved, Structure
 
 
 class AR1(Structure):
-    """Stationary normal effects with variance λ, and correlation ρ^d at d steps apart.
+    r"""A first-order autoregression: normal effects whose correlation fades over time.
 
-    On a term such as ``(1 | policy:year)`` each group has a series of its own along the last
-    column. Its times may then be uneven, and d is in their own units. Dates count in steps if they
-    are evenly spaced, as weeks, months and years are, and otherwise in days.
+    The effects have variance λ, and two that are $d$ steps apart have correlation $\rho^d$.
+
+    On a term such as ``(1 | policy:year)``, each policy has its own series over the years. The last
+    column of the term is the time. Times may then be unevenly spaced, and d is in their own units.
+    Dates are counted in steps if they are evenly spaced, as weeks, months and years are, and
+    otherwise in days.
 
     Parameters
     ----------
     levels : sequence, optional
-        As in `RandomWalk`.
+        As in `hglm.RandomWalk`.
     rho : float, optional
-        A value of ρ to hold.
+        A fixed value for ρ. By default it is estimated.
     """
 
     def __init__(self, *, levels: Any = None, rho: float | None = None) -> None:

@@ -15,16 +15,17 @@ KNOWN_CORRELATION = MarkovKind("correlated")
 
 
 class Correlated(Structure):
-    """Normal effects with covariance λ K for a known K, such as a pedigree's relationships.
+    """Normal effects with covariance λ K for a known matrix K, such as a pedigree's relationships.
 
     Parameters
     ----------
     covariance : DataFrame or matrix, optional
-        K, labelled on both axes. It must have every level of the data, and may have more.
+        The matrix K, labelled on both axes. It must include every level in the data, and may
+        include others.
     precision : DataFrame or matrix, optional
-        K⁻¹ instead. A sparse one stays sparse.
+        The inverse of K, which you may give instead of K. A sparse matrix is kept sparse.
     labels : sequence, optional
-        The labels of an array or sparse matrix.
+        The level for each row and column, if the matrix is an array or a sparse matrix.
     """
 
     def __init__(

@@ -33,22 +33,24 @@ _MOST_NU = 5
 
 
 class Matern(Structure):
-    """A smooth map: normal effects with variance λ, whose correlation falls with distance d.
+    """Spatial smoothing: normal effects whose correlation falls with the distance between places.
 
-    It is exp(−d / range) at ν = ½, and (1 + d / range) exp(−d / range) at ν = 3/2.
+    Give it to `hglm.fit` as ``random={"postcode": Matern(coordinates)}``. The effects have variance
+    λ. At a distance d their correlation is exp(−d / range) if ν = 1/2, and (1 + d / range) exp(−d /
+    range) if ν = 3/2.
 
     Parameters
     ----------
     coordinates : DataFrame
-        One to three numeric columns, indexed by level. It must have every level of the data.
-        Further places are predicted from those around them.
+        One to three numeric columns, indexed by level. It must include every level in the data. It
+        may also include places with no data, which are predicted from the places around them.
     nu : float
-        The smoothness ν, up to 5.
+        The smoothness ν, up to 5. A larger value gives a smoother map.
     great_circle : bool
-        Whether the columns are longitude and latitude in degrees: in that order, unless their names
-        say otherwise. Distances are then in kilometres.
+        Whether the columns are longitude and latitude in degrees. They are read in that order,
+        unless their names say otherwise. Distances are then in kilometres.
     range : float, optional
-        A range to hold.
+        A fixed value for the range. By default it is estimated.
     """
 
     def __init__(

@@ -64,18 +64,21 @@ class _Neighbours(Structure):
 
 
 class CAR(_Neighbours):
-    """Conditional autoregression: normal effects with precision (I − ρW) / λ.
+    """Conditional autoregression: normal effects that are correlated between neighbouring areas.
+
+    The inverse of their covariance matrix is (I − ρW) / λ, where W says which areas are neighbours.
 
     Parameters
     ----------
     neighbours : DataFrame, list of pairs, or matrix
-        Two columns of adjacent levels, each pair in either or both directions; or the symmetric
-        matrix W, as a DataFrame labelled on both axes. A level of the data that is in no pair is an
-        island. A level with no data is predicted from its neighbours.
+        The pairs of adjacent levels, as two columns or a list. You may list a pair in one direction
+        or both. Or give the symmetric matrix W, as a DataFrame labelled on both axes. A level in
+        the data that is in no pair has no neighbours. A level with no data is predicted from its
+        neighbours.
     labels : sequence, optional
-        The labels of an array or sparse matrix.
+        The level for each row and column, if W is an array or a sparse matrix.
     rho : float, optional
-        A value of ρ to hold.
+        A fixed value for ρ. By default it is estimated.
     """
 
     _name = "CAR"
@@ -85,12 +88,15 @@ class CAR(_Neighbours):
 
 
 class SAR(_Neighbours):
-    """Simultaneous autoregression: normal effects with precision (I − ρW)′(I − ρW) / λ.
+    """Simultaneous autoregression: normal effects that are correlated between neighbouring areas.
+
+    The inverse of their covariance matrix is (I − ρW)′(I − ρW) / λ, where W says which areas are
+    neighbours.
 
     Parameters
     ----------
     neighbours, labels, rho
-        As in `CAR`. W is used as given, with no scaling of its rows.
+        As in `hglm.CAR`. W is used as you give it, and its rows are not scaled to add up to one.
     """
 
     _name = "SAR"

@@ -34,22 +34,25 @@ _FIRST_ROUGHNESS = 10
 
 
 class RandomWalk(Structure):
-    """A smooth curve: the differences of successive effects are independent N(0, λ).
+    """Effects along ordered levels, such as ages or years, that change by random steps.
 
-    The effects add up to zero if the model has an intercept. A second-order walk carries its own
-    linear trend, unless the fixed effects have one.
+    The differences between successive effects are independent and normal, with variance λ. The
+    effects add up to zero if the model has an intercept. A second-order walk includes a linear
+    trend, unless the fixed effects already have one.
 
-    On a term such as ``(1 | policy:year)`` each group has a first-order walk of its own along the
-    last column, from zero. Its times may then be uneven, and λ is per unit; for dates, per day.
+    On a term such as ``(1 | policy:year)``, each policy has its own first-order walk over the
+    years, which starts from zero. The last column of the term is the time. Times may then be
+    unevenly spaced, and λ is the variance per unit of time, or per day for dates.
 
     Parameters
     ----------
     order : {1, 2}
-        Whether λ is the variance of first or second differences.
+        Whether λ is the variance of first or of second differences. The second gives a smoother
+        curve.
     levels : sequence, optional
-        All levels in order, taken as equally spaced. By default numbers and dates are put on the
-        coarsest even grid that holds them, gaps filled, and an ordered categorical uses its
-        categories.
+        All the levels in order, which are taken as equally spaced. By default, numbers and dates
+        are placed on the coarsest evenly spaced grid that contains them all, and any gaps in it
+        become levels too. An ordered categorical uses its categories.
     """
 
     def __init__(self, order: int = 1, *, levels: Any = None) -> None:

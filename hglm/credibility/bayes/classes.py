@@ -23,10 +23,10 @@ def merge_classes(
     exposure: str | None = None,
     missing: str = "drop",
 ) -> pd.DataFrame:
-    """Merge the rows that share their rating factors.
+    """Merge the policies that have the same rating factors into one row for each class.
 
-    A GLM has the same coefficients on the classes as on the rows. It does not have the same φ:
-    the variation within classes is lost.
+    A GLM fitted to the classes has the same coefficients as one fitted to the policies. Its
+    estimate of the dispersion φ differs, because the variation within each class is lost.
 
     Parameters
     ----------
@@ -35,12 +35,14 @@ def merge_classes(
     by : str or list of str
         The rating factors.
     response : str
-        A column of key ratios, which are averaged, or with `exposure` of totals, which are summed.
+        The column of the response. If you give `exposure`, it holds totals, which are summed.
+        Otherwise it holds averages or rates, which are averaged.
     weights, exposure : str, optional
-        The column of volumes, which are summed. With neither, a column "weight" counts the rows.
+        The column of volumes, which are summed. If you give neither, a new column "weight" counts
+        the policies in each class.
     missing : {"drop", "raise", "level"}
-        Whether rows with missing values are dropped, with a warning, are an error, or make classes
-        of their own.
+        What to do with rows that have missing values. "drop" leaves them out with a warning,
+        "raise" makes them an error, and "level" puts them in classes of their own.
 
     Returns
     -------
@@ -70,12 +72,16 @@ def merge_classes(
 
 @dataclass(frozen=True)
 class Feasibility:
-    """Whether linear credibility is possible. It is true or false as `feasible` is.
+    """The answer of `hglm.credibility.linear_feasibility`. You can test it directly with ``if``.
 
     Attributes
     ----------
-    params, z : Series or None
-        If it is feasible, one set of coefficients, and the classes' credibility factors under it.
+    feasible : bool
+        Whether some GLM has every premium between the class's experience and its manual premium.
+    params : Series or None
+        The coefficients of one such GLM, if there is one.
+    z : Series or None
+        The credibility factor that this GLM implies for each class.
     """
 
     feasible: bool
@@ -95,23 +101,29 @@ def linear_feasibility(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Feasibility:
-    """Check whether some GLM premium lies between each class's experience and its manual premium.
+    """Check whether a GLM can put every class's premium between its experience and manual premium.
 
-    That is linear credibility of type 2, with a factor z for each class (section 4.2 of Quijano
-    Xacur and Garrido). On the scale of η the bounds are linear, so a linear program decides it.
+    If it can, each premium is a weighted average of the two, with its own credibility factor z.
+    Quijano Xacur and Garrido call this linear credibility of type 2, in their section 4.2. The
+    conditions are linear in the coefficients, so a linear program gives the answer.
 
     Parameters
     ----------
-    formula, data, missing, context
-        A GLM's formula and its classes, with the observed means as the response.
+    formula : str
+        The GLM's formula, whose response is each class's observed mean.
+    data : DataFrame
+        One row for each class.
     manual : str or array
         The manual premiums.
     link : str
         The GLM's link.
+    missing, context
+        See `hglm.credibility`.
 
     Returns
     -------
     Feasibility
+        The answer, with one such GLM if it exists. See `hglm.credibility.Feasibility`.
     """
     from scipy.optimize import linprog
 

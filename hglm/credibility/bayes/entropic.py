@@ -55,29 +55,37 @@ def entropic(
 ) -> EntropicResults:
     """Give credibility premiums for a GLM under any prior (Quijano Xacur and Garrido).
 
+    It finds each class's posterior mean by simulation, and then fits the GLM to those means. So the
+    premiums allow for the prior, and still have the form of the GLM.
+
     Parameters
     ----------
     formula : str
         A GLM's formula, with no random term.
     data, family, link, power, weights, exposure, offset, missing, context
-        As in `hglm.fit`. Each row is a class; see `merge_classes`. The families are gaussian,
-        poisson, binomial, gamma, inverse_gaussian, and tweedie at a given power.
+        As in `hglm.fit`. Each row is a class of policies; `hglm.credibility.merge_classes` makes
+        such rows. The family may be gaussian, poisson, binomial, gamma, inverse_gaussian, or
+        tweedie with a given power.
     priors : dict, optional
-        Frozen `scipy.stats` distributions by coefficient name, and under "scale" for φ. A tuple of
-        names takes a ``multivariate_normal``, as does `priors` itself for all coefficients. The
-        defaults are uniform, on (−20, 20) for a coefficient and on (0, 1000) for φ.
+        A frozen `scipy.stats` distribution, such as ``norm(0, 1)``, under each coefficient's name,
+        and under "scale" for φ. For a joint prior, put a ``multivariate_normal`` under a tuple of
+        names, or give one in place of the dict to cover all the coefficients. The default prior is
+        uniform: from −20 to 20 for a coefficient, and from 0 to 1,000 for φ.
     scale : float, optional
-        φ, if it is known.
+        The dispersion φ, if it is known.
     sampler : {"auto", "importance", "nuts"}
-        "auto" tries importance sampling, then NUTS (the ``nuts`` extra) if that fails its check.
+        How to draw from the posterior. "auto" tries importance sampling. If that sample is not
+        reliable, it uses the No-U-Turn sampler (NUTS), which needs the ``nuts`` extra.
     draws : int, optional
-        By default up to 120,000 for importance sampling, and 4,000 for NUTS.
+        The number of draws. The default is up to 120,000 for importance sampling, and 4,000 for
+        NUTS.
     seed : int or None
-        The same seed gives the same answer.
+        The seed of the draws. The same seed gives the same answer.
 
     Returns
     -------
     EntropicResults
+        The premiums and the posterior draws. See `hglm.credibility.EntropicResults`.
     """
     response = _read_family(family, link, power, scale)
     sampler = choose("sampler", sampler, ("auto", "importance", "nuts"))

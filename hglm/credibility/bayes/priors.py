@@ -17,19 +17,22 @@ SCALE_BOUND = 1000.0
 
 
 def prior_from_fit(fit: Any, inflation: float = 1.0) -> dict[tuple[str, ...], Any]:
-    """Turn last year's fit into this year's prior: a joint normal on its coefficients.
+    """Turn last year's fit into this year's prior: a joint normal distribution of coefficients.
 
     Parameters
     ----------
     fit : HGLMResults, EntropicResults or a statsmodels result
-        Anything with labelled ``params`` and ``cov_params()``. Aliased coefficients are left out.
+        Any result with labelled ``params`` and ``cov_params()``. Aliased coefficients, which have
+        no estimate, are left out.
     inflation : float
-        Multiplies the covariance, to allow for change since then. At 2 the old data count half.
+        A multiplier for the covariance, to allow for change since that fit. With 2, the old data
+        get half their weight.
 
     Returns
     -------
     dict
-        For `priors=`. Add entries to it for φ, or for new coefficients.
+        Give it to `hglm.credibility.entropic` as ``priors=``. You can first add priors to it for φ,
+        or for new coefficients.
     """
     if not 0 < inflation < np.inf:
         raise ModelError(f"inflation= must be positive, not {inflation!r}.")

@@ -47,7 +47,10 @@ class Entropic:
 
 
 class EntropicResults(Result):
-    """Entropic credibility premiums. It is read-only: every table is a fresh copy."""
+    """Entropic credibility premiums, as returned by `hglm.credibility.entropic`.
+
+    Each table that you get from it is a copy, so changing one does not change the model.
+    """
 
     def __init__(self, found: Entropic, spec: DesignSpec, design: Design | None) -> None:
         super().__init__(spec, design)
@@ -68,12 +71,18 @@ class EntropicResults(Result):
 
     @property
     def scale(self) -> float:
-        """The entropic estimate of φ; one for Poisson and binomial data, unless it was given."""
+        """The dispersion φ: the value that you gave, or else its entropic estimate.
+
+        For Poisson and binomial data it is 1.
+        """
         return self._found.scale
 
     @property
     def draws(self) -> pd.DataFrame:
-        """Equally weighted posterior draws of the coefficients and of an unknown "scale"."""
+        """Equally weighted posterior draws of the coefficients, and of φ if it was not known.
+
+        The column of φ is named "scale".
+        """
         return self._found.draws.copy()
 
     def cov_params(self) -> pd.DataFrame:
@@ -82,7 +91,7 @@ class EntropicResults(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether the sample passed its checks."""
+        """Whether the posterior sample is reliable. If not, use more draws or tighter priors."""
         return not self._found.fault
 
     @property
@@ -92,28 +101,36 @@ class EntropicResults(Result):
 
     @property
     def effective_draws(self) -> float:
-        """The number of independent draws that the sample is worth."""
+        """The effective sample size: how many independent draws would be as precise."""
         return self._found.effective
 
     @property
     def pareto_k(self) -> float:
-        """The tail shape of the importance weights, which should be below 0.7; NaN after NUTS."""
+        """A check on importance sampling, which should be below 0.7. It is NaN after NUTS.
+
+        It measures how heavy the tail of the importance weights is.
+        """
         return self._found.pareto_k
 
     def premiums(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the fitted classes, per unit of exposure.
+        """Tabulate the premium of each fitted class, per unit of exposure.
 
         Parameters
         ----------
         alpha : float
-            One minus the probability of the credible intervals.
+            One minus the probability of the credible intervals, so 0.05 gives 95% intervals.
 
         Returns
         -------
         DataFrame
-            Each class's ``weight``, ``observed`` mean and plain ``glm`` premium; its
-            ``posterior_mean``, with its ``mc_error``; the entropic ``premium``; and ``lower`` and
-            ``upper``, which bound its true mean.
+            A row for each class, with these columns:
+
+            - ``weight``, ``observed``: its volume and its observed mean.
+            - ``glm``: the plain GLM's premium, which ignores the prior.
+            - ``posterior_mean``, ``mc_error``: its posterior mean, and the Monte Carlo standard
+              error of that.
+            - ``premium``: the entropic premium.
+            - ``lower``, ``upper``: the credible interval for its true mean.
         """
         bounds = self._bounds(self._rows(), alpha)
         return pd.DataFrame(self._found.classes).assign(lower=bounds[0], upper=bounds[1])
