@@ -34,6 +34,7 @@ from hglm.assembly.second import (
 from hglm.assembly.smooths import check_shapes, make_penalty, warn_of_interpolation
 from hglm.assembly.terms import (
     Group,
+    all_dummies,
     all_intercepts,
     all_priors,
     all_slots,
@@ -361,6 +362,7 @@ class HGLM:
             priors=priors,
             scale=scale,
             intercepts=all_intercepts(self._groups),
+            dummies=all_dummies(self._groups),
             penalty=make_penalty(self._design.spec.fixed),
             least_scale=least,
             second_terms=sum(len(group.blocks) for own in further for group in own.groups),

@@ -278,6 +278,12 @@ def all_intercepts(groups: Sequence[Group]) -> tuple[int, ...]:
     return tuple(k for k, (group, block) in enumerate(blocks) if group.is_intercept(block[0]))
 
 
+def all_dummies(groups: Sequence[Group]) -> tuple[int, ...]:
+    """List the terms of the solver's whose slopes are one factor's dummies."""
+    owners = (group for group in groups for _ in group.spec.blocks)
+    return tuple(k for k, group in enumerate(owners) if group.spec.has_dummies)
+
+
 def all_fitted(
     groups: Sequence[Group], solution: Solution, held: Collection[str]
 ) -> tuple[FittedTerm, ...]:

@@ -112,19 +112,35 @@ class FittedTerm:
                 "or, for a series, use RandomWalk."
             )
 
-    def effects(self, credibility: bool) -> Floats:
-        """Give the effects of a tariff, or the modes; after them, those of an unseen level."""
+    def effects(self, credibility: bool, dummies: bool = False) -> Floats:
+        """Give the effects of a tariff, or the modes; after them, those of an unseen level.
+
+        `dummies` says that the slopes are those of one factor.
+        """
         unseen = np.zeros((len(self.columns), 1))
         if credibility and self.posterior:
-            variances = np.einsum("aaj->aj", self.posterior.covariances)
-            is_intercept = np.array(self.columns)[:, None] == "Intercept"
-            return np.hstack([self.posterior.means + is_intercept * variances / 2, unseen])
+            variances = self.linear_variances(self.posterior.covariances, dummies)
+            return np.hstack([self.posterior.means + variances / 2, unseen])
         if credibility and self.evidence and isinstance(self.distribution, Multiplicative):
             z = self.evidence.z
             return np.hstack([np.log(z * self.evidence.experience + (1 - z))[None], unseen])
         if not credibility and self.scalar and self.covariance[0, 0] > 0:
             unseen += self.distribution.mode(1 / self.covariance[0])
         return np.hstack([self.modes, unseen])
+
+    def linear_variances(self, covariances: Floats, dummies: bool) -> Floats:
+        """Give what each column adds to a row's variance z' Σ z, from (k, k, ...) covariances.
+
+        The intercept adds Σ₀₀. A dummy is its own square and shares no row with another, so it adds
+        Σₐₐ + 2 Σ₀ₐ. Any other slope's part is not linear in its column, and is left out.
+        """
+        found = np.einsum("aa...->a...", covariances).copy()
+        slopes = np.array(self.columns) != "Intercept"
+        if dummies:
+            found[slopes] += 2 * covariances[~slopes].sum(axis=0)[slopes]
+        else:
+            found[slopes] = 0.0
+        return found
 
     def quantile(self, probability: float) -> Floats:
         """Give a quantile of each effect given the data and the dispersions, less its mode."""
@@ -141,11 +157,11 @@ class FittedTerm:
         below, above = np.sqrt((ends - median) ** 2 + ndtri(0.975) ** 2 * self.widening.effects)
         return self.modes + median + np.array([-below, above])
 
-    def table(self, log_link: bool) -> pd.DataFrame:
+    def table(self, log_link: bool, dummies: bool = False) -> pd.DataFrame:
         """Give the table of `HGLMResults.random_effects`."""
         out = {"estimate": self.modes, "se": self.errors}
         if log_link:
-            out["relativity"] = np.exp(self.effects(credibility=True)[:, :-1])
+            out["relativity"] = np.exp(self.effects(credibility=True, dummies=dummies)[:, :-1])
         elif self.posterior:
             out["mean"] = self.posterior.means
         for name, bound in zip(("lower", "upper"), self.bounds(), strict=True):

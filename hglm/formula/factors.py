@@ -94,6 +94,11 @@ class FormulaFactor:
         """Whether it is true or false, and so has one column of ones and zeros."""
         return self.is_slope and self.support is not None and self.support.dtype == bool
 
+    def has_dummies(self, reduced: bool) -> bool:
+        """Tell whether the full or the reduced coding has a column of ones for each level."""
+        coding = (reduced and self.reduced) or self.full
+        return self.is_boolean or (self.levels is not None and coding.matrix is None)
+
     def with_levels(self) -> "FormulaFactor":
         """Give a boolean the levels False and True, and keep its one column."""
         coding = Coding(self.full.names, np.array([-1, 0]))

@@ -88,6 +88,15 @@ class GroupSpec:
         """The factors without which a row has no level."""
         return [name for name in self.factors if name not in self.if_missing]
 
+    @property
+    def has_dummies(self) -> bool:
+        """Whether its slopes are zeros and ones with at most one a row, as in (0 + peril | g)."""
+        slopes = [(matrix, x) for matrix in self.matrices for x in matrix.blocks if x.parts]
+        if len(slopes) != 1:
+            return False
+        ((matrix, block),) = slopes
+        return all(matrix.factors[k].has_dummies(reduced) for k, reduced in block.parts)
+
     def labels(self, frame: Frame) -> list[Labels]:
         """Read each factor's labels."""
         return [frame.labels(name).filled(self.if_missing.get(name)) for name in self.factors]

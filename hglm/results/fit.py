@@ -307,7 +307,14 @@ class HGLMResults(Result):
         A second predictor's terms have labels such as "zero(g)" or "dispersion(g)".
         """
         parts = self._widened.parts
-        return {t.label: t.table(x.family.link.name == "log") for x in parts for t in x.terms}
+        return {
+            term.label: term.table(part.family.link.name == "log", self._has_dummies(term.label))
+            for part in parts
+            for term in part.terms
+        }
+
+    def _has_dummies(self, label: str) -> bool:
+        return any(group.label == label and group.has_dummies for group in self._spec.groups)
 
     @property
     def llf(self) -> float:
@@ -1047,7 +1054,8 @@ class HGLMResults(Result):
         """
         label = self._term(term).label
         part, own = next((x, t) for x in self._widened.parts for t in x.terms if t.label == label)
-        return diagnostics.plot_effects(own, column, part.family.link.name == "log", ax)
+        log_link = part.family.link.name == "log"
+        return diagnostics.plot_effects(own, column, log_link, self._has_dummies(label), ax)
 
     def plot_map(self, term: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot the effects of a Matérn term at their places, as `random_effects` has them.

@@ -113,7 +113,9 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
         one_level_a_row = len(h.layout.slots[k]) == prior.width
         has_slopes = one_level_a_row and (prior.width > 1 or k not in intercepts)
         # A tariff is log-linear in a slope's column, so any intercept takes that variance over.
-        taken_over = link.name == "log" and has_slopes and bool(intercepts)
+        # A dummy is its own square, so its table has room for its own variance.
+        needs_squares = has_slopes and k not in h.layout.dummies
+        taken_over = link.name == "log" and needs_squares and bool(intercepts)
         unused = taken_over or link.name == "identity" or k not in present
         blocks.append(np.zeros_like(block) if unused and k not in of_second else block)
     family = response.family

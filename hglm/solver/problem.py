@@ -91,6 +91,8 @@ class Problem:
         φ, and the slopes of its formula, where they are known; None to estimate them.
     intercepts : tuple of int
         The numbers of the terms whose first column is all ones.
+    dummies : tuple of int
+        The numbers of the terms whose other columns are one factor's dummies.
     penalty : Penalty or None
         That on the fixed columns of smooths.
     known_beta : (p,) array or None
@@ -113,6 +115,7 @@ class Problem:
     scale: float | None = None
     slopes: tuple[float, ...] | None = None
     intercepts: tuple[int, ...] = ()
+    dummies: tuple[int, ...] = ()
     penalty: Penalty | None = None
     known_beta: Floats | None = None
     least_scale: float = 0.0
@@ -173,6 +176,7 @@ class Problem:
             family=self.family.plain,
             priors=self.priors[:n_terms],
             intercepts=tuple(k for k in self.intercepts if k < n_terms),
+            dummies=tuple(k for k in self.dummies if k < n_terms),
             known_beta=None if self.known_beta is None else self.known_beta[:width],
             second_terms=0,
             second_columns=0,
@@ -190,7 +194,7 @@ class Problem:
     def without_terms(self) -> "Problem":
         """Keep the fixed effects alone."""
         bare = self.map_rows(partial(replace, slots=()))
-        return replace(bare, priors=(), intercepts=(), second_terms=0)
+        return replace(bare, priors=(), intercepts=(), dummies=(), second_terms=0)
 
     def with_null_terms(self, other: "Problem", numbers: Sequence[int]) -> "Problem":
         """Add some terms of another problem on the same rows in memory, with no variance."""

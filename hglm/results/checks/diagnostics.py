@@ -138,12 +138,14 @@ def plot_checks(rows: FittedRows, axes: Any, seed: Any) -> Any:
     return plots.checks(axes, rows.systematic, values, kind)
 
 
-def plot_effects(term: FittedTerm, column: str | None, log_link: bool, ax: "Axes | None") -> "Axes":
+def plot_effects(
+    term: FittedTerm, column: str | None, log_link: bool, dummies: bool, ax: "Axes | None"
+) -> "Axes":
     """Draw one column of a term's effects, with their intervals."""
     from hglm.report import plots
 
     column = term.columns[_place(term, column)]
-    table = term.table(log_link)
+    table = term.table(log_link, dummies)
     if not term.scalar:
         table = table.xs(column, axis=1, level=1)
     name = "Relativity" if log_link else "Effect"

@@ -9,7 +9,14 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.assembly.estimates import with_working_model
 from hglm.assembly.response import observe
-from hglm.assembly.terms import Group, all_fitted, all_intercepts, all_priors, all_slots
+from hglm.assembly.terms import (
+    Group,
+    all_dummies,
+    all_fitted,
+    all_intercepts,
+    all_priors,
+    all_slots,
+)
 from hglm.errors import ApproximationWarning, ConvergenceWarning, DataError, ModelError, warn
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Beta
@@ -217,7 +224,7 @@ def _refit_effects(
     outputs = Outputs()
     # Rows that stand for whole levels say nothing of how the terms vary together.
     if plan.prediction.value != "modes" and history.has_rows:
-        problem = replace(problem, intercepts=all_intercepts(groups))
+        problem = replace(problem, intercepts=all_intercepts(groups), dummies=all_dummies(groups))
         exact = plan.corrected or plan.integration.value == "quadrature"
         options = Options(method, plan.best_correction if exact else "closed_form")
         outputs = Outputs(posterior=old_terms[0].posterior is not None)

@@ -23,7 +23,7 @@ def level_effects(
 ) -> list[LevelEffects]:
     """Give each column's effects, and those of products of columns where slopes have a variance."""
     log_link = estimates.family.link.name == "log"
-    effects = term.effects(credibility=True)[:, :-1]
+    effects = term.effects(credibility=True, dummies=group.has_dummies)[:, :-1]
     if term.posterior and not log_link:
         effects = term.posterior.means
     bounds = term.bounds()
@@ -31,13 +31,13 @@ def level_effects(
     k = len(term.columns)
     # The prior's z' Σ z / 2 is linear in a column that is paired with the intercept.
     first = term.columns.index("Intercept") if "Intercept" in term.columns else None
-    found = [
-        LevelEffects(
-            (a,), term.levels, effects[a], bounds[:, a], 0.0 if first is None else unseen[first, a]
-        )
-        for a in range(k)
-    ]
-    for a, b in combinations_with_replacement(range(k), 2) if term.posterior and log_link else ():
+    linear = np.zeros(k) if first is None else unseen[first]
+    has_products = term.posterior is not None and log_link
+    if group.has_dummies:  # Each is its own square, and the product of two is zero.
+        linear = unseen.diagonal() + linear * (np.arange(k) != first)
+        has_products = False
+    found = [LevelEffects((a,), term.levels, effects[a], bounds[:, a], linear[a]) for a in range(k)]
+    for a, b in combinations_with_replacement(range(k), 2) if has_products else ():
         assert term.posterior is not None
         own = term.posterior.covariances[a, b] / (1 + (a == b))
         of_unseen = 0.0 if first in (a, b) else unseen[a, b]

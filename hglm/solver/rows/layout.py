@@ -38,7 +38,7 @@ class Layout:
         Each term's effects among the coefficients.
     slots : tuple of range
         Each term's slots among those of the rows.
-    intercepts : tuple of int
+    intercepts, dummies : tuple of int
         As in `Problem`.
     kept : bool array
         Which fixed columns have a coefficient.
@@ -71,6 +71,7 @@ class Layout:
     spans: tuple[slice, ...]
     slots: tuple[range, ...]
     intercepts: tuple[int, ...]
+    dummies: tuple[int, ...]
     kept: Bools
     penalised: Bools
     basis: Floats
@@ -141,6 +142,7 @@ def lay_out(problem: Problem, threads: int, merge: bool = True) -> Layout:
         spans=tuple(map(slice, edges[:-1], edges[1:])),
         slots=tuple(map(range, slot_edges[:-1], slot_edges[1:])),
         intercepts=problem.intercepts,
+        dummies=problem.dummies,
         kept=kept,
         penalised=fixed.penalised[kept],
         basis=fixed.basis[np.ix_(kept, kept)],
