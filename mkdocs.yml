@@ -52,6 +52,8 @@ nav:
       - discover.md
       - correlated.md
       - second-predictor.md
+      - survival.md
+      - several-responses.md
   - Price:
       - claim-amounts.md
       - thin-levels.md
@@ -95,6 +97,7 @@ nav:
       - Files:
           - read_table: reference/read-table.md
           - attach_claims: reference/attach-claims.md
+          - split_time: reference/split-time.md
           - load: reference/load.md
       - Credibility:
           - hglm.credibility: reference/credibility.md

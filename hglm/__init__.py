@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hglm import compare, credibility
     from hglm.discovery import discover
     from hglm.saving import load
-    from hglm.tables import attach_claims, read_table
+    from hglm.tables import attach_claims, read_table, split_time
 
 __version__ = "0.3.0"
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "fit",
     "load",
     "read_table",
+    "split_time",
 ]
 # Those of the functions that are imported on first use.
 _MODULES = {
@@ -48,6 +49,7 @@ _MODULES = {
     "discover": "discovery",
     "load": "saving",
     "read_table": "tables",
+    "split_time": "tables",
 }
 
 

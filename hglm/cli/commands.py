@@ -83,6 +83,17 @@ def attach(options: argparse.Namespace) -> int:
     return 0
 
 
+def split(options: argparse.Namespace) -> int:
+    """Cut each row's follow-up into intervals, for a model of lapses or other events."""
+    breaks: Any = "events"
+    if options.breaks != ["events"]:
+        breaks = [read_number(text, "--breaks") for text in options.breaks]
+    given = given_options(options, "time", "event", "event_value", "entry")
+    rows = hglm.split_time(read_whole(options.data, options), breaks=breaks, **given)
+    write_rows([rows], options.output)
+    return 0
+
+
 def check(options: argparse.Namespace) -> int:
     """Print actual against expected by a column, for a saved model or tariff."""
     rows = read_whole(options.data, options)

@@ -40,6 +40,7 @@ def make_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for run, add_arguments in (
         (commands.attach, _attach),
+        (commands.split, _split),
         (commands.fit, _fit),
         (commands.discover, _discover),
         (commands.predict, _predict),
@@ -104,6 +105,17 @@ def _attach(add: Add) -> None:
     add("--on", required=True, nargs="+", metavar="COLUMN", help="the keys, in both files")
     add("--amount", required=True, metavar="COLUMN", help="the amount of each claim")
     add("--by", metavar="COLUMN", help="the peril of each claim")
+    _rows_output(add)
+
+
+def _split(add: Add) -> None:
+    add("data", metavar="DATA", help=_DATA)
+    add("--time", required=True, metavar="COLUMN", help="when each row's follow-up ended")
+    add("--breaks", required=True, nargs="+", metavar="TIME", help='times, or the word "events"')
+    add("--event", metavar="COLUMN", help="1 if it ended with an event, and otherwise 0")
+    add("--event-value", nargs="+", metavar="VALUE", help="the events, under another coding")
+    add("--entry", metavar="COLUMN", help="when it began, if that was after zero")
+    _where(add)
     _rows_output(add)
 
 

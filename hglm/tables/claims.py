@@ -1,7 +1,7 @@
 """Joining a table of claims to a table of policies."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError, DataWarning, FormulaError, warn
 from hglm.formula.frame import Frame, is_partitioned, suggestion, where
 from hglm.formula.labels import Labels, check_exact, listed, spelling, with_missing_level
+from hglm.tables.whole import as_pandas, refuse_overwriting
 
 
 def attach_claims(
@@ -74,13 +75,9 @@ def attach_claims(
         if amount is not None:
             totals = np.bincount(owners[own], amounts[own], minlength=len(policy_rows))
             added[f"amount_{name}"] = totals.astype(float)
-    if clashes := [name for name in added if policy_rows.find(name)]:
-        raise DataError(
-            f"The policies already have {listed(clashes)}, which would be overwritten. Drop or "
-            "rename those columns first."
-        )
+    refuse_overwriting(policy_rows, added, "policies")
     _warn_of_no_policy(claim_rows, keys, owners < 0, None if amount is None else amounts)
-    return _as_pandas(policies).assign(**added)
+    return as_pandas(policies).assign(**added)
 
 
 def _read(table: Any, columns: Sequence[str], what: str) -> Frame:
@@ -92,12 +89,6 @@ def _read(table: Any, columns: Sequence[str], what: str) -> Frame:
             hint = suggestion(str(name), frame.names)
             raise FormulaError(f"The {what} have no column {name!r}.{hint}")
     return frame
-
-
-def _as_pandas(table: Any) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame):
-        return table
-    return pd.DataFrame(table) if isinstance(table, Mapping | np.ndarray) else table.to_pandas()
 
 
 def _amounts(claims: Frame, name: str) -> Floats:

@@ -7,6 +7,7 @@ from . import (  # noqa: F401
     order,
     plan,
     predictions,
+    reshaped,
     saving,
     simulation,
     tariffs,
