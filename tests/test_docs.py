@@ -20,7 +20,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from docs.tools import examples
+from docs.tools import runner
 from docs.tools.preview import preview
 from hglm.errors import HGLMWarning
 
@@ -90,8 +90,8 @@ def wrong_comments(code, outcome):
 
 def run_block(block, namespace, page):
     """Run a block, and describe each thing that its page says of it wrongly."""
-    code = examples.code_of(block)
-    outcome = examples.run(code, namespace, page)
+    code = runner.code_of(block)
+    outcome = runner.run(code, namespace, page)
     wrong = list(wrong_comments(code, outcome))
     if block["output"] is not None and not output_agrees(block["output"], outcome.text):
         wrong.append(f"shows\n{block['output']}\nbut gives\n{outcome.text}")
@@ -110,7 +110,7 @@ def relative(path):
 PAGES = {
     page: blocks
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-    if (blocks := examples.blocks_to_run(page.read_text(encoding="utf-8")))
+    if (blocks := runner.blocks_to_run(page.read_text(encoding="utf-8")))
 }
 
 
@@ -124,15 +124,15 @@ def scratch_directory(tmp_path, monkeypatch):
 
 
 def passes(text):
-    (block,) = examples.blocks_to_run(text)
+    (block,) = runner.blocks_to_run(text)
     return run_block(block, {}, "page") == []
 
 
 def test_blocks_are_found_unless_marked():
     lines = ["```python", "a", "```", "<!-- not run -->", "", "```python", "b", "```"]
     lines += ["```sh", "c", "```", "- item", "  ```python", "  d", "  ```"]
-    blocks = examples.blocks_to_run("\n".join(lines))
-    assert list(map(examples.code_of, blocks)) == ["\na\n", "\n" * 13 + "d\n"]
+    blocks = runner.blocks_to_run("\n".join(lines))
+    assert list(map(runner.code_of, blocks)) == ["\na\n", "\n" * 13 + "d\n"]
 
 
 @pytest.mark.parametrize("marked", [True, False])

@@ -82,7 +82,7 @@ REFERENCE = """
 
 ::: hglm.load
 ::: hglm.compare.table
-::: hglm.Tariff.band
+::: hglm.credibility.additive
 """
 
 
@@ -168,7 +168,11 @@ def test_a_function_with_its_module_s_name_is_described_as_the_function(site):
 
 
 def test_parameters_that_share_a_description_share_an_entry(site):
-    assert "<code>data, exposure, peril</code>" in site["names"]
+    assert "<code>data, weights, exposure, missing, context</code>" in site["names"]
+
+
+def test_a_parameter_s_choices_are_shown_as_written(site):
+    assert re.search("<code>{[^<]*least-squares[^<]*}</code>", site["names"])
 
 
 @pytest.mark.parametrize(

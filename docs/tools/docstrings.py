@@ -1,5 +1,6 @@
 """Griffe extensions, for two things that the reference would otherwise show wrongly."""
 
+import re
 from itertools import groupby
 from typing import Any
 
@@ -24,7 +25,7 @@ class PreferFunctions(griffe.Extension):
 class KeepParametersTogether(griffe.Extension):
     """Show `a, b : type` as one entry. Griffe repeats its text for each, with the first's type."""
 
-    def on_object(self, *, obj: griffe.Object, **_: Any) -> None:
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         """Join the neighbouring parameters that have one description."""
         if not obj.docstring or "Parameters\n" not in obj.docstring.value:
             return
@@ -39,7 +40,8 @@ def _target(member: Any) -> Any:
 
 
 def _joined(group: list[griffe.DocstringParameter], text: str) -> griffe.DocstringParameter:
-    """Make one entry, with a type only if the docstring gives one. The signature has defaults."""
+    """Make one entry, with its type as written. Griffe would read "a-b" as a subtraction."""
     names = ", ".join(parameter.name for parameter in group)
-    annotation = group[0].annotation if f"{names} :" in text else None
+    written = re.search(rf"^{re.escape(names)} : (.*)", text, re.MULTILINE)
+    annotation = written[1] if written else None
     return griffe.DocstringParameter(names, annotation=annotation, description=group[0].description)

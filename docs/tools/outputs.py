@@ -13,9 +13,8 @@ from typing import Any
 
 import markdown_exec
 import pandas as pd
+import runner
 from PIL import Image
-
-import examples
 
 _SCREEN_DOTS_PER_INCH = 96
 _MOST_ROWS = 30
@@ -29,7 +28,7 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         return markdown
     session = _Session(name)
     markdown_exec.formatters["python"] = session.format
-    return examples.BLOCK.sub(session.fence, markdown)
+    return runner.BLOCK.sub(session.fence, markdown)
 
 
 class _Session:
@@ -57,14 +56,14 @@ class _Session:
 
     def _run(self, block: re.Match[str], *_: Any, **__: Any) -> str:
         try:
-            outcome = examples.run(examples.code_of(block), self._namespace, self._page)
+            outcome = runner.run(runner.code_of(block), self._namespace, self._page)
             return _output(outcome, block["caption"] or "The chart that the code above draws")
         except Exception as error:
             details = markdown_exec.code_block("pytb", traceback.format_exc())
             raise markdown_exec.ExecutionError(details) from error
 
 
-def _output(outcome: examples.Outcome, caption: str) -> str:
+def _output(outcome: runner.Outcome, caption: str) -> str:
     parts = [f'<p class="warned">{html.escape(line)}</p>' for line in outcome.warning_lines]
     is_table = isinstance(outcome.value, pd.DataFrame | pd.Series)
     if text := (outcome.printed if is_table else outcome.text).rstrip():
@@ -93,7 +92,7 @@ def _table(value: pd.DataFrame | pd.Series) -> str:
 
 
 def _image(picture: bytes, caption: str) -> str:
-    inches = Image.open(io.BytesIO(picture)).width / examples.DOTS_PER_INCH
+    inches = Image.open(io.BytesIO(picture)).width / runner.DOTS_PER_INCH
     source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
     width = round(inches * _SCREEN_DOTS_PER_INCH)
     return f'<img alt="{html.escape(caption)}" width="{width}" src="{source}">'

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from docs.tools import examples
+from docs.tools import runner
 
 
 def preview(page: Path, write: bool) -> None:
@@ -20,7 +20,7 @@ def preview(page: Path, write: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         try:
-            renewed = examples.BLOCK.sub(show, page.read_text("utf-8"))
+            renewed = runner.BLOCK.sub(show, page.read_text("utf-8"))
         finally:
             os.chdir(start)
     if write:
@@ -31,7 +31,7 @@ def _show(block: re.Match[str], page: Path, namespace: dict[str, Any], write: bo
     """Run one example, and give its Markdown with the `text` block renewed."""
     if block["mark"] == "not run":
         return block[0]
-    outcome = examples.run(examples.code_of(block), namespace, str(page))
+    outcome = runner.run(runner.code_of(block), namespace, str(page))
     line = block.string.count("\n", 0, block.start("code"))
     print(f"--- {page.name}:{line}, charts: {len(outcome.pictures)}")
     print(*outcome.warning_lines, outcome.text, sep="\n")
