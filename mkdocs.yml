@@ -52,6 +52,7 @@ nav:
       - discover.md
       - correlated.md
       - second-predictor.md
+      - ordinal.md
       - survival.md
       - several-responses.md
   - Price:
@@ -81,6 +82,7 @@ nav:
           - discover: reference/discover.md
           - HGLM: reference/model.md
           - HGLMResults: reference/results.md
+          - OrdinalResults: reference/ordinal-results.md
           - TestResult: reference/test-result.md
           - Quasi: reference/quasi.md
       - Tariffs:

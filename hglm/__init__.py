@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hglm import datasets, errors
 from hglm.families.quasi import Quasi
 from hglm.model import HGLM, fit
-from hglm.results import HGLMResults, TestResult
+from hglm.results import HGLMResults, OrdinalResults, TestResult
 from hglm.results.base import Result as _Result
 from hglm.tariff import Impact, Tariff, TariffComparison
 from hglm.terms import AR1, CAR, SAR, Correlated, Matern, RandomWalk
@@ -27,6 +27,7 @@ __all__ = [
     "HGLMResults",
     "Impact",
     "Matern",
+    "OrdinalResults",
     "Quasi",
     "RandomWalk",
     "Tariff",

@@ -11,12 +11,13 @@ import numpy as np
 
 from hglm._typing import Floats
 from hglm.assembly import checks
+from hglm.assembly.categories import with_categories
 from hglm.assembly.clusters import check_clusters, warn_of_few_clusters
 from hglm.assembly.dispersion import by_label, scale_basis
 from hglm.assembly.estimates import label_solution
 from hglm.assembly.loading import check_cap, load_totals, read_cap
 from hglm.assembly.prepared import PreparedRows
-from hglm.assembly.response import check_counts
+from hglm.assembly.response import check_counts, response_labels
 from hglm.assembly.restrictions import known_coefficients
 from hglm.assembly.scale import (
     held_scale,
@@ -44,7 +45,6 @@ from hglm.assembly.terms import (
 )
 from hglm.errors import ModelError, noting_warnings
 from hglm.families import Normal, make_family
-from hglm.families.binomial import Binomial
 from hglm.formula import Design, GroupRows, build_design
 from hglm.formula.arrays import array_design
 from hglm.formula.clusters import cluster_codes
@@ -57,7 +57,7 @@ from hglm.plan.decide import choose_method
 from hglm.plan.evidence import ModelFacts
 from hglm.plan.run import pose, run
 from hglm.report.progress import progress
-from hglm.results import HGLMResults
+from hglm.results import HGLMResults, OrdinalResults
 from hglm.results.checks.diagnostics import FittedRows
 from hglm.results.inference.kenward_roger import kenward_roger
 from hglm.results.training import Training
@@ -107,10 +107,10 @@ class HGLM:
         self._family = make_family(family, link, power)
         self._cap = read_cap(cap, self._family)
         auxiliary = by_label(dispersion)
-        binomial = isinstance(self._family, Binomial)
+        labels = response_labels(self._family)
         with noting_warnings() as self._warnings:
             design = array_design(
-                y, X, terms, weights, exposure, offset, auxiliary, missing, binomial, clusters
+                y, X, terms, weights, exposure, offset, auxiliary, missing, labels, clusters
             )
             self._prepare(design, None, random)
 
@@ -145,7 +145,7 @@ class HGLM:
         model._family = paired_family(plain, second)
         model._cap = read_cap(cap, plain)
         given = {"weights": weights, "exposure": exposure, "offset": offset}
-        binomial = isinstance(plain, Binomial)
+        labels = response_labels(plain)
         with noting_warnings() as model._warnings:
             if is_partitioned(data):
                 from hglm.partitioned.survey import survey
@@ -157,7 +157,7 @@ class HGLM:
                     auxiliary,
                     missing,
                     context,
-                    binomial,
+                    labels,
                     second,
                     plain.has_scale,
                     clusters,
@@ -171,7 +171,7 @@ class HGLM:
                     auxiliary=auxiliary,
                     missing=missing,
                     context=context,
-                    factor_response=binomial,
+                    response_labels=labels,
                     smooths=True,
                     second=second,
                     has_scale=plain.has_scale,
@@ -218,6 +218,7 @@ class HGLM:
                 rows = partial(_rows_of, len(self._groups))
                 self._groups.append(Group(*pair, Normal()).whitened(parts, rows))
         self._scale_basis = scale_basis(design, parts)
+        self._family = with_categories(family, design, self._summary)
         check_rows(design, family, self._summary)
         check_counts(design, self._summary, family)
         check_cap(self._summary)
@@ -310,7 +311,8 @@ class HGLM:
         training = Training(problem, options, self._summary.jacobian, label)
         if design is None:
             spec = replace(spec, volumes=self._volumes, means=self._means)
-        return HGLMResults(estimates, spec, design, training)
+        kind = OrdinalResults if self._family.has_cuts else HGLMResults
+        return kind(estimates, spec, design, training)
 
     @property
     def _cluster_name(self) -> str:
@@ -437,10 +439,10 @@ def fit(
         "gaussian", "student_t", "poisson", "negative_binomial", "negative_binomial_1", "binomial",
         "beta_binomial", "beta", "gamma", "beta_prime", "inverse_gaussian", "tweedie",
         "quasipoisson" or "quasibinomial". The three for counts also come as "truncated_poisson"
-        and so on, with no zeros.
+        and so on, with no zeros. "ordinal" is for ordered categories, and gives `OrdinalResults`.
     link : str, optional
         "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is
-        identity for the Gaussian and t, logit for proportions, and log for the others.
+        identity for the Gaussian and t, logit for proportions and categories, and otherwise log.
     power : float, optional
         The Tweedie variance power, between 1 and 2. It is estimated if left out.
     random : str or dict

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from hglm._typing import Floats
 from hglm.discovery import discover
 from hglm.errors import DataError, ModelError
+from hglm.families import make_family
 from hglm.formula.frame import Frame
 from hglm.model import fit
+from hglm.results import OrdinalResults
 
 __all__ = ["HGLMRegressor"]
 
@@ -178,15 +181,25 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Give the expected response of each row."""
+        """Give the expected response of each row; for an ordinal one, its mean score."""
         check_is_fitted(self, "result_")
+        return self._predict(X, "score" if isinstance(self.result_, OrdinalResults) else "mean")
+
+    @available_if(lambda self: make_family(self.family).has_cuts)
+    def predict_proba(self, X: Any) -> Floats:
+        """Give the chance of each of an ordinal response's categories, from the lowest."""
+        check_is_fitted(self, "result_")
+        return self._predict(X, "mean")
+
+    def _predict(self, X: Any, which: str) -> Floats:
         data = _columns(X)
         if (width := len(list(data))) != self.n_features_in_:
             raise DataError(
                 f"X has {width} features, but HGLMRegressor is expecting "
                 f"{self.n_features_in_} features as input."
             )
-        return self.result_.predict(data, self.effects, unseen=self.unseen).to_numpy(copy=True)
+        found = self.result_.predict(data, self.effects, unseen=self.unseen, which=which)
+        return found.to_numpy(copy=True)
 
     def _right_side(self, columns: list[str]) -> str:
         if not self.formula and self.discover:

@@ -64,7 +64,7 @@ SELECTIONS = [
     *(("targets.py", prefix) for prefix in _TARGETS),
     ("targets.py", f"not ({' or '.join(_TARGETS)})"),
     ("faults.py", "test_"),
-    ("goals.py", "test_plan or test_book or test_sql"),
+    ("goals.py", "test_plan or test_book or test_sql or test_models"),
     ("goals.py", "test_discover"),
     ("seams.py", "test_"),
 ]

@@ -88,6 +88,8 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
         reason = "have no events, or nothing else"
         if solution.family.plain.truncated:
             reason = "have no count above one, or do not show how many zeros were cut"
+        if solution.family.has_cuts:
+            reason = "are all in the lowest category or the highest, or never overlap the others"
         cause = f"Their rows {reason}."
         if levels := _empty_levels(solution, fixed):
             cause = f"The cause is {' and '.join(levels)}, whose rows {reason}."

@@ -1,5 +1,6 @@
 """The response as the solver wants it: a checked rate or proportion, with precision weights."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from hglm.families import Family
 from hglm.families.binomial import Binomial
 from hglm.families.quasi import Extended
 from hglm.formula import Design
+from hglm.formula.design import ResponseLabels
 from hglm.formula.frame import in_rows, where
 
 
@@ -30,6 +32,13 @@ class Observations:
     jacobian: float
 
 
+def response_labels(family: Family) -> ResponseLabels:
+    """Say what a family makes of a response that is a factor."""
+    if family.has_cuts:
+        return "categories"
+    return "event" if isinstance(family, Binomial) else "refused"
+
+
 def observe(design: Design, family: Family, cap: float | None = None) -> Observations:
     """Cap the response, divide it by its trials and exposure, and check it against the family."""
     assert design.response is not None
@@ -37,6 +46,11 @@ def observe(design: Design, family: Family, cap: float | None = None) -> Observa
         raise ModelError(f"cbind(successes, failures) needs a binomial family, not {family.name}.")
     if design.trials is not None and design.exposure is not None:
         raise ModelError("cbind() gives the trials already. Put log(exposure) in an offset.")
+    if family.has_cuts and (design.exposure is not None or cap is not None):
+        raise ModelError(
+            "An ordinal response takes neither exposure= nor cap=. If a row stands for several "
+            "equal responses, give their number as weights=."
+        )
     y = design.response
     weights = design.weights
     offset = design.offset
@@ -57,8 +71,9 @@ def observe(design: Design, family: Family, cap: float | None = None) -> Observa
         if (powers := family.jacobian(y)).any():
             jacobian = -float((powers * np.log(size)).sum())
     if (outside := ~family.allows(y)).any():
+        article = "An" if family.name[0] in "aeiou" else "A"
         raise DataError(
-            f"A {family.name} response must be {family.support}, but "
+            f"{article} {family.name} response must be {family.support}, but "
             f"{design.spec.response_name!r} is not {where(design.index, outside)}."
         )
     return Observations(np.ascontiguousarray(y), weights, offset, jacobian)
@@ -86,6 +101,8 @@ class ResponseSummary:
         The sum of the response as it was given, times its weights, before and after any cap.
     n_zero, n_capped : int
         How many responses are zero, and how many exceed the cap.
+    category_weights : Counter
+        For an ordinal response, the sum of the weights in each category, by its score.
     """
 
     n: int
@@ -103,6 +120,7 @@ class ResponseSummary:
     capped_total: float
     n_zero: int
     n_capped: int
+    category_weights: Counter[float]
 
     @classmethod
     def of(
@@ -116,7 +134,7 @@ class ResponseSummary:
         y = rows.y
         w = rows.weights
         counted = np.zeros(0, dtype=int)
-        if not family.plain.has_scale:
+        if not (family.plain.has_scale or family.has_cuts):
             counted = np.flatnonzero((y > 0) & (capped == given))
         counts = y[counted] * (1.0 if w is None else w[counted])
         fractional = counted[np.abs(counts - np.rint(counts)) > 1e-3 + 1e-7 * counts]
@@ -136,12 +154,18 @@ class ResponseSummary:
             capped_total=float((given_weights * capped).sum()),
             n_zero=len(y) - int(np.count_nonzero(y)),
             n_capped=int(np.count_nonzero(capped < given)),
+            category_weights=_category_weights(rows) if family.has_cuts else Counter(),
         )
 
     def __add__(self, other: "ResponseSummary") -> "ResponseSummary":
         added = vars(self).keys() - {"cap", "low", "high"}
         sums = {name: getattr(self, name) + getattr(other, name) for name in added}
         return replace(self, **sums, low=min(self.low, other.low), high=max(self.high, other.high))
+
+
+def _category_weights(rows: Observations) -> Counter[float]:
+    scores, categories = np.unique(rows.y, return_inverse=True)
+    return Counter(dict(zip(scores.tolist(), np.bincount(categories, rows.weights), strict=True)))
 
 
 def check_counts(design: Design, summary: ResponseSummary, family: Family) -> None:

@@ -123,7 +123,7 @@ def predict(options: argparse.Namespace) -> int:
         columns = _predictions(model, table, options, chosen)
         if taken := [name for name in columns if name in table.columns]:
             raise ModelError(f"The data have a column {taken[0]!r} already. Choose another --name.")
-        empty.append(np.isnan(columns[options.name]))
+        empty.append(pd.isna(next(iter(columns.values()))))
         return columns
 
     _write_predictions(options, predicted)
@@ -139,7 +139,11 @@ def predict(options: argparse.Namespace) -> int:
 def _predictions(
     model: Any, table: pd.DataFrame, options: argparse.Namespace, chosen: dict[str, Any]
 ) -> Columns:
-    columns = {options.name: np.asarray(model.predict(table, **chosen), dtype=float)}
+    found = model.predict(table, **chosen)
+    if isinstance(found, pd.DataFrame):  # The chances of an ordinal response's categories.
+        return {f"{options.name}_{category}": found[category].to_numpy() for category in found}
+    is_labels = chosen.get("which") == "category"
+    columns = {options.name: np.asarray(found, dtype=object if is_labels else float)}
     parts = model.predict(table, by_peril=True) if options.by_peril else {}
     return columns | {f"{options.name}_{peril}": parts[peril].to_numpy() for peril in parts}
 

@@ -208,7 +208,11 @@ def _predict(add: Add) -> None:
         choices=("credibility", "mode", "population", "fixed"),
         help="default credibility",
     )
-    add("--which", help="mean (default), linear, zero, conditional or dispersion")
+    add(
+        "--which",
+        help="mean (default), linear, zero, conditional or dispersion; for an ordinal model mean, "
+        "cumulative, score, category or linear",
+    )
     add("--exposure", metavar="COLUMN", help="a column or a number; by default the fit's column")
     add("--unseen", choices=("prior", "raise"), help="what to do with new levels")
 

@@ -62,6 +62,8 @@ class Deviance:
             return cls.of_power(_POWERS[name])
         if isinstance(family, PowerVariance):
             return cls.of_power(family.power)
+        if family.has_cuts:
+            return cls("ordinal, -2 log chance", family)
         if isinstance(family, Binomial):
             return cls("binomial", Binomial(family.link))
         return cls("own variance function", family)
@@ -94,6 +96,8 @@ class Deviance:
 
     def check(self, y: Floats) -> None:
         """Refuse rates at which the deviance is undefined."""
+        if self.family.has_cuts:
+            return
         outside = ~self.family.allows(y)
         support = self.family.support
         if self.power is not None and self.power >= 2:

@@ -33,7 +33,8 @@ class Forecast:
     ----------
     rows : DataFrame
         The ``actual``, ``expected`` and ``volume`` of `Result._outcomes`; the ``response``, its
-        ``prediction``, ``weight`` and ``offset``; and whether a spline was held (``beyond``).
+        ``prediction``, ``weight`` and ``offset``; and whether a spline was held (``beyond``). An
+        ordinal model adds each row's ``deviance``.
     missing, unseen : dict of int arrays
         The rows lost to each column's missing values, and to each fixed factor's new levels.
     log_link : bool
@@ -75,6 +76,8 @@ class Outcomes:
         By model, its prediction of `actual`, and of its own response.
     beyond : dict
         By model, the number of rows at which a spline was held level.
+    deviances : dict of arrays
+        For each ordinal model, −2 log of the chance that it gave each row's category.
     """
 
     rows: Ints
@@ -83,8 +86,18 @@ class Outcomes:
     expected: Mapping[Any, Floats]
     predictions: Mapping[Any, Floats]
     beyond: Mapping[Any, int]
+    deviances: Mapping[Any, Floats]
     response_name: str
     volume_name: str
+
+    def ordinal_deviances(self, name: Any) -> Floats:
+        """Give a model's `deviances`, if it has any."""
+        if name not in self.deviances:
+            raise ModelError(
+                f"{name!r} gives no chances of the categories, so it has no ordinal deviance. To "
+                "compare the mean scores by their squared error, give power=0."
+            )
+        return self.deviances[name]
 
     def with_premiums(self, premiums: Mapping[Any, Floats], order: Sequence[Any]) -> "Outcomes":
         """Add some columns of premiums per unit of volume, and put all the names in order."""
@@ -221,6 +234,7 @@ def align(
         expected=expected,
         predictions={name: table["prediction"].to_numpy() for name, table in tables.items()},
         beyond={name: int(table["beyond"].sum()) for name, table in tables.items()},
+        deviances={name: x["deviance"].to_numpy() for name, x in tables.items() if "deviance" in x},
         response_name=sources.response_name,
         volume_name=" * ".join(factors) or "1 for each row",
     )
@@ -233,6 +247,8 @@ def _tabulate(fit: Result, design: Design) -> pd.DataFrame:
         "weight": 1.0 if design.weights is None else design.weights,
         "offset": 0.0 if design.offset is None else design.offset,
     }
+    if (deviances := fit._row_deviances(design)) is not None:
+        columns["deviance"] = deviances
     return fit._outcomes(design).join(pd.DataFrame(columns))
 
 

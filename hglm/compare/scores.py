@@ -202,7 +202,8 @@ def judge(
     measures = {}
     for name, expected in outcomes.expected.items():
         rate = expected / outcomes.volume
-        unit = deviance.unit(observed, rate)
+        is_ordinal = deviance.family.has_cuts
+        unit = outcomes.ordinal_deviances(name) if is_ordinal else deviance.unit(observed, rate)
         if impossible := np.isinf(unit).sum():
             notes.append(
                 f"The deviance ({deviance.name}) of {name!r} is infinite: {impossible:,} of its "

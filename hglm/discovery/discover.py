@@ -179,7 +179,7 @@ class _Search:
         found = self._fit
         warnings = (*self._cautions, *found._estimates.warnings)
         estimates = replace(found._estimates, selection=self._table(), warnings=warnings)
-        return HGLMResults(estimates, found._spec, found._design, found._training)
+        return type(found)(estimates, found._spec, found._design, found._training)
 
     @property
     def _design(self) -> Design:

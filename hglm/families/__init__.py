@@ -3,7 +3,7 @@
 import difflib
 import numbers
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from hglm.errors import ModelError
@@ -11,8 +11,10 @@ from hglm.families.base import Family, Overdispersed
 from hglm.families.beta_prime import BetaPrime
 from hglm.families.binomial import Binomial
 from hglm.families.effects import Beta, Distribution, Multiplicative, Normal
-from hglm.families.links import LINKS
+from hglm.families.latent import LATENT_LINKS
+from hglm.families.links import LINKS, Link
 from hglm.families.negative_binomial import LinearNegativeBinomial, NegativeBinomial
+from hglm.families.ordinal import Ordinal
 from hglm.families.power import Gamma, Gaussian, InverseGaussian, Poisson, Tweedie
 from hglm.families.proportions import BetaBinomial, BetaResponse
 from hglm.families.quasi import OwnVariance, Quasi, QuasiBinomial, QuasiPoisson
@@ -56,6 +58,7 @@ FAMILIES: dict[str, type[Family]] = {
         TruncatedPoisson,
         TruncatedNegativeBinomial,
         TruncatedLinearNegativeBinomial,
+        Ordinal,
     )
 }
 _EFFECTS: dict[str, Distribution] = {
@@ -75,6 +78,7 @@ _OTHER_NAMES = {
     "truncatednbinom2": "truncated_negative_binomial",
     "normal": "gaussian",
     "bernoulli": "binomial",
+    **dict.fromkeys(("cumulative", "ocat"), "ordinal"),
 }
 _NEAREST_MODEL = {
     "lognormal": "Use 'gaussian' with log(y) as the response.",
@@ -112,8 +116,9 @@ def make_family(family: Any, link: Any = None, power: float | None = None) -> Fa
     if not isinstance(family, str | Quasi):
         family, link, power = _from_statsmodels(family, link, power)
     kind = OwnVariance if isinstance(family, Quasi) else FAMILIES[_family_name(family)]
-    chosen = LINKS[choose("link", kind.default_link if link is None else _link_name(link), LINKS)]
-    proportions = issubclass(kind, Binomial | Gaussian | StudentT | OwnVariance)
+    links: Mapping[str, Link] = LATENT_LINKS if kind.has_cuts else LINKS
+    chosen = links[choose("link", kind.default_link if link is None else _link_name(link), links)]
+    proportions = issubclass(kind, Binomial | Gaussian | StudentT | OwnVariance | Ordinal)
     if chosen.name in ("logit", "probit", "cloglog") and not proportions:
         raise ModelError(f"The {chosen.name} link is for proportions, not the {kind.name} family.")
     if kind is Tweedie:

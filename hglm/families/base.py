@@ -40,6 +40,8 @@ class Family(ABC):
     has_deviance: ClassVar[bool] = True
     #: Whether zero is cut from a distribution of counts, so that the mean exceeds μ.
     truncated: ClassVar[bool] = False
+    #: Whether the response is the category between two cuts, which are the family's parameters.
+    has_cuts: ClassVar[bool] = False
     #: How many linear predictors a row has: η, and perhaps ζ.
     n_predictors: ClassVar[int] = 1
     #: Whether ζ is the log odds of a zero; whether it gives only extra zeros, or all of them.
@@ -105,6 +107,11 @@ class Family(ABC):
         return False
 
     @property
+    def has_gaps(self) -> bool:
+        """Whether the gaps between cuts are to be estimated."""
+        return self.has_cuts and self.free
+
+    @property
     def parameters(self) -> dict[str, float]:
         """The family's own parameters, by name."""
         return {}
@@ -112,6 +119,15 @@ class Family(ABC):
     def allows(self, y: Floats) -> Bools:
         """Tell which responses are in the family's range."""
         return y >= 0
+
+    def allows_means(self, mu: Floats) -> Bools:
+        """Tell which values of μ give a distribution."""
+        return np.isfinite(self.kernel(mu, mu))
+
+    def flat_predictor(self, mean: float) -> float:
+        """Give the η of a mean response, kept clear of the edge of a probability's range."""
+        inside = np.clip(mean, 1e-6, 1 - 1e-6) if self.link.unitless else mean
+        return float(self.link(np.array(inside)))
 
     def jacobian(self, y: Floats) -> Floats:
         """Give the power of the exposure that divides a total's density: 0 for a probability."""
@@ -130,6 +146,10 @@ class Family(ABC):
         if variance is None:
             return self.link.inverse(eta)
         return self.link.mean_of_normal(eta, variance)
+
+    def mean_at(self, mu: Floats, precision: Floats) -> Floats:
+        """Give the mean of the response at μ, which for most families is μ itself."""
+        return self.mean(np.log(mu), None, precision) if self.truncated else mu
 
     def chance_of_base(self, *moments: Floats) -> Floats | float:
         """Give the chance that no zero part makes a row zero, from ζ and any variance of it."""

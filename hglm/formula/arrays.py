@@ -10,8 +10,17 @@ from scipy import sparse
 
 from hglm._typing import Bools, Floats
 from hglm.errors import DataError
+from hglm.formula.categories import code_categories, learn_categories
 from hglm.formula.clusters import ClusterSource
-from hglm.formula.design import ARRAY, Design, DesignSpec, Sources, is_strict, rows_to_predict
+from hglm.formula.design import (
+    ARRAY,
+    Design,
+    DesignSpec,
+    ResponseLabels,
+    Sources,
+    is_strict,
+    rows_to_predict,
+)
 from hglm.formula.events import code_events, learn_event
 from hglm.formula.frame import Frame, as_numbers, convert, where
 from hglm.formula.groups import GroupRows, GroupSpec, combine
@@ -122,7 +131,7 @@ def array_design(
     offset: Any,
     auxiliary: Mapping[str, Any],
     missing: str,
-    factor_response: bool = False,
+    response_labels: ResponseLabels = "refused",
     clusters: Any = None,
 ) -> Design:
     """Build a design, with the same choice of rows and the same checks as from a formula."""
@@ -133,9 +142,12 @@ def array_design(
         and len(y) == len(index)
     ):
         index = y.index
-    column = convert(y, "y")[0] if factor_response and np.ndim(y) == 1 else None
-    event = learn_event(column, "y")
-    counts = _matrix(code_events(Labels.of(column), event, "y") if event else y, "y")[0]
+    column = convert(y, "y")[0] if response_labels != "refused" and np.ndim(y) == 1 else None
+    event = learn_event(column, "y") if response_labels == "event" else None
+    categories = learn_categories(column, "y") if response_labels == "categories" else None
+    coded = code_events(Labels.of(column), event, "y") if event else y
+    coded = code_categories(Labels.of(column), categories, "y") if categories else coded
+    counts = _matrix(coded, "y")[0]
     if counts.shape[1] != len(index) or len(counts) not in (1, 2):
         raise DataError(f"y has shape {np.shape(y)}, but X has {len(index):,} rows.")
     _check_index(y, index, "y")
@@ -145,6 +157,7 @@ def array_design(
         str(getattr(y, "name", None) or "y"),
         options={k: ARRAY for k, v in given.items() if v is not None},
         event=event,
+        categories=categories,
     )
     labelled = isinstance(X, pd.DataFrame) or isinstance(y, pd.Series | pd.DataFrame)
     frame = Frame(pd.DataFrame(index=index))

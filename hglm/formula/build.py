@@ -11,8 +11,9 @@ import numpy as np
 from hglm._typing import Bools
 from hglm.errors import FormulaError
 from hglm.families.paired import BY_ROLE
+from hglm.formula.categories import response_categories
 from hglm.formula.clusters import ClusterSource
-from hglm.formula.design import ARRAY, Design, DesignSpec, Sources
+from hglm.formula.design import ARRAY, Design, DesignSpec, ResponseLabels, Sources
 from hglm.formula.events import response_event
 from hglm.formula.expression import FUNCTIONS, Expression, bind, syntax_tree, used_context
 from hglm.formula.frame import Frame
@@ -42,7 +43,7 @@ def build_design(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     keep_empty_levels: bool = False,
-    factor_response: bool = False,
+    response_labels: ResponseLabels = "refused",
     smooths: bool = False,
     second: SecondFormula | None = None,
     has_scale: bool = False,
@@ -67,8 +68,9 @@ def build_design(
         Functions and constants that the formulas name.
     keep_empty_levels : bool
         Whether a group keeps the levels that only rows with no weight have.
-    factor_response : bool
-        Whether the response may be a factor with two levels, of which the second is the event.
+    response_labels : {"refused", "event", "categories"}
+        Whether the response may be a factor: with two levels, of which the second is the event, or
+        with ordered ones.
     smooths : bool
         Whether the fixed part may have penalised terms, such as s().
     second : SecondFormula, optional
@@ -86,7 +88,7 @@ def build_design(
         given,
         auxiliary or {},
         context or {},
-        factor_response,
+        response_labels,
         smooths,
         second,
         missing,
@@ -105,7 +107,7 @@ class DesignPlan:
         given: Mapping[str, Any],
         auxiliary: Mapping[str, str],
         context: Mapping[str, Any],
-        factor_response: bool = True,
+        response_labels: ResponseLabels = "event",
         smooths: bool = True,
         second: SecondFormula | None = None,
         missing: str = "drop",
@@ -137,14 +139,17 @@ class DesignPlan:
         self.extra = {k: _auxiliary(x, k, frame, context) for k, x in auxiliary.items()}
         options = {k: x if isinstance(x, str) else ARRAY for k, x in given.items() if x is not None}
         name = response[0].text if len(response) == 1 else parsed.response
-        event = response_event(response, frame) if factor_response else None
-        self.sources = Sources(name, response, offsets, options, event)
+        event = response_event(response, frame) if response_labels == "event" else None
+        is_ordinal = response_labels == "categories"
+        categories = response_categories(response, frame) if is_ordinal else None
+        name = response[0].columns[0] if categories else name
+        self.sources = Sources(name, response, offsets, options, event, categories)
         #: The plans of further predictors, by role.
         self._further: dict[str, DesignPlan] = {}
         if second:
             text = f"{parsed.response} ~ {second.text}"
             plan = DesignPlan(
-                text, frame, {}, {}, context, factor_response, smooths=False, missing=missing
+                text, frame, {}, {}, context, response_labels, smooths=False, missing=missing
             )
             self._further[second.role] = plan
 

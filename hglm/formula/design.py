@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from hglm._typing import Bools, Floats, Ints
 from hglm.errors import DataError
 from hglm.families import choose
 from hglm.families.paired import ZERO_ROLES
-from hglm.formula.events import code_events
+from hglm.formula.categories import Categories, code_categories
+from hglm.formula.events import Event, code_events
 from hglm.formula.expression import Expression
 from hglm.formula.frame import Frame
 from hglm.formula.groups import GroupRows, GroupSpec
@@ -104,6 +105,10 @@ class Design(Vectors):
         return self.input_index if self.kept.all() else self.input_index[self.kept]
 
 
+#: What labels in a response stand for: nothing, a binomial event, or ordered categories.
+ResponseLabels = Literal["refused", "event", "categories"]
+
+
 @dataclass(frozen=True)
 class Sources:
     """Where a row's `Vectors` come from.
@@ -117,13 +122,16 @@ class Sources:
     event : tuple or None
         For a binomial response that is a factor, its two labels: the one coded 0, then the event,
         coded 1. Each is a str, int, float or bool.
+    categories : tuple or None
+        For an ordinal response that is a factor, its labels, which are coded 1, 2 and so on.
     """
 
     response_name: str
     response: tuple[Expression, ...] = ()
     offsets: tuple[Expression, ...] = ()
     options: Mapping[str, str] = field(default_factory=dict)
-    event: tuple[str | int | float | bool, ...] | None = None
+    event: Event | None = None
+    categories: Categories | None = None
 
     @property
     def names(self) -> dict[str, str]:
@@ -170,6 +178,9 @@ class Sources:
         if response and self.response and self.event:
             name = self.response[0].columns[0]
             found["response"] = code_events(frame.labels(name), self.event, name)
+        elif response and self.response and self.categories:
+            name = self.response[0].columns[0]
+            found["response"] = code_categories(frame.labels(name), self.categories, name)
         elif response and self.response:
             counts = [expression.numbers(frame, context) for expression in self.response]
             found |= {"response": counts[0], "trials": sum(counts) if len(counts) > 1 else None}
@@ -192,7 +203,8 @@ class Sources:
         given = {k: frame.vector(x, k)[keep] for k, x in given.items() if x is not None}
         vectors, _ = fresh.read(rows, given, context, response=True)
         check_numbers(vectors, self.names, np.ones(len(rows), dtype=bool), rows.index)
-        response = tuple(x if self.event else _marked(x, rows, context) for x in fresh.response)
+        is_factor = self.event or self.categories
+        response = tuple(x if is_factor else _marked(x, rows, context) for x in fresh.response)
         offsets = tuple(_marked(x, rows, context) for x in fresh.offsets)
         return replace(fresh, response=response, offsets=offsets), vectors
 

@@ -16,6 +16,7 @@ from hglm._typing import Ints
 from hglm.errors import DataError
 from hglm.formula import Design
 from hglm.formula.build import DesignPlan, SecondFormula
+from hglm.formula.design import ResponseLabels
 from hglm.formula.expression import Expression, calls
 from hglm.formula.factors import MOST_COLUMNS, MOST_SUPPORT, labels_of
 from hglm.formula.frame import Frame
@@ -38,7 +39,7 @@ def survey(
     auxiliary: Mapping[str, str],
     missing: str,
     context: Mapping[str, Any] | None,
-    factor_response: bool = False,
+    response_labels: ResponseLabels = "refused",
     second: SecondFormula | None = None,
     has_scale: bool = False,
     clusters: Any = None,
@@ -52,7 +53,7 @@ def survey(
         given=given,
         auxiliary=auxiliary,
         context=context or {},
-        factor_response=factor_response,
+        response_labels=response_labels,
         second=second,
         missing=missing,
         clusters=clusters,
@@ -62,7 +63,7 @@ def survey(
     frames = Partitions.of(data[columns], partial(_with_attrs, attrs=empty.attrs))
 
     # The types that Dask declares are a guess, so the plan is made again from real rows.
-    outcomes = draft.sources.response[0].columns[:1] if factor_response else ()
+    outcomes = draft.sources.response[0].columns[:1] if response_labels != "refused" else ()
     head = frames.reduce(partial(_head, outcomes), lambda a, b: _head(outcomes, _join(a, b)))
     if head is None:
         raise DataError("The data have no rows.")

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hglm.errors import DataError, require
-from hglm.formula import DesignSpec
 from hglm.formula.frame import LOOSE_NAMES, is_partitioned
 from hglm.tables.parquet import open_dataset
 
@@ -43,10 +42,7 @@ def check_options(options: Mapping[str, Any], numbers: bool) -> None:
             raise DataError(f"With a Dask DataFrame, {name}= takes the name of a column.")
 
 
-def predict_lazily(
-    predict: Callable[[Any], pd.Series], table: Any, options: Mapping[str, Any], spec: DesignSpec
-) -> Any:
-    """Give a Dask Series of predictions. An absent column is an error at once."""
+def predict_lazily(predict: Callable[[Any], Any], table: Any, options: Mapping[str, Any]) -> Any:
+    """Give Dask's form of some predictions. An absent column is an error at once."""
     check_options(options, numbers=True)
-    predict(outline(table))
-    return table.map_partitions(predict, meta=(spec.response_name, float))
+    return table.map_partitions(predict, meta=predict(outline(table)))

@@ -140,6 +140,8 @@ def check_request(request: Request, problem: Problem, has_structure: bool) -> No
     integration = request.value("integration")
     if request.rebalance and family.plain.truncated:
         raise ModelError("Counts that are cut at zero have no factor to rebalance by.")
+    if family.has_cuts and (request.rebalance or method == "EQL"):
+        raise ModelError("An ordinal response takes neither rebalance= nor method='EQL'.")
     if family.n_predictors > 1 and (method in ("HL01", "EQL") or integration == "quadrature"):
         raise ModelError(
             "A model with a second predictor is fitted by HL11 or ML, and not by quadrature. "

@@ -78,7 +78,8 @@ def _after_failure(evidence: Evidence, choice: str) -> Evidence:
 
 def _outputs(problem: Problem, facts: ModelFacts, request: Request, plan: Plan) -> Outputs:
     # Parameters beyond plain variances come with their standard errors, if those are quick.
-    has_others = problem.family.free or facts.has_formula or facts.has_structure
+    has_shape = problem.family.free and not problem.family.has_cuts
+    has_others = has_shape or facts.has_formula or facts.has_structure
     n_couplings = sum(len(prior.couplings[0]) for prior in problem.priors)
     # A small fit in memory is simply repeated if its tests are ever read.
     repeatable = problem.in_memory and problem.n_records <= SMALL_DESIGN

@@ -2,5 +2,6 @@
 
 from hglm.results.fit import HGLMResults
 from hglm.results.inference.reference import TestResult
+from hglm.results.ordinal import OrdinalResults
 
-__all__ = ["HGLMResults", "TestResult"]
+__all__ = ["HGLMResults", "OrdinalResults", "TestResult"]

@@ -292,12 +292,20 @@ class Result(Predictor):
     ) -> "Axes":
         rows = None
         if design is not None and (term is None or design.groups[term].codes.ndim == 1):
-            outcomes = self._outcomes(design)
+            outcomes = self._factor_outcomes(design)
             priced = np.isin(np.arange(len(design.rows)), outcomes.index)
             levels = None if term is None else design.groups[term].codes[priced]
             rows = charts.Experience(outcomes, design.frame.select(priced), levels)
         link = LINKS[self._fixed_rating().link]
         return charts.draw_factor(table, rows, link, whole_context(self._spec), ax)
+
+    def _factor_outcomes(self, design: Design) -> pd.DataFrame:
+        """Give the outcomes that a factor's chart sets beside its relativities."""
+        return self._outcomes(design)
+
+    def _row_deviances(self, design: Design) -> Floats | None:
+        """Give each row's deviance, if the predicted mean does not settle it."""
+        return None
 
     def _plot_lift(self, design: Design, ax: "Axes | None", bands: int) -> "Axes":
         return draw_lift(ax, self._outcomes(design), bands, self._multiplies)

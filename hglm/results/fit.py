@@ -1,8 +1,9 @@
 """The result of a fit: its public face. The modules beside this one do the computing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,7 +50,7 @@ from hglm.results.rating.rating_tables import LevelEffects, Rating
 from hglm.results.screening.screen import rows_of, screen_table
 from hglm.results.screening.working import WorkingRows, are_fitted_rows
 from hglm.results.training import Training
-from hglm.solver import Outputs, solve
+from hglm.solver import Outputs, Solution, solve
 from hglm.solver.solution import Sampling
 from hglm.tariff import Tariff
 
@@ -62,6 +63,9 @@ class HGLMResults(Result):
 
     It is read-only: every table is a fresh copy.
     """
+
+    #: How many of the first coefficients are shown in another form, and not among `params`.
+    _n_hidden = 0
 
     def __init__(
         self,
@@ -83,7 +87,8 @@ class HGLMResults(Result):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
-        return f"<HGLMResults: {self._spec.formula}; {self.family}, {self.method}{state}>"
+        name = type(self).__name__
+        return f"<{name}: {self._spec.formula}; {self.family}, {self.method}{state}>"
 
     # The estimates, under statsmodels' names.
 
@@ -148,13 +153,13 @@ class HGLMResults(Result):
     @property
     def params(self) -> pd.Series:
         """The fixed effects β, and then those of any smooths. An aliased column has NaN."""
-        return pd.Series(self._estimates.beta, index=list(self._spec.fixed.names), copy=True)
+        return self._by_coefficient(self._estimates.beta)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`. One that `restrict` holds has NaN."""
-        errors = pd.Series(np.sqrt(self._covariance.diagonal()), index=self.params.index)
-        return errors.where(self._estimates.estimated)
+        errors = np.sqrt(self._covariance.diagonal())
+        return self._by_coefficient(np.where(self._estimates.estimated, errors, np.nan))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -174,8 +179,8 @@ class HGLMResults(Result):
     @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each of `tvalues`; infinite for the normal distribution."""
-        df = self._reference(None).df(np.eye(len(self.params)))
-        return pd.Series(df, self.params.index).where(self._estimates.estimated)
+        df = self._reference(None).df(np.eye(len(self._estimates.beta)))
+        return self._by_coefficient(np.where(self._estimates.estimated, df, np.nan))
 
     @property
     def fe_params(self) -> pd.Series:
@@ -190,7 +195,8 @@ class HGLMResults(Result):
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of `params`, of the kind that `cov_type` names."""
         names = self.params.index
-        return pd.DataFrame(self._covariance, index=names, columns=names, copy=True)
+        shown = self._covariance[self._n_hidden :, self._n_hidden :]
+        return pd.DataFrame(shown, index=names, columns=names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give Wald intervals for `params`, from t distributions with `df` degrees of freedom.
@@ -451,39 +457,11 @@ class HGLMResults(Result):
             One mean for each row, over its exposure; NaN where a predictor is missing. For
             ``cbind`` responses it is the probability. A Dask DataFrame gives a Dask Series.
         """
-        effects = choose("kind of effects", effects, EFFECTS)
         which = choose("value of which=", which, PREDICTIONS)
         if which == "zero" and not self._spec.has_zero_part:
             raise ModelError("which='zero' needs a model with inflation= or hurdle=.")
-        if is_partitioned(data):
-            from hglm.partitioned.tables import predict_lazily
-
-            bare = HGLMResults(
-                replace(self._estimates, hessian=None, working=None), self._spec, None
-            )
-            options = {"effects": effects, "exposure": exposure, "offset": offset, "unseen": unseen}
-            return predict_lazily(
-                partial(bare.predict, which=which, **options), data, options, self._spec
-            )
-        population = effects == "population"
-        terms = () if effects == "fixed" else self._estimates.terms
-        return self._predict(
-            partial(PREDICTIONS[which], self._estimates, effects=effects),
-            data,
-            exposure=exposure,
-            offset=offset,
-            unseen=unseen,
-            groups=effects in ("credibility", "mode")
-            or any(term.kind.is_correlated for term in terms),
-            expect_new=population,
-            auxiliary=[
-                term.label
-                for term in terms
-                if isinstance(term.distribution, Normal)
-                and (population or (term.posterior and self._has_lambda_columns(term.label, data)))
-            ]
-            + ["scale"] * (which == "dispersion"),
-        )
+        options = {"exposure": exposure, "offset": offset, "unseen": unseen}
+        return self._predict_as(data, effects, which, options)
 
     def predict_interval(
         self,
@@ -623,7 +601,7 @@ class HGLMResults(Result):
         past = self._history or self._design
         columns = {"weights": weights, "exposure": exposure, "offset": offset}
         estimates, spec, history = renew(self._tested, self._without_rows(), past, data, **columns)
-        return HGLMResults(estimates, spec, None, history=history)
+        return type(self)(estimates, spec, None, history=history)
 
     def bonus_malus(
         self,
@@ -671,7 +649,7 @@ class HGLMResults(Result):
         -------
         TestResult
         """
-        return wald.joint_test(self._estimates, self._spec.fixed, hypothesis)
+        return wald.joint_test(self._estimates, self._spec.fixed, self._hypothesis(hypothesis))
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Test each term's coefficients as a whole, by chi-squared. For interactions see `anova`.
@@ -681,7 +659,8 @@ class HGLMResults(Result):
         DataFrame
             By term, the ``statistic``, its ``df`` and the ``pvalue``.
         """
-        return wald.term_tests(self._estimates, self._spec.fixed)
+        tests = wald.term_tests(self._estimates, self._spec.fixed)
+        return tests.drop(list(self._spec.fixed.names[: self._n_hidden]), errors="ignore")
 
     def t_test(self, hypothesis: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate contrasts of the fixed effects, and test each by itself.
@@ -699,7 +678,9 @@ class HGLMResults(Result):
             For each row of R, the ``estimate`` of R β, its ``se``, ``lower`` and ``upper``; and the
             ``z`` and ``pvalue`` of R β = r, from a t distribution with ``df`` degrees of freedom.
         """
-        return wald.contrast_tests(self._reference(None), self._spec.fixed, hypothesis, alpha)
+        return wald.contrast_tests(
+            self._reference(None), self._spec.fixed, self._hypothesis(hypothesis), alpha
+        )
 
     def f_test(self, hypothesis: Any, *, ddf: str | None = None) -> TestResult:
         """Test linear constraints on the fixed effects jointly, by an F statistic.
@@ -715,7 +696,7 @@ class HGLMResults(Result):
         -------
         TestResult
         """
-        return wald.f_test(self._reference(ddf), self._spec.fixed, hypothesis)
+        return wald.f_test(self._reference(ddf), self._spec.fixed, self._hypothesis(hypothesis))
 
     def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:
         """Test each term as a whole, in a way that does not depend on the base levels.
@@ -906,7 +887,8 @@ class HGLMResults(Result):
         """
         n = whole_number("n", n, 1)
         warn_of_model_based("The parametric bootstrap", "Use conf_int.", self._estimates)
-        return simulation.bootstrap(self._estimates, self._rows(), self._posed(), n, seed, verbose)
+        fitted = self._estimates, self._rows(), self._posed()
+        return simulation.bootstrap(*fitted, *self._bootstrapped(), n, seed, verbose)
 
     # Checks of the model. Plots need the ``plot`` extra.
 
@@ -1114,6 +1096,53 @@ class HGLMResults(Result):
         return diagnostics.plot_credibility(self._term(term), ax)
 
     # What `Result` asks for, and what the methods above share.
+
+    def _by_coefficient(self, values: Floats) -> pd.Series:
+        return pd.Series(values, list(self._spec.fixed.names), copy=True).iloc[self._n_hidden :]
+
+    def _predict_as(self, data: Any, effects: str, which: str, options: dict[str, Any]) -> Any:
+        """Build the design that a kind of prediction needs, and predict it."""
+        effects = choose("kind of effects", effects, EFFECTS)
+        if is_partitioned(data):
+            from hglm.partitioned.tables import predict_lazily
+
+            estimates = replace(self._estimates, hessian=None, working=None)
+            bare = type(self)(estimates, self._spec, None)
+            predict = partial(bare._predict_as, effects=effects, which=which, options=options)
+            return predict_lazily(predict, data, options)
+        population = effects == "population"
+        terms = () if effects == "fixed" else self._estimates.terms
+        table = self._tabulate(
+            partial(self._predicted, effects=effects, which=which),
+            data,
+            **options,
+            groups=effects in ("credibility", "mode")
+            or any(term.kind.is_correlated for term in terms),
+            expect_new=population,
+            auxiliary=[
+                term.label
+                for term in terms
+                if isinstance(term.distribution, Normal)
+                and (population or (term.posterior and self._has_lambda_columns(term.label, data)))
+            ]
+            + ["scale"] * (which == "dispersion"),
+        )
+        return self._presented(table, which)
+
+    def _predicted(self, design: Design, effects: str, which: str) -> dict[Any, Floats]:
+        return {self._spec.response_name: PREDICTIONS[which](self._estimates, design, effects)}
+
+    def _presented(self, table: pd.DataFrame, which: str) -> Any:
+        return table[self._spec.response_name]
+
+    def _hypothesis(self, hypothesis: Any) -> Any:
+        """Turn a hypothesis about `params` into one about all the coefficients."""
+        return hypothesis
+
+    def _bootstrapped(self) -> tuple[list[str], Callable[[Solution], Floats]]:
+        """Name the coefficients that a bootstrap gives, and say how to read them off a refit."""
+        second = second_coefficients(self._estimates, self._spec)
+        return [*self.params.index, *(x.name for x in second)], attrgetter("beta")
 
     def _criterion(self, likelihood: float, penalty: float) -> float:
         comparable = self._estimates.plan.criteria.value != "none"

@@ -67,7 +67,7 @@ def full_report(fit: "HGLMResults", alpha: float) -> Document:
 
 def _estimate_tables(fit: "HGLMResults", alpha: float) -> dict[str, pd.DataFrame]:
     return {
-        "Fixed effects": fixed_effects(fit, alpha)[: fit._spec.fixed.n_ordinary],
+        "Fixed effects": fixed_effects(fit, alpha)[: fit._spec.fixed.n_ordinary - fit._n_hidden],
         "Smooths": fit.smooths,
         **_second_table(fit, alpha),
         "Random effects": random_terms(fit._estimates),
@@ -144,6 +144,8 @@ def _totals(fit: "HGLMResults", rounded: bool) -> dict[str, Any]:
         offsets.append(named["offset"])
     if offsets:
         found["Offset"] = " + ".join(offsets)
+    if e.family.has_cuts:  # A total of scores would mean little.
+        return found
     found["Weighted response" if "weights" in named else "Total response"] = e.totals.actual
     if e.loading.cap is not None:
         found |= {"Cap": e.loading.cap, "Rows capped": e.loading.n_capped}
@@ -215,19 +217,20 @@ def notes(fit: "HGLMResults") -> list[str]:
     """List what a reader must know before trusting the numbers."""
     e = fit._estimates
     plan = e.plan
-    ordinary = fit.params.index[: fit._spec.fixed.n_ordinary]
+    names = pd.Index(fit._spec.fixed.names)
+    ordinary = names[: fit._spec.fixed.n_ordinary]
     smooths = fit.smooths
     can_widen = np.array([x.can_widen for x in fit._spec.fixed.smooths for _ in x.curves], bool)
     second = second_coefficients(e, fit._spec)
     lists = {
         "On the boundary (zero, singular or at a limit)": fit.boundary,
         "Dispersion given, not estimated": [term.label for term in e.all_terms if term.held],
-        "Restricted, not estimated": [] if e.restricted is None else fit.params.index[e.restricted],
+        "Restricted, not estimated": [] if e.restricted is None else names[e.restricted],
         "Aliased, with no coefficient": [
             *ordinary[np.isnan(e.beta[: len(ordinary)])],
             *(parameter.name for parameter in second if np.isnan(parameter.estimate)),
         ],
-        "Separated, with no finite estimate": fit.params.index[e.separated],
+        "Separated, with no finite estimate": names[e.separated],
         "Close to the size of its basis, so try a larger k": smooths.index[
             (smooths["edf"] > _NEARLY_FULL * smooths["most"]) & (smooths["most"] > 4) & can_widen
         ],
@@ -271,5 +274,5 @@ def notes(fit: "HGLMResults") -> list[str]:
         )
     if e.loading.parts:
         lines.append("The loading is in the predictions and the tariff, not in the coefficients.")
-    lines += [f"{title}: {', '.join(names)}." for title, names in lists.items() if len(names)]
+    lines += [f"{title}: {', '.join(own)}." for title, own in lists.items() if len(own)]
     return lines if e.converged else ["The fit did NOT converge: these are not estimates.", *lines]

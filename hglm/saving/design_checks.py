@@ -144,9 +144,12 @@ def check_grouping(group: GroupSpec) -> None:
 
 
 def check_sources(sources: Sources) -> None:
-    """Check that a response of two labels has them, in one column."""
+    """Check that a response of labels has distinct ones, in one column."""
     if sources.event is not None:
         need(len(set(sources.event)) == 2, "the response's two labels are the same")
+        need(all(len(x.columns) == 1 for x in sources.response), "labels are in one column")
+    if (categories := sources.categories) is not None:
+        need(len(set(categories)) == len(categories) > 1, "the categories are not distinct")
         need(all(len(x.columns) == 1 for x in sources.response), "labels are in one column")
 
 

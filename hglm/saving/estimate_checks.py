@@ -9,6 +9,7 @@ from hglm.credibility.bayes.results import Entropic
 from hglm.credibility.results import Premiums
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Multiplicative, Normal
+from hglm.families.ordinal import Ordinal
 from hglm.formula import DesignSpec, GroupSpec
 from hglm.plan.record import CHOICES, Plan
 from hglm.saving.codec import need
@@ -70,6 +71,34 @@ def check_plan(plan: Plan) -> None:
     """Check that each choice has one of its own values."""
     for name, values in CHOICES.items():
         need(getattr(plan, name).value in values, f"its {name} is unknown")
+
+
+def check_cuts(family: Ordinal) -> None:
+    """Check that an ordinal family's cuts lie in order between its categories."""
+    need(len(family.scores) == len(family.cuts) + 1 > 1, "the cuts do not fit the categories")
+    need((np.diff(family.cuts) > 0).all(), "the cuts are out of order")
+    need((np.diff(family.scores) > 0).all(), "the categories are out of order")
+    need(not (np.array(family.scores) % 1).any(), "a category's score is not whole")
+
+
+def check_unordered(found: Estimates, spec: DesignSpec) -> None:
+    """Check an HGLM whose response is not ordinal."""
+    need(not (found.family.has_cuts or spec.sources.categories), "its kind should be ordinal")
+    check_hglm(found, spec)
+
+
+def check_ordinal(found: Estimates, spec: DesignSpec) -> None:
+    """Check an ordinal HGLM's categories too."""
+    family = found.family
+    need(family.has_cuts and found.joint_covariance is not None, "it has no thresholds")
+    assert isinstance(family, Ordinal)
+    check_hglm(found, spec)
+    if categories := spec.sources.categories:
+        has_labels = family.scores[0] >= 1 and family.scores[-1] <= len(categories)
+        need(has_labels, "a category has no label")
+    if found.hessian is not None and family.free:
+        need(found.hessian.in_cuts is not None, "the information matrix lacks the cuts")
+        _check_shapes((len(family.cuts), found.hessian.size), slopes_in_cuts=found.hessian.in_cuts)
 
 
 def check_hglm(found: Estimates, spec: DesignSpec) -> None:

@@ -23,6 +23,8 @@ from hglm.estimates import (
     Widening,
 )
 from hglm.families.base import ByDensity
+from hglm.families.latent import LATENT_LINKS
+from hglm.families.ordinal import Ordinal
 from hglm.families.paired import ROLES as ROLES_OF_SECOND
 from hglm.families.quasi import OwnVariance, QuasiPower
 from hglm.formula import DesignSpec, GroupSpec, MatrixSpec
@@ -37,7 +39,7 @@ from hglm.formula.smooth import Smooth
 from hglm.formula.splines import Margin
 from hglm.formula.terms import MOST_ORDER
 from hglm.plan.record import CHOICE_SOURCES, CHOICES, Choice, Plan
-from hglm.results import HGLMResults
+from hglm.results import HGLMResults, OrdinalResults
 from hglm.saving import design_checks, estimate_checks, tariff_checks
 from hglm.saving.codec import (
     Array,
@@ -197,6 +199,7 @@ SOURCES = Record(
     Field("offsets", "offsets", List(EXPRESSION)),
     Field("columns", "options", Map(Text(("weights", "exposure", "offset")), TEXT)),
     Field("event", "event", Nullable(Row(LABEL, LABEL)), absent=None),
+    Field("categories", "categories", Nullable(List(LABEL)), absent=None),
     check=design_checks.check_sources,
 )
 _DESIGN_FIELDS = (
@@ -263,10 +266,22 @@ _QUASI_FAMILIES = (
     Record("quasi_power", QuasiPower, *_FAMILY_FIELDS, Field("power", "power", _FROM_ONE)),
     Record("own_variance", OwnVariance, *_FAMILY_FIELDS, left_out={"function"}),  # It is code.
 )
+_ORDINAL = Record(
+    "ordinal",
+    Ordinal,
+    Field("link", "link", Named("latent_link", LATENT_LINKS)),
+    Field("shape_estimated", "free", FLAG),
+    Field("scores", "scores", List(FINITE)),
+    Field("cuts", "cuts", List(FINITE)),
+    left_out={"scale", "weights"},
+    check=estimate_checks.check_cuts,
+)
 
 
 def _family(name: str, cls: Any) -> Record:
     """Describe a registered family. One that `_SHAPES` lacks has its fields saved by name."""
+    if cls is Ordinal:
+        return _ORDINAL
     shared = {field.attribute for field in _FAMILY_FIELDS}
     own = [x.name for x in dataclasses.fields(cls) if x.init and x.name not in shared]
     shapes = _SHAPES.get(name, [Field(key, key, CONSTANT) for key in own])
@@ -360,6 +375,7 @@ INFORMATION = Record(
     Field("entries", "parts", List(Row(POSITIONS, POSITIONS, Array("float", 1)))),
     Field("bases", "bases", List(Row(Array("float", 2, FINITE), COUNT))),
     Field("further_errors", "moves", Nullable(Array("float", 2, FINITE)), absent=None),
+    Field("slopes_in_cuts", "in_cuts", Nullable(Array("float", 2, FINITE)), absent=None),
     check=estimate_checks.check_information,
 )
 TOTALS = Record(
@@ -562,7 +578,8 @@ class ResultKind(NamedTuple):
 
 
 RESULTS = {
-    "hglm": ResultKind(HGLMResults, HGLM_ESTIMATES, estimate_checks.check_hglm),
+    "hglm": ResultKind(HGLMResults, HGLM_ESTIMATES, estimate_checks.check_unordered),
+    "ordinal": ResultKind(OrdinalResults, HGLM_ESTIMATES, estimate_checks.check_ordinal),
     "credibility": ResultKind(
         credibility.CredibilityResults, PREMIUMS, estimate_checks.check_premiums
     ),

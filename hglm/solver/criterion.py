@@ -100,6 +100,11 @@ class Criterion(ABC):
         """Choose the value and the gradient that the method climbs."""
 
     @property
+    def n_following(self) -> int:
+        """How many of the first entries of x follow the rest, rather than maximise `likelihood`."""
+        return self.n_beta
+
+    @property
     def gradient_is_exact(self) -> bool:
         """Whether the gradient in θ is exactly that of `Point.likelihood`, with β following."""
         return self.maximises

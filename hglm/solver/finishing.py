@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hglm._typing import Floats
+from hglm.solver import cuts
 from hglm.solver.balance import balance
 from hglm.solver.marginal_covariance import marginal_covariance
 from hglm.solver.posterior import Predictive, predictive
@@ -12,7 +13,7 @@ from hglm.solver.problem import Outputs, Problem
 from hglm.solver.sampling import sampling
 from hglm.solver.sandwich import sandwich
 from hglm.solver.solution import Maximum, Posterior, Solution
-from hglm.solver.standard_errors import natural_jacobian, standard_errors
+from hglm.solver.standard_errors import family_jacobian, standard_errors
 from hglm.solver.working import WorkingSystem
 
 # In intervals for predictions, β keeps this share of the model's variance in every direction.
@@ -33,6 +34,9 @@ def finish(maximum: Maximum, solution: Solution, outputs: Outputs) -> Solution:
             covariance = marginal_covariance(maximum.criterion, maximum.optimum)
     if covariance is not None:
         solution = replace(_with_covariance(maximum, solution, covariance), cov_type="marginal")
+    elif outputs.checks and solution.family.has_gaps:
+        covariance = cuts.conditional_covariance(maximum)
+        solution = _with_covariance(maximum, solution, covariance)
     if outputs.clustered:
         solution = _with_sandwich(maximum, outputs.clustered, solution, covariance)
     if outputs.sampling:
@@ -84,8 +88,9 @@ def _with_sandwich(
     # The working model's H may have the expected curvature, and must invert a singular sandwich.
     system = WorkingSystem(solution.working)
     root_inverse = system.factorise(system.prior_curvature).schur_root_inverse
-    p = len(conditional)
-    excess = found.covariance[:p, :p] - (1 - _LEAST_SHARE) * root_inverse.T @ root_inverse
+    assert robust.working.beta_excess is not None
+    wanted = robust.working.beta_excess + conditional
+    excess = wanted - (1 - _LEAST_SHARE) * root_inverse.T @ root_inverse
     return replace(
         robust,
         working=replace(robust.working, beta_excess=excess),
@@ -104,9 +109,11 @@ def _with_covariance(maximum: Maximum, solution: Solution, found: Floats) -> Sol
     to_user = np.zeros((n_columns + len(solution.family.parameters), len(found)))
     to_user[np.flatnonzero(layout.kept), :p] = layout.basis
     if parameters.family.free:
-        to_user[n_columns:, p:] = natural_jacobian(parameters, maximum.theta)[parameters.of_family]
+        to_user[n_columns:, p:] = family_jacobian(parameters, maximum.theta)
     joint = to_user @ found @ to_user.T
     covariance = np.where(np.isnan(solution.covariance), np.nan, joint[:n_columns, :n_columns])
     root_inverse = maximum.mode.hessian.schur_root_inverse
     working = replace(solution.working, beta_excess=found[:p, :p] - root_inverse.T @ root_inverse)
+    if solution.family.has_gaps:
+        working = cuts.given_the_cuts(maximum, working, found)
     return replace(solution, covariance=covariance, joint_covariance=joint, working=working)

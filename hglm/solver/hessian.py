@@ -30,11 +30,15 @@ class Hessian:
         the user's, and the number of levels.
     moves : (r, size) array or None
         Independent errors of the coefficients, each of one standard deviation, that add to H⁻¹.
+    in_cuts : (cuts, size) array or None
+        For an ordinal response H takes the cuts as known. This is how the estimates of the
+        coefficients move with theirs.
     """
 
     parts: tuple[tuple[Ints, Ints, Floats], ...]
     bases: tuple[tuple[Floats, int], ...]
     moves: Floats | None = None
+    in_cuts: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -88,6 +92,11 @@ class Hessian:
                     entries = inverse[system.locate(columns[a], columns[b])]
                     out[part] += (2 - (a == b)) * entries * values[a] * values[b]
         return np.maximum(out, 0.0) + self._of_moves(own)
+
+    def slopes_in_cuts(self, rows: sparse.csr_array) -> Floats:
+        """Give how each of some rows T moves with each cut."""
+        assert self.in_cuts is not None
+        return self._own(rows) @ self.in_cuts.T
 
     def analysed(self, rows: Ints, columns: Ints) -> LinearSystem:
         """Prepare to factorise matrices over these coefficients, with the given entries."""

@@ -23,7 +23,7 @@ def average_information(derivatives: ThetaDerivatives, explained: Floats) -> Flo
     """
     average = derivatives.direct_information - explained / 2
     # For these parameters A is h's whole curvature, so the mode's whole part goes.
-    whole = slice(derivatives.wholly_differenced.start, derivatives.wholly_differenced.stop)
+    whole = derivatives.whole_curvature
     average[whole, whole] -= explained[whole, whole] / 2
     return _made_positive(average)
 

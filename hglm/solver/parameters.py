@@ -103,10 +103,11 @@ class Parameters:
         """The number of parameters of φ. The family's own parameters come next."""
         return self.free_scale + (len(self.scale_formula.columns) if self.scale_formula else 0)
 
-    @property
+    @cached_property
     def n_response(self) -> int:
         """The number of the response's parameters."""
-        return self.n_scale + (len(self.family.parameters) if self.family.free else 0)
+        own = self.family.search_box(self.family_unit) if self.family.free else ()
+        return self.n_scale + len(own)
 
     @property
     def of_family(self) -> slice:
@@ -116,6 +117,8 @@ class Parameters:
     @property
     def differenced(self) -> range:
         """The places in θ in which h is differentiated numerically."""
+        if self.family.has_cuts:
+            return range(0)
         return range(self.n_scale if self.family.exponential else 0, self.n_response)
 
     @cached_property
@@ -158,7 +161,7 @@ class Parameters:
         return Dispersions(response, densities, penalty)
 
     def natural(self, theta: Floats) -> dict[Key, float]:
-        """Give the free parameters as users know them."""
+        """Give the free parameters as users know them. Cuts are no dispersions to them."""
         response = self.response(theta)
         scale = np.exp(response.log_scale)
         found: dict[Key, float] = {}
@@ -167,7 +170,7 @@ class Parameters:
             found |= {Key(None, "coefficient", (j,)): x for j, x in enumerate(coefficients)}
         elif self.free_scale:
             found[Key(None, "scale")] = scale
-        if self.family.free:
+        if self.family.free and not self.family.has_cuts:
             values = enumerate(response.family.parameters.values())
             found |= {Key(None, "shape", (j,)): value for j, value in values}
         for k, (prior, own) in enumerate(self.by_term(theta)):

@@ -1,5 +1,8 @@
 """Standard errors of the dispersions, from differences of the analytic gradient."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import numpy as np
 
 from hglm._typing import Bools, Floats
@@ -68,11 +71,23 @@ def free_parameters(parameters: Parameters, theta: Floats) -> Bools:
 
 
 def natural_jacobian(parameters: Parameters, theta: Floats) -> Floats:
-    """Differentiate the parameters that users know in θ, staying within its bounds."""
+    """Differentiate the parameters that users know in θ."""
+    return _jacobian(parameters.natural, parameters, theta)
+
+
+def family_jacobian(parameters: Parameters, theta: Floats) -> Floats:
+    """Differentiate the family's own parameters in θ."""
+    return _jacobian(lambda x: parameters.response(x).family.parameters, parameters, theta)
+
+
+def _jacobian(
+    function: Callable[[Floats], Mapping[Any, float]], parameters: Parameters, theta: Floats
+) -> Floats:
+    """Take central differences, staying within θ's bounds."""
     columns = []
     for k, step in enumerate(1e-4 * np.eye(len(theta))):
         ends = [np.clip(end, *parameters.bounds) for end in (theta + step, theta - step)]
-        above, below = (np.array(list(parameters.natural(end).values())) for end in ends)
+        above, below = (np.array(list(function(end).values())) for end in ends)
         columns.append((above - below) / (ends[0][k] - ends[1][k]))
     return np.nan_to_num(np.array(columns).T)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hglm._typing import Floats
+from hglm.families.ordinal import Ordinal
 from hglm.linalg.expansion import dot
 from hglm.solver.h_likelihood import Expanded, HLikelihood, TraceWeights, h_likelihood
 from hglm.solver.parameters import Dispersions, Parameters
@@ -62,7 +63,7 @@ class ThetaDerivatives:
         ∂g/∂θ.
     direct_information : (m, m) array
         The information about θ if the coefficients were known: A in equation (12).
-    wholly_differenced : range
+    whole_curvature : slice
         The entries of θ for which that is all of h's curvature, where for a variance it is half.
     """
 
@@ -80,7 +81,7 @@ class ThetaDerivatives:
         self.of_gradient = np.zeros((len(theta), h.size))
         self.direct_information = np.zeros((len(theta), len(theta)))
         exponential = parameters.family.exponential
-        self.wholly_differenced = range(0) if exponential else parameters.differenced
+        self.whole_curvature = slice(0 if exponential else parameters.n_response)
         self._h = h
         self._parameters = parameters
         self._theta = theta
@@ -93,8 +94,10 @@ class ThetaDerivatives:
         self._add_terms(dispersions)
         for k in parameters.differenced:
             self._add_differenced(k)
-        for k, other in combinations(self.wholly_differenced, 2):
+        for k, other in combinations(() if exponential else parameters.differenced, 2):
             self._add_mixed_difference(k, other)
+        if isinstance(family := dispersions.response.family, Ordinal) and family.free:
+            self._add_gaps(family)
 
     def traces(self, weights: TraceWeights) -> Floats:
         """Give tr(C ∂H/∂θ), for each entry of θ."""
@@ -137,6 +140,14 @@ class ThetaDerivatives:
         self.direct_information[own, own] = (
             -deviance_over_expected * normaliser.first - normaliser.second
         )
+
+    def _add_gaps(self, family: Ordinal) -> None:
+        own = self._parameters.of_family
+        found = self._h.rows.cut_derivatives(self._mode.coef, family)
+        self.of_h[own] = found.value
+        self.of_gradient[own] = found.gradient
+        self.direct_information[own, own] = found.information
+        self._data_parts += [_DataPart(k, 1.0, x) for k, x in enumerate(found.curvature, own.start)]
 
     def _add_terms(self, dispersions: Dispersions) -> None:
         h = self._h

@@ -5,6 +5,8 @@ import io
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import pandas as pd
+
 from hglm._typing import Floats
 from hglm.tables.blocks import blocks
 from hglm.tables.layout import Layout
@@ -24,7 +26,7 @@ def with_columns(layout: Layout, columns: Mapping[str, Floats], decimal: str) ->
     for block in blocks(layout):
         rows = slice(done, done + len(block.lines))
         done = rows.stop
-        cells = [[_number(x, sep, decimal) for x in own[rows].tolist()] for own in columns.values()]
+        cells = [[_cell(x, sep, decimal) for x in own[rows].tolist()] for own in columns.values()]
         added = map(sep.join, zip(*cells, strict=True))
         yield "".join(
             f"{_row(layout, start, stop, count - width)}{new}\n"
@@ -40,8 +42,10 @@ def _row(layout: Layout, start: int, stop: int, spare: int) -> str:
     return text + layout.sep * (1 + max(-spare, 0))
 
 
-def _number(value: float, sep: str, decimal: str) -> str:
-    if value != value:
+def _cell(value: Any, sep: str, decimal: str) -> str:
+    if pd.isna(value):
         return "NA" if sep == " " else ""
+    if isinstance(value, str):
+        return '"' + value.replace('"', '""') + '"'
     text = repr(value).replace(".", decimal)
     return f'"{text}"' if sep in text else text

@@ -144,4 +144,13 @@ def quasibinomial(case, rng, mean):
     return beta_binomial(case, rng, mean)
 
 
+@family("logit", odds=2.5)
+def ordinal(case, rng, mean):
+    """Scores with a gap among them, from a latent variable whose errors suit the link."""
+    errors = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}[case.link]
+    unseen = errors.ppf(mean) + errors.rvs(size=len(mean), random_state=rng)
+    cuts = np.quantile(unseen, one_of(rng, [0.3, 0.8], [0.1, 0.4, 0.6, 0.9]))
+    return np.array([1, 2, 4, 5, 6])[np.searchsorted(cuts, unseen)]
+
+
 ALL = set(FAMILIES)

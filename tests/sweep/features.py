@@ -58,7 +58,7 @@ def second_level_of_h(case):
 # The response.
 
 
-@feature({"gaussian", "binomial", "gamma", "beta", "poisson"}, odds=1.5)
+@feature({"gaussian", "binomial", "gamma", "beta", "poisson", "ordinal"}, odds=1.5)
 def link(case, rng):
     others = {"gaussian": ["log"], "gamma": ["inverse", "identity"], "poisson": ["sqrt"]}
     case.link = case.options["link"] = one_of(rng, *others.get(case.family, ["probit", "cloglog"]))

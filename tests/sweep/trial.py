@@ -11,6 +11,7 @@ import pandas as pd
 import hglm
 from hglm.errors import ConvergenceWarning, HGLMError, SeparationWarning
 
+from .invariants.agreement import means
 from .limits import is_meant
 
 WRONG = "silently wrong"
@@ -82,7 +83,7 @@ class Trial:
 
     @cached_property
     def predicted(self):
-        return self.fit.predict(self.data)
+        return means(self.fit, self.data)
 
     @cached_property
     def new_rows(self):

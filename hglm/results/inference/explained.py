@@ -71,6 +71,8 @@ def _residual(estimates: Estimates, design: Design, data: Data) -> float:
     """Give the variance of one observation on the scale of η."""
     family = estimates.family
     link = family.link.name
+    if family.has_cuts:
+        return _LATENT[link]
     rows = FittedRows(estimates, design, data)
     precision = rows.precision
     if link == "identity":

@@ -1,6 +1,6 @@
 """Draws of effects and responses from a fitted model, and the parametric bootstrap."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,12 +12,11 @@ from hglm._typing import Floats
 from hglm.errors import ConvergenceWarning, ModelError, warn
 from hglm.estimates import Estimates
 from hglm.formula import Design
-from hglm.results.inference.dispersions import second_coefficients
 from hglm.results.inference.replicates import replicated
 from hglm.results.predicting.distribution import RowDistribution
 from hglm.results.predicting.prediction import fixed_part, gather, row_precision
 from hglm.results.training import Training
-from hglm.solver import Problem, Refits
+from hglm.solver import Problem, Refits, Solution
 from hglm.terms.prior import Prior
 
 
@@ -42,26 +41,29 @@ def bootstrap(
     estimates: Estimates,
     design: Design,
     training: Training,
+    coefficient_names: list[str],
+    coefficients: Callable[[Solution], Floats],
     n: int,
     seed: Any,
     verbose: bool | None,
 ) -> pd.DataFrame:
     """Refit to n simulated sets of responses."""
     rng = np.random.default_rng(seed)
-    parameters = *second_coefficients(estimates, design.spec), *estimates.parameters
-    names = [*design.spec.fixed.names, *(parameter.name for parameter in parameters)]
+    names = [*coefficient_names, *(parameter.name for parameter in estimates.parameters)]
     draw = partial(draw_rates, estimates, design, training.problem, True, rng)
-    fit = partial(_refitted, Refits(training.problem, training.options), len(names))
+    fit = partial(_refitted, Refits(training.problem, training.options), coefficients, len(names))
     rows = np.array(replicated(fit, draw, n, training, verbose))
     if failed := int(np.isnan(rows).all(axis=1).sum()):
         warn(f"{failed} of {n} bootstrap fits failed, and are NaN.", ConvergenceWarning)
     return pd.DataFrame(rows, columns=names)
 
 
-def _refitted(refits: Refits, count: int, y: Floats) -> Floats:
+def _refitted(
+    refits: Refits, coefficients: Callable[[Solution], Floats], count: int, y: Floats
+) -> Floats:
     if (found := refits(y)) is None:
         return np.full(count, np.nan)
-    return np.array([*found.beta, *found.natural.values()])
+    return np.array([*coefficients(found), *found.natural.values()])
 
 
 def draw_rates(
@@ -85,7 +87,7 @@ def draw_rates(
     family = estimates.family
     with np.errstate(all="ignore"):
         mean = family.loaded(family.link.inverse(eta), loading)
-        if not np.isfinite(family.kernel(mean, mean)).all():
+        if not family.allows_means(mean).all():
             raise ModelError(
                 f"Some simulated means are outside the range of the {family.name} family."
             )

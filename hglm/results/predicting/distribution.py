@@ -65,6 +65,8 @@ class RowDistribution:
 
     def scaled_deviance(self, y: Floats, eta: Floats) -> Floats:
         """Give twice the log density's fall from its highest, over η and `zeros`."""
+        if self.family.has_cuts:  # A saturated model gives each row's category a chance of one.
+            return -2 * self._log_density(y, eta)
         if self.zeros is None:
             return 2 * (self._highest(y, eta) - self._log_density(y, eta))
         counted = np.where(y > 0, y, 1 / self.precision)
@@ -79,7 +81,7 @@ class RowDistribution:
         return 0.0 if self.zeros is None else self.zeros
 
     def _own_mean(self, mu: Floats) -> Floats:
-        return self.family.mean(np.log(mu), None, self.precision) if self.family.truncated else mu
+        return self.family.mean_at(mu, self.precision)
 
     def _log_density(self, y: Floats, eta: Floats) -> Floats:
         return self.family.log_density(y, eta, self.precision, 0)[0]

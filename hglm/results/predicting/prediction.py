@@ -9,6 +9,8 @@ from hglm._typing import Bools, Floats
 from hglm.errors import ModelError
 from hglm.estimates import Estimates, FittedTerm
 from hglm.families import Multiplicative, Normal, choose
+from hglm.families.binomial import Binomial
+from hglm.families.ordinal import Ordinal
 from hglm.formula import Design, GroupRows
 from hglm.results.predicting.population import population_mean
 
@@ -44,10 +46,26 @@ def predict_dispersion(estimates: Estimates, design: Design, effects: str) -> Fl
 
 def predict_conditional(estimates: Estimates, design: Design, effects: str) -> Floats:
     """Give the expected response of a row that no zero part makes zero."""
+    if isinstance(family := estimates.family, Ordinal):
+        return family.scores[0] + np.diff(family.scores) @ exceedances(estimates, design, effects)
     rate = _predict_mu(estimates, design, effects)
     if estimates.family.truncated:
         rate = _without_zeros(estimates, design, rate, _variance_of_eta(estimates, design, effects))
     return rate if design.exposure is None else rate * design.exposure
+
+
+def exceedances(estimates: Estimates, design: Design, effects: str) -> Floats:
+    """Give the chance that an ordinal response is above each cut, as that of a binary one."""
+    family = estimates.family
+    assert isinstance(family, Ordinal)
+    binary = replace(estimates, family=Binomial(family.link.exceeding))
+    return np.array([_predict_mu(binary, shifted(design, -cut), effects) for cut in family.cuts])
+
+
+def shifted(design: Design, shift: Floats | float) -> Design:
+    """Move every row's η."""
+    offset = np.zeros(design.fixed.n_rows) if design.offset is None else design.offset
+    return replace(design, offset=offset + shift)
 
 
 def _without_zeros(estimates: Estimates, design: Design, mean: Floats, variance: Floats) -> Floats:

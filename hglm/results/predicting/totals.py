@@ -24,9 +24,10 @@ from hglm.results.predicting.prediction import (
     fixed_part,
     predict_mean,
     predict_second,
+    shifted,
     unseen_variance,
 )
-from hglm.results.predicting.uncertainty import coefficient_rows, hessian, outcome, shifted
+from hglm.results.predicting.uncertainty import coefficient_rows, hessian, outcome
 
 # The step in η of the difference that gives a mean's slope.
 _STEP = 1e-5

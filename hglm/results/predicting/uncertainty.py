@@ -3,7 +3,6 @@
 The estimates are those of `inference.widening`, in which that allows for the dispersions.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from hglm.results.predicting.prediction import (
     predict_mean,
     random_part,
     row_precision,
+    shifted,
     unseen_variance,
 )
 from hglm.solver.hessian import Hessian
@@ -115,7 +115,7 @@ def intervals(
         )
     eta = fixed_part(estimates, design) + random_part(estimates, design, credibility=False)
     t = float(t_quantile(alpha, np.array(estimates.scale_df)))
-    down, up = t / z * _margins(estimates, design, alpha)
+    down, up = t / z * margins_of_eta(estimates, design, alpha)
     exposure = 1.0 if design.exposure is None else design.exposure
     with np.errstate(over="ignore"):
         if rng is None and (family.truncated or design.spec.has_zero_part):
@@ -201,13 +201,7 @@ def _of_two_parts(
     return centre * np.exp([-margins[0], margins[1]])
 
 
-def shifted(design: Design, shift: Floats | float) -> Design:
-    """Move every row's η."""
-    offset = np.zeros(design.fixed.n_rows) if design.offset is None else design.offset
-    return replace(design, offset=offset + shift)
-
-
-def _margins(estimates: Estimates, design: Design, alpha: float) -> Floats:
+def margins_of_eta(estimates: Estimates, design: Design, alpha: float) -> Floats:
     """Give the distances from η to the ends of its interval.
 
     They are normal, except that each term's share of the variance keeps that term's own shape:

@@ -282,12 +282,14 @@ class _Run(CorrectionAtMode):
         """Take the mean of h's gradient: once the stand-ins have settled, they drop out of it."""
         assert laplace_marginal is not None
         parameters = self._owner.parameters
-        gains, data_gradient = self._data_means()
-        in_coefficients = data_gradient + self._mode.prior.gradient
+        means = self._data_means()
+        in_coefficients = means.gradient + self._mode.prior.gradient
         in_coefficients[: self._owner.h.q] = 0.0  # The integral is free of where v's mode is.
         in_theta = h_in_theta.copy()
         if parameters.family.exponential:  # Otherwise φ is among the differenced.
-            in_theta[: parameters.n_scale] -= gains[: parameters.n_scale]
+            in_theta[: parameters.n_scale] -= means.gains[: parameters.n_scale]
+        if parameters.family.has_gaps:
+            in_theta[parameters.of_family] = means.in_gaps
         for k in parameters.differenced:
             in_theta[k] += self._differenced(k)
         for k, own in enumerate(parameters.spans):

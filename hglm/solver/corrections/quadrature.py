@@ -90,6 +90,9 @@ class _QuadratureAtMode(CorrectionAtMode):
         in_theta = np.zeros_like(self._theta)
         for part in self._parts:
             in_theta[: parameters.n_scale] -= part.data_means.gains[: parameters.n_scale]
+            if parameters.family.has_gaps:
+                gaps = parameters.of_family
+                in_theta[gaps] += part.data_means.in_gaps - h_in_theta[gaps]
             for k, mean_penalty in part.mean_penalties().items():
                 density, v = self._place.term(k)
                 in_theta[parameters.spans[k]] = density.mean_gain_in_theta(v, mean_penalty)

@@ -19,7 +19,9 @@ def make_criterion(h: HLikelihood, parameters: Parameters, options: Options) -> 
     if options.method == "EQL":
         return EQL(h, parameters, correction_for(h, parameters, "laplace"))
     correction = correction_for(h, parameters, options.integration)
-    if options.method == "ML" and not parameters.penalty:
+    # Cuts maximise p_v as β does, and with no random terms θ has nothing else.
+    only_cuts = parameters.family.has_cuts and not parameters.priors
+    if (options.method == "ML" or only_cuts) and not parameters.penalty:
         return ML(h, parameters, correction, joint_mode=is_linear(parameters))
     # With smooths, ML is the others' scheme with only the penalised part of β integrated out.
     profile = Profile.OVER_SMOOTHS if options.method == "ML" else Profile.RESTRICTED

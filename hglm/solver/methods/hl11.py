@@ -103,7 +103,8 @@ class HL11(Criterion):
     """The equations dp_v/dβ = 0 and dp_βv/dθ = 0, in x = [β, θ].
 
     They are the gradient of no one function. So the search climbs p_v, and takes what p_βv adds to
-    θ's equation as the extra gradient.
+    θ's equation as the extra gradient. The gaps between an ordinal response's cuts are in θ, but
+    they are no dispersions, and maximise p_v as β does.
     """
 
     def __init__(
@@ -115,6 +116,9 @@ class HL11(Criterion):
     ) -> None:
         super().__init__(h, parameters, correction, joint_mode=False, profile=profile)
         self._of_dispersion = h.layout.in_second[h.q :] & (profile is Profile.OVER_FIRST)
+        of_theta = np.ones(len(parameters.start), dtype=bool)
+        of_theta[parameters.of_family] = not parameters.family.has_cuts
+        self._is_dispersion = np.append(self._of_dispersion, of_theta)
 
     def evaluate(self, x: Floats, near: Point | Floats, tol: float) -> Point | None:
         """Evaluate, carrying on any error of equation (11) that was measured on the way here."""
@@ -122,6 +126,11 @@ class HL11(Criterion):
         if isinstance(point, _HL11Point) and isinstance(near, _HL11Point):
             return point.with_measured_error(near.measured_error, near.unmeasured_share)
         return point
+
+    @property
+    def n_following(self) -> int:
+        n_gaps = self.parameters.n_response if self.parameters.family.has_gaps else 0
+        return self.n_beta + n_gaps
 
     @property
     def gradient_is_exact(self) -> bool:
@@ -163,19 +172,19 @@ class HL11(Criterion):
         # 3. Its part in the dispersions, over all of d, replaces what equation (11) assumed.
         measured = steps_in_d * change
         approximated = -direction @ point.information[:p]
-        is_dispersion = np.append(self._of_dispersion, np.ones(len(change) - p, dtype=bool))
 
         # 4. The true d has J_ββ d = da/dβ. What this one leaves of that was not measured.
         left = point.mode.hessian.schur_root_inverse @ (adjustment_in_beta + measured[:p])
         unmeasured_share = float(np.clip(left @ left / length**2, _LEAST_UNMEASURED, 1.0))
-        error = (measured - approximated) * is_dispersion
+        error = (measured - approximated) * self._is_dispersion
         return point.with_measured_error(error, unmeasured_share)
 
     def _point(self, x: Floats, local: LocalProfiles) -> Point:
         marginal, restricted = local.partials(Profile.MARGINAL, self.profile)
-        extra_gradient, beta_direction = restricted_excess(
+        excess, beta_direction = restricted_excess(
             restricted - marginal, local, self._of_dispersion
         )
+        extra_gradient = excess * self._is_dispersion
         gradient = local.total_derivative(marginal) + extra_gradient
         information = self._information(local, gradient, local.movement.explained)
         return _HL11Point(

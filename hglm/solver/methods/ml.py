@@ -16,7 +16,8 @@ class ML(Criterion):
         gradient = local.total_derivative(marginal)
         movement = local.movement
         explained = movement.explained
-        if self.joint_mode:  # In a linear model β and θ are orthogonal, so β's part is noise.
+        # In a linear model β and the variances are orthogonal, so β's part is noise.
+        if self.joint_mode and not self.parameters.family.has_cuts:
             explained = explained - movement.explained_by_beta
         value = at_exact_mode(local.marginal, marginal, local.mode)
         return Point(

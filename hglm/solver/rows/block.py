@@ -254,10 +254,10 @@ class RowBlock:
         return self.matrix.codes[code_row].astype(np.intp), column
 
     def mean_sums(self, means: Floats) -> Floats:
-        """Add up `ShiftedRows.means`: the gain by each column of log φ, and then the gradient."""
-        gains, scores = means
+        """Add up `ShiftedRows.means`: the gain by each column of log φ, and the gradients."""
+        gains, scores, *in_gaps = means
         by_column = np.einsum("ki,i->k", self.scale_columns(slice(0, len(gains))), gains)
-        return np.append(by_column, self.transposed(scores))
+        return np.concatenate([by_column, [x.sum() for x in in_gaps], self.transposed(scores)])
 
     def sum_over_records(
         self,

@@ -8,6 +8,7 @@ import numpy as np
 
 from hglm._typing import Floats, Ints
 from hglm.families import Family
+from hglm.families.ordinal import Ordinal
 from hglm.families.power import PowerVariance
 from hglm.families.special import power_integral
 from hglm.linalg.machine import in_chunks
@@ -88,12 +89,17 @@ class ShiftedRows:
         return np.nan_to_num(gains, copy=False, nan=-np.inf, neginf=-np.inf)
 
     def means(self, shifts: Floats, posterior: Floats, with_gains: bool) -> Floats:
-        """Average over the nodes each row's gain, if that is wanted, and its score."""
+        """Average over the nodes each row's gain, if that is wanted, and its score.
+
+        For an ordinal family its derivatives in the log gaps follow, as further rows.
+        """
         # A node with no mass may lie where the likelihood overflows.
         shifts = np.where(posterior > 0, shifts, 0.0)
         if (power := self._power) is not None:
             integrals = (posterior * power_integral(k - power, shifts) for k in (1, 2))
             return self.separable_means(*(x.sum(axis=0) for x in (posterior, *integrals)))
+        if isinstance(self.family, Ordinal):
+            return self._ordinal_means(self.family, shifts, posterior)
         means = np.zeros((2, len(self.y)))
 
         def work(chunk: slice) -> None:
@@ -117,6 +123,19 @@ class ShiftedRows:
         rising = expected * rising[self.group]
         score_change = (1 - self._power) * falling - (2 - self._power) * rising
         return np.array([falling - rising, mass[self.group] * (observed - expected) + score_change])
+
+    def _ordinal_means(self, family: Ordinal, shifts: Floats, posterior: Floats) -> Floats:
+        in_cuts = np.zeros((2, len(self.y)))
+
+        def work(chunk: slice) -> None:
+            for masses, eta in zip(posterior, self._predictors(chunk, shifts), strict=True):
+                at_node = family.in_own_cuts(self.y[chunk], eta, 0)[:, 0]
+                in_cuts[:, chunk] += masses.take(self.group[chunk]) * at_node
+
+        self._in_chunks(work)
+        in_cuts *= self._row_precision
+        scores = -in_cuts.sum(axis=0)  # Moving η up is moving both cuts down.
+        return np.array([np.zeros_like(scores), scores, *family.in_gaps(self.y, in_cuts)])
 
     @property
     def _power(self) -> float | None:

@@ -10,9 +10,11 @@ import numpy as np
 
 from hglm._typing import Floats, Ints
 from hglm.families import Family
+from hglm.families.ordinal import Ordinal
 from hglm.linalg.expansion import Expansion
 from hglm.linalg.parts import Parts, Whole
 from hglm.solver.rows.block import Cache, Curvature, Records, Response, RowBlock
+from hglm.solver.rows.cuts import CutDerivatives, cut_derivatives
 from hglm.solver.rows.shifted import ShiftedRows
 from hglm.solver.rows.sites import Sites
 
@@ -43,6 +45,11 @@ class DataMeans(NamedTuple):
 
     gains: Floats
     gradient: Floats
+
+    @property
+    def in_gaps(self) -> Floats:
+        """Its gradient in an ordinal family's log gaps, which follows the one gain."""
+        return self.gains[1:]
 
 
 class _Totals(NamedTuple):
@@ -112,6 +119,11 @@ class Rows:
             self._expand(coef, response, curvature, column) * response.precision
             for column in range(len(response.slopes))
         ]
+
+    def cut_derivatives(self, coef: Floats, family: Ordinal) -> CutDerivatives:
+        """Differentiate `expand` in the gaps between the cuts."""
+        total = self._add(cut_derivatives, self._pad(coef), family)
+        return replace(total, gradient=total.gradient[:, self.used])
 
     def curvature_gradient(
         self, coef: Floats, response: Response, trace_weights: Sequence[Floats]
@@ -220,8 +232,7 @@ class Rows:
             positive = max(totals.response, 1e-3 * totals.absolute_response)
             constant = np.log(positive / totals.exposure or 1e-3)
         else:
-            mean = np.array(totals.response / totals.weight)
-            constant = link(np.clip(mean, 1e-6, 1 - 1e-6) if link.unitless else mean)
+            constant = family.flat_predictor(totals.response / totals.weight)
         products = self._add(RowBlock.products_with_constant, float(constant), link.name != "log")
         return products[self.used]
 

@@ -33,7 +33,7 @@ def fall_back(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
     from scipy.optimize import minimize
 
     profile = _ThetaProfile(criterion, stalled.point)
-    bounds = np.column_stack(criterion.parameters.bounds)
+    bounds = np.column_stack(profile.bounds)
     iterations = stalled.iterations
     decrement = np.inf
     for _ in range(_RUNS):
@@ -41,7 +41,7 @@ def fall_back(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
         before = profile.best
         iterations += minimize(
             profile.loss,
-            before.x[criterion.n_beta :],
+            before.x[criterion.n_following :],
             jac=True,
             bounds=bounds,
             options=limits | {"ftol": 1e-12, "gtol": 1e-5},
@@ -58,7 +58,7 @@ def fall_back(criterion: Criterion, stalled: Optimum, maxiter: int) -> Optimum:
 def confirm(criterion: Criterion, found: Optimum, maxiter: int) -> Optimum:
     """Check a maximum that rests on an approximate gradient, and improve it if that matters."""
     profile = _ThetaProfile(criterion, found.point)
-    if not profile.evaluate(found.x[criterion.n_beta :]) or profile.decrement() < _TOLERANCE:
+    if not profile.evaluate(found.x[criterion.n_following :]) or profile.decrement() < _TOLERANCE:
         return found
     return fall_back(criterion, found, max(maxiter, found.iterations + 1))
 
@@ -74,12 +74,13 @@ class _ThetaProfile:
 
     def __init__(self, criterion: Criterion, point: Point) -> None:
         self._criterion = criterion
+        self.bounds = [bound[criterion.n_following :] for bound in criterion.bounds]
         self.best = point
         self.evaluated = False
 
     def evaluate(self, theta: Floats) -> Point | None:
         criterion = self._criterion
-        p = self._criterion.n_beta
+        p = self._criterion.n_following
         point = criterion.evaluate(np.append(self.best.x[:p], theta), self.best, _MODE_TOLERANCE)
         if point and p:
             low, high = (np.append(bound[:p], theta) for bound in criterion.bounds)
@@ -103,11 +104,11 @@ class _ThetaProfile:
     def decrement(self) -> float:
         """Give the Newton decrement at the best point, from second differences along each axis."""
         point = self.best
-        theta = point.x[self._criterion.n_beta :]
+        theta = point.x[self._criterion.n_following :]
         gradient = self._gradient(point)
         if np.isnan(gradient).any():
             return np.inf
-        low, high = self._criterion.parameters.bounds
+        low, high = self.bounds
         total = 0.0
         for k in np.flatnonzero(np.where(gradient > 0, theta < high, theta > low)):
             step = np.copysign(_CURVATURE_STEP, gradient[k])
@@ -118,14 +119,14 @@ class _ThetaProfile:
 
     def _gradient(self, point: Point) -> Floats:
         criterion = self._criterion
-        p = self._criterion.n_beta
+        p = self._criterion.n_following
         if criterion.gradient_is_exact:
             return point.gradient[p:]
         theta = point.x[p:]
         slopes = []
         for step in _STEP * np.eye(len(theta)):
             below, above = (
-                self.evaluate(np.clip(end, *criterion.parameters.bounds)) or point
+                self.evaluate(np.clip(end, *self.bounds)) or point
                 for end in (theta - step, theta + step)
             )
             distance = (above.x - below.x)[p:].sum() or np.nan

@@ -22,6 +22,11 @@ def assert_ascending(*columns):
     assert in_order.all(), f"out of order: {values[:, ~in_order.all(axis=0)][:, 0]}"
 
 
+def means(fit, rows=None, effects="credibility"):
+    """Predict one number for each row, which for an ordinal response is its mean score."""
+    return fit.predict(rows, effects, which="score" if fit.family == "ordinal" else "mean")
+
+
 def noise(*fits):
     """Give a factor for tolerances. The iterative solver estimates its traces at random."""
     return 20 if any(fit.solver == "iterative" for fit in fits) else 1
@@ -34,7 +39,7 @@ def assert_same_fit(trial, other, data, factor=1.0, llf_gain=0.0, lambdas=True, 
     not compared if that is None.
     """
     fit, slack = trial.fit, noise(trial.fit, other)
-    predicted = other.predict(data).sort_index() / factor
+    predicted = means(other, data).sort_index() / factor
     with trial.step("predictions"):
         assert_close(predicted, trial.predicted, 2e-3 * slack, 5e-4 * slack * trial.predicted.std())
     assert (other.nobs, other.df_modelwc) == (fit.nobs, fit.df_modelwc)

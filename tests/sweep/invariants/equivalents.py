@@ -5,7 +5,7 @@ import numpy as np
 from hglm.errors import ApproximationWarning
 
 from ..families import QUASI, TRIALS
-from .agreement import assert_close, assert_same_fit
+from .agreement import assert_close, assert_same_fit, means
 from .registry import invariant
 
 
@@ -66,7 +66,7 @@ def holding_lambda_at_its_estimate_changes_no_premium(trial):
     if fit.boundary or fit.plan.loc["scale", "choice"] in ("blend", "pearson"):
         return
     other = trial.refit(fixed=held)
-    assert_close(other.predict(trial.data), trial.predicted, 0.02, 0.005 * trial.predicted.std())
+    assert_close(means(other, trial.data), trial.predicted, 0.02, 0.005 * trial.predicted.std())
 
 
 @invariant({"iterative"})
@@ -98,7 +98,7 @@ def partitions_give_the_fit_in_memory(trial):
     rows = trial.data.sort_values("g")
     partitions = dd.from_pandas(rows.reset_index(drop=True), npartitions=2)
     with dask.config.set(scheduler="synchronous", temporary_directory=str(trial.folder)):
-        assert_close(trial.fit.predict(partitions).compute(), trial.predicted[rows.index])
+        assert_close(means(trial.fit, partitions).compute(), trial.predicted[rows.index])
         other, warned = trial.case.fit(partitions)
         if other.plan.loc["integration", "choice"] != trial.fit.plan.loc["integration", "choice"]:
             # Propagation needs the rows in memory. Nested terms have another correction.

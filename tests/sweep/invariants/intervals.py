@@ -23,7 +23,7 @@ def confidence_intervals_hold_the_prediction(trial):
 def more_coverage_takes_a_wider_interval(trial):
     wide, narrow = (trial.fit.predict_interval(trial.data[:40], alpha=a) for a in (0.01, 0.2))
     assert_ascending(wide["lower"], narrow["lower"], narrow["mean"], narrow["upper"], wide["upper"])
-    assert (wide["upper"] > narrow["upper"]).all()
+    assert (wide["upper"] > narrow["upper"]).all(axis=None)
 
 
 @invariant(share=0.4)
@@ -67,4 +67,6 @@ def averaging_over_lambda_only_widens_intervals(trial):
         assert_ascending(wide["lower"], narrow["lower"], narrow["upper"], wide["upper"])
     with trial.step("predictions"):
         wide, narrow = (fit.predict_interval(trial.new_rows) for fit in (averaged, plug_in))
+        if trial.case.has("ordinal"):  # A middle category's chance does not rise with η.
+            wide, narrow = (x.xs(1, axis=1, level=1) for x in (wide, narrow))
         assert_ascending(wide["lower"], narrow["lower"], narrow["upper"], wide["upper"])

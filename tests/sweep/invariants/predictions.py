@@ -10,7 +10,7 @@ from scipy.special import logit, ndtri
 import hglm
 from hglm.errors import ConvergenceWarning
 
-from .agreement import assert_ascending, assert_close
+from .agreement import assert_ascending, assert_close, means
 from .registry import invariant
 
 LINKS = {
@@ -37,23 +37,23 @@ def an_unconverged_fit_warns(trial):
 @invariant(even_if_unsound=True)
 def fitted_rows_are_predicted_as_new_ones(trial):
     assert np.isfinite(trial.predicted).all()
-    assert_close(trial.fit.predict(), trial.predicted)
-    assert_close(trial.fit.fittedvalues, trial.fit.predict(trial.data, "mode"))
+    assert_close(means(trial.fit), trial.predicted)
+    assert_close(trial.fit.fittedvalues, means(trial.fit, trial.data, "mode"))
 
 
 @invariant()
 def unseen_levels_have_predictions(trial):
     for effects in ("credibility", "mode"):
-        assert np.isfinite(trial.fit.predict(trial.new_rows, effects)).all()
+        assert np.isfinite(means(trial.fit, trial.new_rows, effects)).all()
 
 
 @invariant(share=0.5)
 def a_row_is_predicted_alone_as_in_a_batch(trial):
     rows = trial.mixed_rows
     for effects in ("credibility", trial.in_turn("mode", "population", "fixed")):
-        batch = trial.fit.predict(rows, effects)
+        batch = means(trial.fit, rows, effects)
         for row in (0, 6, 8):
-            assert_close(trial.fit.predict(rows.loc[[row]], effects), batch[[row]], 1e-6)
+            assert_close(means(trial.fit, rows.loc[[row]], effects), batch[[row]], 1e-6)
 
 
 @invariant(even_if_unsound=True)
@@ -77,6 +77,14 @@ def the_mean_is_the_product_of_its_parts(trial):
     rows, predict = trial.mixed_rows, trial.fit.predict
     product = predict(rows, which="conditional") * (1 - predict(rows, which="zero"))
     assert_close(product, predict(rows))
+
+
+@invariant({"ordinal"})
+def chances_add_up_to_one_and_give_the_mean_score(trial):
+    for effects in ("credibility", "mode", "population"):
+        chances = trial.fit.predict(trial.mixed_rows, effects)
+        assert_close(chances.sum(axis=1), np.ones(len(chances)))
+        assert_close(chances @ chances.columns, means(trial.fit, trial.mixed_rows, effects))
 
 
 @invariant({"held_lambda", "held_scale"}, even_if_unsound=True)
@@ -117,9 +125,11 @@ def marginal_means_average_predictions_on_a_grid(trial):
     cells = pd.DataFrame(itertools.product(*(data[k].unique() for k in factors)), columns=factors)
     grid = data.iloc[[0] * len(cells)].reset_index(drop=True).assign(o=0.0, e=1.0, **at, **cells)
     expected = fit.predict(grid, "fixed", which="linear").groupby(grid["f"]).mean()
+    if trial.case.has("ordinal"):
+        expected -= fit.thresholds.mean()
     if fit.loading == 1:
-        means = fit.marginal_means("f", at=at, scale="link")["estimate"]
+        found = fit.marginal_means("f", at=at, scale="link")["estimate"]
     else:  # Only the means on the response's scale have the loading.
-        means = fit.marginal_means("f", at=at, scale="response", which="linear")["estimate"]
-        means = LINKS[trial.case.link](means)
-    assert_close(means, expected, 1e-6, 1e-8)
+        found = fit.marginal_means("f", at=at, scale="response", which="linear")["estimate"]
+        found = LINKS[trial.case.link](found)
+    assert_close(found, expected, 1e-6, 1e-8)

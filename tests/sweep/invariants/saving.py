@@ -24,7 +24,9 @@ def a_loaded_model_answers_alike(trial):
         assert_close(loaded.predict(rows, effects), trial.fit.predict(rows, effects), 1e-12)
     questions = {
         "population": lambda fit: fit.predict(rows, "population"),
-        "dispersion": lambda fit: fit.predict(rows, which="dispersion"),
+        "other": lambda fit: fit.predict(
+            rows, which="cumulative" if trial.case.has("ordinal") else "dispersion"
+        ),
         "confidence interval": lambda fit: fit.predict_interval(rows),
         "prediction interval": lambda fit: fit.predict_interval(rows[:3], "prediction", **trials),
         "total": lambda fit: fit.predict_total(trial.data[:50], **trials),

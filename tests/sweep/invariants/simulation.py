@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .agreement import assert_close
+from .agreement import assert_close, means
 from .registry import invariant
 
 N_DRAWS = 100
 
 
 def predicted_total(trial, effects):
-    return (trial.fit.predict(trial.data, effects) * trial.data.get("m", 1)).sum()
+    return (means(trial.fit, trial.data, effects) * trial.data.get("m", 1)).sum()
 
 
 def assert_mean_of_draws(trial, simulated_effects, predicted_effects):
