@@ -198,11 +198,6 @@ def test_bad_settings_are_refused(formula, settings, message):
         entropic(formula, portfolio(), **settings)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=errors.ConvergenceWarning,
-    reason="the search for the mode stays near the plain GLM's estimate for a class with no claims",
-)
 def test_classes_with_no_claims_get_their_conjugate_posterior_means():
     data = pd.DataFrame({"f": np.arange(4), "k": [0, 0, 1, 2]})
     priors = {f"C(f)[{j}]": stats.loggamma(0.8) for j in range(4)}

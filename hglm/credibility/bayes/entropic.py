@@ -201,7 +201,10 @@ def _sample(
             "uniform prior, whose bound then decides the answer. Give priors=.",
             DataWarning,
         )
-    centre, root = posterior.laplace(x[:size], covariance[:size, :size])
+    # A separated estimate is far out and has a huge error, so the search could not leave it.
+    x = np.where(loose, 0.0, x[:size])
+    covariance = covariance[:size, :size] * np.outer(~loose, ~loose) + np.diag(1.0 * loose)
+    centre, root = posterior.laplace(x, covariance)
 
     def whole(count: float) -> int:
         return 2 * samplers.BATCHES * int(np.ceil(count / (2 * samplers.BATCHES)))
