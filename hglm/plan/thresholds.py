@@ -98,13 +98,13 @@ OVERDISPERSED_ERRORS = 4.0
 OVERDISPERSED = 1.25
 #: Past this share of responses with no variance, such as zero counts, a deviance says little of φ.
 MOST_ON_EDGE = 0.5
-#: With fewer clusters than this, of unequal sizes, a robust 5% test rejects over 7% of the time.
+#: With fewer clusters than this a robust 5% test rejects too often: with ten, 6 to 9% of the time.
 FEW_CLUSTERS = 30
 #: A coefficient may rest on far fewer clusters than there are. Below this many equal ones, in
 #: effect, its 5% test rejects about one time in ten, and from there ever more often.
 FEW_EFFECTIVE_CLUSTERS = 8
 #: A joint test of q constraints on G clusters overstates F by the factor (G − 1) / (G − q), even if
-#: the clusters are equal. Beyond this (q − 1) / (G − 1), a 5% test rejects over 8% of the time.
+#: the clusters are equal. From this (q − 1) / (G − 1), a 5% test rejects 7 to 9% of the time.
 MOST_CONSTRAINTS_PER_CLUSTER = 0.1
 
 # How far a single AR1 series may remember.

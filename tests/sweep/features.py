@@ -333,6 +333,13 @@ option("plug_in", "intervals", "plug-in", odds=0.5)
 option("rebalance", "rebalance", True, suits=ALL - LINEAR, odds=1.5)
 
 
+@feature(odds=2, claims=["cov_type"])
+def clusters(case, rng):
+    """Each cluster is a level of g, or two of them."""
+    case.rows["c"] = case.rows["g"].str[1:].astype(int) // 2
+    case.options |= {"cov_type": "cluster", "clusters": one_of(rng, "g", "g", "c")}
+
+
 @feature(odds=0.7)
 def dask(case, rng):
     """An invariant then fits the rows again as partitions."""
@@ -358,7 +365,9 @@ def add_zeros(case, rng):
     formula = one_of(rng, "~ 1", "~ h", "~ h + x", "~ h + (1 | g2)")
     log_odds = 0.6 * second_level_of_h(case) - 1
     if "g2" in formula:
-        log_odds += case.effects(rng, "g2", 0.5)
+        grouping = "g" if case.has("clusters") else "g2"
+        formula = formula.replace("g2", grouping)
+        log_odds += case.effects(rng, grouping, 0.5)
     case.rows["y"] *= rng.random(len(case.rows)) > expit(log_odds)
     return formula
 

@@ -58,6 +58,8 @@ OF_FITS = [
     ),
     limit("needs a fit by REML", {"kenward_roger"}, {"ML"}),
     limit("takes neither rebalance= nor method='EQL'", {"ordinal"}, {"rebalance", "EQL"}),
+    limit("is not nested in the clusters", {"clusters"}, STRUCTURES | {"crossed", "iterative"}),
+    limit("is for the model's own standard", {"clusters"}, {"satterthwaite", "kenward_roger"}),
     limit("not for a binomial", {"cap"}, {"binomial"}),
     limit("always 1", {"scale_formula"}, {"poisson", "binomial"}),
     limit("needs one effect a level", {"lambda_formula"}, {"slopes"}),

@@ -8,6 +8,7 @@ from . import (  # noqa: F401
     plan,
     predictions,
     reshaped,
+    robust,
     saving,
     simulation,
     tariffs,

@@ -53,7 +53,8 @@ def totals_add_up_the_predictions(trial):
             assert (totals[errors] > 0).all(axis=None), totals.to_dict("list")
 
 
-@invariant(share=0.25, unless={"no_groups"})
+# A larger λ passes less of β's error to a fitted level, and a robust error can outweigh the gain.
+@invariant(share=0.25, unless={"no_groups", "clusters"})
 def averaging_over_lambda_only_widens_intervals(trial):
     is_averaged = trial.fit.plan.loc["intervals", "choice"] == "averaged"
     other = trial.refit(intervals="plug-in" if is_averaged else "averaged")

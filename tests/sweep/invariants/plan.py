@@ -34,7 +34,8 @@ def the_plan_follows_the_options(trial):
 @invariant({"ML", "HL01", "EQL", "laplace", "quadrature"})
 def a_named_estimator_makes_the_classical_choices(trial):
     choices = trial.fit.plan["choice"]
-    for name, classical in {"scale": "likelihood", "ddf": "normal", "intervals": "plug-in"}.items():
+    ddf = "clusters" if trial.case.has("clusters") else "normal"
+    for name, classical in {"scale": "likelihood", "ddf": ddf, "intervals": "plug-in"}.items():
         if name not in trial.case.options:
             assert choices[name] in (classical, "fixed"), f"{name} is {choices[name]}"
 

@@ -133,3 +133,17 @@ def marginal_means_average_predictions_on_a_grid(trial):
         found = fit.marginal_means("f", at=at, scale="response", which="linear")["estimate"]
         found = LINKS[trial.case.link](found)
     assert_close(found, expected, 1e-6, 1e-8)
+
+
+@invariant({"inflation", "hurdle", "truncated_poisson"})
+def marginal_means_of_the_parts_multiply_to_the_mean(trial):
+    def table(which):
+        return trial.fit.marginal_means("f", by="h", scale="response", which=which)
+
+    mean, conditional = table("mean"), table("conditional")
+    zero = 0.0 if trial.case.has("truncated_poisson") else table("zero")["estimate"]
+    assert_close(mean["estimate"], (1 - zero) * conditional["estimate"])
+    assert_ascending(mean["lower"], mean["estimate"], mean["upper"])
+    assert_ascending(table("linear")["estimate"], conditional["estimate"])
+    ratios = trial.fit.pairwise("f", by="h", scale="response", which="mean", adjust="none")
+    assert_close(ratios["estimate"].iloc[0], mean["estimate"].iloc[0] / mean["estimate"].iloc[1])
