@@ -70,9 +70,11 @@ class Grid:
 
 
 def label(value: Any) -> str:
-    """Write a label, the parts of a combination joined by colons."""
+    """Write a label: a combination's parts joined by colons, and the year 2003.0 as 2003."""
     if isinstance(value, tuple):
         return ":".join(map(label, value))
+    if isinstance(value, float | np.floating):
+        return str(value).removesuffix(".0")
     return "" if value is None else str(value)
 
 

@@ -17,7 +17,7 @@ from hglm.formula.selection import refuse
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
 from hglm.tariff.contents import Contents
-from hglm.tariff.forms import as_read
+from hglm.tariff.forms import as_read, written
 from hglm.tariff.grouping import row_levels
 from hglm.tariff.peril import Peril, distinct_name
 from hglm.tariff.table import RatingTable
@@ -103,7 +103,7 @@ class TariffComparison(Reported):
 
     def _document(self, alpha: float, full: bool) -> Document:
         old, new, change = self.perils[["old total", "new total", "change"]].iloc[-1]
-        facts = {"Old total": old, "New total": new, "Change of the total": f"{change:+.1%}"}
+        facts = {"Old total": old, "New total": new, "Change of the total": written(change, "+.1%")}
         notes = ["Where the base levels differ, the old entries are restated on the new base."]
         if not full:
             tables = {

@@ -17,7 +17,7 @@ from hglm.formula.selection import refuse
 from hglm.report.document import Document, label
 from hglm.report.reported import Reported
 from hglm.tariff.contents import Contents
-from hglm.tariff.forms import as_read
+from hglm.tariff.forms import as_read, written
 from hglm.tariff.grouping import row_levels
 from hglm.tariff.totals import balancing_factor
 
@@ -121,7 +121,7 @@ class Impact(Reported):
             "Rows": len(rows),
             "Current total": current,
             "New total": new,
-            "Change of the total": f"{new / current - 1:+.1%}",
+            "Change of the total": written(new / current - 1, "+.1%"),
             "Least change": f"{rows['change'].min():+.1%}",
             "Greatest change": f"{rows['change'].max():+.1%}",
             **self._capping,

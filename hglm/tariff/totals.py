@@ -54,11 +54,12 @@ def actual_totals(contents: Contents, frame: Frame) -> Floats | None:
         values = response.numbers(frame, contents.context)
         totals += np.where(covers == 0, 0.0, covers * values)
         if (left_out := np.nan_to_num(values[covers == 0])).any():
-            count = np.count_nonzero(left_out)
-            uncovered.append(f"{left_out.sum():,.8g} of {response.text} in {count:,} rows")
+            count = int(np.count_nonzero(left_out))
+            rows = f"{count:,} row{'s' * (count > 1)}"
+            uncovered.append(f"{left_out.sum():,.8g} of {response.text} in {rows}")
     if uncovered:
         warn(
-            f"Claims on rows that lack the cover are not counted: {', and '.join(uncovered)}.",
+            f"Claims on rows that lack the cover are not counted: {'; '.join(uncovered)}.",
             DataWarning,
         )
     return totals
