@@ -45,6 +45,11 @@ nav:
       - tutorial.md
       - small-designs.md
       - from-r.md
+  - Case studies:
+      - case-studies/motor-book.md
+      - case-studies/french-benchmark.md
+      - case-studies/epilepsy-trial.md
+      - case-studies/denominators.md
   - Write a model:
       - formulas.md
       - dispersion.md

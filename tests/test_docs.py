@@ -199,7 +199,7 @@ def test_a_page_runs_and_shows_its_real_figures(page):
     assert any(not name.startswith("__") for name in namespace), "the page's code defines nothing"
 
 
-# One that takes a folder of data has its test in test_reference_cases.py.
+# One that takes a folder of data has its test in test_case_studies.py.
 SCRIPTS = [
     x for x in sorted((ROOT / "examples").glob("*.py")) if "FOLDER" not in x.read_text("utf-8")
 ]
