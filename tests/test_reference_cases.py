@@ -44,6 +44,20 @@ def test_car_on_scottish_lip_cancer_against_spamm():
     assert found == pytest.approx([0.23948, 0.37854, 0.14391, 0.17405, -161.4907], abs=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hglm.errors.HGLMWarning")
+def test_the_example_of_six_perils_charges_the_current_total(tmp_path, monkeypatch):
+    script = Path(__file__).parents[1] / "examples" / "six_perils.py"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script), str(REFERENCE.parent / "data")])
+    runpy.run_path(str(script), run_name="__main__")
+    policies = pd.read_csv(REFERENCE.parent / "data" / "motor_policies.csv.xz")
+    latest = policies.drop_duplicates(["IDpol", "Year"]).query("Year == 2004")
+    premiums = hglm.load("motor_tariff.xlsx").predict(latest.drop(columns="DrivGender"))
+    assert premiums.sum() == pytest.approx(latest["PremTot"].sum())
+    assert premiums.min() >= 150
+
+
 # Each file, with the tests of it that must pass. A long one is in parts, for the workers to share.
 _TARGETS = ["test_claims", "test_thin", "test_curves", "test_small"]
 SELECTIONS = [
