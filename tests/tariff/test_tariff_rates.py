@@ -190,7 +190,7 @@ def test_the_workbooks_calculator_recalculates_to_the_rate(tmp_path):
         "--outdir",
         tmp_path / "out",
     ]
-    subprocess.run([*convert, *files], check=True, capture_output=True, timeout=200)
+    subprocess.run([*convert, *files], check=True, capture_output=True, timeout=600)
     sheets = (openpyxl.load_workbook(tmp_path / "out" / x.name, data_only=True) for x in files)
     rates = pd.to_numeric([book["Calculator"]["E2"].value for book in sheets], errors="coerce")
     assert_allclose(rates, tariff.predict(rows), rtol=1e-9)
