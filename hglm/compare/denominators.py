@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Denominators(Reported):
     r"""Each level's credibility estimate and HGLM mode, from `hglm.compare.denominators`.
 

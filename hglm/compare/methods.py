@@ -21,7 +21,7 @@ from hglm.report.reported import Reported
 from hglm.results import HGLMResults
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Comparison(Reported):
     """The plain GLM, credibility and the HGLM side by side, from `hglm.compare.methods`.
 

@@ -34,7 +34,7 @@ _MEASURES = ("deviance", "balance", "gini")
 _UNLIKE_BALANCES = 1.15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Scores(Reported):
     """How well some models predict the same rows, as returned by `hglm.compare.score`.
 
@@ -65,6 +65,8 @@ class Scores(Reported):
     def _document(self, alpha: float, full: bool) -> Document:
         tables = {"Measures": self.table[list(_MEASURES)]}
         differences = self.table.drop(columns=list(_MEASURES)).iloc[1:]
+        if not full:  # The columns' own names are too wide for a terminal.
+            differences.columns = [name for kind in _MEASURES for name in (kind, "std err")]
         tables[f"Differences from {self.table.index[0]}"] = differences
         return Document(self._title, self._facts, tables, self._notes)
 

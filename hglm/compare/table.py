@@ -14,7 +14,7 @@ from hglm.results import HGLMResults
 from hglm.results.base import Result
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FitTable(Reported):
     """Several fits side by side, as returned by `hglm.compare.table`.
 

@@ -44,5 +44,8 @@ class Reported(ABC):
 
         write_whole(path, writer_for(path)(self._document(0.05, full=True)))
 
+    def __repr__(self) -> str:
+        return str(self.summary())
+
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())

@@ -73,6 +73,10 @@ class _Summary(Summary):
     def __repr__(self) -> str:
         return str(self)
 
+    def as_text(self) -> str:
+        notes = [] if self.extra_txt is None else [self.extra_txt]
+        return "\n\n".join([*map(str, self.tables), *notes])
+
     def as_csv(self) -> str:
         tables = [table.as_csv() for table in self.tables]
         return "\n".join([*tables, _csv([note] for note in self._document.notes)])

@@ -10,7 +10,7 @@ import pandas as pd
 from hglm.estimates import Estimates
 from hglm.report.document import Document
 from hglm.results.inference.dispersions import critical_value, dispersion_table, second_coefficients
-from hglm.results.inference.reference import t_pvalue, t_quantile
+from hglm.results.inference.reference import MOST_SHOWN_DF, df_text, t_pvalue, t_quantile
 
 if TYPE_CHECKING:
     from hglm.results.fit import HGLMResults
@@ -33,7 +33,6 @@ def summary(fit: "HGLMResults", alpha: float) -> Document:
     parts = _estimate_tables(fit, alpha)
     fixed = parts["Fixed effects"]
     for name, form in (
-        ("df", "{:.1f}"),
         ("z", "{:.2f}"),
         ("t", "{:.2f}"),
         ("P>|z|", "{:.3f}"),
@@ -41,6 +40,8 @@ def summary(fit: "HGLMResults", alpha: float) -> Document:
     ):
         if name in fixed:
             fixed[name] = fixed[name].map(form.format)
+    if "df" in fixed:
+        fixed["df"] = fixed["df"].map(df_text)
     parts["Smooths"]["edf"] = parts["Smooths"]["edf"].map("{:.2f}".format)
     for table in parts.values():
         if "pvalue" in table:
@@ -266,8 +267,10 @@ def notes(fit: "HGLMResults") -> list[str]:
         lines.append(f"The tests and intervals have {e.n_clusters - 1:,} degrees of freedom.")
     elif fit.ddf != "normal":
         author = "Satterthwaite's" if fit.ddf == "satterthwaite" else "Kenward and Roger's"
-        number = "" if (df := _common_df(fit)) is None else f"{df:g} "
-        lines.append(f"The tests and intervals have {author} {number}degrees of freedom.")
+        common = _common_df(fit)
+        number = "" if common is None or common > MOST_SHOWN_DF else f"{common:g} "
+        beyond = f", over {MOST_SHOWN_DF:,} for each" * (common is not None and not number)
+        lines.append(f"The tests and intervals have {author} {number}degrees of freedom{beyond}.")
     elif any(len(term.levels) < _FEW_LEVELS and not term.held for term in e.terms):
         lines.append(
             "The tests use the normal distribution, which is optimistic with so few levels."

@@ -18,11 +18,13 @@ from hglm.solver.solution import Sampling
 _REDUNDANT = 1e-12
 # From here a t is normal to eight digits, and its own quantiles lose theirs.
 _NORMAL_FROM = 1e9
+# With more degrees of freedom, a t's usual quantiles are within 0.001 of the normal ones.
+MOST_SHOWN_DF = 10_000
 
 
 @dataclass(frozen=True)
 class TestResult:
-    """A chi-squared test, an F test, or one by simulation.
+    """A chi-squared test, an F test, or one by simulation. It prints as one line.
 
     Attributes
     ----------
@@ -41,6 +43,19 @@ class TestResult:
     pvalue: float
     method: str
     df_denom: float | None = None
+
+    def __repr__(self) -> str:
+        degrees = f"{self.df:g}"
+        if self.df_denom is not None:
+            degrees += f" and {df_text(self.df_denom)}"
+        # A test by simulation has no degrees of freedom.
+        parts = [f"statistic = {self.statistic:.5g}", *[f"df = {degrees}"] * bool(self.df)]
+        return f"{', '.join(parts)}, p-value = {self.pvalue:.3g} ({self.method})"
+
+
+def df_text(df: float) -> str:
+    """Write degrees of freedom to one decimal, or only say that they are very many."""
+    return f">{MOST_SHOWN_DF}" if df > MOST_SHOWN_DF else f"{df:.1f}"
 
 
 def t_quantile(alpha: float, df: Floats) -> Floats:
