@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import hglm
 from hglm import credibility
 from hglm.saving.envelope import checksum
 
+SAVED = Path(__file__).parents[1] / "saved"
 DATA = portfolio("gamma", n=120, levels=(12, 4)).assign(
     k=lambda d: (d["y"] * d["w"]).round(),
     hit=lambda d: (d["y"] > 1) * 1,
@@ -110,6 +112,15 @@ MODELS = {
 
 def rows_for(name):
     return (X, TERMS) if name == "arrays" else DATA
+
+
+def what_it_gave(path):
+    """Give what a kept file gave when it was saved, and the rows that it was given."""
+    then = json.loads((SAVED / f"{path.name.split('.')[0]}.gave.json").read_text())
+    rows = pd.DataFrame(then["rows"]).assign(
+        band=lambda d: pd.cut(d["x"], [-9, 0, 9]), day=lambda d: pd.to_datetime(d["day"])
+    )
+    return then, rows
 
 
 def load_content(content, path):

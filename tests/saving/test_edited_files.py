@@ -10,11 +10,9 @@ import random
 import tracemalloc
 from functools import cache, reduce
 from operator import getitem
-from pathlib import Path
 
-import pandas as pd
 import pytest
-from saved_cases import DATA, MODELS, load_content, rows_for
+from saved_cases import DATA, MODELS, SAVED, load_content, rows_for, what_it_gave
 
 import hglm
 from hglm.errors import FileError, HGLMError
@@ -23,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 SEED = int(os.environ.get("FUZZ_SEED", 0))
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 25))
 MOST_BYTES = 100 * 2**20
-KEPT = sorted((Path(__file__).parents[1] / "saved").glob("v1_*.model.json"))
+KEPT = sorted(SAVED.glob("v[12]_*.model.json"))
 
 
 @pytest.fixture(scope="module")
@@ -203,7 +201,8 @@ def use(content, rows, path):
         model = load_content(content, path)
     except FileError:
         return False
-    calls = [lambda: model.predict(rows), lambda: model.tariff().table]
+    tariff = (lambda: model) if isinstance(model, hglm.Tariff) else model.tariff
+    calls = [lambda: model.predict(rows), lambda: tariff().table]
     if hasattr(model, "predict_interval"):
         calls.append(lambda: model.predict_interval(rows))
     if isinstance(model, hglm.HGLMResults):
@@ -227,16 +226,13 @@ def fuzz(name, text, rows, path):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_random_edits_of_version_2(name, text_of, tmp_path):
+def test_random_edits_of_a_new_file(name, text_of, tmp_path):
     fuzz(name, text_of(name), rows_for(name), tmp_path / "model.json")
 
 
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: path.name)
-def test_random_edits_of_version_1(path, tmp_path):
-    then = json.loads(path.with_name(path.name.replace("model", "gave")).read_text())
-    rows = pd.DataFrame(then["rows"]).assign(
-        band=lambda d: pd.cut(d["x"], [-9, 0, 9]), day=lambda d: pd.to_datetime(d["day"])
-    )
+def test_random_edits_of_an_older_format(path, tmp_path):
+    _, rows = what_it_gave(path)
     fuzz(path.name, path.read_text(), rows, tmp_path / "model.json")
 
 

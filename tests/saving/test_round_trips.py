@@ -2,12 +2,13 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from saved_cases import SAVED, what_it_gave
 from simulate import options, portfolio
 
 import hglm
@@ -40,7 +41,7 @@ MODELS = {
     ),
     "entropic": lambda: credibility.entropic("y ~ x", DATA, draws=800, **options("gamma")),
 }
-KEPT = sorted((Path(__file__).parents[1] / "saved").glob("*.model.json"))
+KEPT = sorted([*SAVED.glob("*.model.json"), *SAVED.glob("*.xlsx")])
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -58,17 +59,19 @@ def test_a_round_trip_changes_nothing(name, tmp_path):
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: path.name)
 def test_files_of_earlier_releases_open_whole(path):
     """These files are never written again. Beside each is what it gave when it was saved."""
-    then = json.loads(path.with_name(path.name.replace("model", "gave")).read_text())
+    then, rows = what_it_gave(path)
     model = hglm.load(path)
-    rows = pd.DataFrame(then["rows"]).assign(
-        band=lambda d: pd.cut(d["x"], [-9, 0, 9]), day=lambda d: pd.to_datetime(d["day"])
-    )
     assert_allclose(model.predict(rows), then["predictions"], rtol=1e-10)
     if not isinstance(model, hglm.Tariff):
         assert model.params.to_dict() == then["params"]
     if "intervals" in then:
         assert_allclose(model.predict_interval(rows), then["intervals"], rtol=1e-7)
         assert_allclose(model.pvalues, then["pvalues"], rtol=1e-7)
+    if "by_peril" in then:
+        assert_frame_equal(model.predict(rows, by_peril=True), pd.DataFrame(then["by_peril"]))
+        assert model.changes == then["changes"]
+    if "evidence" in then:
+        assert list(model.evidence.index) == then["evidence"]
     assert len(model.summary().tables) > 1
 
 
