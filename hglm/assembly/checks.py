@@ -54,8 +54,8 @@ def before_fit(
         if problem.family.quadratic and problem.scale is None and width * q >= summary.n:
             warn(
                 f"{label!r} has {width * q:,} effects for {summary.n:,} rows, so the scale φ is "
-                "not identified, or barely: its covariance can stand in for the residual. Use "
-                "fewer effects, or give fixed={'scale': ...}.",
+                "not identified, or barely: the term's variance cannot be told from the residual "
+                "variance. Use fewer effects, or give fixed={'scale': ...}.",
                 AliasingWarning,
             )
     for a, b in combinations((group for group in free if group.plain), 2):
@@ -73,8 +73,8 @@ def _check_alike(coarse: Group, fine: Group) -> None:
         how = "the same way" if n_fine == n_coarse else "almost the same way"
         warn(
             f"{coarse.spec.label!r} and {fine.spec.label!r} group the rows in {how}, so only their "
-            "combined dispersion means anything, and its split may have several maxima. Leave one "
-            "out.",
+            "combined dispersion means anything. The data can hardly tell how it is split between "
+            "them, and the likelihood may have several maxima. Leave one out.",
             DataWarning,
         )
 
@@ -85,7 +85,10 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
     # A smooth's straight part is often in another term too, and is then simply left to that.
     warn_of_aliases(solution, names[: fixed.n_ordinary], start=0)
     if separated := _listed(names, solution.separated[: len(names)]):
-        reason = "have no events, or nothing else"
+        reason = (
+            "have no events, or nothing else (no claims, or in a binomial model all failures or "
+            "all successes)"
+        )
         if solution.family.plain.truncated:
             reason = "have no count above one, or do not show how many zeros were cut"
         if solution.family.has_cuts:
@@ -116,20 +119,22 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
     if separating := {label: None for label, term in terms if label and term.separates}:
         warn(
             f"The effects of {', '.join(map(repr, separating))} separate the responses: they are "
-            "so large that many rows are fitted as all or nothing. Their dispersion is then no "
-            "reliable estimate, and may have several maxima or none. Use fewer random effects.",
+            "so large that many rows are fitted as all or nothing. The estimate of their "
+            "dispersion is then unreliable, and the likelihood may have several maxima or none. "
+            "Use fewer random effects.",
             SeparationWarning,
         )
     if solution.beaten:
         warn(
             "The approximate likelihood has several maxima: from another start it rises higher, "
             "towards a point where Laplace's approximation breaks down. This fit is the best "
-            "regular maximum that was found.",
+            "regular maximum that was found. Check it against a fit with fewer random effects.",
             ApproximationWarning,
         )
     if not solution.accurate:
         warn(
-            "Quadrature did not reach its accuracy: some levels are very far from normal.",
+            "Quadrature did not reach its accuracy: the effects of some levels are very far from "
+            "normal. Treat the dispersions and the log-likelihood as approximate.",
             ApproximationWarning,
         )
     if not solution.converged:
@@ -153,7 +158,8 @@ def warn_of_aliases(solution: Solution, names: Sequence[str], start: int, of: st
         warn(
             f"These columns{of} are combinations of earlier ones, and have no coefficient: "
             f"{_listed(list(causes), np.ones(len(causes)))}. Of these, "
-            f"{'; '.join(details[:_MOST_LISTED])}.",
+            f"{'; '.join(details[:_MOST_LISTED])}. Remove the redundant terms, or merge the levels "
+            "that coincide.",
             AliasingWarning,
         )
 

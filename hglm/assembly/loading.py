@@ -31,12 +31,16 @@ def check_cap(summary: ResponseSummary) -> None:
     if summary.cap is None:
         return
     if not summary.capped_total > 0:
-        raise DataError("cap= loads the excess as a share of the total, which must be positive.")
+        raise DataError(
+            "cap= spreads the excess over all rows in proportion to their capped total, which must "
+            "be positive."
+        )
     n_not_zero = summary.n - summary.n_zero
     if summary.n_capped > _MOST_CAPPED * n_not_zero:
         warn(
             f"cap={summary.cap:g} cuts {summary.n_capped:,} of the {n_not_zero:,} responses that "
-            "are not zero. It applies to each row's response, however many claims that holds.",
+            "are not zero. It applies to each row's response as a whole, not to each claim. If a "
+            "row holds several claims, raise the cap, or cap the claims before adding them up.",
             DataWarning,
         )
 

@@ -172,8 +172,9 @@ def check_counts(design: Design, summary: ResponseSummary, family: Family) -> No
     """Warn if a family of counts is given other numbers; refuse counts that it cannot fit."""
     if family.plain.truncated and (design.weights is not None or summary.cap is not None):
         raise ModelError(
-            "Counts that are cut at zero take neither weights= nor cap=. Give whole counts, with "
-            "any exposure=."
+            "Counts that are cut at zero (a truncated family, or a hurdle for counts) take neither "
+            "weights= nor cap=. Give whole counts as the response, and their exposure as "
+            "exposure=."
         )
     name = design.spec.response_name
     edge = summary.low == 0 or (summary.low == 1 and isinstance(family.plain, Binomial))
@@ -183,7 +184,8 @@ def check_counts(design: Design, summary: ResponseSummary, family: Family) -> No
         counted = repr(name) if design.weights is None else f"{name!r} times its weight"
         warn(
             f"The {family.name} family expects whole counts, but {counted} is not whole "
-            f"{in_rows(summary.n_fractional, summary.fractional)}. Give a rate its exposure, or a "
-            "proportion its trials, as weights=.",
+            f"{in_rows(summary.n_fractional, summary.fractional)}. If the response is a rate, give "
+            "its exposure as weights=. If it is a proportion, give its number of trials as "
+            "weights=.",
             DataWarning,
         )

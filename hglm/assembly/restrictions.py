@@ -25,8 +25,8 @@ def known_coefficients(restrict: Any, spec: DesignSpec, family: Family) -> Float
         others = [*(group.label for group in spec.groups), *tabled_terms(matrix)]
         if name not in grids and (name in others or not grids):
             raise ModelError(
-                f"restrict= holds fixed factors and slopes of a formula, unlike {name!r}. For a "
-                "curve or a random term, use an offset, or Tariff.override."
+                f"restrict= holds fixed factors and slopes of a formula, and {name!r} is neither. "
+                "For a curve or a random term, use an offset, or Tariff.override."
             )
         table = find_table(name, tables)
         for place, entry in read_entries(table, given).items():

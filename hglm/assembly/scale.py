@@ -38,8 +38,8 @@ def warn_of_tail(solution: Solution, summary: ResponseSummary, rebalance: bool) 
         share = solution.balance.fitted / solution.balance.actual
         warn(
             f"The tail index is {tail:.3g}. Below 2 the variance is infinite, and the mean rests "
-            f"on claims larger than any seen: unloaded, the fitted total is {share:.0%} of the "
-            "actual one. Use the relativities only with rebalance=True, or cap the amounts.",
+            f"on claims larger than any seen: without a loading, the fitted total is {share:.0%} "
+            "of the actual one. Use the relativities only with rebalance=True, or cap the amounts.",
             DispersionWarning,
         )
 
@@ -71,7 +71,7 @@ def held_scale(given: Any, family: Family, least: float, has_formula: bool) -> f
     if not (isinstance(given, numbers.Real) and 0 < (float(given) or least) < np.inf):
         raise ModelError(
             f"fixed['scale'] must be a positive number, not {given!r}. Only a Gaussian series or "
-            "map with one row for each level can do with zero."
+            "map with one row for each level may have a scale of zero."
         )
     if has_formula:
         raise ModelError("The scale has a formula, so it cannot be fixed.")

@@ -52,8 +52,8 @@ def read_formulas(
             del auxiliary["scale"]
     if len(found) > 1:
         raise ModelError(
-            "A model has one formula beside its mean's: for inflation=, for hurdle=, or for the "
-            "response's dispersion."
+            "A model has one formula beside its mean's, and this one has several. Keep only one of "
+            "inflation=, hurdle= and the formula for the response's dispersion."
         )
     return auxiliary, found[0] if found else None
 
@@ -68,7 +68,10 @@ def paired_family(family: Family, second: SecondFormula | None) -> Family:
             kind = "formula" if family.truncated else "random term"
             raise ModelError(f"The dispersion of the {family.name} family takes no {kind}.")
         if role == "alpha" and not family.free:
-            raise ModelError("This family's alpha is held, so it takes no formula.")
+            raise ModelError(
+                "This family's alpha is held at the value that you gave, so it takes no formula. "
+                "To estimate alpha, give the family by its name."
+            )
         return Paired.of(family, role)
     name = family.name.removeprefix("truncated_") if role == "hurdle" else family.name
     allowed = _COUNTS + _AMOUNTS * (role == "hurdle")
@@ -94,7 +97,10 @@ def check_rows(design: Design, family: Family, summary: ResponseSummary) -> None
     if spec.has_zero_part and not summary.n_zero:
         hint = " Use a truncated family." * (family.name.removeprefix("truncated_") in _COUNTS)
         if not hint and design.volume is not None:
-            hint = " Rows with no weight or exposure are left out, so give those of zeros a one."
+            hint = (
+                " Rows with no weight or exposure are left out, so give those of zeros (the rows "
+                "with no claim) a weight of one."
+            )
         raise DataError(f"{spec.response_name!r} is never zero, so it has no zero part.{hint}")
     if family.is_hurdle:
         _warn_of_exposure(design, spec.second.fixed.columns)
@@ -110,8 +116,8 @@ def _warn_of_exposure(design: Design, in_hurdle: list[str]) -> None:
     if not (set(names).intersection(in_hurdle) if names else in_hurdle):
         shown = f"log({sources.options['exposure']})" if sources.exposure_names else "its logarithm"
         warn(
-            "The chance of clearing the hurdle does not depend on the exposure, as it should if "
-            f"short periods have fewer claims. Add {shown} to hurdle=.",
+            "The chance of clearing the hurdle (of having any claim) does not depend on the "
+            f"exposure, as it should if short periods have fewer claims. Add {shown} to hurdle=.",
             DataWarning,
         )
 
@@ -148,7 +154,8 @@ def check_second(solution: Solution, design: Design, n_rows: int) -> None:
     thin = [x for x in spec.groups if n_rows < _FEW_ROWS * len(x.levels)]
     if spec.role == "scale" and thin:
         warn(
-            f"{thin[0].label!r} has {n_rows / len(thin[0].levels):.2g} rows a level, which say "
-            "little about a level's dispersion. Its λ may be off by a third.",
+            f"{thin[0].label!r} has {n_rows / len(thin[0].levels):.2g} rows a level on average, "
+            "which say little about a level's dispersion. The estimated variance λ of this term in "
+            "the dispersion formula may be off by a third.",
             ApproximationWarning,
         )

@@ -41,7 +41,8 @@ def check_shapes(fixed: MatrixSpec, solution: Solution) -> None:
         warn(
             f"The data contradict the shape of {' or '.join(monotone)}: imposing it moves the fit "
             f"by {solution.shape_distance:.1f} standard errors. The dispersions and the standard "
-            "errors are those of the free curve.",
+            "errors are those of the curve without shape=. Plot that curve to see where they "
+            "disagree.",
             DataWarning,
         )
 

@@ -219,7 +219,8 @@ def make_groups(design: Design, family: Family, random: Any) -> list[Group]:
             distribution = Normal()
         if modelled and (len(spec.columns) > 1 or rows.codes.ndim > 1):
             raise ModelError(
-                f"A dispersion formula needs one effect a level, unlike {spec.label!r}."
+                f"A dispersion formula needs one effect a level, but {spec.label!r} has slopes, or "
+                "rows in several levels. Remove that term's formula from dispersion=."
             )
         groups.append(Group(spec, rows, distribution))
     return _with_tied_walks(groups, design)

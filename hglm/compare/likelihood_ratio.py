@@ -93,7 +93,11 @@ def likelihood_ratio(
         refitted = {small.method, large.method} != {"ML"}
         used = "marginal likelihood, refitted by ML" if refitted else "marginal likelihood"
     if statistic < -0.01 or not (small.converged and large.converged):
-        warn("One of the fits is not at its maximum, so the test is not valid.", ConvergenceWarning)
+        warn(
+            "One of the fits is not at its maximum, so the test is not valid. Check that both "
+            "converged, and raise maxiter if not.",
+            ConvergenceWarning,
+        )
     statistic = statistic if statistic > 1e-6 else 0.0
     if whole_number("bootstrap", bootstrap, 0):
         pvalue, count = _simulated_pvalue(small, large, restricted, bootstrap, seed)
@@ -135,7 +139,8 @@ def _simulated_pvalue(
     """Rank the statistic among those of responses drawn from the smaller fit; count those too."""
     if small._estimates.by_moments or large._estimates.by_moments:
         raise ModelError(
-            "Moments give no distribution to draw from, so there is no bootstrap test."
+            "A fit whose dispersions are from moments has no distribution to draw from, so there "
+            "is no bootstrap test. Leave out bootstrap=."
         )
     rng = np.random.default_rng(seed)
     corrected = any(fit._estimates.plan.corrected for fit in (small, large))

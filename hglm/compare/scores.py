@@ -287,8 +287,8 @@ def _loading_notes(measures: Mapping[Any, Mapping[str, Measure]]) -> list[str]:
     if not balances.max() > _UNLIKE_BALANCES * balances.min():
         return []
     return [
-        "The balances differ widely, as when premiums include expenses, and that weighs on the "
-        "deviances. Gini measures only how well the risks are ranked."
+        "The balances differ widely, as when premiums include expenses, and the deviances partly "
+        "reflect that difference in level. Gini measures only how well the risks are ranked."
     ]
 
 

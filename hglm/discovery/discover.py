@@ -164,10 +164,10 @@ class _Search:
         self._add([], self._idle())
         if screen.clustering > _CLUSTERED:
             self._cautions.append(
-                "Rows that are alike in every column also have alike residuals, as one policy's "
-                f"years do: sums vary {screen.clustering:.1f} times as much as independent rows' "
-                "would. The search allows for that, but the shrinkage and the standard errors do "
-                "not. Add a term such as (1 | policy) to the formula."
+                "Rows that are alike in every column also have alike residuals, as the years of "
+                f"one policy do. Their sums vary {screen.clustering:.1f} times as much as if the "
+                "rows were independent. The search allows for that, but the shrinkage and the "
+                "standard errors do not. Add a term such as (1 | policy) to the formula."
             )
 
     def result(self) -> HGLMResults:
@@ -207,7 +207,7 @@ class _Search:
                 continue
             if leaks.is_suspect(main, response):
                 self._cautions.append(
-                    f"{name!r} may give the response away, as it all but settles "
+                    f"{name!r} may give the response away, as it almost determines "
                     f"{design.spec.response_name} for many rows. If it is not known beforehand, "
                     f"take it out by writing - {column.quoted} in the formula."
                 )

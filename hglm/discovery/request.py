@@ -35,7 +35,10 @@ class Request:
         for term in terms:
             if term.text == ".":
                 if term.sign == "-":
-                    raise FormulaError("A dot adds all the other columns, so it follows no minus.")
+                    raise FormulaError(
+                        "A dot adds all the other columns, so it follows no minus. To leave a "
+                        "column out, write 'y ~ . - name'."
+                    )
                 has_dot = True
             elif term.name is None:
                 written.append(f"{term.sign} {term.text}")

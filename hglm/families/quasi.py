@@ -81,7 +81,10 @@ _WEIGHTS = 0.1 * np.pi * np.cosh(_STEPS) * _LEFT / (1 + np.exp(-np.pi * np.sinh(
 
 
 def _not_saved(mu: Floats) -> Floats:
-    raise NotImplementedError("A variance function of your own is not saved with the model.")
+    raise NotImplementedError(
+        "A variance function of your own is not saved with the model. Fit the model again to do "
+        "this."
+    )
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,10 @@ class Sources:
     def weights_of_new_rows(self) -> str | None:
         """Name the column that gives a new response its weight, if the fit had weights."""
         if self.options.get("weights") == ARRAY or len(self.response) > 1:
-            raise DataError("Pass weights=: the new rows' precision weights or, for cbind, trials.")
+            raise DataError(
+                "Pass weights= for the new rows: their precision weights or, for a cbind response, "
+                "their numbers of trials."
+            )
         return self.options.get("weights")
 
     def read(

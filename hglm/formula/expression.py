@@ -120,7 +120,8 @@ class Expression:
         if not self.rowwise:
             raise FormulaError(
                 f"{self.text} depends on all rows at once, so it would mean something else for new "
-                "data. Use center() or scale(), which remember, or compute the column beforehand."
+                "data. Use center() or scale(), which remember the fitted data, or compute the "
+                "column beforehand."
             )
         self._check_kinds(frame)
         names = {f"_{k}": self._series(frame, k) for k in range(len(self.columns))}

@@ -162,7 +162,8 @@ def _at_median(factor: FormulaFactor, context: Mapping[str, Any], reduce: Reduce
     if is_basis and factor.support is None:
         raise FormulaError(
             f"{expression.text} is not a function of one number, so rows that lack "
-            f"{listed(expression.columns)} have no place in it. Compute its argument as a column."
+            f"{listed(expression.columns)} have no place in it, and missing='level' cannot keep "
+            "them. Compute its argument as a column of the data first."
         )
 
     def read(frame: Frame) -> Floats:

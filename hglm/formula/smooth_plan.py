@@ -172,8 +172,8 @@ class SmoothPlan(PenalisedPlan):
         if len(distinct) >= _ENOUGH_FOR_GAP and gaps[k] > _WIDEST_GAP * np.ptp(distinct):
             warn(
                 f"{text!r} has no value between {distinct[k]:g} and {distinct[k + 1]:g}, so "
-                f"{self.term} is a guess there, and may be wild. If one of these is a code for "
-                "'unknown', take it out; if the column is skewed, smooth its logarithm.",
+                f"{self.term} is a guess there, and may be far off. If one of these values is a "
+                "code for 'unknown', take it out; if the column is skewed, smooth its logarithm.",
                 DataWarning,
             )
 

@@ -33,21 +33,28 @@ def warn_of_integration(plan: Plan, evidence: Evidence) -> None:
     nested = [term for term in nested_terms(evidence) if not term.held]
     reason = integration.reason
     if integration.source == "preset":
-        reason = "A named method keeps its estimates; integration='corrected' mends them."
+        reason = (
+            "A named method keeps its estimates uncorrected. To reduce the bias, give "
+            "integration='corrected'."
+        )
     elif plan.corrected:
         reason = uncorrectable(evidence)
     if thin:
         warn(
-            f"The levels of {quoted_labels(thin)} say little about their effects. Laplace's "
-            f"approximation then biases the dispersion, usually downwards. {reason}",
+            f"The levels of {quoted_labels(thin)} say little about their effects, because each has "
+            "little data. Laplace's approximation then biases the dispersion (the variance between "
+            f"levels), usually downwards. {reason}",
             ApproximationWarning,
         )
     elif nested and integration.value not in ("laplace", "nested"):
         if plan.corrected:
-            reason = "Each level is integrated with the other term's effects held at their modes."
+            reason = (
+                "The correction does not remove this bias, because it integrates each level with "
+                "the other term's effects held at their modes."
+            )
         warn(
-            "Thin levels are nested in thin ones, which can overstate the dispersion of "
-            f"{quoted_labels(nested)} by a tenth or more. {reason}",
+            "Thin levels are nested in thin ones (both have little data), which can overstate the "
+            f"dispersion of {quoted_labels(nested)} by a tenth or more. {reason}",
             ApproximationWarning,
         )
 
@@ -69,13 +76,15 @@ def warn_of_edge(plan: Plan, evidence: Evidence, facts: ModelFacts) -> None:
     if isinstance(evidence.family, Binomial) and evidence.terms:
         warn(
             f"{share:.0%} of the proportions are zero or one. Random effects fit such rows too "
-            "well, which gives a poor scale. Merge rows into cells, or use the binomial family.",
+            "well, which gives a poor scale estimate. Merge rows into larger cells, or use the "
+            "binomial family.",
             ApproximationWarning,
         )
     elif not plan.moments:
         warn(
-            f"{share:.0%} of the responses are on the edge of their range, such as zero. There "
-            "the extended quasi-likelihood gives a poor scale. Give scale='pearson'.",
+            f"{share:.0%} of the responses are on the edge of their range, such as zero. With so "
+            "many, the extended quasi-likelihood gives a poor scale estimate. Give scale='pearson' "
+            "to estimate it from the Pearson residuals instead.",
             ApproximationWarning,
         )
 
@@ -110,15 +119,16 @@ def warn_of_tail(plan: Plan, evidence: Evidence, solution: Solution) -> None:
         )
     elif solution.converged and evidence.has_moment_equations:
         warn(
-            f"{heavy}. Standard errors are then too small, and large values pass for random "
-            "effects. This method keeps its estimates; for safe ones give scale='pearson'.",
+            f"{heavy}. Standard errors are then too small, and large values are mistaken for "
+            "random effects. This method keeps its estimates regardless. For estimates that allow "
+            "for the tail, give scale='pearson'.",
             DispersionWarning,
         )
     elif solution.converged:
         warn(
-            f"{heavy}, even with this model for their dispersion. Large values then pass for "
-            "random effects, of the mean and of the dispersion. Give cap=, and check the model on "
-            "held-out rows.",
+            f"{heavy}, even with this model for their dispersion. Large values are then mistaken "
+            "for random effects, in both the mean and the dispersion. Limit them with cap=, and "
+            "check the model on held-out rows.",
             DispersionWarning,
         )
 
@@ -133,7 +143,7 @@ def warn_of_overdispersion(request: Request, evidence: Evidence, residuals: Scal
     if other and significant and material and not (asked and asked.source == "user"):
         warn(
             f"The data are overdispersed: Pearson's scale is {residuals.pearson:.3g}, where the "
-            f"{family.name} family has 1. Standard errors are too small, and noise passes for "
+            f"{family.name} family has 1. Standard errors are too small, and noise is mistaken for "
             f"random effects. Give scale='pearson', or use family={other!r}.",
             DispersionWarning,
         )

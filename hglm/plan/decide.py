@@ -15,8 +15,9 @@ from hglm.solver.corrections import COSTLY
 from hglm.solver.sampling import SMALL_DESIGN
 
 NO_MARGINAL_COVARIANCE = (
-    "There is no marginal covariance for a fit that is by moments, separated, or not at a regular "
-    "maximum. The standard errors take the dispersions as known."
+    "There is no marginal covariance for a fit that is by moments, separated (with an infinite "
+    "coefficient), or not at a regular maximum. The standard errors take the dispersions as known, "
+    "and do not allow for their uncertainty."
 )
 _CORRECTIONS = {
     "closed_form": "The effects are conjugate to the response, so their integrals have a formula.",
@@ -54,13 +55,23 @@ def choose_method(request: Request, family: Family) -> Choice:
     if "method" in request.settled:
         return request.settled["method"]
     if family.is_mixture:
-        return Choice("ML", "A model with extra zeros may have no restricted likelihood.")
+        return Choice(
+            "ML", "A zero-inflated model may have no restricted likelihood, so ML is used."
+        )
     is_named = request.value("integration") in ("laplace", "quadrature")
     if isinstance(family.plain, TruncatedLinearNegativeBinomial) and not is_named:
         # As μ falls to zero these counts tend to the logarithmic distribution. The likelihood stays
         # finite there while the information about β vanishes, so −½ log det S has no bound.
-        return Choice("ML", "This family's restricted likelihood grows without end as μ falls.")
-    return Choice("HL11", "The restricted likelihood allows for the estimated fixed effects.")
+        return Choice(
+            "ML",
+            "This family's restricted likelihood grows without limit as the mean falls, so ML is "
+            "used.",
+        )
+    return Choice(
+        "HL11",
+        "The dispersions maximise the restricted likelihood (REML), which allows for the estimated "
+        "fixed effects.",
+    )
 
 
 def pilot_options(request: Request, family: Family, n_terms: int) -> Options:
@@ -116,11 +127,17 @@ def _scale(request: Request, evidence: Evidence) -> tuple[Choice, float]:
     if asked := request.settled.get("scale"):
         return asked, float(asked.value == "pearson")
     if family.plain.normal:
-        return Choice("likelihood", "For a Gaussian response that is Pearson's estimate too."), 0.0
+        return Choice(
+            "likelihood",
+            "For a Gaussian response, the likelihood's scale is Pearson's estimate too.",
+        ), 0.0
     if not evidence.scale_depends_on_shape:
         return Choice("likelihood", f"The {family.name} family estimates its own variance."), 0.0
     if not evidence.has_moment_equations:
-        return Choice("likelihood", "A random term in the dispersion needs the likelihood."), 0.0
+        return Choice(
+            "likelihood",
+            "A dispersion formula with a random term can be fitted only by likelihood.",
+        ), 0.0
     if isinstance(family, Extended):
         return Choice("pearson", "A quasi family states only a mean and a variance."), 1.0
     if not (share := misfit(evidence.tail)):
@@ -128,7 +145,11 @@ def _scale(request: Request, evidence: Evidence) -> tuple[Choice, float]:
     sign = _sign_of_misfit(evidence.tail)
     heavy = f"The responses have a heavier tail than the {family.name} family allows: {sign}."
     if share == 1:
-        return Choice("pearson", f"{heavy} The dispersions are estimated from moments."), share
+        return Choice(
+            "pearson",
+            f"{heavy} The dispersions are estimated from moments, which a heavy tail does not "
+            "mislead.",
+        ), share
     partly = (
         f"That is not conclusive, so the dispersions lie {share:.0%} of the way from the "
         "likelihood's estimates to those from moments."
@@ -139,7 +160,10 @@ def _scale(request: Request, evidence: Evidence) -> tuple[Choice, float]:
 def _sign_of_misfit(tail: TailEvidence) -> str:
     if _misfit_of_residuals(tail) >= _misfit_behind_effects(tail):
         return f"their Pearson residuals show {tail.residuals.ratio:.3g} times its variance"
-    return "a level's other responses do not bear out the effect that a large one gives it"
+    return (
+        "a level's other responses do not bear out the effect that one large response gives that "
+        "level"
+    )
 
 
 def _calibration(tail: TailEvidence) -> tuple[float, ...]:
@@ -154,16 +178,19 @@ def _criteria(evidence: Evidence, scale: Choice, share: float) -> Choice:
     if not share:
         return Choice("likelihood", "The dispersions maximise a likelihood.")
     if evidence.has_second_predictor or evidence.has_scale_formula:
-        reason = "With moments there is no AIC or BIC for a hurdle, or for a formula for the scale."
+        reason = (
+            "There is no AIC or BIC when the dispersions are estimated from moments and the model "
+            "has a hurdle or a formula for the scale."
+        )
         return Choice("none", reason)
     if scale.source == "user" or isinstance(evidence.family, Extended):
         reason = "AIC and BIC compare only with those of other fits whose scale is Pearson's."
         return Choice("quasi-likelihood", reason)
     return Choice(
         "none",
-        "There is no AIC or BIC, because another model of these rows might keep the likelihood, "
-        "and the two could not be compared. Give every model scale='pearson' to compare their "
-        "criteria, or use compare.likelihood_ratio.",
+        "There is no AIC or BIC, because these dispersions use moments, while another model of the "
+        "same rows might use the likelihood, and the two could not be compared. Give every model "
+        "scale='pearson' to compare their criteria, or use compare.likelihood_ratio.",
     )
 
 
@@ -221,7 +248,9 @@ def _integration(request: Request, evidence: Evidence, best: str, share: float) 
         return Choice(evidence.correction, reason)
     labels = quoted_labels(thin_terms(evidence) or nested_terms(evidence))
     return Choice(
-        best, f"The levels of {labels} are too thin for Laplace's method. {_CORRECTIONS[best]}"
+        best,
+        f"The levels of {labels} are too thin (have too little data) for Laplace's method. "
+        f"{_CORRECTIONS[best]}",
     )
 
 
@@ -231,7 +260,10 @@ def _why_not_corrected(evidence: Evidence, best: str, share: float) -> str | Non
     if best == "closed_form":
         return _CORRECTIONS[best]
     if not thin and best != "nested":
-        return "No term's levels are so thin that a correction would matter."
+        return (
+            "Every term has enough data in its levels for Laplace's approximation, so no "
+            "correction would matter."
+        )
     if not evidence.converged:
         return "The first fit did not converge, so no correction was tried."
     if share == 1:
@@ -248,8 +280,14 @@ def _why_not_corrected(evidence: Evidence, best: str, share: float) -> str | Non
 def uncorrectable(evidence: Evidence) -> str:
     """Say why a model's slopes and correlated terms have no correction."""
     if evidence.has_second_predictor:
-        return "Slopes and correlated terms have no correction beside a second predictor."
-    return "Slopes and correlated terms are corrected only if thin terms beside them are normal."
+        return (
+            "Slopes and correlated terms have no correction beside a second predictor (a formula "
+            "for the zeros or the dispersion)."
+        )
+    return (
+        "Slopes and correlated terms are corrected only if thin terms beside them are normal. Try "
+        "random='normal'."
+    )
 
 
 def quoted_labels(terms: list[TermEvidence]) -> str:
@@ -289,7 +327,9 @@ def _ddf(request: Request, evidence: Evidence) -> Choice:
         return request.settled["ddf"]
     is_large = evidence.n_rows > SMALL_DESIGN
     if is_large and evidence.n_columns > thresholds.MOST_COLUMNS:
-        return Choice("normal", "Degrees of freedom would take long for so many fixed columns.")
+        return Choice(
+            "normal", "Degrees of freedom would take too long to compute for so many fixed columns."
+        )
     fewest = min((term.n_levels for term in evidence.terms), default=evidence.n_rows)
     if evidence.family.quadratic:
         is_small = not is_large or fewest <= thresholds.MANY_LEVELS_IF_GAUSSIAN
@@ -297,7 +337,10 @@ def _ddf(request: Request, evidence: Evidence) -> Choice:
         is_small = bool(evidence.terms) and fewest <= thresholds.MANY_LEVELS
     if is_small:
         unit = "levels" if evidence.terms else "rows"
-        return Choice("satterthwaite", f"A dispersion rests on only {fewest:,} {unit}.")
+        return Choice(
+            "satterthwaite",
+            f"A dispersion rests on only {fewest:,} {unit}, so the tests use t distributions.",
+        )
     return Choice("normal", "No dispersion is so uncertain that a t distribution would matter.")
 
 
@@ -328,7 +371,10 @@ def _prediction(request: Request, evidence: Evidence) -> Choice:
     if not all(term.conjugate for term in terms):
         return Choice("posterior", "The effects' modes would not give the mean of the response.")
     if evidence.coupling > thresholds.COUPLED:
-        return Choice("posterior", "The terms' estimates are correlated, so they are averaged.")
+        return Choice(
+            "posterior",
+            "The terms' estimates are correlated, so predictions average over them jointly.",
+        )
     return Choice("credibility", "For conjugate effects, credibility gives the posterior mean.")
 
 
@@ -340,4 +386,4 @@ def _solver(request: Request, evidence: Evidence) -> Choice:
         return Choice(used, "The model has no two large crossed terms to iterate between.")
     if evidence.iterative:
         return Choice(used, "Large crossed terms would make the exact solver several times slower.")
-    return Choice(used, "It is exact, and no other solver would be several times quicker.")
+    return Choice(used, "This solver is exact, and no other would be several times quicker.")

@@ -115,7 +115,10 @@ def _for_clusters(given: Mapping[str, str], clusters: str) -> dict[str, Choice]:
     if not is_robust:
         return {}
     robust = f"You gave clusters=, so the errors allow for any dependence within each {clusters!r}."
-    df = Choice("clusters", "Robust errors have as many as the clusters less one.")
+    df = Choice(
+        "clusters",
+        "With cluster-robust errors, the degrees of freedom are the number of clusters less one.",
+    )
     return {
         "cov_type": Choice("cluster", robust, "user"),
         **({} if "ddf" in given else {"ddf": df}),
@@ -139,13 +142,17 @@ def check_request(request: Request, problem: Problem, has_structure: bool) -> No
     method = request.value("method")
     integration = request.value("integration")
     if request.rebalance and family.plain.truncated:
-        raise ModelError("Counts that are cut at zero have no factor to rebalance by.")
+        raise ModelError(
+            "Counts that are cut at zero (a truncated family, or a hurdle for counts) have no "
+            "factor to rebalance by. Leave out rebalance=."
+        )
     if family.has_cuts and (request.rebalance or method == "EQL"):
         raise ModelError("An ordinal response takes neither rebalance= nor method='EQL'.")
     if family.n_predictors > 1 and (method in ("HL01", "EQL") or integration == "quadrature"):
         raise ModelError(
-            "A model with a second predictor is fitted by HL11 or ML, and not by quadrature. "
-            "integration='corrected' integrates each level accurately."
+            "A model with a second predictor (a formula for the zeros or the dispersion) is fitted "
+            "by HL11 or ML, and not by quadrature. integration='corrected' integrates each level "
+            "accurately."
         )
     needs_likelihood = family.free or not family.exponential
     if method == "EQL" and (integration in ("corrected", "quadrature") or needs_likelihood):
@@ -156,7 +163,8 @@ def check_request(request: Request, problem: Problem, has_structure: bool) -> No
     widths = [len(slots) for slots in problem.outline.slots]
     if integration == "quadrature" and (widths not in ([1], [1, 1]) or has_structure):
         raise ModelError(
-            "Quadrature needs one term or two nested ones, with one independent effect a level."
+            "Quadrature needs one term or two nested ones, with one independent effect a level (no "
+            "slopes or structure). For this model, give integration='corrected'."
         )
     if request.value("scale") == "pearson":
         _check_pearson(problem)
@@ -177,4 +185,7 @@ def _check_pearson(problem: Problem) -> None:
             "Use the plain poisson or gamma family with it."
         )
     if problem.scale is not None:
-        raise ModelError("The scale is fixed, so it cannot be Pearson's estimate too.")
+        raise ModelError(
+            "The scale is fixed, so it cannot be Pearson's estimate too. Leave out either "
+            "scale='pearson' or the scale in fixed=."
+        )

@@ -49,7 +49,8 @@ _MOST_BARS = 30
 _BANDS = 15
 NO_ROWS = (
     "This needs the fitted rows, which a model does not hold if it was loaded, updated, or fitted "
-    "on partitions."
+    "on partitions of a Dask DataFrame. Pass the data if the method takes them, or else fit the "
+    "model again in memory."
 )
 
 

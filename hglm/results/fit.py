@@ -506,7 +506,10 @@ class HGLMResults(Result):
         outcome = choose("kind of interval", kind, ("confidence", "prediction")) == "prediction"
         if choose("kind of effects", effects, ("credibility", "fixed")) == "fixed":
             if outcome:
-                raise ModelError("A response has random effects, so effects='fixed' is for a mean.")
+                raise ModelError(
+                    "effects='fixed' is for a mean, because a new response includes its random "
+                    "effects. Give kind='confidence', or leave out effects=."
+                )
             band = partial(fixed_intervals, self._reference(None), alpha=alpha)
             return self._tabulate(band, data, exposure=exposure, offset=offset, groups=False)
         if outcome and weights is None and data is not None:
@@ -1179,8 +1182,9 @@ class HGLMResults(Result):
         )
         if varies or self._estimates.family.truncated:
             raise ModelError(
-                "The mean of truncated counts, or with a chance of zero that varies, is no product "
-                "of relativities. Price with predict; relativities has those of the first formula."
+                "With truncated counts, or a chance of zero that varies between rows, the mean is "
+                "no product of relativities, so it cannot be written as a tariff. Use predict for "
+                "prices, and relativities for the tables of the main formula."
             )
         tariff = super()._tariff(data)
         return (

@@ -142,7 +142,10 @@ class OrdinalResults(HGLMResults):
         effects = choose("kind of effects", effects, ("credibility", "fixed"))
         _refuse_exposure(exposure)
         if outcome and effects == "fixed":
-            raise ModelError("A response has random effects, so effects='fixed' is for a chance.")
+            raise ModelError(
+                "effects='fixed' is for a chance, because a new response includes its random "
+                "effects. Give kind='confidence', or leave out effects=."
+            )
         table = self._tabulate(
             partial(self._ranges if outcome else self._intervals, effects=effects, alpha=alpha),
             data,
@@ -271,8 +274,8 @@ class OrdinalResults(HGLMResults):
 
     def _tariff(self, data: Any) -> Tariff:
         raise ModelError(
-            "An ordinal model gives chances, which are no product of relativities. Use predict "
-            "for them, and relativities for each factor's table."
+            "An ordinal model gives chances, which are no product of relativities, so it has no "
+            "tariff. Use predict for them, and relativities for each factor's table."
         )
 
     def _factor_outcomes(self, design: Design) -> pd.DataFrame:

@@ -240,14 +240,14 @@ def notes(fit: "HGLMResults") -> list[str]:
     if e.selection is not None:
         lines.append(
             f"{e.selection['kept'].sum():,} of {e.selection['evidence'].count():,} candidate terms "
-            "were chosen on these rows. The p-values and intervals are after that selection and "
-            "take no account of it, so they overstate the evidence."
+            "were chosen on these rows. The p-values and intervals take no account of that "
+            "selection, so they overstate the evidence."
         )
     if plan.moments:
         lines.append(
-            f"The dispersions are {'partly ' * (plan.scale.value == 'blend')}from moments. "
-            f"Pearson's scale is {e.pearson_scale:.4g}, and the likelihood's is "
-            f"{e.likelihood_scale:.4g}."
+            f"The dispersions are {'partly ' * (plan.scale.value == 'blend')}from moments (Pearson "
+            "residuals), rather than from the likelihood. Pearson's scale is "
+            f"{e.pearson_scale:.4g}, and the likelihood's is {e.likelihood_scale:.4g}."
         )
         lines.append(plan.criteria.reason)
     if e.likelihood_error is not None:
@@ -256,9 +256,14 @@ def notes(fit: "HGLMResults") -> list[str]:
             f"{e.likelihood_error:.2g}."
         )
     if plan.corrected:
-        lines.append("Laplace's approximation is corrected for thin levels.")
+        lines.append(
+            "Laplace's approximation is corrected for thin levels (those with little data)."
+        )
     if any(term.posterior for term in e.all_terms):
-        lines.append("Predictions are posterior means, and do not take the effects at their modes.")
+        lines.append(
+            "Predictions are posterior means: they average over the uncertainty in the random "
+            "effects."
+        )
     if fit.cov_type == "marginal":
         lines.append("The standard errors allow for the uncertainty of the dispersions.")
     if fit.cov_type == "cluster":
@@ -273,7 +278,8 @@ def notes(fit: "HGLMResults") -> list[str]:
         lines.append(f"The tests and intervals have {author} {number}degrees of freedom{beyond}.")
     elif any(len(term.levels) < _FEW_LEVELS and not term.held for term in e.terms):
         lines.append(
-            "The tests use the normal distribution, which is optimistic with so few levels."
+            "The tests use the normal distribution, which is optimistic with so few levels: the "
+            "p-values may be too small."
         )
     if e.loading.parts:
         lines.append("The loading is in the predictions and the tariff, not in the coefficients.")

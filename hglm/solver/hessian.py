@@ -121,7 +121,10 @@ class Hessian:
         ((a, b, values),) = self.compact().parts
         system = self.analysed(*np.hstack([[a, b], wanted]).astype(np.int32))
         if (factor := system.factorise([(system.locate(a, b), values)])) is None:
-            raise ModelError("The information matrix is singular, so there are no standard errors.")
+            raise ModelError(
+                "The information matrix is singular, so there are no standard errors. The data may "
+                "not determine every parameter, so try a simpler model."
+            )
         return system, factor
 
 

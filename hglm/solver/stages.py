@@ -33,10 +33,11 @@ _USUAL = _Tolerances(1e-4, 1e-10)
 _SMALL = 5_000
 _POLISHED = _Tolerances(1e-10, 1e-18)
 _NO_MODE = (
-    "The h-likelihood has no maximum that can be found from the starting values. Either the model "
-    "fits the response exactly; or the link lets means reach the edge of the family's range, "
-    "which the default link does not; or h is far from concave, as it can be for an inverse "
-    "Gaussian response with large effects."
+    "The h-likelihood has no maximum that can be found from the starting values. There are three "
+    "usual causes. The model fits the response exactly: use fewer terms. The link lets means reach "
+    "the edge of the family's range: use the default link. Or the h-likelihood is far from "
+    "concave, as it can be for an inverse Gaussian response with large effects: try the gamma "
+    "family."
 )
 _NO_INTEGRAL = (
     "The correction cannot be computed for this model: its effects are too far from normal, or the "

@@ -77,7 +77,10 @@ class WorkingSystem:
         """Factorise T' W T + P, for the given entries of P."""
         factor = self._system.factorise([self._data, (self._prior_positions, prior_curvature)])
         if factor is None:
-            raise ModelError("The information matrix is singular, so there are no standard errors.")
+            raise ModelError(
+                "The information matrix is singular, so there are no standard errors. The data may "
+                "not determine every parameter, so try a simpler model."
+            )
         return factor
 
     def inverse_at(self, factor: FactoredSystem, places: Any) -> Floats:

@@ -169,8 +169,9 @@ def _pivoted(peril: Peril, old: RatingTable, new: RatingTable) -> tuple[Peril, l
     if old.keys:
         if old.multiplicative and moves.abs().max() > math.log(2):
             warn(
-                f"The override of {old.name!r} more than doubles or halves rates at {at}. To turn "
-                "slopes about that mean, fit with center().",
+                f"The override of {old.name!r} more than doubles or halves rates at {at}. That is "
+                "the column's average. To change the slopes while a policy at the average keeps "
+                "its premium, fit with center() around the column.",
                 DataWarning,
             )
         return peril, []

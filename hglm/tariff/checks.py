@@ -45,8 +45,8 @@ def check_surface(table: RatingTable) -> list[str]:
     if worst < _CLOSE:
         return []
     note = (
-        f"Between its points the table of {table.name} is up to about {worst:.0%} from the model. "
-        "Take the logarithm of a skewed column, or give a smaller k."
+        f"Between its points, interpolation in the table of {table.name} is up to about "
+        f"{worst:.0%} from the model. Take the logarithm of a skewed column, or give a smaller k."
     )
     warn(note, ApproximationWarning)
     return [note]

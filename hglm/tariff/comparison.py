@@ -155,8 +155,8 @@ def compare(new: Contents, old: Contents, frame: Frame, exposure: Any) -> Tariff
         raise DataError("The data have no rows.")
     if new.on_exposure != old.on_exposure:
         raise ModelError(
-            "One tariff gives rates per unit of exposure, and the other premiums for each peril's "
-            "own, so their tables cannot be set side by side."
+            "One tariff gives rates per unit of exposure, and the other gives whole premiums, with "
+            "each peril charged on its own exposure, so their tables cannot be set side by side."
         )
     # A tariff that was written by hand names no exposure, and so takes the other's.
     volume = volumes(new if any(x.exposure for x in new.perils) else old, frame, exposure)
@@ -225,7 +225,10 @@ def _tables(
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """Give a table for each set of columns that either peril rates on."""
     if old.peril.multiplicative != new.peril.multiplicative:
-        raise ModelError(f"The entries of {new.peril.name} add in one tariff, and multiply in one.")
+        raise ModelError(
+            f"The entries of {new.peril.name} add in one tariff, and multiply in the other, so "
+            "their tables cannot be compared. Use impact() to compare the premiums."
+        )
     is_covered = old.covered | new.covered
     if not is_covered.any():  # The rows need not have its columns.
         return

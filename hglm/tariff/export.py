@@ -17,7 +17,9 @@ def export(tariff: "Tariff", path: Any, title: str | None, data: Any, current: A
     """Price any rows, and write the file that the path's extension names."""
     write = writer_for(path)
     if data is None and current is not None:
-        raise ModelError("current= is the premiums of some policies. Give those as data=.")
+        raise ModelError(
+            "current= needs the policies that those premiums belong to. Give those as data=."
+        )
     contents = tariff._contents
     premiums = None if data is None else Premiums.of(contents, data)
     impact = None

@@ -107,7 +107,10 @@ def term_grid(matrix: MatrixSpec, term: str, data: Any = None) -> TermGrid:
             axes[k] = _spline_axis(factor, matrix, data)
     layers = [layer for _, layer in axes.values()]
     if (size := math.prod(map(len, layers))) > _MOST_CELLS:
-        raise ModelError(f"The table of {term} would have {size:,} cells.")
+        raise ModelError(
+            f"The table of {term} would have {size:,} cells, which is too many. Band its columns, "
+            "or merge their levels."
+        )
     codes = np.indices([len(layer) for layer in layers]).reshape(len(layers), size)
     values: list[Any] = [[np.ones(size)] for _ in matrix.factors]
     for k, layer, own in zip(axes, layers, codes, strict=True):

@@ -132,7 +132,8 @@ class Peril:
         if self.exposure and self.exposure == other.exposure:
             warn(
                 f"The tariffs of {self.name} and {other.name} are both per unit of "
-                f"{self.exposure}, so their product is no rate. A severity is per claim.",
+                f"{self.exposure}, so their product is no rate per unit of it. Fit a severity per "
+                "claim, with the number of claims as its exposure or weights.",
                 DataWarning,
             )
         is_reversed = _follows(self, other) or other.on_exposure

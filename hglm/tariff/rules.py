@@ -75,6 +75,7 @@ def doubt(table: RatingTable) -> str | None:
         return None
     which = f" at {listed(table.cells.index[flagged])}" if table.keys else ""
     return (
-        f"The entry of {table.name!r}{which} is no estimate, because its rows had no claims, or "
-        "nothing else. Override it, or merge levels or make the factor random, and fit again."
+        f"The entry of {table.name!r}{which} is no estimate, because its rows had no claims (or, "
+        "in a binomial model, only failures or only successes). Override it, or merge levels or "
+        "make the factor random, and fit again."
     )

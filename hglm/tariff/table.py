@@ -318,8 +318,8 @@ class RatingTable:
         new = values.round(digits)
         if self.multiplicative and (lost := (new == 0) & (values > 0)).any():
             raise ModelError(
-                f"Rounding would make {listed(values.index[lost])} of {self.name!r} free. "
-                "Override that first, or keep more digits."
+                f"Rounding would make {listed(values.index[lost])} of {self.name!r} free, with a "
+                "relativity of zero. Override that first, or keep more digits."
             )
         return replace(self, cells=self.cells.assign(value=new), unseen=round(self.unseen, digits))
 

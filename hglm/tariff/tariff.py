@@ -529,8 +529,9 @@ class Tariff(Predictor):
             and current._contents.on_exposure != self._contents.on_exposure
         ):
             raise ModelError(
-                "One tariff gives rates per unit of exposure, and the other premiums for each "
-                "peril's own. Give the current premiums as a column, on the new tariff's basis."
+                "One tariff gives rates per unit of exposure, and the other gives whole premiums, "
+                "with each peril charged on its own exposure. Give the current premiums as a "
+                "column, on the new tariff's basis."
             )
         given = current.predict(data) if isinstance(current, Tariff) else current
         premiums, volume = frame.vector(given, "current"), frame.vector(weights, "weights")

@@ -102,7 +102,10 @@ def rebalancing(contents: Contents, data: Any, total: Any, exposure: Any) -> Reb
     if isinstance(total, numbers.Real):
         wanted = finite(total, "total=")
     if not charged * wanted > 0:
-        raise DataError(f"No loading turns a total of {charged:.6g} into {wanted:.6g}.")
+        raise DataError(
+            f"No loading turns a total of {charged:.6g} into {wanted:.6g}. Both totals must be "
+            "positive, or both negative."
+        )
     if not (contents.has_limits or any(peril.held_tables for peril in contents.perils)):
         return Rebalancing(wanted / charged, wanted, int(n_rows))
 

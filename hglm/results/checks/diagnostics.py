@@ -117,7 +117,10 @@ class FittedRows:
         """Give W t' H⁻¹ t, for each row t of the design and its IWLS weight W."""
         estimates = self.estimates
         if estimates.second:
-            raise ModelError("With a second predictor a row has no one leverage.")
+            raise ModelError(
+                "With a second predictor (a formula for the zeros or the dispersion), a row has no "
+                "one leverage."
+            )
         family = estimates.family.for_weights(self.precision * estimates.scale)
         if estimates.by_moments and not any(term.modes.any() for term in estimates.terms):
             curvature = family.expected_curvature(self.eta)
@@ -178,7 +181,8 @@ def plot_distribution(term: FittedTerm, column: str | None, ax: "Axes | None", s
     k = _place(term, column)
     if term.kind.is_curve or term.variances is not None or term.covariance[k, k] == 0:
         raise ModelError(
-            f"The effects of {term.label!r} do not share one distribution with a positive λ."
+            f"The effects of {term.label!r} do not share one distribution with a positive λ, so "
+            "there is none to plot them against. Use plot_effects."
         )
     shares = np.random.default_rng(seed).uniform(1e-12, 1, len(term.levels))
     draws = term.modes[k] + term.distribution.quantile(term.errors[k], shares)
@@ -197,7 +201,10 @@ def plot_credibility(term: FittedTerm, ax: "Axes | None") -> "Axes":
     from hglm.report import plots
 
     if term.evidence is None:
-        raise ModelError(f"{term.label!r} is not conjugate to the response, so it has no z.")
+        raise ModelError(
+            f"{term.label!r} is not conjugate to the response, so it has no z (credibility factor) "
+            "to plot. Use plot_effects."
+        )
     return plots.credibility(ax, term.evidence.weight, term.evidence.z, term.label)
 
 

@@ -44,16 +44,25 @@ class Variances:
 def variances(estimates: Estimates, design: Design, data: Data) -> Variances:
     """Average each part over the fitted rows."""
     if estimates.second:
-        raise ModelError("Shares of the variance need a model with one predictor.")
+        raise ModelError(
+            "Shares of the variance need a model with one predictor. This one has a second, for "
+            "its zeros or its dispersion, so it has no icc or rsquared."
+        )
     eta = design.fixed.dot(np.nan_to_num(estimates.beta))
     random = {}
     residual = _residual(estimates, design, data)
     if not np.isfinite(residual):
-        raise ModelError("This model's variance is infinite, so it has no shares.")
+        raise ModelError(
+            "This model's variance is infinite, so it has no shares of the variance (icc or "
+            "rsquared)."
+        )
     for k, (term, rows) in enumerate(zip(estimates.terms, design.groups, strict=True)):
         if term.kind.is_curve:
             if k == estimates.residual_term:
-                raise ModelError(f"The walk {term.label!r} leaves no residual, so no shares.")
+                raise ModelError(
+                    f"The walk {term.label!r} leaves no residual, so there are no shares of the "
+                    "variance (icc or rsquared)."
+                )
             eta = eta + term_part(term, rows, credibility=False)
             continue
         term.check_level(estimates.family.link)
@@ -90,7 +99,8 @@ def _residual(estimates: Estimates, design: Design, data: Data) -> float:
     if link in _LATENT and family.has_deviance:
         return float(_LATENT[link] * estimates.scale)
     raise ModelError(
-        f"Under the {link} link a {family.name} response has no variance on the scale of η."
+        f"Under the {link} link a {family.name} response has no variance on the scale of η, the "
+        "linear predictor, so icc and rsquared are undefined."
     )
 
 

@@ -78,8 +78,9 @@ def read_part(which: str | None, estimates: Estimates, spec: DesignSpec, on_resp
     if which is None:
         if on_response and _has_parts(estimates, spec):
             warn(
-                "These are for μ, before any zero is added or cut, which is not the mean of the "
-                "response. Give which='mean' for that, or which='linear' to keep μ.",
+                "These are for μ, the mean before any zero is added or cut, which is not the mean "
+                "of the response. Give which='mean' for the mean of the response, or "
+                "which='linear' to keep μ without this warning.",
                 HGLMWarning,
             )
         return "linear"
@@ -149,7 +150,8 @@ def _unit_exposure(spec: DesignSpec, at: Mapping[str, Any], is_required: bool) -
         for name in sorted(unknown - set(at)):
             raise ModelError(
                 "Marginal means are for an exposure of one and no offset, and the zero part reads "
-                f"{name!r} too. Give the value of it that means this, in at=."
+                f"{name!r} too. In at=, give that column's value for an exposure of one and no "
+                "offset."
             )
     return {}
 

@@ -41,7 +41,7 @@ def _average(model: WorkingModel) -> Averaged | None:
     except ModelError:
         warn(
             "The likelihood is not concave enough to average over the variances, so intervals for "
-            "effects and predictions take them as known.",
+            "effects and predictions take them as known. Those intervals may be too narrow.",
             ApproximationWarning,
         )
         return None

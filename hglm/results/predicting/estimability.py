@@ -34,7 +34,11 @@ def undetermined_rows(design: Design, beta: Floats, aliases: Floats) -> Bools:
     of_levels = np.isin(aliased, columns_of_levels(matrix))
     for kind, outcome in (
         (of_levels, "The fitted rows do not determine this combination of levels, so it is NaN"),
-        (~of_levels, "A column that was aliased at the fit now is not, but counts for nothing"),
+        (
+            ~of_levels,
+            "A column that was aliased at the fit has no coefficient, so it counts for nothing, "
+            "though it is no longer a combination of the others",
+        ),
     ):
         if (rows := broken[kind].any(axis=0)).any():
             names = [matrix.names[k] for k in aliased[kind & broken.any(axis=1)][:5]]

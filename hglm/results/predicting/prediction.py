@@ -108,7 +108,10 @@ def _predict_mu(estimates: Estimates, design: Design, effects: str) -> Floats:
         else:
             mean = estimates.family.link.inverse(eta)
     if effects == "population" and np.isposinf(mean).any():
-        raise ModelError("The mean over these effects is infinite.")
+        raise ModelError(
+            "The mean over these effects is infinite. Their dispersion is too large for "
+            "effects='population'."
+        )
     return estimates.loaded(mean)
 
 
@@ -160,7 +163,10 @@ def credibility_mean(estimates: Estimates, design: Design, eta: Floats) -> Float
         own = combination == number
         others = [(t.distribution, float(t.covariance[0, 0])) for t, new in unseen if new[own][0]]
         if link.name == "log" and any(np.isinf(d.mean_exp(np.array(x))) for d, x in others):
-            raise ModelError("The mean over the effects of an unseen level is infinite.")
+            raise ModelError(
+                "The mean over the effects of an unseen level is infinite. The term's dispersion "
+                "is too large to average over, so try effects='mode'."
+            )
         mean[own] = population_mean(link, eta[own], variance[own], others)
     return mean
 

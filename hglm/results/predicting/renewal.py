@@ -80,7 +80,8 @@ class History:
         if len(evidence) > 1:
             warn(
                 "Without its data rows, the model takes each term's old experience as if the other "
-                "terms were known. Nested levels then move too little.",
+                "terms were known. The effects of nested levels then respond too little to the new "
+                "rows. To avoid that, update the original fit instead of a saved copy.",
                 ApproximationWarning,
             )
         owner = np.concatenate([np.full(len(e.weight), k) for k, e in enumerate(evidence)])
@@ -111,7 +112,8 @@ def renew(
     terms = estimates.terms
     if not terms or any(term.kind.is_correlated or term.variances is not None for term in terms):
         raise ModelError(
-            "update needs random terms, each independent between levels and with one λ."
+            "update needs random terms, each independent between levels and with one λ (no "
+            "dispersion formula). For this model, fit all the rows again."
         )
     if estimates.second:
         raise ModelError("update takes no model with a second predictor. Fit all the rows again.")
@@ -163,7 +165,7 @@ def _warn_of_outgrown_levels(old: Mapping[str, Floats], new: Mapping[str, Floats
         last = old[term][-1]
         if not term.startswith("|") and len(now) == len(old[term]) and now[-1] > 1.5 * last > 0:
             warn(
-                f"The last level of {term} keeps its coefficient, which rests on "
+                f"The last level of {term} keeps its coefficient, which was estimated from only "
                 f"{last / now[-1]:.0%} of its volume. Update the original model with all the later "
                 "rows at once.",
                 ApproximationWarning,

@@ -130,7 +130,10 @@ def _unseen_variance(
         term = estimates.terms[k]
         rows = design.groups[k]
         if term.kind.is_curve:
-            raise DataError(f"A total needs each {term.label!r}: a random walk has no prior.")
+            raise DataError(
+                f"A total needs each {term.label!r} to be known, because a random walk has no "
+                "prior distribution for a missing level. Fill in that column."
+            )
         widening = term.widening.unseen if term.widening else np.zeros_like(term.covariance)
         if rows.values is None:
             deviations = _intercept_deviations(estimates, design, term, rows)

@@ -77,7 +77,8 @@ def hessian(estimates: Estimates) -> Hessian:
     """Give H, if the result has it."""
     if estimates.hessian is None:
         raise ModelError(
-            "Intervals need the fit itself, or a model saved with intervals=True and not updated."
+            "Intervals need the fit itself, or a model saved with intervals=True and not updated. "
+            "Fit the model again, and save it with save(path, intervals=True)."
         )
     return estimates.hessian
 
@@ -141,7 +142,8 @@ def fixed_intervals(reference: Reference, design: Design, alpha: float) -> dict[
     link = estimates.family.link
     if estimates.family.truncated or design.spec.has_zero_part:
         raise ModelError(
-            "With a zero part or a truncated family the mean is not that of one curve."
+            "With a zero part or a truncated family the mean is not that of one curve, so "
+            "effects='fixed' has no interval. Leave out effects=."
         )
     margin = np.empty(design.fixed.n_rows)
     for lo in range(0, len(margin), _ROWS_AT_ONCE):
@@ -219,7 +221,8 @@ def margins_of_eta(estimates: Estimates, design: Design, alpha: float) -> Floats
         new = rows.codes < 0
         if term.kind.is_curve and new.any():
             raise DataError(
-                f"A missing {term.label!r} has no interval: a random walk has no prior."
+                f"A missing {term.label!r} has no interval: a random walk has no prior "
+                "distribution for a missing level. Fill in that column, or drop those rows."
             )
         prior = np.broadcast_to(unseen_variance(estimates, design, term, rows), n) * new
         if not isinstance(effects, Normal):
@@ -263,7 +266,8 @@ def _simulated(
         mean = rate * inside[rows, None]
         if not np.isfinite(mean).all() or not family.allows(mean.ravel()).all():
             raise ModelError(
-                f"The interval of some means leaves the range of the {family.name} family."
+                f"The interval of some means leaves the range of the {family.name} family. Try the "
+                "family's default link."
             )
         zeta = None
         if second:

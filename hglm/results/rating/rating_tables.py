@@ -251,7 +251,12 @@ def make_tariff(spec: DesignSpec, rating: Rating, design: Design | None, data: A
         peril = peril.loaded(factor, reason)
     notes = tuple(note for table in tables for note in check_surface(table))
     if sources.options.get("offset") == ARRAY:
-        notes += ("The fit's offset was an array, so the rates leave it out.",)
+        notes += (
+            (
+                "The fit's offset was an array, so the rates leave it out. To include it, make it "
+                "a column of the data and fit again."
+            ),
+        )
     return Tariff._of(Contents((peril,), (), notes, _example(design), whole_context(spec)))
 
 
