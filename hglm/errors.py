@@ -29,7 +29,10 @@ __all__ = [
 
 
 class HGLMError(ValueError):
-    """Base of every error that a formula, an option or the data can cause."""
+    """The base class of every error that a formula, an option or the data can cause.
+
+    Catch it to handle all of them. It is a `ValueError`.
+    """
 
 
 class FormulaError(HGLMError):
@@ -49,39 +52,69 @@ class FileError(HGLMError):
 
 
 class HGLMWarning(UserWarning):
-    """Base of the library's warnings."""
+    """The base class of the library's warnings.
+
+    To silence one kind, pass its class as the ``category`` of `warnings.filterwarnings`.
+    """
 
 
 class DataWarning(HGLMWarning):
-    """The data are usable, but probably not what was meant."""
+    """The data can be used, but are probably not what you meant.
+
+    For example, numbers are stored as text, or two labels differ only in case.
+    """
 
 
 class MissingDataWarning(DataWarning):
-    """Rows with missing values were dropped."""
+    """Rows with missing values were dropped.
+
+    To keep the rows that lack only a predictor, fit with ``missing="level"``.
+    """
 
 
 class AliasingWarning(HGLMWarning):
-    """Some fixed columns are combinations of earlier ones, and have no coefficient."""
+    """The data cannot tell some parts of the model apart.
+
+    Usually some fixed columns are combinations of earlier ones, and so have no coefficient. Remove
+    the redundant term, or merge the levels that coincide.
+    """
 
 
 class SeparationWarning(HGLMWarning):
-    """Some coefficients have no finite estimate."""
+    """Some coefficients have no finite estimate.
+
+    The usual cause is a level of a fixed factor that has no claims. Merge it with another level, or
+    make the factor random.
+    """
 
 
 class ConvergenceWarning(HGLMWarning):
-    """An iteration stopped before it reached its solution."""
+    """An iteration stopped before it reached its solution.
+
+    Do not rely on its numbers. Raise ``maxiter``, or simplify the model.
+    """
 
 
 class ApproximationWarning(HGLMWarning):
-    """An approximation is known to be poor for these data."""
+    """An approximation is known to be poor for these data.
+
+    The message says which results are affected.
+    """
 
 
 class DispersionWarning(ApproximationWarning):
-    """The response varies more, or has a heavier tail, than its family allows."""
+    """The response varies more, or has a heavier tail, than its family allows.
+
+    The usual remedy is ``scale="pearson"``, or a family with more variance.
+    """
 
 
 class NegativeVarianceWarning(HGLMWarning):
-    """A moment estimate of a variance was negative, and was set to zero."""
+    """A credibility model's estimate of a variance was negative, and was set to zero.
+
+    The levels differ by no more than chance would explain, so their own experience gets no
+    credibility.
+    """
 
 
 def whole_number(name: str, value: object, least: int) -> int:

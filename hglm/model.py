@@ -68,18 +68,22 @@ from hglm.tariff.grids import volumes
 class HGLM:
     """A hierarchical generalised linear model, η = Xβ + Σ Z v + offset.
 
-    Most models start from `HGLM.from_formula`; the constructor takes arrays.
+    Most users need only `hglm.fit`, which builds the model and fits it in one step. Use
+    `HGLM.from_formula` to build a model once and fit it several times. Use the constructor if your
+    data are arrays rather than a table.
 
     Parameters
     ----------
     y : (n,) array
-        The response. For the binomial, an (n, 2) array holds successes and failures,
-        and of a factor with two levels the second is the event.
+        The response. For the binomial family it may also be an (n, 2) array of successes and
+        failures, or a factor with two levels, of which the second is the event.
     X : (n, p) array, DataFrame or sparse matrix
-        The fixed columns, with the intercept if one is wanted.
+        The columns of the fixed effects. No intercept is added, so include a column of ones if you
+        want one.
     terms : dict, list or one term, optional
-        The random terms, by label. Each is a vector of level labels; a pair of such a vector and
-        the (n, k) columns whose coefficients vary by level; or a dense or sparse (n, q) matrix Z.
+        The random terms, by label. A vector of level labels gives each level a random intercept.
+        For random slopes, give a pair: that vector, and the (n, k) columns whose coefficients vary
+        by level. A term may also be its own dense or sparse (n, q) design matrix Z.
     family, link, power, random, weights, exposure, offset, clusters, dispersion, cap, missing
         As in `hglm.fit`, with arrays in place of column names, and matrices in place of formulas.
     """
@@ -137,7 +141,8 @@ class HGLM:
     ) -> "HGLM":
         """Build a model from a formula and a table, and check them, without fitting.
 
-        The parameters are those of `hglm.fit`.
+        The parameters are those of `hglm.fit` that describe the model. Call `HGLM.fit` on the
+        result to estimate it.
         """
         model = cls.__new__(cls)
         plain = make_family(family, link, power)
@@ -242,7 +247,8 @@ class HGLM:
     ) -> HGLMResults:
         """Estimate the effects and dispersions.
 
-        The parameters are those of `hglm.fit`. A model can be fitted any number of times.
+        The parameters are those of `hglm.fit` that say how to estimate the model. It returns an
+        `HGLMResults` and leaves the model unchanged, so you can fit it again with other options.
         """
         request = read_request(
             method=method,
@@ -427,99 +433,160 @@ def fit(
 ) -> HGLMResults:
     """Fit a hierarchical generalised linear model.
 
+    Most models need only a formula, the data, a `family`, and perhaps an `exposure` or `weights`.
+    Options that are left at "auto" are chosen from the data, and the result's `plan` shows each
+    choice with its reason.
+
+    The dispersions are the scale φ of the response and the variance parameter λ of each random
+    term. A *named estimator* is ``method="ML"``, ``"HL01"`` or ``"EQL"``, or
+    ``integration="laplace"`` or ``"quadrature"``. Use one to match another package, as it turns off
+    the automatic choices that would change its numbers.
+
     Parameters
     ----------
     formula : str
-        Such as ``"nclaims ~ fuel + s(age) + (1 | make/model) + (1 | postcode)"``. A binomial
-        response may be a factor with two levels, of which the second is the event.
+        The response, a ``~``, and the terms, as in ``"nclaims ~ fuel + s(age) + (1 | postcode)"``.
+        Here ``fuel`` is a fixed factor, ``s(age)`` is a smooth curve, and ``(1 | postcode)`` gives
+        each postcode a random effect. Write ``(1 | make/model)`` for nested levels. A binomial
+        response may be ``cbind(successes, failures)``, or a factor with two levels, of which the
+        second is the event.
     data : DataFrame
         One row for each observation. Polars and Arrow tables and dicts of columns work too, and so
         does a Dask DataFrame that is larger than memory.
     family : str, Quasi or statsmodels family
-        "gaussian", "student_t", "poisson", "negative_binomial", "negative_binomial_1", "binomial",
-        "beta_binomial", "beta", "gamma", "beta_prime", "inverse_gaussian", "tweedie",
-        "quasipoisson" or "quasibinomial". The three for counts also come as "truncated_poisson"
-        and so on, with no zeros. "ordinal" is for ordered categories, and gives `OrdinalResults`.
+        The distribution of the response. The default is "gaussian".
+
+        - For counts, use "poisson". If they are overdispersed, use "negative_binomial",
+          "negative_binomial_1" or "quasipoisson". For counts that cannot be zero, put "truncated_"
+          before any of the first three, as in "truncated_poisson".
+        - For positive amounts, use "gamma", "inverse_gaussian" or, with a heavy tail, "beta_prime".
+          For amounts that may be zero, such as pure premiums, use "tweedie".
+        - For events and proportions, use "binomial", "quasibinomial", "beta_binomial" or "beta".
+        - For measurements, use "gaussian" or, with outliers, "student_t".
+        - For ordered categories, use "ordinal". The response is then whole numbers or an ordered
+          categorical, and the result is an `OrdinalResults`.
     link : str, optional
-        "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt". The default is
-        identity for the Gaussian and t, logit for proportions and categories, and otherwise log.
+        One of "identity", "log", "logit", "probit", "cloglog", "inverse" and "sqrt". The default is
+        log for counts and amounts, logit for proportions and ordered categories, and identity for
+        the Gaussian and t families.
     power : float, optional
         The Tweedie variance power, between 1 and 2. It is estimated if left out.
     random : str or dict
-        The distribution of the effects, for all terms or by label: "conjugate", "normal",
-        "gamma", "inverse_gamma", "beta" or "tweedie"; or `Matern`, `CAR`, `SAR`, `Correlated`,
-        `RandomWalk` or `AR1`. A list of one such structure and one distribution gives a term both
-        kinds of effect. Terms with slopes are normal.
+        The distribution of the random effects. Give one for all terms, or a dict by the terms'
+        labels. The default, "conjugate", is the one that matches the family, such as gamma effects
+        for a Poisson response, and it gives credibility estimates. Give "normal" for the usual
+        GLMM. The other names are "gamma", "inverse_gamma", "beta" and "tweedie". Terms with slopes
+        are always normal.
+
+        For levels that are correlated in space or time, give a `Matern`, `CAR`, `SAR`,
+        `Correlated`, `RandomWalk` or `AR1`. A list of one such structure and one distribution gives
+        a term both correlated and independent effects.
     weights : str or array, optional
-        Precision weights: Var(y) = φ V(μ) / w. For a binomial proportion, the trials.
+        Precision weights w, so that Var(y) = φ V(μ) / w. Use them when the response is an average
+        or a rate: for an average claim size, give the number of claims. For a binomial proportion,
+        give the number of trials.
     exposure : str or array, optional
-        The response is a total over this exposure, with mean e μ and variance e φ V(μ). Like the
-        weights, it may be arithmetic on columns, such as ``"days / 365"``.
+        Use it when the response is a total, such as the number of claims in some policy years. With
+        an exposure e, the response has mean e μ and variance e φ V(μ), so the model is for the rate
+        μ. Like the weights, it may be arithmetic on columns, such as ``"days / 365"``.
     offset : str or array, optional
-        Added to the linear predictor.
+        A known amount that is added to each row's linear predictor. Under the log link, give the
+        logarithm of a known factor.
     clusters : str or array, optional
-        Each row's cluster, for standard errors that are robust to any dependence within one. Every
-        random term must be nested in the clusters.
+        Each row's cluster, such as its policy number. The standard errors are then cluster-robust:
+        they allow for any dependence between the rows of a cluster. The estimates do not change.
+        Every random term must be nested in the clusters.
     dispersion : str or dict, optional
-        A formula for log φ or log α, such as ``"~ x + (1 | g)"``; or formulas under "scale" for
-        that and, for log λ over level-wise covariates, under terms' labels.
+        A formula that lets the response's dispersion vary between rows, such as
+        ``"~ x + (1 | g)"``. It models log φ or, for a family that has an α such as the negative
+        binomial, log α. To let a random term's λ vary between its levels, give a dict of formulas
+        by the terms' labels, with any formula for the response under "scale". The columns in a
+        term's formula must be constant within each level.
     inflation, hurdle : str, optional
-        A formula for the log odds of a zero, such as ``"~ x + (1 | g)"``. The first gives counts
-        extra zeros, and is fitted by ML. The second gives all the zeros, of counts or amounts.
+        A formula for the log odds of a zero, such as ``"~ 1"`` or ``"~ x + (1 | g)"``. With
+        `inflation`, counts have extra zeros beside those of their family, and the model is fitted
+        by ML. With `hurdle`, this formula gives all the zeros, and the main formula models the
+        positive counts or amounts.
     cap : float, optional
-        Fit each row's response up to this amount, and load every prediction by the actual total
-        over the capped one.
+        A threshold for large losses. Each row's response is capped at this amount for the fit.
+        Every prediction is then multiplied by the actual total over the capped total, which spreads
+        the excess over all rows.
     method : {"HL11", "HL01", "ML", "EQL", "REML"}
-        What β and the dispersions maximise. "REML" is another name for "HL11".
+        How the coefficients β and the dispersions are estimated. The default, "HL11", uses the
+        restricted likelihood for the dispersions, and "REML" is another name for it. "ML" is
+        maximum likelihood, as in R's glmer and glmmTMB. "HL01" estimates β jointly with the random
+        effects. "EQL" is extended quasi-likelihood, as in R's hglm.
     integration : {"auto", "corrected", "laplace", "quadrature"}
-        "corrected" mends Laplace's approximation on thin levels, for any model. "auto" does so in
-        closed form for conjugate terms and, with the default `method`, for others wherever the
-        error would matter. "quadrature" is exact for one scalar term, or two nested ones.
+        How the random effects are integrated out of the likelihood. Laplace's approximation,
+        "laplace", is quick, but is biased when levels are thin, that is, have little data.
+        "corrected" corrects it, for any model. "auto" corrects conjugate terms in closed form and,
+        with the default `method`, corrects other terms wherever the error would matter.
+        "quadrature" is exact, but needs one term or two nested ones, without slopes.
     cov_type : {"auto", "conditional", "marginal", "cluster"}
-        Whether the covariance of β takes the dispersions as known, or comes from the full
-        information. "auto" is "marginal" in a corrected fit, with a second predictor, and for the
-        t, beta, beta prime, beta-binomial, truncated and linear negative binomial families. With
-        `clusters` it is "cluster", the sandwich estimator.
+        How the standard errors of the coefficients are computed. "conditional" takes the
+        dispersions as known, and "marginal" allows for their uncertainty. "cluster" is the
+        cluster-robust sandwich estimator, and needs `clusters`.
+
+        "auto" is "cluster" if you give `clusters`. It is "marginal" in a fit that is corrected for
+        thin levels, in one with a second predictor for the zeros or the dispersion, and for the t,
+        beta, beta prime, beta-binomial, ordinal, truncated and linear negative binomial families.
+        Otherwise it is "conditional".
     ddf : {"auto", "satterthwaite", "kenward-roger", "normal", "clusters"}
-        The denominator degrees of freedom of tests and intervals for β. "auto" is Satterthwaite's
-        for a Gaussian response, or a term of up to 50 levels; under a named estimator,
-        such as ``method="ML"`` or ``integration="laplace"``, it is "normal". For cluster-robust
-        errors it is "clusters", their number less one.
+        The denominator degrees of freedom in the tests and intervals of the coefficients. "normal"
+        gives z tests, which are optimistic when a term has few levels. "satterthwaite" allows for
+        that, and so does "kenward-roger" for a Gaussian response. "clusters" is the number of
+        clusters less one, and is only for cluster-robust errors.
+
+        "auto" is "clusters" for cluster-robust errors. Otherwise it is usually "satterthwaite" for
+        a Gaussian response or if a term has at most 50 levels, and "normal" for other models and
+        under a named estimator.
     intervals : {"auto", "averaged", "plug-in"}
-        Whether intervals for effects and predictions allow for an uncertain λ, or take it as known.
-        "auto" allows for it, except under a named estimator.
+        Whether the intervals for random effects and predictions allow for the uncertainty in λ
+        ("averaged"), or take λ as known ("plug-in"). "auto" allows for it, except under a named
+        estimator.
     scale : {"auto", "likelihood", "pearson"}
-        Where φ and the terms' λ come from. "pearson" uses moments, which a heavy tail does not
-        mislead, and makes a Poisson or binomial model a quasi one. "auto" uses moments for a quasi
-        family. For amounts it moves towards them as the evidence of a heavy tail grows, and warns;
-        under a named estimator it only warns.
+        How the dispersions are estimated: by "likelihood", or with "pearson" from the moments of
+        the Pearson residuals. Moments are not misled by a heavy tail, such as claim amounts often
+        have. "pearson" also turns a Poisson or binomial model into a quasi one, which allows for
+        overdispersion.
+
+        "auto" uses moments for a quasi family. For amounts, it moves from the likelihood towards
+        moments as the evidence of a heavy tail grows, and warns you. Under a named estimator it
+        only warns. To hold φ at a number, use `fixed`.
     rebalance : bool
         Whether to scale the predictions so that they add up to the observed total.
     fixed : dict, optional
-        Dispersions to hold: φ under "scale", and λ or a covariance matrix under a term's label.
-        A φ of zero leaves the whole residual to a series or a map.
+        Dispersions to hold at known values instead of estimating them, as in
+        ``{"scale": 1.0, "postcode": 0.05}``. Give φ under "scale", and λ or a covariance matrix
+        under a term's label. A φ of zero is allowed for a Gaussian series or map with one row for
+        each level, whose effects are then the residuals.
     restrict : dict, optional
-        Relativities to hold while the others are fitted: by fixed factor, a dict of them by level,
-        as in ``{"cover": {"full": 1.25}}``; or for a covariate, its relativity per unit.
+        Relativities to hold at your own values while the others are fitted around them. For a fixed
+        factor give a dict by level, as in ``{"cover": {"full": 1.25}}``. For a numeric column give
+        its relativity per unit.
     missing : {"drop", "raise", "level"}
-        Whether rows with missing values are dropped, with a warning, or are an error. "level" keeps
-        those that lack only a predictor: a factor or a banded number gets the level "Missing", and
-        any other number x gets a relativity in the added term ``missing(x)``.
+        What to do with rows that have missing values. "drop" leaves them out, with a warning, and
+        "raise" makes them an error. "level" keeps the rows that lack only a predictor. A factor or
+        a banded number then gets a level named "Missing". For any other number x, a term
+        ``missing(x)`` is added, which gives those rows a relativity of their own.
     context : dict, optional
         Your own functions and constants, for use in the formula.
     solver : {"auto", "cholesky", "iterative"}
-        The iterative one is for crossed terms with thousands of levels each, where "auto" takes it
-        if it is several times quicker. Its likelihoods and the effects' errors are estimates.
+        "cholesky" is exact. "iterative" is for crossed terms with thousands of levels each, and its
+        log-likelihoods and the standard errors of its effects have a small Monte Carlo error.
+        "auto" uses it only where it would be several times quicker.
     maxiter : int
-        The most iterations on the dispersions.
+        The largest number of iterations in the search for the dispersions.
     threads : int, optional
-        The most threads to use; by default one for each core.
+        The largest number of threads to use. The default is one for each core.
     verbose : bool, optional
-        Whether to print progress to standard error. By default a long fit on a terminal does.
+        Whether to print progress to standard error. By default it is shown only for a long fit in a
+        terminal.
 
     Returns
     -------
     HGLMResults
+        The fitted model. Start with its `summary`, `relativities`, `predict` and `tariff`.
 
     Examples
     --------

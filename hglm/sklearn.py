@@ -35,39 +35,43 @@ EXPECTED_FAILED_CHECKS = {
 
 
 class HGLMRegressor(RegressorMixin, BaseEstimator):
-    """An HGLM that works with ``clone``, ``Pipeline`` and ``cross_val_score``.
+    """An HGLM as a scikit-learn regressor, for ``Pipeline``, ``cross_val_score`` and the like.
 
     Parameters
     ----------
     formula : str, optional
-        The right side of a formula, such as ``"fuel + (1 | postcode)"``, over the columns of X; an
-        array's are named x0, x1 and so on. A left side is ignored, as y is the response. By default
-        every column is a fixed effect.
-    family, link, power, random, weights, exposure, dispersion, method, integration, fixed
-        As in `hglm.fit`. `weights` and `exposure` name columns of X.
-    cov_type, clusters, ddf, intervals, scale, solver
-        As in `hglm.fit`. `clusters` names a column of X.
-    cap, rebalance, offset, missing, context, maxiter, threads, verbose
-        As in `hglm.fit`. `offset` names a column of X.
+        The right side of a formula in the columns of X, such as ``"fuel + (1 | postcode)"``. By
+        default every column is a fixed effect. If X is an array, its columns are named x0, x1 and
+        so on. Any left side is ignored, because y is the response.
+    family, link, power, random, dispersion, inflation, hurdle, cap, missing, context
+        These describe the model, as in `hglm.fit`. With ``family="ordinal"``, `predict` gives the
+        mean score, and `predict_proba` gives the chance of each category.
+    weights, exposure, offset, clusters : str, optional
+        As in `hglm.fit`, but each must name a column of X, so that it is split along with the rows.
+    method, integration, cov_type, ddf, intervals, scale, rebalance, fixed, restrict
+        These say how the model is estimated, as in `hglm.fit`.
+    solver, maxiter, threads, verbose
+        These control the computation, as in `hglm.fit`.
     effects, unseen : str
-        As in `HGLMResults.predict`.
+        How predictions use the random effects, and treat new levels, as in `HGLMResults.predict`.
     discover : bool
-        Whether each fit searches for its terms with `hglm.discover`, so that cross-validation
-        counts the search. The formula then offers candidates, by default every column, and
-        `missing` is by default "level".
+        Whether each fit searches for its terms with `hglm.discover`. Cross-validation then repeats
+        the search in every fold, so its score is not flattered by the selection. The formula lists
+        the candidate columns, which are by default all of them, and the default of `missing`
+        becomes "level".
     pairs : int, optional
-        As in `hglm.discover`.
+        With ``discover=True``, the largest number of interactions to keep, as in `hglm.discover`.
 
     Attributes
     ----------
     result_ : HGLMResults
-        The fit.
+        The fitted model, with its summary, relativities and tariff.
     n_features_in_ : int
         The number of columns of X, which new rows must have too.
     feature_names_in_ : array of str
         Their names, if X had any. New rows are read by name, in any order.
     n_iter_ : int
-        The iterations on the dispersions; at least one.
+        The number of iterations in the search for the dispersions. It is at least one.
 
     Notes
     -----
@@ -144,7 +148,23 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         self.clusters = clusters
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "HGLMRegressor":
-        """Fit the model. `sample_weight` gives precision weights, and multiplies `weights`."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The predictors, with any columns of weights, exposure, offset or clusters.
+        y : Series or array
+            The response.
+        sample_weight : array, optional
+            Precision weights, which are not counts of repeated rows. If `weights` is set too, the
+            two are multiplied.
+
+        Returns
+        -------
+        HGLMRegressor
+            This estimator, now fitted.
+        """
         if y is None:
             raise DataError("HGLMRegressor requires y to be passed, but the target y is None.")
         data = _columns(X)
@@ -181,13 +201,19 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Give the expected response of each row; for an ordinal one, its mean score."""
+        """Predict the response for each row of X, over that row's exposure if there is one.
+
+        For an ordinal response the prediction is the mean score.
+        """
         check_is_fitted(self, "result_")
         return self._predict(X, "score" if isinstance(self.result_, OrdinalResults) else "mean")
 
     @available_if(lambda self: make_family(self.family).has_cuts)
     def predict_proba(self, X: Any) -> Floats:
-        """Give the chance of each of an ordinal response's categories, from the lowest."""
+        """Predict the chance of each category of an ordinal response.
+
+        The array has a row for each row of X, and a column for each category, from the lowest.
+        """
         check_is_fitted(self, "result_")
         return self._predict(X, "mean")
 

@@ -61,7 +61,12 @@ if TYPE_CHECKING:
 class HGLMResults(Result):
     """A fitted hierarchical GLM, as returned by `hglm.fit` and `HGLM.fit`.
 
-    It is read-only: every table is a fresh copy.
+    Print `summary` for an overview. `relativities` and `random_effects` give the estimates by
+    level, `predict` prices new rows, and `tariff` turns the fit into rating tables.
+
+    Below, β is the fixed effects, v the random effects, φ the scale of the response, and λ the
+    variance parameter of a random term. A term's label is its grouping, such as "postcode". The
+    result is read-only, and every table that it gives is a fresh copy.
     """
 
     #: How many of the first coefficients are shown in another form, and not among `params`.
@@ -104,7 +109,7 @@ class HGLMResults(Result):
 
     @property
     def method(self) -> str:
-        """The method: HL11, HL01, ML or EQL."""
+        """The method of estimation: "HL11", "HL01", "ML" or "EQL"."""
         return self._estimates.plan.method.value
 
     @property
@@ -120,8 +125,8 @@ class HGLMResults(Result):
     def evidence(self) -> pd.DataFrame:
         """After `hglm.discover`, each candidate term's ``evidence``, and whether it was ``kept``.
 
-        The evidence is the gain in log-likelihood that the term offered when it was last judged. A
-        ``note`` says why a column was passed over.
+        The evidence is the gain in log-likelihood that the term offered the last time that the
+        search tried it. If a column could not be a candidate, its ``note`` says why.
         """
         if self._estimates.selection is None:
             raise ModelError(
@@ -131,20 +136,24 @@ class HGLMResults(Result):
 
     @property
     def nobs(self) -> int:
-        """The number of rows fitted, without those that were missing or had no weight."""
+        """The number of rows fitted, without those that had missing values or no weight."""
         return self._estimates.nobs
 
     @property
     def converged(self) -> bool:
-        """Whether the gradient vanished, to within a small fraction of a standard error."""
+        """Whether the fit reached its solution, to within a small fraction of a standard error."""
         return self._estimates.converged
 
     @property
     def boundary(self) -> list[str]:
-        """The labels of the terms whose dispersion is zero or singular, or whose ρ is at a limit.
+        """The labels of the terms whose estimates are at the edge of their range.
 
-        Also "alpha" for a negative binomial that is Poisson, "power" at 1.01 or 1.99, and "scale"
-        where a series or a map leaves no residual.
+        Usually this means that a term's variance is zero, because its levels differ by no more than
+        chance. A term is also listed if its covariance matrix is singular, or its ρ is at a limit.
+
+        The list has "alpha" if a negative binomial has reduced to the Poisson, "power" if the
+        Tweedie power is at 1.01 or 1.99, and "scale" if a series or a map leaves no residual
+        variance.
         """
         own = list(self.family_params) if self._estimates.shape_on_bound else []
         own += ["scale"] * self._estimates.scale_on_bound
@@ -152,12 +161,16 @@ class HGLMResults(Result):
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects β, and then those of any smooths. An aliased column has NaN."""
+        """The coefficients β of the fixed effects, followed by those of any smooths.
+
+        They are on the scale of the link; see `relativities` for the factors. An aliased column has
+        NaN.
+        """
         return self._by_coefficient(self._estimates.beta)
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors of `params`. One that `restrict` holds has NaN."""
+        """The standard errors of `params`. A coefficient that ``restrict=`` holds has NaN."""
         errors = np.sqrt(self._covariance.diagonal())
         return self._by_coefficient(np.where(self._estimates.estimated, errors, np.nan))
 
@@ -189,7 +202,11 @@ class HGLMResults(Result):
 
     @property
     def cov_type(self) -> str:
-        """Whether `cov_params` is "conditional" on the dispersions, "marginal", or "cluster"."""
+        """The kind of standard errors: "conditional", "marginal" or "cluster".
+
+        Conditional errors take the dispersions as known, and marginal ones allow for their
+        uncertainty. "cluster" means that they are cluster-robust.
+        """
         return self._estimates.plan.cov_type.value
 
     def cov_params(self) -> pd.DataFrame:
@@ -204,7 +221,7 @@ class HGLMResults(Result):
         Parameters
         ----------
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -218,46 +235,63 @@ class HGLMResults(Result):
     def smooths(self) -> pd.DataFrame:
         """Each smooth curve's effective degrees of freedom, and a test of whether it is flat.
 
-        ``edf`` is one for a straight line, and at ``most`` the size of the basis. ``statistic``,
-        ``df`` and ``pvalue`` belong to the test, which is approximate.
+        ``edf`` measures how much the curve bends, and is one for a straight line. ``most`` is the
+        largest value that the basis allows; if ``edf`` is close to it, try a larger ``k``.
+        ``statistic``, ``df`` and ``pvalue`` belong to the test, which is approximate.
         """
         return smooth_table(self._estimates, self._spec.fixed)
 
     @property
     def scale(self) -> float:
-        """The dispersion φ, in Var(y) = φ V(μ) / w. With a formula, its geometric mean."""
+        """The dispersion φ of the response, in Var(y) = φ V(μ) / w.
+
+        If φ has a formula, this is its geometric mean.
+        """
         return self._estimates.scale
 
     @property
     def pearson_scale(self) -> float:
-        """Pearson's estimate of φ: X² given the effects, over `nobs` less `effective_df`.
+        """Pearson's estimate of φ. For counts, a value well above one suggests overdispersion.
 
-        It is NaN where φ is zero.
-        Where the dispersions are from moments, no row's own response has moved its effects in it.
+        It is the sum of the squared Pearson residuals, given the random effects, divided by `nobs`
+        less `effective_df`. If the dispersions were estimated from moments, each row's residual is
+        taken from effects that leave out its own response. It is NaN if φ is zero.
         """
         return self._estimates.pearson_scale
 
     @property
     def balance(self) -> float:
-        """The total of `predict` on the fitted rows over the actual total, both weighted."""
+        """The predicted total of the fitted rows, divided by their actual total.
+
+        Both totals are weighted. To make the ratio exactly one, fit with ``rebalance=True``.
+        """
         totals = self._estimates.totals
         return totals.fitted / totals.actual if totals and totals.actual else np.nan
 
     @property
     def loading(self) -> float:
-        """The factor by which `cap` and `rebalance` multiply predictions; if binomial, odds."""
+        """The factor by which ``cap=`` and ``rebalance=`` multiply every prediction.
+
+        It is one if you gave neither. In a binomial model it multiplies the odds.
+        """
         return self._estimates.loading.factor
 
     @property
     def dispersion_params(self) -> pd.Series:
-        """The coefficients of log φ, or of a formula for log α; with none, φ's intercept alone."""
+        """The coefficients of the ``dispersion=`` formula, for log φ or log α.
+
+        If the model has no such formula, there is only an intercept, which is log φ.
+        """
         own = (p for p in self._all_parameters if p.owner in ("scale", "alpha"))
         found = {p.detail: p.estimate for p in own if p.kind == "coefficient"}
         return pd.Series(found or {"Intercept": np.log(self.scale)})
 
     @property
     def zero_params(self) -> pd.Series:
-        """The coefficients of the log odds of a zero, by `inflation` or `hurdle`; else empty."""
+        """The coefficients of the ``inflation=`` or ``hurdle=`` formula.
+
+        They are for the log odds of a zero. The Series is empty if the model has no such formula.
+        """
         own = second_coefficients(self._estimates, self._spec) if self._spec.has_zero_part else []
         return pd.Series({p.detail: p.estimate for p in own}, dtype=float)
 
@@ -286,7 +320,11 @@ class HGLMResults(Result):
 
     @property
     def lambdas(self) -> pd.Series:
-        """The dispersion λ of each scalar term, by label. With a formula, its geometric mean."""
+        """The dispersion λ of each random term that has one effect for each level, by label.
+
+        It measures how much the levels differ, and is the variance of normal or gamma effects. If λ
+        has a formula, this is its geometric mean. For terms with slopes, see `cov_re`.
+        """
         values = {t.label: t.covariance[0, 0] for t in self._estimates.all_terms if t.scalar}
         return pd.Series(values, dtype=float, name="lambda")
 
@@ -301,16 +339,21 @@ class HGLMResults(Result):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """A table for each term, indexed by level.
+        """The estimated random effects: a dict with a table for each term, indexed by level.
 
-        ``estimate`` is the mode of v, and ``se`` its standard error as a prediction, allowing for
-        the uncertainty in β. Under a log link ``relativity`` is the factor that `predict` applies;
-        under another, ``mean`` is the posterior mean of v where that is not the mode.
-        ``lower`` and ``upper`` bound a 95% interval, for the relativity if there is one and
-        otherwise for v. By default it allows for the estimated λ, which ``se`` does not, so it has
-        a width even if λ is zero. A conjugate term also has its ``weight``, its own ``experience``
-        and its credibility factor ``z``. For a term with slopes each is a group of columns.
-        A second predictor's terms have labels such as "zero(g)" or "dispersion(g)".
+        - ``relativity``, under a log link, is the factor that `predict` applies to the level.
+        - ``estimate`` is the most likely value (the mode) of the effect v, on the link's scale.
+        - ``se`` is its standard error of prediction. It allows for the uncertainty in β, but not in
+          λ.
+        - ``mean``, under other links, is the posterior mean of v, if that differs from the mode.
+        - ``lower`` and ``upper`` are the ends of a 95% interval, for the relativity if there is one
+          and otherwise for v. By default it allows for the uncertainty in λ, so it has some width
+          even if λ is estimated as zero.
+        - ``z``, for a conjugate term, is the level's credibility factor. ``experience`` is the
+          level's own experience, and ``weight`` is the volume behind it.
+
+        For a term with slopes, each of these is a group of columns. Terms in a formula for the
+        zeros or the dispersion have labels such as "zero(g)" and "dispersion(g)".
         """
         parts = self._widened.parts
         return {
@@ -324,16 +367,16 @@ class HGLMResults(Result):
 
     @property
     def llf(self) -> float:
-        """The marginal log-likelihood p_v, with the effects integrated out.
+        """The marginal log-likelihood, with the random effects integrated out.
 
-        Where the dispersions are from moments, this and the other likelihoods are those of a
-        quasi-likelihood, which all such fits to the same rows share.
+        If the dispersions were estimated from moments, this and the other likelihoods are
+        quasi-likelihoods. Compare them only with those of other such fits to the same rows.
         """
         return self._estimates.likelihoods.marginal
 
     @property
     def solver(self) -> str:
-        """The one that was used: "cholesky" or "iterative"."""
+        """The solver that was used: "cholesky" or "iterative"."""
         return self._estimates.plan.solver.value
 
     @property
@@ -343,7 +386,7 @@ class HGLMResults(Result):
 
     @property
     def llf_restricted(self) -> float:
-        """The restricted log-likelihood p_βv, with β integrated out too."""
+        """The restricted (REML) log-likelihood, with β integrated out as well as the effects."""
         return self._estimates.likelihoods.restricted
 
     @property
@@ -356,16 +399,17 @@ class HGLMResults(Result):
 
     @property
     def deviance(self) -> float:
-        """The weighted deviance given the modes of the effects, not divided by φ.
+        """The weighted deviance, with the random effects at their modes. It is not divided by φ.
 
-        With a second predictor, and for the t, beta, beta-binomial, truncated and linear negative
-        binomial families, it is −2 log f(y | v).
+        Some models have no deviance of the usual kind, and give −2 log f(y | v) instead. They are
+        those with a second predictor for the zeros or the dispersion, and the t, beta,
+        beta-binomial, ordinal, truncated and linear negative binomial families.
         """
         return self._estimates.deviance
 
     @property
     def effective_df(self) -> float:
-        """The degrees of freedom taken by fixed and random effects: the sum of the leverages."""
+        """The degrees of freedom used by fixed and random effects: the sum of the leverages."""
         return self._estimates.effective_df
 
     @property
@@ -381,36 +425,55 @@ class HGLMResults(Result):
 
     @property
     def icc(self) -> pd.Series:
-        """Each term's intraclass correlation: its share of η's random and residual variance."""
+        """Each term's intraclass correlation.
+
+        It is the term's share of the random and residual variance, on the scale of the linear
+        predictor.
+        """
         return self._variances().icc
 
     @property
     def rsquared(self) -> pd.Series:
-        """Nakagawa's R²: "marginal" for the fixed effects, and "conditional" for all effects."""
+        """Nakagawa's R², the share of the variance that the model explains.
+
+        The "marginal" one counts only the fixed effects, and the "conditional" one counts the
+        random effects too.
+        """
         return self._variances().rsquared
 
     @property
     def aic(self) -> float:
-        """−2 `llf` + 2 `df_modelwc`; NaN if `plan` says that there are no criteria."""
+        """Akaike's information criterion, −2 `llf` + 2 `df_modelwc`. Lower is better.
+
+        It is NaN if it could not be compared with that of another fit. The row "criteria" of `plan`
+        then says why.
+        """
         return self._criterion(self.llf, 2 * self.df_modelwc)
 
     @property
     def bic(self) -> float:
-        """−2 `llf` + log(`nobs`) `df_modelwc`."""
+        """The Bayesian information criterion, −2 `llf` + log(`nobs`) `df_modelwc`.
+
+        Lower is better. It is NaN if `aic` is.
+        """
         return self._criterion(self.llf, float(np.log(self.nobs)) * self.df_modelwc)
 
     @property
     def conditional_aic(self) -> float:
-        """−2 log f(y | v) + 2 (`effective_df` + the response's estimated dispersions).
+        """The conditional AIC, for judging predictions for the levels that were fitted.
 
-        It is NaN where φ is zero, and where `aic` is.
+        It is −2 log f(y | v) + 2 (`effective_df` + k), where k is the number of the response's
+        dispersion parameters that were estimated. It is NaN if φ is zero, or if `aic` is NaN.
         """
         e = self._estimates
         return self._criterion(e.likelihoods.conditional, 2 * (e.effective_df + e.n_parameters[0]))
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The means of the fitted rows at the modes of the effects."""
+        """The means of the fitted rows, with the random effects at their modes.
+
+        For premiums use `predict`, which averages over the uncertainty in the effects.
+        """
         return self._predict(lambda design: predict_mean(self._estimates, design, "mode"), None)
 
     @property
@@ -432,30 +495,46 @@ class HGLMResults(Result):
     ) -> pd.Series:
         """Predict the response.
 
+        By default this gives each row's expected response over its own exposure, using the
+        experience of its levels. Give ``exposure=1`` for rates.
+
         Parameters
         ----------
         data : DataFrame, optional
-            The rows to predict; by default those that were fitted. For a model built from arrays,
-            a pair ``(X, terms)``.
+            The rows to predict. The default is the fitted rows. For a model that was built from
+            arrays, give a pair ``(X, terms)``.
         effects : {"credibility", "mode", "population", "fixed"}
-            The posterior mean of the response; the mean at the modes of the effects; the mean over
-            their prior; or that with every one at zero. A named method with Laplace's
-            approximation gives posterior means for conjugate multiplicative terms alone, and takes
-            modes for the others.
+            How the random effects are used.
+
+            - "credibility", the default, gives the posterior mean, which is the credibility
+              premium.
+            - "mode" sets each effect to its most likely value, as lme4 does.
+            - "population" ignores the levels' own experience, and averages over the distribution of
+              the effects, as for a new level.
+            - "fixed" sets every random effect to zero.
+
+            Under a named method with Laplace's approximation, "credibility" gives posterior means
+            only for conjugate multiplicative terms, and uses the modes of the others.
         exposure, offset : str, array or float, optional
-            By default the columns named at the fit. ``exposure=1`` gives rates.
+            The default is the column that was named at the fit.
         unseen : {"prior", "raise"}
-            Whether a new or missing level gets the prior or is an error.
+            What to do with a new or missing level of a random term. "prior" predicts it as a level
+            with no experience, and "raise" makes it an error.
         which : {"mean", "linear", "zero", "conditional", "dispersion"}
-            The mean; the link of μ, which under another link than log is per unit of exposure; the
-            chance of the zero that `inflation` or `hurdle` gives, and the mean without that; or
-            each row's φ or α.
+            What to predict.
+
+            - "mean", the default, is the expected response.
+            - "linear" is μ on the scale of the link. Under the log link it includes the exposure,
+              and under any other it is per unit of exposure.
+            - "zero" is the chance of the zero that ``inflation=`` or ``hurdle=`` models.
+            - "conditional" is the mean of the response when that zero does not occur.
+            - "dispersion" is each row's φ or α.
 
         Returns
         -------
         Series
-            One mean for each row, over its exposure; NaN where a predictor is missing. For
-            ``cbind`` responses it is the probability. A Dask DataFrame gives a Dask Series.
+            One value for each row, which is NaN if a predictor is missing. For a ``cbind`` response
+            the mean is the probability of a success. A Dask DataFrame gives a Dask Series.
         """
         which = choose("value of which=", which, PREDICTIONS)
         if which == "zero" and not self._spec.has_zero_part:
@@ -475,33 +554,36 @@ class HGLMResults(Result):
         seed: Any = 0,
         effects: str = "credibility",
     ) -> pd.DataFrame:
-        """Give intervals for each row's true mean, or for its response.
+        """Give intervals for each row's true mean, or for a new response.
 
-        They allow for the joint uncertainty of β and the effects, and for an unseen level its
-        variance between levels. They also allow for the estimated dispersions, as the rows
-        "cov_type", "ddf" and "intervals" of `plan` say.
+        They allow for the joint uncertainty of the fixed and random effects. For an unseen level
+        they include the variance between levels. The rows "cov_type", "ddf" and "intervals" of
+        `plan` say how they allow for the uncertainty in the dispersions.
 
         Parameters
         ----------
         data, exposure, offset
             As in `predict`.
         kind : {"confidence", "prediction"}
-            For the mean, or for a new response.
+            "confidence" gives an interval for the true mean. "prediction" gives one for a new
+            response, which is wider because it includes the response's own variation.
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so 0.05 gives 95% intervals.
         weights : str, array or float, optional
-            The precision weights of a new response; for ``cbind``, its trials. By default the
-            column named at the fit.
+            The precision weights of the new responses or, for ``cbind``, their numbers of trials.
+            The default is the column that was named at the fit.
         seed : int or numpy Generator
-            Prediction intervals are simulated, except for a linear mixed model.
+            The seed for prediction intervals, which are simulated except in a linear mixed model.
         effects : {"credibility", "fixed"}
-            The second gives the confidence band of the fixed effects' curve, with the degrees of
-            freedom of `ddf`. It needs no grouping columns.
+            "fixed" sets the random effects to zero, and gives a confidence band for the fixed
+            effects alone, with the degrees of freedom of `ddf`. The data then need no grouping
+            columns.
 
         Returns
         -------
         DataFrame
-            The ``mean`` that `predict` gives, ``lower`` and ``upper``.
+            For each row, the ``mean`` that `predict` gives, and the interval's ``lower`` and
+            ``upper`` ends.
         """
         outcome = choose("kind of interval", kind, ("confidence", "prediction")) == "prediction"
         if choose("kind of effects", effects, ("credibility", "fixed")) == "fixed":
@@ -540,9 +622,9 @@ class HGLMResults(Result):
         Parameters
         ----------
         data : DataFrame
-            The rows. None may lack a predictor or a level.
+            The rows to add up. They must have no missing predictor or level.
         by : str, optional
-            A column; each of its values gets a sum of its own.
+            A column. Each of its values gets its own total.
         weights : str, array or float, optional
             The rows' precision weights; by default the column named at the fit.
         exposure, offset
@@ -551,10 +633,12 @@ class HGLMResults(Result):
         Returns
         -------
         DataFrame
-            The ``mean``; its ``estimation_se``, from the joint covariance of β and v and the
-            prior of any unseen level; the ``process_se`` of the outcome about its mean; and
-            ``prediction_se``, which has both. The first is widened for an uncertain λ, as in
-            `predict_interval`.
+            The expected total, ``mean``, with three standard errors.
+
+            - ``estimation_se`` is the parameter error. It covers the fixed and random effects, any
+              unseen levels, and the uncertainty in λ, as in `predict_interval`.
+            - ``process_se`` is the variation of the outcome about its true mean.
+            - ``prediction_se`` combines the two.
         """
         weights = self._spec.sources.weights_of_new_rows() if weights is None else weights
         design = self._spec.apply(
@@ -585,21 +669,24 @@ class HGLMResults(Result):
     def update(
         self, data: Any, *, weights: Any = None, exposure: Any = None, offset: Any = None
     ) -> "HGLMResults":
-        """Add new experience to the levels' effects, with β and the dispersions held.
+        """Update the random effects with new experience, as at a renewal.
+
+        The fixed effects and the dispersions keep their fitted values.
 
         Parameters
         ----------
         data : DataFrame
-            The new rows alone, with their response. Unseen levels of random terms are added. So is
-            the next level of a fixed factor such as the year, whose coefficient these rows give.
+            Only the new rows, with their response. New levels of random terms are added. A fixed
+            factor such as the year may have its next level, whose coefficient is estimated from
+            these rows.
         weights, exposure, offset : str, array or float, optional
             By default the columns named at the fit.
 
         Returns
         -------
         HGLMResults
-            A new result, which can be updated again. Its effects' standard errors take β as known,
-            and its likelihoods are still those of the fit.
+            A new result, which can be updated again. The standard errors of its effects take β as
+            known, and its likelihoods are still those of the original fit.
         """
         past = self._history or self._design
         columns = {"weights": weights, "exposure": exposure, "offset": offset}
@@ -614,23 +701,23 @@ class HGLMResults(Result):
         claims: int = 4,
         frequency: float | None = None,
     ) -> pd.DataFrame:
-        """Tabulate what a policy's own claims should do to its premium.
+        """Give a bonus-malus table: how a policy's own claims should change its premium.
 
         Parameters
         ----------
         term : str, optional
             The label of the policies' effect, if the model has several terms.
         years, claims : int
-            The most of each to tabulate.
+            The largest number of years, and of claims, in the table.
         frequency : float, optional
-            The policy's expected claims a year, from its other factors. By default the fitted
-            rows' claims per unit of exposure.
+            The policy's expected number of claims a year, from its other rating factors. The
+            default is the fitted rows' claims per unit of exposure.
 
         Returns
         -------
         DataFrame
-            By years, with a column for each total of claims: the posterior mean of the frequency
-            over that of a new policy.
+            A row for each number of years, and a column for each total number of claims. An entry
+            is the policy's expected frequency, relative to that of a new policy.
         """
         sizes = whole_number("years", years, 1), whole_number("claims", claims, 0)
         return bonus_malus(self._estimates, self._term(term), *sizes, frequency)
@@ -645,8 +732,10 @@ class HGLMResults(Result):
         Parameters
         ----------
         hypothesis : str, array, DataFrame or pair
-            A term of the formula, such as ``"fuel"``; equations such as ``"a = b, c = 0"``; a
-            matrix R, with a column for each coefficient or labelled by some; or a pair (R, r).
+            Give a term of the formula, such as ``"fuel"``, to test that all its coefficients are
+            zero. Or give equations in the coefficients' names, such as ``"a = b, c = 0"``. A matrix
+            R tests R β = 0, and a pair (R, r) tests R β = r. R needs a column for each coefficient,
+            unless it is a DataFrame whose columns name some of them.
 
         Returns
         -------
@@ -673,13 +762,14 @@ class HGLMResults(Result):
         hypothesis : str, array, DataFrame or pair
             Equations or a matrix, as in `wald_test`.
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so 0.05 gives 95% intervals.
 
         Returns
         -------
         DataFrame
-            For each row of R, the ``estimate`` of R β, its ``se``, ``lower`` and ``upper``; and the
-            ``z`` and ``pvalue`` of R β = r, from a t distribution with ``df`` degrees of freedom.
+            A row for each contrast, with its ``estimate``, ``se``, ``lower`` and ``upper``. ``z``
+            and ``pvalue`` test it against its value in the hypothesis, by a t distribution with
+            ``df`` degrees of freedom.
         """
         return wald.contrast_tests(
             self._reference(None), self._spec.fixed, self._hypothesis(hypothesis), alpha
@@ -693,7 +783,8 @@ class HGLMResults(Result):
         hypothesis : str, array, DataFrame or pair
             As in `wald_test`.
         ddf : {"satterthwaite", "kenward-roger", "normal", "clusters"}, optional
-            The denominator's degrees of freedom; by default as in the fit.
+            The method for the denominator's degrees of freedom, as in `hglm.fit`. The default is
+            the fit's own. A fit with cluster-robust errors takes only "clusters" or "normal".
 
         Returns
         -------
@@ -741,25 +832,29 @@ class HGLMResults(Result):
     ) -> pd.DataFrame:
         """Estimate the mean at each level of a factor, averaged over the other fixed factors.
 
-        Their levels have equal weights, and a nested factor is averaged within its parent. A
-        boolean is a factor. Covariates are at their means, random effects and offsets at zero, and
-        the exposure is one.
+        These are also called least-squares means. The other factors' levels have equal weights, and
+        a nested factor is averaged within its parent. A boolean counts as a factor. Numeric columns
+        are held at their means, random effects and offsets at zero, and the exposure at one.
 
         Parameters
         ----------
         name, by : str or list of str
-            The factors' columns. The two differ only in `pairwise`.
+            The columns of the factors. There is a mean for each combination of their levels. The
+            two arguments differ only in `pairwise`, which compares the levels of `name` within each
+            level of `by`.
         at : dict, optional
-            By column, one or more values to take in place of its mean or its levels.
+            Values at which to hold some columns, in place of their means or all their levels, as in
+            ``{"age": [30, 50]}``.
         scale : {"link", "response"}
-            The averages are taken on the scale of the link, and may then be transformed back. That
-            also undoes a logarithm or a square root on the left side of the formula.
+            The averages are always taken on the scale of the link. "response" then transforms them
+            back, and also undoes a logarithm or a square root on the left side of the formula.
         which : {"mean", "linear", "zero", "conditional", "dispersion"}, optional
-            As in `predict`. Each formula is averaged on the scale of its own link, and the parts
-            are then combined. The default is "linear", which is μ. With a zero part or a truncated
-            family that is not the mean, so ``scale="response"`` warns unless you choose.
+            What to estimate, as in `predict`. The default is "linear", which is for the μ of the
+            main formula. With ``inflation=``, ``hurdle=`` or a truncated family, μ is not the mean
+            of the response, so give "mean" for that; ``scale="response"`` warns unless you choose.
+            Each formula is averaged on the scale of its own link, and the parts are then combined.
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so 0.05 gives 95% intervals.
         ddf : str, optional
             As in `f_test`.
 
@@ -789,24 +884,24 @@ class HGLMResults(Result):
         alpha: float = 0.05,
         ddf: str | None = None,
     ) -> pd.DataFrame:
-        """Compare every two of a factor's `marginal_means`, within each level of `by`.
+        """Compare each pair of a factor's `marginal_means`, within each level of `by`.
 
         Parameters
         ----------
         name, by, at, which, alpha, ddf
             As in `marginal_means`.
         scale : {"link", "response"}
-            The second gives ratios under the log link or for ``log(y)``, and odds ratios under the
-            logit.
+            "link" gives differences on the scale of the link. "response" gives ratios under the log
+            link or for a response ``log(y)``, and odds ratios under the logit link.
         adjust : {"tukey", "holm", "none"}
-            For the number of comparisons within each level of `by`. Holm's intervals are
-            Bonferroni's.
+            How the p-values and intervals allow for the number of comparisons within each level of
+            `by`. With "holm", the intervals are Bonferroni's.
 
         Returns
         -------
         DataFrame
             By pair: ``estimate``, ``se``, ``df``, ``lower``, ``upper``, ``t`` and ``pvalue``. A
-            difference that `restrict` holds has no test.
+            difference that ``restrict=`` holds has no test.
         """
         on_response = choose("scale", scale, ("link", "response")) == "response"
         adjust = choose("adjustment", adjust, ("tukey", "holm", "none"))
@@ -823,23 +918,30 @@ class HGLMResults(Result):
     def dispersions(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Give every estimated dispersion parameter with its standard error and an interval.
 
-        Unless the summary shows them already, this fits the model again.
+        This may take as long as the fit, because it fits the model again unless the summary already
+        shows these errors.
 
         Parameters
         ----------
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so 0.05 gives 95% intervals.
         method : {"wald", "profile"}
-            Wald's interval, on the log scale for a variance; or the values that a likelihood-ratio
-            test would keep, which takes some twenty fits a parameter and works on the boundary too.
+            "wald" is quick, and works on the log scale for a variance. "profile" gives the values
+            that a likelihood-ratio test would not reject. It takes about twenty fits for each
+            parameter, and works for a variance of zero too.
 
         Returns
         -------
         DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``. The rows are "scale", "power", "alpha",
-            "tail", a term's label for its λ, "g[x]" for a variance, "g[Intercept, x]" for a
-            correlation, "g[rho]", "g[range]", and "log scale[x]" or "log g[x]" for a formula's
-            coefficient. Those of a second predictor come first, and always have Wald's interval.
+            The ``estimate``, ``se``, ``lower`` and ``upper`` of each parameter. For a term g, the
+            rows are named as follows.
+
+            - "g" is its λ. With slopes, "g[x]" is a variance and "g[Intercept, x]" a correlation.
+            - "g[rho]" and "g[range]" belong to its correlation structure.
+            - "scale", "power", "alpha" and "tail" belong to the response's family.
+            - "log scale[x]" and "log g[x]" are coefficients of a dispersion formula.
+
+            The coefficients of a second predictor come first, and always have Wald's interval.
         """
         profiled = choose("method", method, ("wald", "profile")) == "profile"
         table = dispersion_intervals(self._estimates, self._posed, alpha, profiled)
@@ -854,9 +956,9 @@ class HGLMResults(Result):
         Parameters
         ----------
         n : int
-            How many sets of responses.
+            The number of sets of responses to draw.
         effects : {"new", "mode"}
-            Whether each set draws its own random effects, or keeps the estimated ones.
+            "new" draws new random effects for each set, and "mode" keeps the estimated ones.
         seed : int or numpy Generator, optional
             The same seed gives the same draws.
 
@@ -898,25 +1000,27 @@ class HGLMResults(Result):
     def screen(
         self, data: Any, columns: Sequence[str] | None = None, *, pairs: bool = True, **given: Any
     ) -> pd.DataFrame:
-        """Rank the terms that this model lacks, from its residuals and without refitting.
+        """Rank the terms that you could add to this model, from its residuals and with no refit.
 
         Parameters
         ----------
         data : DataFrame
-            Rows with their response, and with any further columns: the fitted rows, or others.
+            Rows with their response, and with the columns to try. They may be the fitted rows, or
+            others.
         columns : list of str, optional
-            Those to try. By default it is all but the response, exposure, weights and offsets.
+            The columns to try. The default is all but the response, exposure, weights and offsets.
         pairs : bool
-            Whether to try each two columns as well as each one.
+            Whether to try the interaction of each pair of columns too.
         **given
-            `weights`, `exposure` or `offset`, where these were arrays at the fit.
+            `weights`, `exposure` or `offset`, if these were arrays at the fit.
 
         Returns
         -------
         DataFrame
-            By term, as a formula would have it and from the best: the ``evidence``, which is about
-            the gain in log-likelihood, and its ``pvalue`` as a single test. Each term is judged by
-            itself, so two columns that say the same both rank high.
+            A row for each term, with the best first, written as you would add it to the formula.
+            ``evidence`` is roughly the gain in log-likelihood. ``pvalue`` is that of a single test,
+            with no allowance for the number of terms tried. Each term is judged by itself, so two
+            columns that carry the same information both rank high.
         """
         if not self._spec.fixed.terms and not self._spec.sources.response:
             raise ModelError("screen needs a model with a formula.")
@@ -932,15 +1036,16 @@ class HGLMResults(Result):
         Parameters
         ----------
         n : int
-            How many responses to draw and refit.
+            The number of data sets to simulate. The model is refitted to each.
         seed : int or numpy Generator
             The seed of the draws.
 
         Returns
         -------
         TestResult
-            Its ``statistic`` is the ratio of zeros to those expected. Above one, try a negative
-            binomial and then `inflation`; below it, `hurdle`.
+            Its ``statistic`` is the number of zeros over the number expected. If that is
+            significantly above one, try a negative binomial family, and then ``inflation=``. If it
+            is below one, try ``hurdle=``.
         """
         return self._simulated_test(checks.zeros_ratio, "zeros over expected", True, n, seed)
 
@@ -959,8 +1064,9 @@ class HGLMResults(Result):
         Returns
         -------
         TestResult
-            Its ``statistic`` is about one if the model holds. Above that, try a family with more
-            variance or, for a term, a random effect in `dispersion`.
+            Its ``statistic`` is about one if the model holds. If it is significantly above one, try
+            a family with more variance or, if you gave a `term`, a random effect in
+            ``dispersion=``.
         """
         if term is None:
             return self._simulated_test(
@@ -979,12 +1085,13 @@ class HGLMResults(Result):
         Parameters
         ----------
         kind : {"deviance", "pearson", "response", "quantile"}
-            As in statsmodels, the first two are weighted but not divided by √φ. Quantile residuals
-            are standard normal under the model, even for small counts. Only response residuals
-            see a loading, or the part of a response above a cap. Where φ is zero, quantile
-            residuals are a series' standardised innovations.
+            Deviance and Pearson residuals are weighted but not divided by √φ, as in statsmodels.
+            Response residuals are the response less its fitted mean, and only they include any
+            loading, or the part of a response above a cap. Quantile residuals are standard normal
+            if the model holds, even for small counts, so they are the best for plots. If φ is zero,
+            they are a series' standardised innovations.
         seed : int or numpy Generator
-            Quantile residuals draw at random within each jump of the distribution function.
+            The seed for quantile residuals, which have a random part if the response is discrete.
 
         Returns
         -------
@@ -995,7 +1102,10 @@ class HGLMResults(Result):
 
     @property
     def leverages(self) -> pd.Series:
-        """The fitted rows' leverages in the augmented GLM. They add up to `effective_df`."""
+        """Each fitted row's leverage: how much its response pulls its own fitted value.
+
+        The leverages cover both fixed and random effects, and add up to `effective_df`.
+        """
         return pd.Series(self._fitted_rows().leverages(), self._rows().index, name="leverage")
 
     def plot_checks(self, axes: Any = None, *, seed: Any = 0) -> Any:
@@ -1022,7 +1132,7 @@ class HGLMResults(Result):
     ) -> "Axes":
         """Plot a term's effects with their 95% intervals: by rank, or along ordered levels.
 
-        Of many levels, 400 have their interval drawn.
+        If there are many levels, only 400 of them have their interval drawn.
 
         Parameters
         ----------
@@ -1031,7 +1141,7 @@ class HGLMResults(Result):
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
         column : str, optional
-            Which of a level's effects, for a term with slopes; by default the first.
+            For a term with slopes, which effect to plot. The default is the first.
 
         Returns
         -------
