@@ -1,7 +1,7 @@
 """Fitted models judged on the same rows, by the same deviance."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -56,9 +56,9 @@ class Scores(Reported):
     """
 
     table: pd.DataFrame
-    predictions: pd.DataFrame = field(repr=False)
-    _facts: Mapping[str, Any] = field(repr=False)
-    _notes: Sequence[str] = field(repr=False)
+    predictions: pd.DataFrame
+    _facts: Mapping[str, Any]
+    _notes: Sequence[str]
 
     _title = "Scores"
 
