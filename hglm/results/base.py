@@ -159,20 +159,16 @@ class Result(Predictor):
             A row for each level or point, with its ``relativity``, the ``lower`` and ``upper`` ends
             of its 95% interval, and the ``exposure`` of the fitted rows. Under the logit link the
             relativity is an odds ratio. Under links other than log and logit, the column is named
-            ``effect``. A numeric column has one row, labelled "per unit". A boolean column has one
-            row, labelled "True", which compares True with False; the exposure of either row is that
-            of all fitted rows. If a factor's first level had no claims, the base is its level with
-            the most exposure.
+            ``effect``. A numeric column has one row, with an empty label, for a rise of one unit.
+            So has a boolean column, for True against False. The exposure of such a row is that of
+            all fitted rows. If a factor's first level had no claims, the base is its level with the
+            most exposure.
         """
         table = self._table(name)[1]
         if doubt := rules.doubt(table):
             warn(doubt, SeparationWarning)
         entry = "relativity" if table.multiplicative else "effect"
-        cells = table.cells.drop(columns="no_claims").rename(columns={"value": entry})
-        if table.keys:
-            return cells
-        is_boolean = all(covariate.factor.is_boolean for covariate in table.covariates)
-        return cells.set_axis(["True" if is_boolean else "per unit"])
+        return table.cells.drop(columns="no_claims").rename(columns={"value": entry})
 
     def plot_factor(
         self, name: str, data: Any = None, ax: "Axes | None" = None, **columns: Any

@@ -49,11 +49,11 @@ def test_a_test_prints_as_one_line(test, line):
     assert repr(test) == f"statistic = {line}"
 
 
-def test_the_row_of_a_boolean_or_a_number_has_a_label(fits):
+def test_a_boolean_or_a_number_has_one_row_whose_label_is_empty_as_released(fits):
     totals = ROWS.groupby("urban").sum()
     rural, urban = totals["n"] / totals["e"]
-    assert fits["urban"].relativities("urban").loc["True", "relativity"] == approx(urban / rural)
-    assert list(fits["x"].relativities("x").index) == ["per unit"]
+    assert fits["urban"].relativities("urban").loc["", "relativity"] == approx(urban / rural)
+    assert list(fits["x"].relativities("x").index) == [""]
 
 
 def test_scores_print_as_a_summary_that_fits_a_terminal(fits):
