@@ -741,6 +741,7 @@ class HGLMResults(Result):
         -------
         TestResult
         """
+        wald.warn_of_base_levels(self._spec.fixed, [hypothesis])
         return wald.joint_test(self._estimates, self._spec.fixed, self._hypothesis(hypothesis))
 
     def wald_test_terms(self) -> pd.DataFrame:
@@ -790,6 +791,7 @@ class HGLMResults(Result):
         -------
         TestResult
         """
+        wald.warn_of_base_levels(self._spec.fixed, [hypothesis])
         return wald.f_test(self._reference(ddf), self._spec.fixed, self._hypothesis(hypothesis))
 
     def anova(self, type: int = 3, ddf: str | None = None) -> pd.DataFrame:

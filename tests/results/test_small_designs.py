@@ -133,6 +133,9 @@ def test_anova_does_not_depend_on_the_coding(family, kind):
         assert_allclose(other.anova(kind), fits[0].anova(kind), rtol=1e-4)
     with pytest.warns(errors.AliasingWarning, match=r"tests of f, C\(k\), x are at the base"):
         fits[0].wald_test_terms()
+    for test in (fits[0].wald_test, fits[0].f_test):
+        with pytest.warns(errors.AliasingWarning, match="tests of f are at the base"):
+            test("f")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Wald tests of hypotheses that the user writes, and of the formula's terms as they are coded."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -44,15 +45,21 @@ def f_test(reference: Reference, fixed: MatrixSpec, hypothesis: Any) -> TestResu
 def term_tests(estimates: Estimates, fixed: MatrixSpec) -> pd.DataFrame:
     """Test each term that has a coefficient."""
     terms = [term for term, own in fixed.terms.items() if estimates.estimated[own].any()]
+    warn_of_base_levels(fixed, terms)
+    tests = [vars(joint_test(estimates, fixed, term)) for term in terms]
+    return pd.DataFrame(tests, terms, ["statistic", "df", "pvalue"])
+
+
+def warn_of_base_levels(fixed: MatrixSpec, hypotheses: Sequence[Any]) -> None:
+    """Warn of those hypotheses that name a term whose test depends on another factor's base."""
+    terms = [x for x in hypotheses if isinstance(x, str) and x in fixed.terms and x != "Intercept"]
     with_levels = fixed.with_boolean_levels()
-    if at_base := [x for x in terms if x != "Intercept" and containing_terms(with_levels, x)]:
+    if at_base := [term for term in terms if containing_terms(with_levels, term)]:
         warn(
             f"The tests of {', '.join(at_base)} are at the base level of a factor that they "
             "interact with, and change with it. Those of anova() do not.",
             AliasingWarning,
         )
-    tests = [vars(joint_test(estimates, fixed, term)) for term in terms]
-    return pd.DataFrame(tests, terms, ["statistic", "df", "pvalue"])
 
 
 def contrast_tests(
