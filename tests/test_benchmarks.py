@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import clusters, intervals, rivals, small_designs, stress
+from benchmarks import clusters, intervals, ordinal, rivals, small_designs, stress
 
 
 @pytest.mark.slow
@@ -39,6 +39,14 @@ def test_the_study_of_small_designs(name):
 def test_the_study_of_clusters():
     _, _, model, robust, *_ = clusters.study(0, 15, ("gaussian", 30))
     assert float(robust[:-1]) < float(model[:-1])
+
+
+def test_the_study_of_ordinal_responses():
+    """With 6,000 rows the estimates are near the truth from which the study draws."""
+    variance_error, slope_error, *covered = ordinal.one_set(0, 300, 20)
+    assert abs(variance_error) < 0.25
+    assert abs(slope_error) < 0.1
+    assert covered[-1] == pytest.approx(0.95, abs=0.04)
 
 
 def test_the_study_of_intervals():

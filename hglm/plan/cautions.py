@@ -33,10 +33,9 @@ def warn_of_integration(plan: Plan, evidence: Evidence) -> None:
     nested = [term for term in nested_terms(evidence) if not term.held]
     reason = integration.reason
     if integration.source == "preset":
-        reason = (
-            "A named method keeps its estimates uncorrected. To reduce the bias, give "
-            "integration='corrected'."
-        )
+        can_correct = plan.method.value != "EQL"
+        remedy = "give integration='corrected'" if can_correct else "use the default method"
+        reason = f"A named method keeps its estimates uncorrected. To reduce the bias, {remedy}."
     elif plan.corrected:
         reason = uncorrectable(evidence)
     if thin:

@@ -159,7 +159,8 @@ def _scale(request: Request, evidence: Evidence) -> tuple[Choice, float]:
 
 def _sign_of_misfit(tail: TailEvidence) -> str:
     if _misfit_of_residuals(tail) >= _misfit_behind_effects(tail):
-        return f"their Pearson residuals show {tail.residuals.ratio:.3g} times its variance"
+        ratio = tail.residuals.ratio
+        return f"in a first fit, their Pearson residuals show {ratio:.3g} times its variance"
     return (
         "a level's other responses do not bear out the effect that one large response gives that "
         "level"
@@ -305,7 +306,10 @@ def _cov_type(request: Request, evidence: Evidence, integration: Choice, share: 
     if asked and asked.value == "cluster":
         known = " They take the dispersions as known." * ("cov_type" in evidence.failed)
         return replace(asked, reason=asked.reason + known)
-    if share or "cov_type" in evidence.failed:
+    if share:
+        reason = "The standard errors of a fit by moments take its dispersions as known."
+        return Choice("conditional", reason)
+    if "cov_type" in evidence.failed:
         return Choice("conditional", NO_MARGINAL_COVARIANCE)
     if asked:
         return asked

@@ -55,6 +55,8 @@ NESTED = {
     [
         ({}, {"terms": (THIN,)}, None),
         ({"method": "ML"}, {"terms": (THIN,)}, "downwards. A named method keeps"),
+        ({"method": "ML"}, {"terms": (THIN,)}, "give integration='corrected'"),
+        ({"method": "EQL"}, {"terms": (THIN,)}, "use the default method"),
         ({"method": "ML"}, {"terms": (replace(THIN, held=True),)}, None),
         ({"integration": "quadrature"}, {"terms": (THIN,)}, None),
         ({}, {"terms": (THIN,), "converged": False}, "downwards. The first fit did not converge"),
