@@ -131,15 +131,14 @@ class FittedTerm:
     def linear_variances(self, covariances: Floats, dummies: bool) -> Floats:
         """Give what each column adds to a row's variance z' Σ z, from (k, k, ...) covariances.
 
-        The intercept adds Σ₀₀. A dummy is its own square and shares no row with another, so it adds
-        Σₐₐ + 2 Σ₀ₐ. Any other slope's part is not linear in its column, and is left out.
+        The intercept adds Σ₀₀, and a slope 2 Σ₀ₐ. A dummy is its own square and shares no row with
+        another, so it adds Σₐₐ too. For other slopes the rest is not linear, and is left out.
         """
         found = np.einsum("aa...->a...", covariances).copy()
         slopes = np.array(self.columns) != "Intercept"
-        if dummies:
-            found[slopes] += 2 * covariances[~slopes].sum(axis=0)[slopes]
-        else:
+        if not dummies:
             found[slopes] = 0.0
+        found[slopes] += 2 * covariances[~slopes].sum(axis=0)[slopes]
         return found
 
     def quantile(self, probability: float) -> Floats:
@@ -161,7 +160,8 @@ class FittedTerm:
         """Give the table of `HGLMResults.random_effects`."""
         out = {"estimate": self.modes, "se": self.errors}
         if log_link:
-            out["relativity"] = np.exp(self.effects(credibility=True, dummies=dummies)[:, :-1])
+            with np.errstate(over="ignore"):
+                out["relativity"] = np.exp(self.effects(credibility=True, dummies=dummies)[:, :-1])
         elif self.posterior:
             out["mean"] = self.posterior.means
         for name, bound in zip(("lower", "upper"), self.bounds(), strict=True):

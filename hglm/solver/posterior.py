@@ -106,17 +106,12 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
     present.sort(key=lambda k: parameters.priors[k].n_levels)
 
     intercepts = [k for k in present if k in h.layout.intercepts]
+    taken_over = _taken_over(criterion, present, intercepts) if link.name == "log" else []
 
     blocks = []
     for k, (prior, places) in enumerate(zip(parameters.priors, h.prior_places, strict=True)):
         block = prior.level_covariances(moments.covariance.on_prior[places])
-        one_level_a_row = len(h.layout.slots[k]) == prior.width
-        has_slopes = one_level_a_row and (prior.width > 1 or k not in intercepts)
-        # A tariff is log-linear in a slope's column, so any intercept takes that variance over.
-        # A dummy is its own square, so its table has room for its own variance.
-        needs_squares = has_slopes and k not in h.layout.dummies
-        taken_over = link.name == "log" and needs_squares and bool(intercepts)
-        unused = taken_over or link.name == "identity" or k not in present
+        unused = k in taken_over or link.name == "identity" or k not in present
         blocks.append(np.zeros_like(block) if unused and k not in of_second else block)
     family = response.family
     second_is_log = family.predicts_dispersion
@@ -134,6 +129,24 @@ def predictive(criterion: Criterion, local: LocalProfiles) -> Predictive:
     if moments.data_gradient is not None or (criterion.n_beta and h.layout.constant() is not None):
         return _matched(h, response, found, intercepts[-1], moments.data_gradient)
     return found
+
+
+def _taken_over(criterion: Criterion, present: list[int], intercepts: list[int]) -> list[int]:
+    """List the terms with numeric slopes whose variance an intercept takes over, on average.
+
+    A slope's variance is largely cancelled by its covariance with its level's intercept, and with
+    other terms' slopes. Blocks hold no covariance between terms, so numeric slopes keep their own
+    only if they are all in one term that has an intercept, or if no term has an intercept.
+    """
+    layout = criterion.h.layout
+    with_slopes = []
+    for k in present:
+        width = criterion.parameters.priors[k].width
+        one_level_a_row = len(layout.slots[k]) == width
+        if one_level_a_row and (width > 1 or k not in intercepts) and k not in layout.dummies:
+            with_slopes.append(k)
+    is_whole = len(with_slopes) == 1 and with_slopes[0] in intercepts
+    return [] if is_whole or not intercepts else with_slopes
 
 
 def _with_shared_variance(

@@ -61,8 +61,9 @@ def test_the_tariff_the_balance_and_a_saved_model_agree_with_predict(terms, rand
     predicted = fit.predict(data)
     tariff = fit.tariff()
     product = tariff.base * np.prod([x[data[k]] for k, x in tariff.relativities.items()], axis=0)
-    for table in tariff.per_unit.values():
-        product *= table[data["b"]].to_numpy() ** data["x"].to_numpy()
+    for name, table in tariff.per_unit.items():
+        covariate = data["x"].to_numpy() ** (2 if "x * x" in name else 1)
+        product *= table[data["b"]].to_numpy() ** covariate
     assert_allclose(product, predicted)
     assert_allclose(predicted.sum(), data["y"].sum(), rtol=5e-3)
     assert_allclose(fit.balance, predicted.sum() / data["y"].sum())

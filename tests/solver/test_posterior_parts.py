@@ -240,7 +240,7 @@ def test_each_finest_level_has_the_mean_posterior_variance_of_its_rows(terms, he
         for weights in (found.variance_weights, found.moments.covariance.on_data)
     )
     assert shared == approx(exact)
-    if "x" in terms:  # Under a log link no variance depends on the slope's column.
+    if "0 + x" in terms:  # The other term's intercepts take over this slope's variance.
         assert not found.blocks[-1][:, -1, -1].any()
 
 

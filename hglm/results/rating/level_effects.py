@@ -40,9 +40,8 @@ def level_effects(
     for a, b in combinations_with_replacement(range(k), 2) if has_products else ():
         assert term.posterior is not None
         own = term.posterior.covariances[a, b] / (1 + (a == b))
-        of_unseen = 0.0 if first in (a, b) else unseen[a, b]
-        if (a, b) != (first, first) and (own.any() or of_unseen):
-            found.append(LevelEffects((a, b), term.levels, own, unseen=of_unseen))
+        if first not in (a, b) and (own.any() or unseen[a, b]):
+            found.append(LevelEffects((a, b), term.levels, own, unseen=unseen[a, b]))
     if group.step is None:
         return found
     if term.kind.is_curve and group.step > 0 and is_numeric_dtype(term.levels):
