@@ -10,8 +10,10 @@ from typing import Any
 import pandas as pd
 
 from hglm.errors import DataWarning, ModelError, warn
+from hglm.formula.labels import listed
 from hglm.report.document import label
 from hglm.tariff.contents import Contents
+from hglm.tariff.keys import marks_missing
 from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
 from hglm.tariff.table import RatingTable, find_table
@@ -58,6 +60,25 @@ def read_entries(table: RatingTable, given: Any) -> dict[int, float]:
     if not isinstance(given, Mapping | pd.Series):
         raise ModelError(f"{table.name!r} takes a dict of entries by level, not {given!r}.")
     return {table.cell_of(level): check(value, what) for level, value in given.items()}
+
+
+def warn_of_twins(table: RatingTable, peril: Peril) -> None:
+    """Warn that a table which is being changed is not the whole effect of its columns."""
+    twins = [
+        other.name
+        for other in peril.tables
+        if other.name != table.name
+        and other.role == "term"
+        and not marks_missing(other.keys)
+        and set(other.columns) == set(table.columns)
+    ]
+    if twins and table.keys and not marks_missing(table.keys):
+        warn(
+            f"{peril.name} also rates on {listed(table.columns)} through {listed(twins)}, so the "
+            f"entries of {table.name!r} are only a part of that effect. To get one table, write "
+            "the term in the same way in each model, or band a number.",
+            DataWarning,
+        )
 
 
 def rebase(perils: Sequence[Peril], levels: Mapping[str, Any] | None) -> Changed:
@@ -149,6 +170,7 @@ def override(perils: Sequence[Peril], chosen: int, entries: Any) -> Changed:
             peril = replace(peril, base=base)
             continue
         table = find_table(name, peril.tables)
+        warn_of_twins(table, peril)
         new = read_entries(table, given)
         for place, value in new.items():
             at = f" at {label(table.cells.index[place])}" * bool(table.keys)

@@ -15,7 +15,7 @@ from hglm.formula.bands import learn_bands
 from hglm.formula.frame import Frame, suggestion
 from hglm.formula.labels import listed
 from hglm.tariff import averaging
-from hglm.tariff.changes import Changed, by_table, read_limits
+from hglm.tariff.changes import Changed, by_table, read_limits, warn_of_twins
 from hglm.tariff.contents import Contents
 from hglm.tariff.limits import Limits
 from hglm.tariff.peril import Peril
@@ -94,6 +94,7 @@ def clip(contents: Contents, chosen: Collection[str], ranges: Any) -> Changed:
         for user in users:
             table = find_table(name, perils[user].tables)
             new, count = _clipped(table, limits)
+            warn_of_twins(table, perils[user])
             perils[user] = perils[user].with_table(new)
             levelled = ", and made it level beyond its ends" * (new.keys != table.keys)
             said.append(

@@ -278,3 +278,17 @@ def test_the_command_line_goes_from_a_file_to_a_tariff(tmp_path, monkeypatch, ca
     rates = pd.read_csv("rates.csv")["prediction"]
     assert_allclose(rates @ BOOK["years"], 1.2 * BOOK["amount"].sum())
     assert cli.main(["tariff", "f.json", "--save", "f.json"]) == 1
+
+
+def test_changing_one_of_two_tables_on_a_column_gives_a_warning(frequency):
+    formula = "amount ~ C(cover) + age"
+    severity = hglm.fit(formula, BOOK, family="gamma", exposure="nclaims", scale="likelihood")
+    tariff = frequency.tariff() * severity.tariff()
+    with pytest.warns(errors.DataWarning, match=r"on 'cover' through 'C\(cover\)'"):
+        tariff.override({"cover": {"full": 1.2}})
+    with pytest.warns(errors.DataWarning, match="on 'age' through 'age'"):
+        tariff.clip({"s(age)": (None, 1.1)})
+    # Banding leaves one table, whose ceiling then holds for the premiums.
+    held = tariff.band({"age": [25, 40]}, BOOK).rebase().clip({"age": (1, 1.1)})
+    rates = held.predict(BOOK.iloc[[0, 0, 0]].assign(age=[20, 30, 50]))
+    assert rates.max() / rates.min() == pytest.approx(1.1)

@@ -78,7 +78,7 @@ def test_the_query_reads_numbers_that_are_stored_as_text():
 
 def test_dates_are_not_banded_and_a_code_for_unknown_is_noticed():
     with pytest.raises(errors.FormulaError, match="not dates"):
-        tariff_of("cut(day, 2)", BOOK.assign(day=pd.to_datetime(BOOK["year"], format="%Y")))
+        tariff_of("cut(day, 2)", BOOK.assign(day=pd.to_datetime(BOOK["year"].astype(str))))
     with pytest.warns(errors.DataWarning, match="no value between .* and 999"):
         tariff_of("s(age)", BOOK.assign(age=BOOK["age"].mask(BOOK.index == 3, 999)))
 
