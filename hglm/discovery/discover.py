@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hglm.discovery import leaks
 from hglm.discovery.choice import FALSE_COLUMN, FALSE_PAIR, MOST_PAIRS, Bar
 from hglm.discovery.request import Request
 from hglm.errors import DataError, DataWarning, ModelError, holding_warnings, warn, whole_number
@@ -18,7 +17,7 @@ from hglm.formula.safety import expressions
 from hglm.model import fit
 from hglm.report.progress import status_line
 from hglm.results import HGLMResults
-from hglm.results.screening import candidates
+from hglm.results.screening import candidates, leaks
 from hglm.results.screening.candidates import Candidate
 from hglm.results.screening.columns import Column, examine
 from hglm.results.screening.screen import (

@@ -1030,7 +1030,7 @@ class HGLMResults(Result):
         frame = rows_of(design, data, np.flatnonzero(usable)[design.rows])
         rows = WorkingRows.of(self._estimates, design, are_fitted_rows(self._estimates, design))
         names = [columns] if isinstance(columns, str) else columns
-        return screen_table(self._spec, self.smooths, rows, frame, names, pairs)
+        return screen_table(design, self.smooths, rows, frame, names, pairs)
 
     def check_zeros(self, n: int = 199, *, seed: Any = 0) -> TestResult:
         """Test by simulation whether the data have more or fewer zeros than the model gives.

@@ -189,6 +189,13 @@ def test_the_amount_of_claims_is_left_out_of_a_model_of_their_number():
     assert kept(fit) == PLANTED
 
 
+def test_screen_warns_of_a_column_that_gives_the_response_away():
+    fit = hglm.fit("n ~ 1", ROWS, **COUNTS)
+    paid = np.random.default_rng(1).gamma(2 * ROWS["n"], 100)
+    with pytest.warns(DataWarning, match="^'paid' may give the response away"):
+        fit.screen(ROWS.assign(paid=paid), pairs=False)
+
+
 def test_a_copy_of_the_response_gets_a_warning():
     y = np.random.default_rng(1).normal(size=500)
     with pytest.warns(DataWarning, match="'copy' may give the response away"):

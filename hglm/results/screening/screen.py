@@ -12,8 +12,9 @@ from hglm.errors import DataWarning, warn
 from hglm.formula import Design, DesignSpec
 from hglm.formula.curve import Curve
 from hglm.formula.frame import Frame
+from hglm.formula.labels import listed
 from hglm.formula.pair import PAIR_SIZES
-from hglm.results.screening import candidates
+from hglm.results.screening import candidates, leaks
 from hglm.results.screening.candidates import Candidate
 from hglm.results.screening.columns import Column, examine
 from hglm.results.screening.evidence import Assessment, CellSums, Gain, pvalue
@@ -145,7 +146,7 @@ def _is_bare(factor: Any) -> bool:
 
 
 def screen_table(
-    spec: DesignSpec,
+    design: Design,
     smooths: pd.DataFrame,
     rows: WorkingRows,
     frame: Frame,
@@ -153,6 +154,7 @@ def screen_table(
     with_pairs: bool,
 ) -> pd.DataFrame:
     """Give the table of `HGLMResults.screen`."""
+    spec = design.spec
     factors = factor_columns(spec)
     were_named = names is not None
     if names is None:
@@ -167,9 +169,22 @@ def screen_table(
     if were_named and reasons:
         warn(f"Passed over {'; '.join(reasons)}.", DataWarning)
     offered = [candidates.main_effect(x) for x in columns if x.name not in factors]
+    _warn_of_leaks(offered, design)
     offered += candidates.pairs(columns, jagged_columns(smooths, spec)) if with_pairs else []
     screen = Screen(rows, repeated_rows(columns))
     evidence = {x.term: screen.gain(x).evidence for x in offered if not x.is_in(spec.fixed)}
     table = pd.Series(evidence, dtype=float).rename_axis("term").to_frame("evidence")
     table["pvalue"] = pvalue(table["evidence"].to_numpy())
     return table.sort_values("evidence", ascending=False, kind="stable")
+
+
+def _warn_of_leaks(mains: Sequence[Candidate], design: Design) -> None:
+    response = design.response
+    assert response is not None
+    signs = (leaks.tells_the_zeros, leaks.is_suspect)
+    if names := [x.columns[0].name for x in mains if any(sign(x, response) for sign in signs)]:
+        warn(
+            f"{listed(names)} may give the response away, as the claim amount does in a model of "
+            "counts. Use only columns that are known beforehand, and name those in columns=.",
+            DataWarning,
+        )
