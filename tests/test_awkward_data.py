@@ -160,3 +160,8 @@ def test_missing_unknown_and_aliased_fixed_columns_are_reported(fit):
         fit(DATA.assign(y=DATA["y"] * (DATA["f"] != "c")))
     with pytest.raises(errors.HGLMError, match=r"'x' .*'unknown'"):
         fit(DATA.assign(x=["unknown", *DATA["x"][1:]]))
+
+
+def test_a_function_in_the_offset_option_is_sent_to_the_formula():
+    with pytest.raises(hglm.errors.FormulaError, match=r"Add offset\(log\(w\)\) to the formula"):
+        hglm.fit("y ~ 1", {"y": [1, 2, 4], "w": [1, 2, 3]}, offset="log(w)")

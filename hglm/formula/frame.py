@@ -165,6 +165,11 @@ class Frame:
         """Read an option that is a column, arithmetic on some, a number, or an array."""
         if isinstance(given, str):
             tree = None if self.find(given) else arithmetic_tree(given)
+            if what == "offset" and "(" in given and not (tree or self.find(given)):
+                raise FormulaError(
+                    f"The data have no column {given!r}, and offset= takes no functions. Add "
+                    f"offset({given}) to the formula instead."
+                )
             return calculate(tree, self.numbers) if tree else self.numbers(given)
         if isinstance(given, pd.Series) and len(given) == len(self):
             check_aligned(given, self.index, f"{what}=")
