@@ -171,6 +171,8 @@ class HGLMRegressor(RegressorMixin, BaseEstimator):
         frame = Frame(data)
         # A Series keeps the order of its categories, which says which one is the event.
         response = y.array if isinstance(y, pd.Series) else column_or_1d(np.asarray(y), warn=True)
+        if isinstance(y, pd.Categorical) and make_family(self.family).has_cuts:
+            response = y
         if len(response) != len(frame):
             raise DataError(f"y has {len(response):,} values, but X has {len(frame):,} rows.")
         options = self.get_params(deep=False)

@@ -84,7 +84,8 @@ def after_fit(solution: Solution, fixed: MatrixSpec, labels: Sequence[str | None
     names = fixed.names
     # A smooth's straight part is often in another term too, and is then simply left to that.
     warn_of_aliases(solution, names[: fixed.n_ordinary], start=0)
-    if separated := _listed(names, solution.separated[: len(names)]):
+    shown = ["the thresholds", *names[1:]] if solution.family.has_cuts else names
+    if separated := _listed(shown, solution.separated[: len(names)]):
         reason = (
             "have no events, or nothing else (no claims, or in a binomial model all failures or "
             "all successes)"

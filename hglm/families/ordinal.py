@@ -39,7 +39,12 @@ class Ordinal(ByDensity):
     default_link = "logit"
     has_scale = False
     has_cuts = True
-    support = "an ordered categorical or whole numbers"
+
+    @property
+    def support(self) -> str:  # type: ignore[override]
+        if self.scores:
+            return "in a category that some fitted row had"
+        return "an ordered categorical or whole numbers"
 
     def with_categories(self, weights: Mapping[float, float]) -> "Ordinal":
         """Take the total weight of each score, and the cuts that give those shares at one η."""
@@ -65,6 +70,11 @@ class Ordinal(ByDensity):
     def at_search_point(self, x: Floats, unit: float) -> Family:
         cuts = np.append(0.0, np.cumsum(np.exp(x)))
         return replace(self, cuts=tuple((cuts - cuts.mean()).tolist()))
+
+    @property
+    def widest_gaps(self) -> Bools:
+        """Which gaps have reached the end of their range, as only separated responses make them."""
+        return np.isclose(np.diff(self.cuts), _GAPS[1])
 
     @cached_property
     def cuts_in_search_point(self) -> Floats:

@@ -24,7 +24,7 @@ def response_categories(response: tuple[Expression, ...], frame: Frame) -> Categ
     (expression,) = response
     (name,) = expression.columns
     if expression.code.startswith("C("):
-        return _written_order(expression) or learn_categories(frame[name], name)
+        return _written_order(expression) or learn_categories(frame.labels(name), name)
     return learn_categories(frame[name], name) if expression.plain and len(frame) else None
 
 

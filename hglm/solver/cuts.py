@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hglm._typing import Floats
+from hglm._typing import Bools, Floats
 from hglm.families.ordinal import Ordinal
+from hglm.solver.separation import separated_coefficients
 from hglm.solver.solution import Maximum
 from hglm.solver.working import WorkingModel
 
 # A direction of the gaps with less than this share of their information is flat.
 _FLAT = 1e-12
+# The standard error that stands for that of a log gap which only the end of its range holds.
+_UNBOUNDED = 1e3
 
 
 def conditional_covariance(maximum: Maximum) -> Floats:
@@ -20,15 +23,35 @@ def conditional_covariance(maximum: Maximum) -> Floats:
     """
     hessian = maximum.mode.hessian
     gaps = maximum.criterion.parameters.of_family
+    moves, errors = _errors_of_gaps(maximum)
+    n_theta = len(maximum.theta)
+    with_gaps = errors @ np.hstack([moves, np.eye(n_theta)[gaps]])
+    given_gaps = hessian.schur_root_inverse.T @ hessian.schur_root_inverse
+    return np.pad(given_gaps, (0, n_theta)) + with_gaps.T @ with_gaps
+
+
+def separated_with_gaps(maximum: Maximum) -> Bools:
+    """Find the separated coefficients, with those that can run off only as a gap widens.
+
+    Those are the coefficients of rows that share at most one category with the others.
+    """
+    family = maximum.dispersions.response.family
+    assert isinstance(family, Ordinal)
+    moves, errors = _errors_of_gaps(maximum)
+    stopped = _UNBOUNDED * moves[family.widest_gaps]
+    spread = np.vstack([errors @ moves, stopped])
+    return separated_coefficients(maximum.criterion.h, maximum.mode, spread)
+
+
+def _errors_of_gaps(maximum: Maximum) -> tuple[Floats, Floats]:
+    """Give β's derivatives in each log gap, and R for which R' R is the log gaps' covariance."""
+    gaps = maximum.criterion.parameters.of_family
     derivatives = maximum.local.derivatives
-    moves = hessian.solve_each(derivatives.of_gradient[gaps])
+    moves = maximum.mode.hessian.solve_each(derivatives.of_gradient[gaps])
     explained = derivatives.of_gradient[gaps] @ moves.T
     values, vectors = np.linalg.eigh(derivatives.direct_information[gaps, gaps] - explained)
-    of_gaps = (vectors / np.maximum(values, _FLAT * abs(values[-1]))) @ vectors.T
-    n_theta = len(maximum.theta)
-    in_gaps = np.hstack([moves[:, maximum.criterion.h.q :], np.eye(n_theta)[gaps]])
-    given_gaps = hessian.schur_root_inverse.T @ hessian.schur_root_inverse
-    return np.pad(given_gaps, (0, n_theta)) + in_gaps.T @ of_gaps @ in_gaps
+    errors = (vectors / np.sqrt(np.maximum(values, _FLAT * abs(values[-1])))).T
+    return moves[:, maximum.criterion.h.q :], errors
 
 
 def given_the_cuts(maximum: Maximum, working: WorkingModel, covariance: Floats) -> WorkingModel:

@@ -28,6 +28,10 @@ def finish(maximum: Maximum, solution: Solution, outputs: Outputs) -> Solution:
         solution = _with_posterior(maximum, solution, posterior)
     if outputs.errors:
         solution = replace(solution, errors=standard_errors(maximum.criterion, maximum.optimum))
+    if (outputs.checks or outputs.sampling) and solution.family.has_gaps:
+        separated = solution.separated.copy()
+        separated[maximum.criterion.h.layout.kept] |= cuts.separated_with_gaps(maximum)
+        solution = replace(solution, separated=separated)
     covariance = None
     if outputs.marginal and _is_regular(solution):
         with maximum.criterion.correction.for_gradients():
@@ -40,7 +44,7 @@ def finish(maximum: Maximum, solution: Solution, outputs: Outputs) -> Solution:
     if outputs.clustered:
         solution = _with_sandwich(maximum, outputs.clustered, solution, covariance)
     if outputs.sampling:
-        solution = replace(solution, sampling=sampling(maximum))
+        solution = replace(solution, sampling=sampling(maximum, bool(solution.separated.any())))
     if outputs.checks:
         solution = replace(solution, balance=balance(maximum, posterior, outputs.rebalance))
     return solution

@@ -13,7 +13,7 @@ SMALL_DESIGN = 5_000
 _FLAT = 1e-8
 
 
-def covariance_noise(maximum: Maximum) -> Floats:
+def covariance_noise(maximum: Maximum, separated: bool = False) -> Floats:
     """Give equation (22): D_k = Σ_i R_ik ∂V/∂θ_i, where R R' is the covariance of θ.
 
     V is the β block of H⁻¹, so ∂V/∂θ = −G' (∂H/∂θ) G for β's columns G of H⁻¹. To first order
@@ -23,6 +23,9 @@ def covariance_noise(maximum: Maximum) -> Floats:
     hessian = maximum.mode.hessian
     covariance = hessian.schur_root_inverse.T @ hessian.schur_root_inverse
     free = inner_parameters(criterion.parameters, maximum.theta)
+    if separated and criterion.parameters.family.has_gaps:
+        # A gap that runs off with β has so large an error that no first order holds.
+        free[criterion.parameters.of_family] = False
     if not (free.any() and len(covariance)):
         return np.zeros((0, *covariance.shape))
     information = np.full((1, 1), np.nan)
@@ -44,9 +47,9 @@ def _average_information(maximum: Maximum) -> Floats:
     return whole[p:, p:] - whole[p:, :p] @ np.linalg.solve(whole[:p, :p], whole[:p, p:])
 
 
-def sampling(maximum: Maximum) -> Sampling:
+def sampling(maximum: Maximum, separated: bool = False) -> Sampling:
     """Give it over all the user's columns, with zeros for those that have no coefficient."""
     layout = maximum.criterion.h.layout
     to_user = np.eye(len(layout.kept))[:, layout.kept] @ layout.basis
-    noise = to_user @ covariance_noise(maximum) @ to_user.T
+    noise = to_user @ covariance_noise(maximum, separated) @ to_user.T
     return Sampling(noise, to_user @ np.linalg.solve(layout.gram, to_user.T))

@@ -7,6 +7,7 @@ import numpy as np
 from hglm._typing import Bools, Floats
 from hglm.families import Family
 from hglm.families.binomial import Binomial
+from hglm.families.ordinal import Ordinal
 from hglm.solver.h_likelihood import HLikelihood
 from hglm.solver.mode import Mode
 from hglm.solver.rows import Records, Response
@@ -23,12 +24,16 @@ _IN_LOGITS = {"logit": 1.0, "probit": np.pi**2 / 3, "cloglog": 2.0}
 _CERTAIN = 0.05
 
 
-def separated_coefficients(h: HLikelihood, mode: Mode) -> Bools:
-    """Find the coefficients that only β's weak prior keeps finite."""
+def separated_coefficients(h: HLikelihood, mode: Mode, moves: Floats | None = None) -> Bools:
+    """Find the coefficients that only β's weak prior keeps finite.
+
+    Each row of `moves` is how far β goes with one standard error of some other parameters.
+    """
     if not h.beta_precision.any():
         return np.zeros(len(h.beta_precision), dtype=bool)
     # With S the information about β, the prior's share of it in each direction.
-    spread = mode.hessian.schur_root_inverse * np.sqrt(h.beta_precision)
+    root = mode.hessian.schur_root_inverse
+    spread = (root if moves is None else np.vstack([root, moves])) * np.sqrt(h.beta_precision)
     if np.square(spread).sum() < _HELD_BY_PRIOR:
         return np.zeros(len(h.beta_precision), dtype=bool)
     directions, shares, _ = np.linalg.svd(spread.T)
@@ -40,9 +45,9 @@ def separated_coefficients(h: HLikelihood, mode: Mode) -> Bools:
 
 
 def term_separates(h: HLikelihood, mode: Mode, response: Response, span: slice) -> bool:
-    """Tell whether a term's effects are huge, and leave a quarter of binomial rows certain."""
+    """Tell whether a term's effects are huge, and leave a quarter of the responses certain."""
     family = response.family
-    if not isinstance(family, Binomial) or family.link.name not in _IN_LOGITS:
+    if not isinstance(family, Binomial | Ordinal) or family.link.name not in _IN_LOGITS:
         return False
     huge = _HUGE / _IN_LOGITS[family.link.name]
     if np.abs(mode.coef[span] * h.layout.largest_entries[span]).max() ** 2 < huge / 2:
@@ -56,5 +61,9 @@ def term_separates(h: HLikelihood, mode: Mode, response: Response, span: slice) 
 
 def _sums(family: Family, records: Records) -> Floats:
     eta, effects = records.products
-    expected_rarer = records.weights * family.variance(family.link.inverse(eta + records.offset))
+    mu = family.link.inverse(eta + records.offset)
+    if isinstance(family, Ordinal):
+        expected_rarer = records.weights * (1 - family.chances(mu).max(axis=0))
+    else:
+        expected_rarer = records.weights * family.variance(mu)
     return np.array([np.square(effects).sum(), (expected_rarer < _CERTAIN).sum()])

@@ -73,7 +73,9 @@ class FittedRows:
             if kind == "pearson":
                 if np.isinf(variance := distribution.variance(mean)).any():
                     raise ModelError("This model's variance is infinite. Use quantile residuals.")
-                return departures * np.sqrt(self.estimates.scale / variance)
+                # A response that is certain to the last digit has no variance, and no departure.
+                errors = np.sqrt(variance / self.estimates.scale)
+                return departures / np.maximum(errors, 1e-150)
             deviances = self.estimates.scale * distribution.scaled_deviance(y, self.eta)
             return np.sign(departures) * np.sqrt(np.maximum(deviances, 0.0))
         if kind == "pearson":

@@ -239,7 +239,7 @@ def margins_of_eta(estimates: Estimates, design: Design, alpha: float) -> Floats
         if rows.beyond is not None:
             steps = np.abs(rows.beyond)
             total += column_of(rows) ** 2 * term.kind.innovations(term, steps, steps)
-    return np.sqrt(z**2 * total + excess * np.minimum(total / np.maximum(own, 1e-300), 1.0))
+    return np.sqrt(z**2 * total + excess * np.minimum(total, own) / np.maximum(own, 1e-300))
 
 
 def _simulated(
