@@ -82,14 +82,16 @@ def find_mode(
         if hessian is None or not _same_hessian(current, factorised, dispersions):
             hessian = h.factorise(current.data, current.prior)
             factorised = current
-        if hessian is None and not joint_mode and dispersions.response.family.is_mixture:
+        if not joint_mode and dispersions.response.family.is_mixture and not _is_definite(hessian):
             hessian = _with_stiffer_beta(h, current)
-        # Far from the mode, a link that is not canonical can leave H indefinite. Fisher's expected
-        # curvature then steers, but is no use to Laplace's approximation.
-        step_matrix = hessian or _expected_hessian(h, current, dispersions)
-        if step_matrix is None:
-            return None
-        step = iwls_step(step_matrix, current.gradient, joint_mode)
+        step = _finite_step(hessian, current.gradient, joint_mode)
+        if step is None:
+            # Far from the mode, a link that is not canonical can leave H indefinite. Fisher's
+            # expected curvature then steers, but is no use to Laplace's approximation.
+            hessian = None
+            expected = _expected_hessian(h, current, dispersions)
+            if (step := _finite_step(expected, current.gradient, joint_mode)) is None:
+                return None
         decrement = dot(current.gradient, step)
         mode = Mode(current.coef, current.data, current.prior, hessian, step) if hessian else None
         if mode and max(decrement, _penalty_error(h, dispersions, step)) <= tol:
@@ -107,6 +109,20 @@ def find_mode(
         current = moved if hessian else _doubled(h, current, moved, dispersions)
         last_decrement = decrement
     return None
+
+
+def _finite_step(
+    hessian: FactoredSystem | None, gradient: Floats, joint_mode: bool
+) -> Floats | None:
+    """Give `iwls_step`, or None if H is indefinite. The iterative solver finds that by solving."""
+    if hessian is None:
+        return None
+    step = iwls_step(hessian, gradient, joint_mode)
+    return step if np.isfinite(step).all() else None
+
+
+def _is_definite(hessian: FactoredSystem | None) -> bool:
+    return hessian is not None and bool(np.isfinite(hessian.schur_root).all())
 
 
 def _penalty_error(h: HLikelihood, dispersions: Dispersions, step: Floats) -> float:
@@ -190,7 +206,8 @@ def _with_stiffer_beta(h: HLikelihood, current: Expanded) -> FactoredSystem | No
     for share in _STIFFENINGS:
         curvature = current.prior.curvature.copy()
         curvature[h.q : h.size] += share * sizes
-        if hessian := h.factorise(current.data, replace(current.prior, curvature=curvature)):
+        hessian = h.factorise(current.data, replace(current.prior, curvature=curvature))
+        if _is_definite(hessian):
             return hessian
     return None
 

@@ -157,3 +157,21 @@ def test_nested_terms_have_nothing_to_iterate_on():
     assert (fit.solver, fit.llf_error) == ("cholesky", 0)
     with pytest.raises(errors.ModelError, match="iterative"):
         hglm.fit(FORMULA, data, solver="cg")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hglm.errors.ApproximationWarning")
+def test_extra_zeros_that_leave_h_indefinite_at_the_start():
+    rng = np.random.default_rng(3)
+    a, b = rng.integers(90, size=600), rng.integers(75, size=600)
+    counts = rng.poisson(np.exp(0.3 + rng.normal(0, 0.4, 90)[a] + rng.normal(0, 0.3, 75)[b]))
+    rows = {"y": counts * (rng.random(600) > 0.3), "a": a, "b": b}
+    settings = {"family": "poisson", "inflation": "~ (1 | b)", "method": "ML"}
+    found, exact = (
+        hglm.fit("y ~ (1 | a) + (1 | b)", rows, solver=solver, **settings)
+        for solver in ("iterative", "cholesky")
+    )
+    assert found.converged
+    # The likelihood is flat in the λ of the zeros.
+    assert_allclose(found.lambdas[["a", "b"]], exact.lambdas[["a", "b"]], atol=0.01)
+    assert found.llf == pytest.approx(exact.llf, abs=0.1)
