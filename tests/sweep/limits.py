@@ -83,6 +83,7 @@ OF_METHODS = [
     limit("has no prediction intervals", {"cap"}),
     limit("the mean over the effects does not exist", {"inverse_link"}),
     limit("has no variance on the scale of η", {"sqrt_link", "inverse_link"}),
+    limit("Some simulated means are outside", {"identity_link"}, ALL - {"gaussian", "student_t"}),
     limit("drift rather than vary", {"ar1", "car", "matern"}, {"ML", "HL01", "EQL", "laplace"}),
     limit("one new time for each group", {"series_within_groups"}),
     limit("quasibinomial family has no distribution", {"quasibinomial"}),

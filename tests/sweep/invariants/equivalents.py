@@ -42,6 +42,7 @@ def a_total_with_exposure_is_a_rate_with_weights(trial):
     {"poisson", "negative_binomial", "truncated_poisson", "quasipoisson"},
     {"log_link"},
     share=0.4,
+    unless={"bands", "curve", "pair"},  # Bands are placed by the exposure, and not by an offset.
 )
 def the_exposure_of_counts_is_an_offset(trial):
     other = trial.refit(formula=f"{trial.case.formula} + offset(log(e))", exposure=None)
