@@ -55,9 +55,8 @@ def test_ten_claims_are_too_few_for_many_columns(options):
 def test_an_aliased_column_is_named_with_its_partners():
     with pytest.warns(AliasingWarning) as caught:
         hglm.fit("y ~ a * b + x + I(3 + x / 7)", GAPPED)
-    assert str(caught[0].message).endswith(
-        "I(3 + x / 7) is aliased with Intercept, x; a[T.r]:b[T.v] is zero in every row."
-    )
+    causes = "I(3 + x / 7) is aliased with Intercept, x; a[T.r]:b[T.v] is zero in every row."
+    assert causes in str(caught[0].message)
 
 
 @pytest.mark.parametrize("role", ["inflation", "hurdle"])

@@ -32,7 +32,7 @@ def test_xlsx_reads_back(fit, tmp_path):
     fit.export(tmp_path / "fit.xlsx")
     book = openpyxl.load_workbook(tmp_path / "fit.xlsx")
     assert all(cell.data_type != "f" for sheet in book for row in sheet for cell in row)
-    back = pd.read_excel(tmp_path / "fit.xlsx", "Effects of h", index_col=0)
+    back = pd.read_excel(tmp_path / "fit.xlsx", "Effects of h", index_col=0, engine="openpyxl")
     assert list(back.index) == sorted(LABELS)
     assert_allclose(back, fit.random_effects["h"])
 

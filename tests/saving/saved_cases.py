@@ -80,7 +80,7 @@ MODELS = {
     "slopes": _fit("y ~ bs(x, df=4) + C(f, contr.sum) + band + (x | g) + (1 | day/f)"),
     "curves": _fit("y ~ cr(x, df=3) + poly(w, 2):f + scale(g) + (1 + x || g)", family="gamma"),
     "tables": _fit("y ~ curve(x, bands=6) + curve(grade) + pair(w, f, bands=4) + pair(C(h), hit)"),
-    "discovered": lambda: hglm.discover("y ~ .", DATA[["y", "x", "f", "day"]]),
+    "discovered": lambda: hglm.discover("y ~ .", DATA[["y", "x", "f", "day"]].round({"x": 0})),
     "aliased": _fit("k ~ x + I(c * x) + C(h) * f + (1 | g)", family="poisson", context={"c": 2}),
     "dispersions": _fit(
         "y ~ x + (1 | g)", family="tweedie", dispersion={"scale": "~ x", "g": "~ scale(g)"}

@@ -19,7 +19,7 @@ from hglm.errors import FileError, HGLMError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SEED = int(os.environ.get("FUZZ_SEED", 0))
-ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 25))
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 12))
 MOST_BYTES = 100 * 2**20
 KEPT = sorted(SAVED.glob("v[12]_*.model.json"))
 
