@@ -18,9 +18,10 @@ def thin_end(table: RatingTable) -> str | None:
         return None
     (k,) = curves
     cells = table.cells.assign(point=table.cells.index.get_level_values(k))
-    others = [j for j in range(len(table.keys)) if j != k]
+    others = [cells.index.get_level_values(j) for j in range(len(table.keys)) if j != k]
     worst, found = np.log(_ABSURD), None
-    for _, curve in cells.groupby(level=others, sort=False) if others else [(None, cells)]:
+    groups = cells.groupby(others, sort=False, observed=True) if others else [(None, cells)]
+    for _, curve in groups:
         if not curve["exposure"].sum() > 0:
             continue
         for end in (curve, curve[::-1]):
