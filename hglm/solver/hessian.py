@@ -11,6 +11,11 @@ from hglm.linalg.choice import Patience, TermShape, analyse
 from hglm.linalg.machine import available_cores
 from hglm.linalg.system import FactoredSystem, LinearSystem
 
+SINGULAR = (
+    "The information matrix is singular, so there are no standard errors. The data may not "
+    "determine every parameter, so try a simpler model."
+)
+
 # Keeps the temporary arrays of a long table in the cache.
 _ROWS_AT_ONCE = 2**16
 # The iterative solver only estimates a variance, so the exact one may take several times as long.
@@ -121,10 +126,7 @@ class Hessian:
         ((a, b, values),) = self.compact().parts
         system = self.analysed(*np.hstack([[a, b], wanted]).astype(np.int32))
         if (factor := system.factorise([(system.locate(a, b), values)])) is None:
-            raise ModelError(
-                "The information matrix is singular, so there are no standard errors. The data may "
-                "not determine every parameter, so try a simpler model."
-            )
+            raise ModelError(SINGULAR)
         return system, factor
 
 

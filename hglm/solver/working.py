@@ -8,7 +8,7 @@ import numpy as np
 from hglm._typing import Floats, Ints
 from hglm.errors import ModelError
 from hglm.linalg.system import FactoredSystem
-from hglm.solver.hessian import Hessian
+from hglm.solver.hessian import SINGULAR, Hessian
 
 # A variance of zero is taken as this share of a level's sampling variance, so that P is finite.
 _VANISHING = 1e-8
@@ -77,10 +77,7 @@ class WorkingSystem:
         """Factorise T' W T + P, for the given entries of P."""
         factor = self._system.factorise([self._data, (self._prior_positions, prior_curvature)])
         if factor is None:
-            raise ModelError(
-                "The information matrix is singular, so there are no standard errors. The data may "
-                "not determine every parameter, so try a simpler model."
-            )
+            raise ModelError(SINGULAR)
         return factor
 
     def inverse_at(self, factor: FactoredSystem, places: Any) -> Floats:
